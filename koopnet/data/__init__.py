@@ -1,0 +1,1 @@
+"""Input: file readers, data frames, and the one normaliser that every fit goes through."""

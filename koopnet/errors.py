@@ -1,0 +1,49 @@
+"""The library's error and warning, and the helpers that raise them."""
+
+import importlib
+import os
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class KoopnetError(ValueError):
+    """Bad input, or a request that cannot be met. The message names the cause and the remedy."""
+
+
+class KoopnetWarning(UserWarning):
+    """A result that is not to be trusted as it stands."""
+
+
+class MissingExtraError(KoopnetError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def warn(*messages: str) -> None:
+    """Issue each message as a `KoopnetWarning`, attributed to the first caller outside the package."""
+    import inspect
+
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, KoopnetWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs {module.partition('.')[0]}, which comes with koopnet's '{extra}' extra: "
+            f'in the checkout, run pip install ".[{extra}]"'
+        ) from error
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, joined for a message."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
