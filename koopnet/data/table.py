@@ -4,8 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from koopnet.errors import listing
 
-@dataclass(frozen=True, eq=False)
+# Names printed in full: a few lines of a terminal.
+_MOST_NAMES = 30
+# Steps that differ by less than this share would print alike.
+_EVEN = 1e-5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Runs ready for `fit` and `estimate_generator`, with an account of how they were read.
 
@@ -26,3 +33,30 @@ class Table:
     input_names: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        lengths = [len(t) for t in self.t]
+        runs = f"runs: {len(lengths)}, of {listing(lengths)} rows"
+        if len(lengths) == 1:
+            runs += f", from t = {self.t[0][0]:g} to {self.t[0][-1]:g}" if lengths[0] else ""
+        lines = [f"variables: {self._with_units(self.names)}"]
+        if self.input_names:
+            lines.append(f"inputs: {self._with_units(self.input_names)}")
+        return "\n".join([*lines, runs, f"interval: {_interval(self.t)}", *self.notes])
+
+    def _with_units(self, names: tuple[str, ...]) -> str:
+        return listing((f"{n} [{self.units[n]}]" if n in self.units else n for n in names), _MOST_NAMES)
+
+
+def _interval(times: list[np.ndarray]) -> str:
+    steps = np.concatenate([np.empty(0), *map(np.diff, times)])
+    if not len(steps):
+        return "none"
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    if np.ptp(steps) <= _EVEN * usual:
+        return f"{usual:g}"
+    multiples = steps / usual
+    if np.abs(multiples / np.maximum(np.rint(multiples), 1) - 1).max() <= _EVEN:
+        gaps = np.count_nonzero(multiples > 1.5)
+        return f"{usual:g}, with {gaps} gap{'s' * (gaps != 1)} of up to {steps.max():g}"
+    return f"uneven, from {steps.min():g} to {steps.max():g} (median {usual:g})"
