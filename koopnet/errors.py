@@ -1,10 +1,13 @@
 """The library's error and warning, and the helpers that raise them."""
 
 import importlib
+import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -17,14 +20,20 @@ class KoopnetWarning(UserWarning):
     """A result that is not to be trusted as it stands."""
 
 
+class BlowUpError(KoopnetError):
+    """A simulation that could not go on. It stopped at `time`; `states` holds the rows reached before."""
+
+    def __init__(self, message: str, time: float = math.nan, states: Any = None) -> None:
+        super().__init__(message)
+        self.time, self.states = float(time), states
+
+
 class MissingExtraError(KoopnetError, ImportError):
     """An optional dependency is not installed."""
 
 
 def warn(*messages: str) -> None:
     """Issue each message as a `KoopnetWarning`, attributed to the first caller outside the package."""
-    import inspect
-
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

@@ -1,0 +1,62 @@
+"""Checks of scalar and array arguments, with errors that name the argument."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from koopnet.errors import KoopnetError
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise KoopnetError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def finite_number(value: Any, name: str, least: float = -math.inf) -> float:
+    """`value` as a finite float of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise KoopnetError(f"{name} must be a finite number, not {value!r}")
+    if float(value) < least:
+        raise KoopnetError(f"{name} must be at least {least:g}, not {value!r}")
+    return float(value)
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """`value` as an array of real numbers. A numeric array is not copied, and keeps its dtype."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = real_array(value.data, name).astype(float) + np.where(value.mask, np.nan, 0.0)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise KoopnetError(f"{name} is not a rectangular array of numbers ({error})") from None
+    if array.dtype.kind == "c":
+        raise KoopnetError(f"{name} is complex. Pass its real and imaginary parts as separate variables.")
+    if array.dtype.kind not in "biuf":
+        raise KoopnetError(f"{name} must hold numbers, but its type is {array.dtype}")
+    return array
+
+
+def finite_array(value: Any, name: str) -> np.ndarray:
+    """`value` as a float64 array without NaN or infinity."""
+    array = real_array(value, name).astype(float, copy=False)
+    if not np.isfinite(array).all():
+        raise KoopnetError(f"{name} holds NaN or infinity")
+    return array
+
+
+def points(value: Any, width: int, name: str = "x") -> tuple[np.ndarray, bool]:
+    """`value` as an (m, width) array, and whether it was a single point."""
+    array = finite_array(value, name)
+    if array.ndim <= 1 and array.size == width:
+        return array.reshape(1, width), True
+    if array.ndim == 1 and width == 1:
+        return array[:, None], False
+    if array.ndim != 2 or array.shape[1] != width:
+        raise KoopnetError(f"{name} must have shape ({width},) or (m, {width}), not {array.shape}")
+    return array, False

@@ -1,0 +1,293 @@
+"""The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopnet.checks import real_array
+from koopnet.data.frames import is_frame, table_from_frames
+from koopnet.data.table import Table
+from koopnet.dictionary.product import checked_names
+from koopnet.errors import KoopnetError, listing
+
+# Screening the d²/2 quadratic terms is what limits the number of variables.
+MOST_VARIABLES = 1000
+# Values checked at a time, so that a memory map is never copied whole.
+CHECKED_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One trajectory, or a batch of lone pairs. The arrays may be the caller's, of any real dtype.
+
+    Attributes:
+        x: (m, d).
+        t: the sampling interval, or m times; for lone pairs, the interval or m intervals.
+        y: (m, d) successors of lone snapshots, or None.
+        u: (m, inputs), each row held until the next sample. It has no columns without inputs.
+        gaps: whether any value is missing.
+    """
+
+    x: np.ndarray
+    t: float | np.ndarray
+    y: np.ndarray | None
+    u: np.ndarray
+    gaps: bool
+
+    @property
+    def steps(self) -> int:
+        """The number of consecutive pairs."""
+        return len(self.x) if self.y is not None else max(len(self.x) - 1, 0)
+
+    def intervals(self) -> np.ndarray:
+        """The length of each step."""
+        if isinstance(self.t, float):
+            return np.broadcast_to(self.t, self.steps)
+        return self.t if self.y is not None else np.diff(self.t)
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Runs of the same variables."""
+
+    runs: tuple[Run, ...]
+    names: tuple[str, ...]
+    input_names: tuple[str, ...] = ()
+
+
+def normalize(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    u: Any = None,
+    names: Sequence[str] | None = None,
+    input_names: Sequence[str] | None = None,
+    missing: bool = False,
+) -> Runs:
+    """Check the user's data. NaN is an error unless `missing` allows it."""
+    parts = _parts(x, "x")
+    if any(map(is_frame, parts)) and y is None:
+        if not all(map(is_frame, parts)):
+            raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
+        if u is not None and any(_reordered(part, t) for part in parts):
+            raise KoopnetError(
+                "the frame's rows are reordered or dropped on reading, so u would not line up with them"
+            )
+        x, t = table_from_frames(parts, t), None
+    elif names is None and is_frame(parts[0]) and hasattr(parts[0], "columns"):
+        names = [str(column) for column in parts[0].columns]
+    if isinstance(x, Table):
+        if t is not None:
+            raise KoopnetError(
+                "a table from read() has its own times. Pass dt= or time= to read(), and no t here."
+            )
+        if x.u is not None:
+            if u is not None:
+                raise KoopnetError(
+                    f"the table already has the inputs {listing(x.input_names)}; do not pass u too"
+                )
+            u, input_names = list(x.u), x.input_names if input_names is None else input_names
+        parts, t, names = list(x.x), list(x.t), x.names if names is None else names
+    if (
+        input_names is None
+        and u is not None
+        and is_frame(first := _parts(u, "u")[0])
+        and hasattr(first, "columns")
+    ):
+        input_names = [str(column) for column in first.columns]
+    if t is None:
+        raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
+
+    xs = [_matrix(part, "x" if len(parts) == 1 else f"run {k + 1} of x") for k, part in enumerate(parts)]
+    _check_widths(xs, "variables")
+    names = _names(names, xs[0].shape[1], "x", "names")
+    ys = [None] * len(xs) if y is None else _parts(y, "y")
+    if len(ys) != len(xs):
+        raise KoopnetError(f"x has {len(xs)} runs and y has {len(ys)}")
+    us = _inputs(u, xs)
+    _check_widths(us, "inputs")
+    if u is None and input_names:
+        raise KoopnetError("input_names was given without u")
+    inputs = () if u is None else _names(input_names, us[0].shape[1], "u", "input_names")
+    checked_names(names + inputs)
+
+    runs = []
+    for k, (xk, tk, yk, uk) in enumerate(zip(xs, _times(t, xs), ys, us, strict=True)):
+        place = f"run {k + 1}, " if len(xs) > 1 else ""
+        gaps = _has_gaps(xk, names, place, missing)
+        if yk is not None:
+            yk = _matrix(yk, f"{place}y")
+            if yk.shape != xk.shape:
+                raise KoopnetError(
+                    f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor"
+                )
+            gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
+        gaps |= _has_gaps(uk, inputs, f"{place}u, ", missing)
+        runs.append(Run(xk, _checked_time(tk, len(xk), yk is not None, place), yk, uk, gaps))
+    if not any(run.steps for run in runs):
+        raise KoopnetError(
+            f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
+            "Rows are snapshots and columns are variables."
+        )
+    return Runs(tuple(run for run in runs if run.steps), names, inputs)
+
+
+def _reordered(frame: Any, t: Any) -> bool:
+    """Whether reading a frame changes its rows."""
+    if isinstance(t, list | tuple):
+        return False
+    table = table_from_frames([frame], t)
+    rows = np.concatenate(table.x)
+    if len(rows) != len(frame):
+        return True
+    name = table.names[0]
+    if name not in list(getattr(frame, "columns", ())):
+        return False
+    column = np.asarray(frame[name])
+    return column.dtype.kind in "biuf" and not np.array_equal(column, rows[:, 0], equal_nan=True)
+
+
+def _parts(value: Any, name: str) -> list[Any]:
+    """The runs in `value`. A nested Python list of plain numbers is one table."""
+    if isinstance(value, list | tuple):
+        if not value:
+            raise KoopnetError(f"{name} is empty")
+        first = value[0]
+        nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
+        if nested or is_frame(first) or getattr(first, "ndim", 0) > 0:
+            return list(value)
+    if isinstance(value, np.ndarray) and value.ndim == 3:
+        return list(value)
+    return [value]
+
+
+def _matrix(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
+        raise KoopnetError(f"{name} is a path. Read the file first: koopnet.read(path).")
+    array = real_array(value, name)
+    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
+        raise KoopnetError(
+            f"{name} has shape {array.shape}; it must be (snapshots, variables) or (snapshots,)"
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _check_widths(arrays: list[np.ndarray], what: str) -> None:
+    rows, width = arrays[0].shape
+    if width > MOST_VARIABLES:
+        raise KoopnetError(
+            f"the data have {width:,} {what} and {rows:,} snapshots, and the limit is {MOST_VARIABLES:,} {what}. "
+            "Rows are snapshots: if the array is transposed, pass its .T; otherwise reduce it first, as by POD."
+        )
+    for k, array in enumerate(arrays):
+        if array.shape[1] != width:
+            raise KoopnetError(
+                f"run {k + 1} has {array.shape[1]} {what} and run 1 has {width}. Rows are snapshots."
+            )
+
+
+def _names(names: Sequence[str] | None, width: int, stem: str, keyword: str) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{stem}{i + 1}" for i in range(width))
+    listed = checked_names(names)
+    if len(listed) != width:
+        raise KoopnetError(
+            f"{keyword} has {len(listed)} entries, but {stem} has {width} columns. Rows are snapshots."
+        )
+    return listed
+
+
+def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
+    """One (m, inputs) array for each run. A number, or a single row, is a parameter of the whole run."""
+    if u is None:
+        return [np.empty((len(x), 0)) for x in xs]
+    parts = (
+        list(u)
+        if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u)
+        else _parts(u, "u")
+    )
+    if len(parts) != len(xs):
+        raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
+    arrays = []
+    for k, (part, x) in enumerate(zip(parts, xs, strict=True)):
+        array = real_array(part, "u")
+        if array.ndim == 0 or (
+            array.ndim == 1 and len(array) < len(x) - 1 and isinstance(part, tuple | list)
+        ):
+            array = array.reshape(1, -1)
+        array = _matrix(array, "u")
+        if len(array) == 1:
+            array = np.broadcast_to(array, (len(x), array.shape[1]))
+        elif len(array) == len(x) - 1:
+            array = np.vstack([array, array[-1:]])
+        elif len(array) != len(x):
+            raise KoopnetError(
+                f"run {k + 1}: u has {len(array)} rows and x has {len(x)}. Give one row for each snapshot, "
+                "or a single row of parameters."
+            )
+        arrays.append(array)
+    return arrays
+
+
+def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
+    """One entry for each run: a list with as many entries as runs is taken apart, anything else is shared."""
+    if isinstance(t, list | tuple) or (isinstance(t, np.ndarray) and t.ndim == 2 and t.shape[1] > 1):
+        if len(t) == len(xs) and (len(xs[0]) != len(t) or np.ndim(t[0]) > 0):
+            return list(t)
+        if len(t) and np.ndim(t[0]) > 0:
+            raise KoopnetError(f"x has {len(xs)} runs, but t has {len(t)} time arrays")
+    return [t] * len(xs)
+
+
+def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
+    if isinstance(t, np.ndarray | np.timedelta64) and t.dtype.kind in "mM":
+        t = (t - np.ravel(t)[0] if t.dtype.kind == "M" else t) / np.timedelta64(1, "s")
+    times = real_array(t, "t")
+    if times.dtype.kind in "iu" and times.size > 1 and not lone:
+        times = times.astype(np.int64) - np.int64(times.flat[0])  # epoch nanoseconds would lose digits
+    times = times.astype(float)
+    if times.ndim == 0:
+        if not 0 < times < np.inf:
+            raise KoopnetError(f"{place}the sampling interval must be a positive number, not {t!r}")
+        return float(times)
+    if times.shape not in ((rows,), (rows, 1)):
+        hint = " Rows are snapshots: x may be transposed." if times.ndim == 1 else ""
+        raise KoopnetError(f"{place}t has shape {times.shape}, but x has {rows} rows.{hint}")
+    times = times.ravel()
+    if len(bad := np.flatnonzero(~np.isfinite(times))):
+        raise KoopnetError(f"{place}row {bad[0]}: the time is {times[bad[0]]}. Drop that row.")
+    if lone:
+        if len(bad := np.flatnonzero(times <= 0)):
+            raise KoopnetError(
+                f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
+            )
+    elif len(bad := np.flatnonzero(np.diff(times) <= 0)):
+        before, after = times[bad[0] : bad[0] + 2]
+        if before == after:
+            raise KoopnetError(
+                f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows."
+            )
+        raise KoopnetError(
+            f"{place}row {bad[0] + 1}: time goes from {before:g} back to {after:g}. "
+            "If these are separate runs, pass them as a list."
+        )
+    return times
+
+
+def _has_gaps(array: np.ndarray, names: Sequence[str], place: str, missing: bool) -> bool:
+    gaps, step = False, max(CHECKED_AT_ONCE // max(array.shape[1], 1), 1)
+    for start in range(0, len(array), step):
+        block = array[start : start + step]
+        if np.isfinite(block).all():
+            continue
+        gaps = True
+        if len(bad := np.argwhere(np.isinf(block) if missing else ~np.isfinite(block))):
+            row, column = bad[0]
+            remedy = (
+                "Mark a missing value with NaN." if missing else "Split the run there, or use koopnet.fit."
+            )
+            raise KoopnetError(f"{place}row {start + row}: {names[column]} is {block[row, column]}. {remedy}")
+    return gaps

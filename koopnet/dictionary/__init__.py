@@ -1,0 +1,1 @@
+"""Bases of one variable, and their tensor product over all variables."""

@@ -1,0 +1,117 @@
+"""One function of one variable: its name, values and derivative."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import polynomial
+
+from koopnet.errors import KoopnetError
+
+ArrayFunction = Callable[[np.ndarray], np.ndarray]
+
+# kind: (the NumPy series, the symbol in a term)
+POLYNOMIALS: dict[str, tuple[type, str]] = {
+    "power": (polynomial.Polynomial, ""),
+    "legendre": (polynomial.Legendre, "P"),
+    "chebyshev": (polynomial.Chebyshev, "T"),
+    "hermite": (polynomial.HermiteE, "He"),
+}
+# The cube root of the machine epsilon balances rounding and truncation in a central difference.
+DIFFERENCE_STEP = 6e-6
+
+
+@dataclass(frozen=True)
+class Function:
+    """A member of a basis.
+
+    Attributes:
+        kind: a key of `POLYNOMIALS`, or "sin", "cos", "gauss" or "user".
+        order: a polynomial's degree, a harmonic's number, or a Gaussian's number in its basis.
+        center, width: of a Gaussian. While it waits to be placed on the data, they are shares of
+            the data's range and `relative` is true.
+        name, call, slope: a user's function, and its derivative if they gave one.
+    """
+
+    kind: str
+    order: int = 1
+    center: float = 0.0
+    width: float = 1.0
+    relative: bool = False
+    name: str = ""
+    call: ArrayFunction | None = field(default=None, compare=False, repr=False)
+    slope: ArrayFunction | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.kind in POLYNOMIALS
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.kind in ("sin", "cos") or self == ONE
+
+    @property
+    def degree(self) -> int:
+        """What the function adds to the total degree of a term."""
+        return 1 if self.kind in ("gauss", "user") else self.order
+
+    def label(self, variable: str) -> str:
+        """The function as a factor of a term."""
+        if self.kind == "power":
+            return ("1", variable, f"{variable}**{self.order}")[min(self.order, 2)]
+        if self.kind in ("sin", "cos"):
+            return f"{self.kind}({variable})" if self.order == 1 else f"{self.kind}({self.order}*{variable})"
+        if self.kind == "user":
+            return f"{self.name}({variable})"
+        symbol = POLYNOMIALS[self.kind][1] if self.is_polynomial else "gauss"
+        return f"{symbol}{self.order}({variable})"
+
+    def power_series(self) -> np.ndarray:
+        """A polynomial's coefficients of 1, x, x², …"""
+        return self._series().convert(kind=polynomial.Polynomial).coef
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if self.kind == "power":
+            return x**self.order
+        if self.is_polynomial:
+            return self._series()(x)
+        if self.kind in ("sin", "cos"):
+            return (np.sin if self.kind == "sin" else np.cos)(self.order * x)
+        if self.kind == "gauss":
+            return np.exp(-0.5 * ((x - self.center) / self.width) ** 2)
+        return self._apply(self.call, x)
+
+    def derivative(self, x: np.ndarray) -> np.ndarray:
+        if self.is_polynomial:
+            return self._series().deriv()(x)
+        if self.kind == "sin":
+            return self.order * np.cos(self.order * x)
+        if self.kind == "cos":
+            return -self.order * np.sin(self.order * x)
+        if self.kind == "gauss":
+            return self(x) * (self.center - x) / self.width**2
+        if self.slope is not None:
+            return self._apply(self.slope, x)
+        step = DIFFERENCE_STEP * np.maximum(np.abs(x), 1e-3)
+        return (self(x + step) - self(x - step)) / (2 * step)
+
+    def _series(self) -> polynomial.Polynomial:
+        return POLYNOMIALS[self.kind][0].basis(self.order)  # type: ignore[attr-defined]
+
+    def _apply(self, call: ArrayFunction | None, x: np.ndarray) -> np.ndarray:
+        assert call is not None
+        advice = "It must map an array to a real array of the same shape, as np.tanh does."
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(call(np.array(x, dtype=float)))
+        except (TypeError, ValueError) as error:
+            raise KoopnetError(f"the basis function {self.name!r} failed ({error}). {advice}") from error
+        if values.shape != np.shape(x) or values.dtype.kind not in "biuf":
+            raise KoopnetError(
+                f"the basis function {self.name!r} returned {values.dtype} of shape {values.shape}. {advice}"
+            )
+        return values.astype(float)
+
+
+ONE = Function("power", 0)
+IDENTITY = Function("power", 1)

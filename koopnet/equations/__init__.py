@@ -1,0 +1,1 @@
+"""Sparse equations: selection, refinement against the flow, and simulation."""

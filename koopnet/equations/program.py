@@ -1,0 +1,196 @@
+"""Terms and fields laid out as flat arrays, and the compiled code that evaluates them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.interpolate import CubicSpline
+
+from koopnet.dictionary.functions import Function
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Term
+from koopnet.errors import KoopnetError
+
+POWER, SERIES, SINE, COSINE, GAUSSIAN, SPLINE = range(6)
+# Compiled code cannot call a user's function, so it gets a cubic spline of it. With this many knots spread
+# evenly, and as many again where the data lie, a smooth function is matched to about 1e-13.
+KNOTS = 1 << 14
+
+compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+inlined = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, inline="always")
+
+
+class Terms(NamedTuple):
+    """Terms as products of atoms, which are the distinct functions of one variable."""
+
+    atoms: np.ndarray  # (atoms, 4): variable, kind, order or length, offset in `numbers`
+    numbers: np.ndarray
+    factors: np.ndarray  # (terms, 1 + most factors): how many, then the atoms
+
+
+class Program(NamedTuple):
+    """A field: for each non-zero weight, its equation and its row in `terms.factors`."""
+
+    terms: Terms
+    places: np.ndarray  # (entries, 2)
+    weights: np.ndarray
+
+
+class Compiler:
+    """Lays out terms of one dictionary. `points` (m, variables) say where users' functions must be tabulated."""
+
+    def __init__(self, dictionary: Dictionary, points: np.ndarray | None = None) -> None:
+        self.dictionary, self.points = dictionary, points
+        self._atoms: dict[tuple[int, int], tuple[int, int, np.ndarray]] = {}
+
+    def terms(self, terms: Sequence[Term]) -> Terms:
+        used = {
+            factor: slot for slot, factor in enumerate(sorted({factor for term in terms for factor in term}))
+        }
+        atoms, numbers, offset = np.zeros((len(used), 4), dtype=np.int64), [np.zeros(0)], 0
+        for (variable, index), slot in used.items():
+            if (variable, index) not in self._atoms:
+                self._atoms[variable, index] = self._atom(
+                    variable, self.dictionary.bases[variable].functions[index]
+                )
+            kind, order, own = self._atoms[variable, index]
+            atoms[slot] = variable, kind, order, offset
+            numbers.append(own)
+            offset += len(own)
+        factors = np.zeros((len(terms), 1 + max(map(len, terms), default=0)), dtype=np.int64)
+        for row, term in zip(factors, terms, strict=True):
+            row[: 1 + len(term)] = len(term), *(used[factor] for factor in term)
+        return Terms(atoms, np.concatenate(numbers), factors)
+
+    def program(self, terms: Sequence[Term], weights: np.ndarray) -> Program:
+        """The field weights · terms."""
+        used = np.flatnonzero(weights.any(axis=0))
+        places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.int64)
+        return Program(
+            self.terms([terms[k] for k in used]), places, weights[places[:, 0], used[places[:, 1]]]
+        )
+
+    def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
+        if function.kind in ("power", "sin", "cos"):
+            return {"power": POWER, "sin": SINE, "cos": COSINE}[function.kind], function.order, np.zeros(0)
+        if function.is_polynomial:
+            return SERIES, function.order + 1, function.power_series()[::-1]
+        if function.kind == "gauss":
+            return GAUSSIAN, 0, np.array([function.center, function.width])
+        assert self.points is not None
+        seen = self.points[:, variable]
+        low, high = (bound[variable] for bound in reach(self.points))
+        knots = np.unique([np.linspace(low, high, KNOTS), np.nanquantile(seen, np.linspace(0, 1, KNOTS))])
+        knots = knots[np.diff(knots, prepend=-np.inf) > 1e-6 * np.minimum(np.abs(knots), high - low)]
+        values = function(knots)
+        knots, values = knots[np.isfinite(values)], values[np.isfinite(values)]
+        if len(knots) < 4:
+            raise KoopnetError(f"the basis function {function.name!r} is not finite on these data")
+        return SPLINE, len(knots), np.concatenate([knots, CubicSpline(knots, values).c.T.ravel()])
+
+
+def reach(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The box in which a path between snapshots may move: their range, and three times it on either side."""
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    span = np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
+    return low - 3 * span, high + 3 * span
+
+
+@compiled
+def _special(kind: int, order: int, at: int, numbers: np.ndarray, x: float) -> tuple[float, float]:
+    """The value and slope of an atom that is not a power."""
+    if kind == SINE:
+        return math.sin(order * x), order * math.cos(order * x)
+    if kind == COSINE:
+        return math.cos(order * x), -order * math.sin(order * x)
+    if kind == GAUSSIAN:
+        z = (x - numbers[at]) / numbers[at + 1]
+        value = math.exp(-0.5 * z * z)
+        return value, -value * z / numbers[at + 1]
+    if kind == SPLINE:
+        low, high = 0, order - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if numbers[at + middle] <= x else (low, middle)
+        x, at, order = x - numbers[at + low], at + order + 4 * low, 4
+    value = slope = 0.0
+    for k in range(order):
+        value, slope = value * x + numbers[at + k], slope * x + value
+    return value, slope
+
+
+@inlined
+def term_values(terms: Terms, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """out[k] = term k at x. `work` (2, atoms) is left holding the atoms' values and slopes."""
+    atoms, factors = terms.atoms, terms.factors
+    for a in range(len(atoms)):
+        z, order = x[atoms[a, 0]], atoms[a, 2]
+        if atoms[a, 1] == POWER:
+            lower = 1.0
+            for _ in range(order - 1):
+                lower *= z
+            work[0, a], work[1, a] = lower * z, lower * order
+        else:
+            work[0, a], work[1, a] = _special(atoms[a, 1], order, atoms[a, 3], terms.numbers, z)
+    for k in range(len(factors)):
+        value = 1.0
+        for f in range(1, factors[k, 0] + 1):
+            value *= work[0, factors[k, f]]
+        out[k] = value
+
+
+@inlined
+def workspace(terms: Terms) -> np.ndarray:
+    """Rows 0 and 1 for the atoms, and row 2 for the terms."""
+    return np.empty((3, max(len(terms.atoms), len(terms.factors))))
+
+
+@inlined
+def field_value(program: Program, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """out = F(x)."""
+    term_values(program.terms, x, work, work[2])
+    for i in range(len(out)):
+        out[i] = 0.0
+    for e in range(len(program.weights)):
+        out[program.places[e, 0]] += program.weights[e] * work[2, program.places[e, 1]]
+
+
+@inlined
+def field_jacobian(program: Program, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    """out[i, j] = ∂F_i/∂x_j, for the states j."""
+    atoms, factors = program.terms.atoms, program.terms.factors
+    term_values(program.terms, x, work, work[2])
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = 0.0
+    for e in range(len(program.weights)):
+        i, k = program.places[e, 0], program.places[e, 1]
+        for f in range(1, factors[k, 0] + 1):
+            if atoms[factors[k, f], 0] < len(out):
+                value = program.weights[e]
+                for g in range(1, factors[k, 0] + 1):
+                    value *= work[1 if g == f else 0, factors[k, g]]
+                out[i, atoms[factors[k, f], 0]] += value
+
+
+@compiled
+def evaluate(
+    atoms: np.ndarray,
+    numbers: np.ndarray,
+    factors: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    states: int,
+    jacobian: bool,
+) -> np.ndarray:
+    """F(x) as one row, or the Jacobian. It takes plain arrays, which Python passes faster than tuples."""
+    program = Program(Terms(atoms, numbers, factors), places, weights)
+    out = np.empty((states if jacobian else 1, states))
+    if jacobian:
+        field_jacobian(program, x, workspace(program.terms), out)
+    else:
+        field_value(program, x, workspace(program.terms), out[0])
+    return out

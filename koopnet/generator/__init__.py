@@ -1,0 +1,1 @@
+"""The Koopman generator: reduced matrix, logarithm, networks and queries."""

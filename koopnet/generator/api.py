@@ -1,0 +1,168 @@
+"""The paper's three algorithms, as functions of the user's data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopnet.checks import whole_number
+from koopnet.data.pairs import pairs_of
+from koopnet.data.runs import normalize
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.errors import warn
+from koopnet.generator import guards
+from koopnet.generator.amuset import estimate
+from koopnet.generator.framing import FrameOptions, frame_for, protected_degree
+from koopnet.generator.generator import Generator
+from koopnet.generator.moments import gather
+from koopnet.generator.network import with_mode_site
+from koopnet.generator.reduced import independent_features, reduce
+from koopnet.memory import reserve
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductState
+
+DEFAULT_BASIS = Monomials(2)
+
+
+def estimate_generator(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    names: Sequence[str] | None = None,
+    dictionary: DictionaryLike | None = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    lag: int = 1,
+    stochastic: bool = False,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Generator:
+    """Estimate the Koopman generator L = Ξ Σ Ξ⁺ through the operator logarithm.
+
+    Args:
+        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs.
+        t: the sampling interval, the time of each row, or a list of those.
+        y: the successors of lone snapshots; t is then the interval from x to y.
+        names: the variables; by default x1 … xd, or the frame's columns.
+        dictionary: one basis for every variable, or a list or dict of one each; by default Monomials(2).
+        max_bond: the largest bond. Room beside the protected terms is filled from the data.
+        cutoff: the share of the sum of singular values that each site may discard; 0 keeps everything.
+        keep_degree: terms up to this total degree are kept exactly. By default it is chosen from the data;
+            0 is plain AMUSEt.
+        standardize: centre and scale each variable while fitting. Results are in the user's units either way.
+        lag: pair snapshots this many steps apart.
+        stochastic: the data come from a random process, so steps are not expected to be predictable.
+        seed: chooses the snapshots from which the frame is built.
+        progress: show a bar always (True), never (False), or on slow fits (None).
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    pairs = pairs_of(normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1))
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
+    found = estimate(pairs, bound, options, stochastic=stochastic, progress=progress)
+    warn(*found.warnings)
+    return Generator(found)
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalSVD:
+    """Ψ(X) ≈ u · diag(s) · vᵀ.
+
+    Attributes:
+        u: left-orthonormal, with indices k0 … k{d−1} and the column index k{d}.
+        s: (r,), falling.
+        v: (m, r), with orthonormal columns.
+    """
+
+    u: "MatrixProductState"
+    s: np.ndarray
+    v: np.ndarray
+
+
+def global_svd(
+    x: Any,
+    *,
+    dictionary: DictionaryLike | None = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    seed: int = 0,
+) -> GlobalSVD:
+    """The SVD of the data tensor Ψ(X) of the snapshots x, after projection on the frame.
+
+    The keywords are those of `estimate_generator`.
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    runs = normalize(x, 1.0)
+    snapshots = np.vstack([run.x for run in runs.runs], dtype=float)
+    sample = snapshots[np.random.default_rng(seed).permutation(len(snapshots))[: options.sample_size]]
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names)
+    standard, frame = frame_for(sample, bound, protected_degree(bound, options, len(snapshots)), options)
+    reserve(
+        6 * frame.rank * len(snapshots),
+        "the right singular vectors",
+        "Pass fewer snapshots, or set max_bond.",
+    )
+    cores, carried = [], np.ones((1, 1))
+    for core in frame.cores(
+        [inverse for _, inverse in standard.matrices()]
+    ):  # orthonormal in the user's basis
+        unitary, carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[2]))
+        cores.append(unitary.reshape(-1, core.shape[1], len(carried)))
+    v, s, rotation = np.linalg.svd(
+        (carried @ frame.project(standard.factors(snapshots))).T, full_matrices=False
+    )
+    return GlobalSVD(with_mode_site(cores, rotation.T), s, v)
+
+
+@dataclass(frozen=True, eq=False)
+class Amuset:
+    """The Koopman matrix K of one step, with K Ξ = Ξ diag(eigenvalues).
+
+    Attributes:
+        eigenvalues: of K.
+        xi: the eigentensor Ξ, whose last site is the mode index.
+        reduced_matrix: M, which is K on the features of the frame.
+    """
+
+    eigenvalues: np.ndarray
+    xi: "MatrixProductState"
+    reduced_matrix: np.ndarray
+
+
+def amuset(
+    x: Any,
+    y: Any,
+    *,
+    dictionary: DictionaryLike | None = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    seed: int = 0,
+) -> Amuset:
+    """Koopman eigenvalues and the eigentensor from snapshots x and their successors y, with no logarithm.
+
+    The keywords are those of `estimate_generator`.
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    pairs = pairs_of(normalize(x, 1.0, y=y))
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
+    degree = protected_degree(bound, options, len(pairs))
+    standard, frame = frame_for(pairs.sample(options.sample_size, seed)[0], bound, degree, options)
+    moments = gather(pairs, standard, frame, [range(len(pairs))])
+    reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
+    warn(*guards.dependence_warnings(standard, frame, reduced, moments.count))
+    matrix = np.eye(len(reduced.kept)) + reduced.change
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(-np.abs(values), kind="stable")
+    cores = frame.cores([inverse for _, inverse in standard.matrices()])
+    return Amuset(
+        values[order].astype(complex), with_mode_site(cores, reduced.expand @ vectors[:, order]), matrix
+    )

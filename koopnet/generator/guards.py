@@ -1,0 +1,146 @@
+"""What can make an estimated generator wrong, each with its cause and remedy."""
+
+import numpy as np
+
+from koopnet.dictionary.standard import Standardizer
+from koopnet.errors import listing
+from koopnet.generator.logarithm import ZERO, Logarithm
+from koopnet.generator.reduced import Reduced
+from koopnet.train.frame import Frame
+
+# An eigenvalue whose angle passes this share of π has fewer than 2.2 samples a period.
+NEAR_CUT = 0.9
+# Beyond this condition number, data that are good to 1e-11 leave coefficients with two digits or fewer.
+NEARLY_DEPENDENT = 1e9
+# The share of a variable's change over a step that may go unpredicted without a warning.
+TOLERATED_MISFIT = 0.05
+# The squared share of an observable that may lie outside the frame; its row is then off by about 1e-4.
+OUTSIDE_FRAME = 1e-8
+
+
+def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str], np.ndarray]:
+    """The observables by which an estimate is judged, and their (·, r) weights on the features.
+
+    They are the standardised variables or, where a basis lacks its variable, that basis's first-degree functions.
+    """
+    dictionary = standard.dictionary
+    chosen = [
+        (variable, index)
+        for variable, basis in enumerate(dictionary.bases[: len(dictionary.bases) - inputs])
+        for index, function in enumerate(basis.functions)
+        if (function.degree == 1 if basis.state_index is None else index == basis.state_index)
+    ]
+    digits = np.array([dictionary.digits((factor,)) for factor in chosen])
+    weights = frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(dictionary.shape)])
+    return [dictionary.label((factor,)) for factor in chosen], weights.T
+
+
+def influence(log: Logarithm, reduced: Reduced, rows: np.ndarray, modes: np.ndarray) -> float:
+    """The share of these rows of L, measured on the data, that the modes in the mask contribute."""
+    if not modes.any():
+        return 0.0
+    if log.schur:  # the modes cannot be taken apart
+        return 1.0
+    part = (rows @ log.right[:, modes] * log.eigenvalues[modes]) @ log.left[modes]
+    part_size, whole = (
+        np.linalg.norm(w[:, reduced.kept] @ reduced.gram_root.T) for w in (part, rows @ log.center)
+    )
+    return float(part_size / whole) if whole > part_size else 1.0
+
+
+def near_cut(log: Logarithm, dt: float) -> np.ndarray:
+    """The modes on or near the logarithm's branch cut, zero included."""
+    steps = log.eigenvalues * dt
+    return (np.abs(steps.imag) > NEAR_CUT * np.pi) | (steps.real <= 0.999 * np.log(ZERO))
+
+
+def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: float) -> list[str]:
+    """Zero, negative and nearly aliased eigenvalues, and eigenvectors that could not be used."""
+    steps, doubtful = log.eigenvalues * dt, near_cut(log, dt)
+    zero = steps.real <= 0.999 * np.log(ZERO)
+    negative = np.abs(steps.imag) >= np.pi * (1 - 1e-12)
+    causes = [
+        (zero, "are zero: those modes die out within one step, and their rates are only a bound"),
+        (
+            negative,
+            "are negative, so the logarithm has an imaginary part that does not cancel; `eigenvalues` and "
+            "`sigma` show it, and the coefficients hold only the real part",
+        ),
+        (
+            doubtful & ~zero & ~negative,
+            f"have angles near π: frequencies near or beyond π/dt = {np.pi / dt:.4g} suffer aliasing",
+        ),
+    ]
+    messages = []
+    for modes, cause in causes:
+        if modes.any():
+            share = (
+                ""
+                if log.schur
+                else f" They carry {influence(log, reduced, rows, modes):.2%} of the equations."
+            )
+            messages.append(
+                f"{modes.sum()} of {len(steps)} Koopman eigenvalues {cause}.{share} "
+                "Sample more finely, or lower keep_degree."
+            )
+    if log.schur:
+        messages.append(
+            "the eigenvectors are ill-conditioned (the Koopman matrix is nearly defective), so the logarithm was "
+            "taken by Schur decomposition. Coefficients are not affected, but `xi` holds Schur vectors, `sigma` is "
+            "triangular, and single modes mean little. For modes, lower keep_degree."
+        )
+    return messages
+
+
+def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, count: int) -> list[str]:
+    """Too few snapshots, and terms that the data cannot tell apart."""
+    dropped = np.setdiff1d(np.arange(frame.rank), reduced.kept)
+    if count < frame.rank:
+        return [
+            f"there are fewer snapshots than terms ({count} pairs for {frame.rank}), so the estimate interpolates "
+            "and its coefficients mean little. Add data, or lower keep_degree or max_bond."
+        ]
+    remedy = "Add runs from other initial states, remove a redundant variable, or lower keep_degree."
+    if len(dropped):
+        label, protected = standard.dictionary.label, len(frame.terms)
+        example = ""
+        if dropped[0] < protected:
+            weights = np.abs(reduced.expand[dropped[0]]) * np.linalg.norm(reduced.gram_root, axis=0)
+            partners = [
+                k for k in reduced.kept[weights > 1e-6 * abs(reduced.gram_root[0, 0])] if 0 < k < protected
+            ]
+            relation = (
+                f"a combination of {listing(label(frame.terms[k]) for k in partners)}"
+                if partners
+                else "constant"
+            )
+            example = f"; for one, {label(frame.terms[dropped[0]])} is {relation}"
+        return [
+            f"{len(dropped)} of {frame.rank} terms are linearly dependent on the others on these data, as at an "
+            f"equilibrium or with a conserved quantity{example}. They were left out, so the equations hold only "
+            f"where that relation does. {remedy}"
+        ]
+    if (condition := reduced.condition) > NEARLY_DEPENDENT:
+        return [
+            f"the terms are nearly dependent on these data (condition number {condition:.0e}), so small errors in "
+            f"the data move the coefficients a lot. {remedy}"
+        ]
+    return []
+
+
+def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stochastic: bool) -> list[str]:
+    """State that the frame cut away, and steps that the dictionary does not predict."""
+    if lost := [label for label, row in zip(labels, rows, strict=True) if 1 - row @ row > OUTSIDE_FRAME]:
+        worst = 1 - np.sum(rows**2, axis=1).min()
+        return [
+            f"truncation cut up to {worst:.2g} of the squared norm of {listing(lost)} out of the frame, so their "
+            "rows, the equations, are not to be trusted. Use keep_degree ≥ 1 and standardize=True."
+        ]
+    misfit = reduced.misfit(rows @ reduced.expand)
+    if not stochastic and misfit.max() > TOLERATED_MISFIT:
+        return [
+            f"the dictionary leaves {misfit.max():.0%} of the step-to-step change of {labels[misfit.argmax()]} "
+            "unpredicted: the data are noisy, the interval is long, or terms are missing, and the coefficients are "
+            "biased. koopnet.fit corrects for the first two; for a random process pass stochastic=True."
+        ]
+    return []

@@ -1,0 +1,88 @@
+"""The reduced Koopman matrix M, with φ(y) ≈ M φ(x), by least squares on the moments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from koopnet.generator.moments import Moments
+from koopnet.linalg import independent_columns, triangle
+
+# A feature nearer than this to the span of those before it, as a share of its size, is a combination of
+# them: accurately integrated data are good to about 1e-11, and rounding leaves a few digits below that.
+DEPENDENT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """The least-squares problem on the k features that are independent on the data, out of r.
+
+    Attributes:
+        kept: those features.
+        expand: (r, k), every feature as a combination of the kept ones.
+        factor: the 2k × 2k moments of the kept features.
+        change: M − I, (k, k).
+    """
+
+    kept: np.ndarray
+    expand: np.ndarray
+    factor: np.ndarray
+    change: np.ndarray
+
+    @property
+    def gram_root(self) -> np.ndarray:
+        """R such that the combination w of features has the norm |R w| on the data."""
+        return self.factor[: len(self.kept), : len(self.kept)]
+
+    @property
+    def condition(self) -> float:
+        """An estimate of the condition number of the features, each scaled to unit norm."""
+        root = self.gram_root
+        return 1.0 / max(float(lapack.dtrcon(root / np.linalg.norm(root, axis=0))[0]), np.finfo(float).tiny)
+
+    def misfit(self, observables: np.ndarray) -> np.ndarray:
+        """For each row of `observables` (·, k), the share of its change over a step that M does not predict."""
+        k = len(self.kept)
+        change = self.factor[:, k:] @ observables.T
+        floor = DEPENDENT * np.linalg.norm(self.gram_root @ observables.T, axis=0) + np.finfo(float).tiny
+        return np.linalg.norm(change[k:], axis=0) / np.maximum(np.linalg.norm(change, axis=0), floor)
+
+
+def independent_features(moments: Moments, protected: int, standardized: bool) -> np.ndarray:
+    """The features that are not combinations of earlier ones; low degrees come first, so they are kept."""
+    root = moments.factor[: moments.rank, : moments.rank]
+    sizes = np.linalg.norm(root, axis=0)
+    if standardized:  # then the protected terms are of order one, unless they are rounding errors
+        sizes[:protected] = np.maximum(sizes[:protected], sizes[0])
+    if (np.abs(np.diag(root)) > DEPENDENT * sizes).all():
+        return np.arange(moments.rank)
+    return independent_columns(root, DEPENDENT * sizes)
+
+
+def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
+    """Solve for M on the features `kept`."""
+    r, k = moments.rank, len(kept)
+    factor, expand = moments.factor, np.eye(r)[:, kept]
+    if k < r:
+        dropped = np.setdiff1d(np.arange(r), kept)
+        factor = triangle(factor[:, np.concatenate([kept, r + kept, dropped])])
+        expand[dropped] = solve_triangular(factor[:k, :k], factor[:k, 2 * k :]).T
+        factor = factor[: 2 * k, : 2 * k]
+    return Reduced(kept, expand, factor, solve_triangular(factor[:k, :k], factor[:k, k:]).T)
+
+
+def held_out_errors(
+    fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray
+) -> np.ndarray:
+    """For each rank, the error on `held` of the one-step prediction of the features `rows` from the first `rank`."""
+    columns = np.concatenate([kept, fitted.rank + rows])
+    complete = len(kept) == fitted.rank
+    fit = fitted.factor[:, columns] if complete else triangle(fitted.factor[:, columns])
+    test, errors = held.factor[:, columns], np.full(len(ranks), np.inf)
+    sizes = np.maximum(np.linalg.norm(fit[:, len(kept) :], axis=0), DEPENDENT * abs(fit[0, 0]))
+    for index, rank in enumerate(ranks):
+        k = int(np.searchsorted(kept, rank))
+        if np.diag(fit)[:k].all():
+            weights = solve_triangular(fit[:k, :k], fit[:k, len(kept) :])
+            errors[index] = np.linalg.norm((test[:, len(kept) :] - test[:, :k] @ weights) / sizes)
+    return errors

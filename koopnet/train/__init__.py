@@ -1,0 +1,1 @@
+"""Tensor trains over a product dictionary. Nothing here knows about dynamics."""
