@@ -11,7 +11,7 @@ from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning
 from koopnet.version import __version__
 
 if TYPE_CHECKING:
-    from koopnet import systems
+    from koopnet import plot, systems
     from koopnet.data.readers import read
     from koopnet.data.table import Table
     from koopnet.dictionary.bases import (
@@ -29,8 +29,9 @@ if TYPE_CHECKING:
     from koopnet.equations.model import Model
     from koopnet.generator.api import amuset, estimate_generator, global_svd
     from koopnet.generator.generator import Generator
+    from koopnet.storage.read import load
 
-_SUBMODULES = ("systems",)
+_SUBMODULES = ("plot", "systems")
 _HOMES = {
     "data.readers": ("read",),
     "data.table": ("Table",),
@@ -49,6 +50,7 @@ _HOMES = {
     "equations.model": ("Model",),
     "generator.api": ("amuset", "estimate_generator", "global_svd"),
     "generator.generator": ("Generator",),
+    "storage.read": ("load",),
 }
 
 __all__ = [
@@ -72,6 +74,8 @@ __all__ = [
     "estimate_generator",
     "fit",
     "global_svd",
+    "load",
+    "plot",
     "read",
     "systems",
 ]

@@ -51,9 +51,7 @@ class System:
             raise KoopnetError(f"the integration failed: {solution.message}")
         return np.ascontiguousarray(solution.y.T)
 
-    def trajectory(
-        self, steps: int, dt: float, *, x0: ArrayLike | None = None, settle: float = 0.0
-    ) -> np.ndarray:
+    def trajectory(self, steps: int, dt: float, *, x0: ArrayLike | None = None, settle: float = 0.0) -> np.ndarray:
         """steps + 1 snapshots dt apart, after a time `settle` from x0 (by default `start`) has been discarded."""
         state = self.start if x0 is None else x0
         if finite_number(settle, "settle", 0.0):
@@ -115,9 +113,7 @@ def lorenz96(d: int = 10, forcing: float = 8.0) -> System:
         }
         for i in ring
     }
-    return System(
-        _nonzero(terms), lambda x: (x[ahead] - x[far]) * x[behind] - x + forcing, forcing + 0.1 * (ring == 0)
-    )
+    return System(_nonzero(terms), lambda x: (x[ahead] - x[far]) * x[behind] - x + forcing, forcing + 0.1 * (ring == 0))
 
 
 def kuramoto(frequencies: ArrayLike, coupling: ArrayLike) -> System:

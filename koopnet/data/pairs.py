@@ -41,9 +41,7 @@ class Segment:
         """(x, y) of these pairs, each with the inputs held over the step as its last columns."""
         run, rows = self.run, indices if self.rows is None else self.rows[indices]
         after = run.x[rows + self.lag] if run.y is None else run.y[rows]
-        return np.hstack([run.x[rows], run.u[rows]], dtype=float), np.hstack(
-            [after, run.u[rows]], dtype=float
-        )
+        return np.hstack([run.x[rows], run.u[rows]], dtype=float), np.hstack([after, run.u[rows]], dtype=float)
 
     def block(self, start: int, stop: int) -> Block:
         first = np.arange(stop - start)
@@ -74,11 +72,7 @@ class Pairs:
     def sample(self, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """(x, y) of `size` pairs drawn without replacement, or of all if there are no more."""
         total = len(self)
-        chosen = (
-            np.arange(total)
-            if total <= size
-            else np.sort(np.random.default_rng(seed).choice(total, size, False))
-        )
+        chosen = np.arange(total) if total <= size else np.sort(np.random.default_rng(seed).choice(total, size, False))
         edges = np.cumsum([0, *map(len, self.segments)])
         groups = np.split(chosen, np.searchsorted(chosen, edges[1:-1]))
         taken = [s.take(g - edge) for s, g, edge in zip(self.segments, groups, edges, strict=False) if len(g)]
@@ -175,7 +169,5 @@ def pairs_of(runs: Runs, lag: int = 1) -> Pairs:
         )
     used = tuple(segment for segment in segments if len(segment))
     if not used:
-        raise KoopnetError(
-            f"no two complete snapshots are {lag * dt:.6g} apart, so there are no pairs for a generator"
-        )
+        raise KoopnetError(f"no two complete snapshots are {lag * dt:.6g} apart, so there are no pairs for a generator")
     return Pairs(used, lag * dt, runs.names + runs.input_names, len(runs.input_names), tuple(notes))

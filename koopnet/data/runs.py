@@ -73,30 +73,19 @@ def normalize(
         if not all(map(is_frame, parts)):
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
         if u is not None and any(_reordered(part, t) for part in parts):
-            raise KoopnetError(
-                "the frame's rows are reordered or dropped on reading, so u would not line up with them"
-            )
+            raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
         x, t = table_from_frames(parts, t), None
     elif names is None and is_frame(parts[0]) and hasattr(parts[0], "columns"):
         names = [str(column) for column in parts[0].columns]
     if isinstance(x, Table):
         if t is not None:
-            raise KoopnetError(
-                "a table from read() has its own times. Pass dt= or time= to read(), and no t here."
-            )
+            raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
         if x.u is not None:
             if u is not None:
-                raise KoopnetError(
-                    f"the table already has the inputs {listing(x.input_names)}; do not pass u too"
-                )
+                raise KoopnetError(f"the table already has the inputs {listing(x.input_names)}; do not pass u too")
             u, input_names = list(x.u), x.input_names if input_names is None else input_names
         parts, t, names = list(x.x), list(x.t), x.names if names is None else names
-    if (
-        input_names is None
-        and u is not None
-        and is_frame(first := _parts(u, "u")[0])
-        and hasattr(first, "columns")
-    ):
+    if input_names is None and u is not None and is_frame(first := _parts(u, "u")[0]) and hasattr(first, "columns"):
         input_names = [str(column) for column in first.columns]
     if t is None:
         raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
@@ -121,9 +110,7 @@ def normalize(
         if yk is not None:
             yk = _matrix(yk, f"{place}y")
             if yk.shape != xk.shape:
-                raise KoopnetError(
-                    f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor"
-                )
+                raise KoopnetError(f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor")
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
         gaps |= _has_gaps(uk, inputs, f"{place}u, ", missing)
         runs.append(Run(xk, _checked_time(tk, len(xk), yk is not None, place), yk, uk, gaps))
@@ -169,9 +156,7 @@ def _matrix(value: Any, name: str) -> np.ndarray:
         raise KoopnetError(f"{name} is a path. Read the file first: koopnet.read(path).")
     array = real_array(value, name)
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
-        raise KoopnetError(
-            f"{name} has shape {array.shape}; it must be (snapshots, variables) or (snapshots,)"
-        )
+        raise KoopnetError(f"{name} has shape {array.shape}; it must be (snapshots, variables) or (snapshots,)")
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -184,9 +169,7 @@ def _check_widths(arrays: list[np.ndarray], what: str) -> None:
         )
     for k, array in enumerate(arrays):
         if array.shape[1] != width:
-            raise KoopnetError(
-                f"run {k + 1} has {array.shape[1]} {what} and run 1 has {width}. Rows are snapshots."
-            )
+            raise KoopnetError(f"run {k + 1} has {array.shape[1]} {what} and run 1 has {width}. Rows are snapshots.")
 
 
 def _names(names: Sequence[str] | None, width: int, stem: str, keyword: str) -> tuple[str, ...]:
@@ -194,9 +177,7 @@ def _names(names: Sequence[str] | None, width: int, stem: str, keyword: str) -> 
         return tuple(f"{stem}{i + 1}" for i in range(width))
     listed = checked_names(names)
     if len(listed) != width:
-        raise KoopnetError(
-            f"{keyword} has {len(listed)} entries, but {stem} has {width} columns. Rows are snapshots."
-        )
+        raise KoopnetError(f"{keyword} has {len(listed)} entries, but {stem} has {width} columns. Rows are snapshots.")
     return listed
 
 
@@ -204,19 +185,13 @@ def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
     """One (m, inputs) array for each run. A number, or a single row, is a parameter of the whole run."""
     if u is None:
         return [np.empty((len(x), 0)) for x in xs]
-    parts = (
-        list(u)
-        if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u)
-        else _parts(u, "u")
-    )
+    parts = list(u) if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u) else _parts(u, "u")
     if len(parts) != len(xs):
         raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
     arrays = []
     for k, (part, x) in enumerate(zip(parts, xs, strict=True)):
         array = real_array(part, "u")
-        if array.ndim == 0 or (
-            array.ndim == 1 and len(array) < len(x) - 1 and isinstance(part, tuple | list)
-        ):
+        if array.ndim == 0 or (array.ndim == 1 and len(array) < len(x) - 1 and isinstance(part, tuple | list)):
             array = array.reshape(1, -1)
         array = _matrix(array, "u")
         if len(array) == 1:
@@ -267,9 +242,7 @@ def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarr
     elif len(bad := np.flatnonzero(np.diff(times) <= 0)):
         before, after = times[bad[0] : bad[0] + 2]
         if before == after:
-            raise KoopnetError(
-                f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows."
-            )
+            raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")
         raise KoopnetError(
             f"{place}row {bad[0] + 1}: time goes from {before:g} back to {after:g}. "
             "If these are separate runs, pass them as a list."
@@ -286,8 +259,6 @@ def _has_gaps(array: np.ndarray, names: Sequence[str], place: str, missing: bool
         gaps = True
         if len(bad := np.argwhere(np.isinf(block) if missing else ~np.isfinite(block))):
             row, column = bad[0]
-            remedy = (
-                "Mark a missing value with NaN." if missing else "Split the run there, or use koopnet.fit."
-            )
+            remedy = "Mark a missing value with NaN." if missing else "Split the run there, or use koopnet.fit."
             raise KoopnetError(f"{place}row {start + row}: {names[column]} is {block[row, column]}. {remedy}")
     return gaps

@@ -53,9 +53,7 @@ class Basis:
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The functions' values, shape (len(self), *x.shape)."""
         if any(function.relative for function in self.functions):
-            raise KoopnetError(
-                f"{self} takes its centres from data. Give the centres, or use a fit's own dictionary."
-            )
+            raise KoopnetError(f"{self} takes its centres from data. Give the centres, or use a fit's own dictionary.")
         values = np.asarray(x, dtype=float)
         return np.array([function(values) for function in self.functions])
 
@@ -181,9 +179,6 @@ class Functions(Basis):
         if unknown := slopes.keys() - functions.keys():
             raise KoopnetError(f"derivatives names {sorted(unknown)}, which are not among the functions")
         super().__init__(
-            (
-                Function("user", name=name, call=call, slope=slopes.get(name))
-                for name, call in functions.items()
-            ),
+            (Function("user", name=name, call=call, slope=slopes.get(name)) for name, call in functions.items()),
             f"Functions({', '.join(functions)})",
         )

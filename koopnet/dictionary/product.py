@@ -72,9 +72,7 @@ class Dictionary:
         """
         qtn = quimb()
         factors = self.factors(points(x, len(self.names))[0])
-        return qtn.TensorNetwork(
-            [qtn.Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)]
-        )
+        return qtn.TensorNetwork([qtn.Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)])
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw ψ(x) as a network; returns the matplotlib Axes."""
@@ -102,9 +100,7 @@ class Dictionary:
 
     def ordered(self, terms: Iterable[Term]) -> list[Term]:
         """The distinct terms by degree, then as one writes them: x², xy, y²."""
-        return sorted(
-            set(terms), key=lambda t: (self.degree(t), [(v, -self.degree(((v, i),)), i) for v, i in t])
-        )
+        return sorted(set(terms), key=lambda t: (self.degree(t), [(v, -self.degree(((v, i),)), i) for v, i in t]))
 
     def closure(self, terms: Iterable[Term]) -> list[Term]:
         """The terms with their divisors: a set whose span does not change when variables are shifted."""
@@ -141,17 +137,13 @@ class Dictionary:
 
     def parse_equations(self, equations: Equations, what: str = "equations") -> dict[tuple[int, Term], float]:
         """{name: {term: weight}} as {(variable, term): weight}."""
-        if not isinstance(equations, Mapping) or not all(
-            isinstance(row, Mapping) for row in equations.values()
-        ):
+        if not isinstance(equations, Mapping) or not all(isinstance(row, Mapping) for row in equations.values()):
             raise KoopnetError(f'{what} must look like {{"x1": {{"x1*x2": -0.12}}}}')
         parsed: dict[tuple[int, Term], float] = {}
         for name, row in equations.items():
             for text, weight in row.items():
                 key = (self.variable(name), self.parse(text))
-                parsed[key] = parsed.get(key, 0.0) + finite_number(
-                    weight, f"the weight of {text!r} in {name!r}"
-                )
+                parsed[key] = parsed.get(key, 0.0) + finite_number(weight, f"the weight of {text!r} in {name!r}")
         return parsed
 
     def factors(self, x: np.ndarray) -> list[np.ndarray]:
@@ -199,19 +191,13 @@ def checked_names(names: Iterable[str]) -> tuple[str, ...]:
     if not listed or not all(isinstance(name, str) and name.strip() for name in listed):
         raise KoopnetError(f"each variable needs a name that is non-empty text, but the names are {listed!r}")
     if repeated := [name for name, count in Counter(listed).items() if count > 1]:
-        raise KoopnetError(
-            f"more than one variable is named {listing(map(repr, repeated))}. Names must differ."
-        )
+        raise KoopnetError(f"more than one variable is named {listing(map(repr, repeated))}. Names must differ.")
     return tuple(map(str, listed))
 
 
 def _one_each(bases: DictionaryLike, names: tuple[str, ...]) -> tuple[Basis, ...]:
     if isinstance(bases, Dictionary):
-        bases = (
-            dict(zip(bases.names, bases.bases, strict=True))
-            if set(bases.names) == set(names)
-            else bases.bases
-        )
+        bases = dict(zip(bases.names, bases.bases, strict=True)) if set(bases.names) == set(names) else bases.bases
     if isinstance(bases, Basis):
         return (bases,) * len(names)
     if isinstance(bases, Mapping):
@@ -222,11 +208,7 @@ def _one_each(bases: DictionaryLike, names: tuple[str, ...]) -> tuple[Basis, ...
             )
         bases = [bases[name] for name in names]
     if not isinstance(bases, Sequence) or not all(isinstance(basis, Basis) for basis in bases):
-        raise KoopnetError(
-            f"dictionary must be a basis such as Monomials(2), or a list or dict of them, not {bases!r}"
-        )
+        raise KoopnetError(f"dictionary must be a basis such as Monomials(2), or a list or dict of them, not {bases!r}")
     if len(bases) != len(names):
-        raise KoopnetError(
-            f"the dictionary has {len(bases)} bases for {len(names)} variables ({listing(names)})"
-        )
+        raise KoopnetError(f"the dictionary has {len(bases)} bases for {len(names)} variables ({listing(names)})")
     return tuple(bases)

@@ -18,9 +18,7 @@ def center_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size[size == 0] = 1.0
     unit = values / size  # so that squares stay in range
     spread = np.nanstd(unit, axis=-1)
-    return np.nanmean(unit, axis=-1) * size[..., 0], np.where(spread > CONSTANT_SPREAD, spread, 1.0) * size[
-        ..., 0
-    ]
+    return np.nanmean(unit, axis=-1) * size[..., 0], np.where(spread > CONSTANT_SPREAD, spread, 1.0) * size[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +57,7 @@ class Standardizer:
         if not self.active:
             return self.dictionary.factors(x)
         factors = []
-        for i, (basis, column) in enumerate(
-            zip(self.dictionary.bases, np.ascontiguousarray(x.T), strict=True)
-        ):
+        for i, (basis, column) in enumerate(zip(self.dictionary.bases, np.ascontiguousarray(x.T), strict=True)):
             values = np.empty((len(basis), len(column)))
             with np.errstate(all="ignore"):
                 z, power = (column - self.shift[i]) / self.scale[i], np.ones(len(column))

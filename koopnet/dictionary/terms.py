@@ -43,9 +43,7 @@ class Spelling:
     def read(self, text: str) -> Term:
         """The term that `text` spells, its factors in any order."""
         if not isinstance(text, str):
-            raise KoopnetError(
-                f"a term is text such as {self.write(((0, len(self.bases[0]) - 1),))!r}, not {text!r}"
-            )
+            raise KoopnetError(f"a term is text such as {self.write(((0, len(self.bases[0]) - 1),))!r}, not {text!r}")
         factors = self._split(_squeezed(text).split("*"))
         if factors is None:
             raise KoopnetError(
@@ -89,11 +87,7 @@ def divisors(term: Term, bases: Sequence[Basis]) -> Iterator[Term]:
         return
     (variable, index), functions = term[-1], bases[term[-1][0]].functions
     top = functions[index]
-    lower = [
-        i
-        for i, f in enumerate(functions)
-        if top.is_polynomial and f.is_polynomial and 0 < f.order < top.order
-    ]
+    lower = [i for i, f in enumerate(functions) if top.is_polynomial and f.is_polynomial and 0 < f.order < top.order]
     for head in divisors(term[:-1], bases):
         yield head
         for i in [*lower, index]:

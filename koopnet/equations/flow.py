@@ -32,9 +32,7 @@ class Stepper(NamedTuple):
     most_steps: int
 
 
-def stepper(
-    tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int
-) -> Stepper:
+def stepper(tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int) -> Stepper:
     """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
     method = DOP853 if tolerance < HIGH_ORDER_BELOW else RK45
     stages = method.n_stages

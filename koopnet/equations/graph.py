@@ -13,7 +13,5 @@ def interaction_graph(field: Field) -> nx.DiGraph:
     for (equation, term), weight in field.entries().items():
         for variable, _ in term:
             graph.add_edge(names[variable], names[equation])
-            graph.edges[names[variable], names[equation]].setdefault("terms", {})[
-                field.dictionary.label(term)
-            ] = weight
+            graph.edges[names[variable], names[equation]].setdefault("terms", {})[field.dictionary.label(term)] = weight
     return graph

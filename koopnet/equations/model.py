@@ -95,9 +95,7 @@ class Model:
     def standard_errors(self) -> dict[str, dict[str, float]]:
         """The standard error of each of `terms`, given that these are the right terms. A fixed weight has 0."""
         if self._evidence.errors is None:
-            raise KoopnetError(
-                "these equations were written down, not fitted to data, so they have no standard errors"
-            )
+            raise KoopnetError("these equations were written down, not fitted to data, so they have no standard errors")
         return self._field.spelled(self._evidence.errors)
 
     def noise(self) -> dict[str, float]:
@@ -109,9 +107,7 @@ class Model:
     def diffusion(self) -> dict[str, dict[str, dict[str, float]]]:
         """{name: {name: {term: weight}}}: the symmetric matrix σσᵀ of dx = F dt + σ dW."""
         if self._evidence.diffusion is None:
-            raise KoopnetError(
-                "this model is deterministic. Fit with stochastic=True for a diffusion matrix."
-            )
+            raise KoopnetError("this model is deterministic. Fit with stochastic=True for a diffusion matrix.")
         matrix: dict[str, dict[str, dict[str, float]]] = {a: {b: {} for b in self.names} for a in self.names}
         for (i, j, term), weight in self._evidence.diffusion.items():
             for a, b in ((i, j), (j, i)):
@@ -141,9 +137,7 @@ class Model:
     def _point(self, t: float, x: ArrayLike, u: Any) -> np.ndarray:
         point = np.array(x, dtype=float, ndmin=1)
         if point.shape != (self._rhs.states,):
-            raise KoopnetError(
-                f"x must have shape ({self._rhs.states},), not {point.shape}; `derivative` takes many"
-            )
+            raise KoopnetError(f"x must have shape ({self._rhs.states},), not {point.shape}; `derivative` takes many")
         if u is None and not self._field.inputs:
             return point
         return np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
@@ -170,9 +164,7 @@ class Model:
         """The state a time t after x, for one point or many, with u held. An array of times adds a first axis."""
         (at, single), times = self._points(x, u), finite_array(t, "t")
         if times.ndim > 1 or not times.size or not len(at):
-            raise KoopnetError(
-                f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}"
-            )
+            raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
         ends = simulate.advance_each(self._rhs, starts, durations, self._evidence.scale)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
@@ -188,11 +180,7 @@ class Model:
         start, times = points(x0, self._field.states, "x0")[0], finite_array(t, "t")
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
-        if (
-            times.ndim != 1
-            or not times.size
-            or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all())
-        ):
+        if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
         return simulate.simulate(self._rhs, start[0], times, u, self._evidence.scale)
 

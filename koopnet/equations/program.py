@@ -46,15 +46,11 @@ class Compiler:
         self._atoms: dict[tuple[int, int], tuple[int, int, np.ndarray]] = {}
 
     def terms(self, terms: Sequence[Term]) -> Terms:
-        used = {
-            factor: slot for slot, factor in enumerate(sorted({factor for term in terms for factor in term}))
-        }
+        used = {factor: slot for slot, factor in enumerate(sorted({factor for term in terms for factor in term}))}
         atoms, numbers, offset = np.zeros((len(used), 4), dtype=np.int64), [np.zeros(0)], 0
         for (variable, index), slot in used.items():
             if (variable, index) not in self._atoms:
-                self._atoms[variable, index] = self._atom(
-                    variable, self.dictionary.bases[variable].functions[index]
-                )
+                self._atoms[variable, index] = self._atom(variable, self.dictionary.bases[variable].functions[index])
             kind, order, own = self._atoms[variable, index]
             atoms[slot] = variable, kind, order, offset
             numbers.append(own)
@@ -68,9 +64,7 @@ class Compiler:
         """The field weights · terms."""
         used = np.flatnonzero(weights.any(axis=0))
         places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.int64)
-        return Program(
-            self.terms([terms[k] for k in used]), places, weights[places[:, 0], used[places[:, 1]]]
-        )
+        return Program(self.terms([terms[k] for k in used]), places, weights[places[:, 0], used[places[:, 1]]])
 
     def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
         if function.kind in ("power", "sin", "cos"):

@@ -18,9 +18,7 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
         )
     order = _order(runs.names, names[:d], "x") + [d + k for k in _order(runs.input_names, names[d:], "u")]
     starts = np.vstack([np.hstack([run.x, run.u], dtype=float)[: run.steps] for run in runs.runs])[:, order]
-    targets = np.vstack([run.x[1:] if run.y is None else run.y for run in runs.runs], dtype=float)[
-        :, order[:d]
-    ]
+    targets = np.vstack([run.x[1:] if run.y is None else run.y for run in runs.runs], dtype=float)[:, order[:d]]
     durations = np.concatenate([run.intervals() for run in runs.runs])
     whole = np.isfinite(starts).all(axis=1) & np.isfinite(targets).all(axis=1)
     if not whole.any():
@@ -29,9 +27,7 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
     try:
         ends = advance_each(rhs, starts, durations[whole], scale)
     except BlowUpError as error:
-        warn(
-            f"the score is −∞, because the model blows up within a step of these data, after t = {error.time:.6g}"
-        )
+        warn(f"the score is −∞, because the model blows up within a step of these data, after t = {error.time:.6g}")
         return -np.inf
     miss = targets - ends
     for i, basis in enumerate(field.dictionary.bases[:d]):
@@ -39,9 +35,7 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
         if any(f.kind == "sin" for f in basis.functions) and all(f.is_periodic for f in used):
             miss[:, i] = (miss[:, i] + np.pi) % (2 * np.pi) - np.pi  # an angle, which may come wrapped
     change = ends + miss - starts[:, :d]
-    spread = np.maximum(
-        change.var(axis=0), (1e-8 * np.abs(starts[:, :d]).max(axis=0)) ** 2 + np.finfo(float).tiny
-    )
+    spread = np.maximum(change.var(axis=0), (1e-8 * np.abs(starts[:, :d]).max(axis=0)) ** 2 + np.finfo(float).tiny)
     return float(np.mean(1 - np.mean(miss**2, axis=0) / spread))
 
 

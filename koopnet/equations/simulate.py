@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,7 @@ class RightHandSide:
     def value(self, point: np.ndarray) -> np.ndarray:
         if self.arrays is not None:
             return evaluate(*self.arrays, point, self.states, False)[0]
-        return self.field.weights @ [
-            np.prod([f(point[v : v + 1]) for v, f in term]) for term in self.functions
-        ]
+        return self.field.weights @ [np.prod([f(point[v : v + 1]) for v, f in term]) for term in self.functions]
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         if self.arrays is not None:
@@ -58,9 +57,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     """u as one row for each of `rows` states; a single row serves for all."""
     names = field.dictionary.names[field.states :]
     if (u is None) != (not names):
-        raise KoopnetError(
-            f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u"
-        )
+        raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
     if u is None:
         return np.empty((rows, 0))
     values = finite_array(u, "u")
@@ -72,9 +69,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     return values
 
 
-def simulate(
-    rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any, scale: np.ndarray | None
-) -> np.ndarray:
+def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any, scale: np.ndarray | None) -> np.ndarray:
     """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
     states = np.empty((len(times), rhs.states))
     states[0] = x0
@@ -86,7 +81,7 @@ def simulate(
         u = np.concatenate([u, np.asarray(u)[-1:]])
     held = input_rows(rhs.field, u, len(times))
     changes = [0, *(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]
-    for first, last in zip(changes, changes[1:], strict=False):
+    for first, last in pairwise(changes):
         _advance(rhs, lambda _, row=held[first]: row, times, states, range(first, last + 1), size)  # type: ignore[misc]
     return states
 
@@ -126,9 +121,7 @@ def _advance(
             steps += 1
             stalled = solver.status == "failed" or solver.t == before
             if steps % STEPS_BETWEEN_CHECKS == 0:
-                stalled |= (abs(solver.t) - checked) * MOST_STEPS < (
-                    elapsed[-1] - abs(solver.t)
-                ) * STEPS_BETWEEN_CHECKS
+                stalled |= (abs(solver.t) - checked) * MOST_STEPS < (elapsed[-1] - abs(solver.t)) * STEPS_BETWEEN_CHECKS
                 checked = abs(solver.t)
             if stalled or not (np.abs(solver.y) < limit).all():
                 raise _stopped(rhs.field, origin + before, previous, size, states[:done].copy())
@@ -137,28 +130,20 @@ def _advance(
                 states[done:stop], done = solver.dense_output()(times[done:stop] - origin).T, stop
 
 
-def _stopped(
-    field: Field, time: float, state: np.ndarray, size: np.ndarray, states: np.ndarray
-) -> BlowUpError:
+def _stopped(field: Field, time: float, state: np.ndarray, size: np.ndarray, states: np.ndarray) -> BlowUpError:
     worst = int(np.argmax(np.abs(state) / size))
     where = f"at t = {time:.6g}, where {field.dictionary.names[worst]} = {state[worst]:.3g}"
     if abs(state[worst]) > 1e3 * size[worst]:
-        cause = (
-            f"the solution blows up {where}. Start within the range of the data, or simulate a shorter time."
-        )
+        cause = f"the solution blows up {where}. Start within the range of the data, or simulate a shorter time."
     else:
         cause = (
             f"the simulation stalls {where}: the equations are singular or undefined there, or so fast that the rest "
             f"would take over {MOST_STEPS:,} steps. Simulate a shorter time."
         )
-    return BlowUpError(
-        f"{cause} This error's `states` holds the {len(states)} rows before that.", time, states
-    )
+    return BlowUpError(f"{cause} This error's `states` holds the {len(states)} rows before that.", time, states)
 
 
-def advance_each(
-    rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray, scale: np.ndarray | None
-) -> np.ndarray:
+def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
     """Each row of `starts` (states, then inputs) after its own duration."""
     field, d = rhs.field, rhs.states
     size = np.abs(starts[:, :d]).max(axis=0) if scale is None else scale

@@ -24,9 +24,7 @@ _LATEX_SPECIALS = {
 }
 
 
-def signed_sum(
-    weights: Sequence[float], labels: Sequence[str], number: Callable[[float], str], space: str
-) -> str:
+def signed_sum(weights: Sequence[float], labels: Sequence[str], number: Callable[[float], str], space: str) -> str:
     """w₁ label₁ + w₂ label₂ …, where the constant's label is empty and a weight that prints as 1 is left out."""
     text = ""
     for weight, label in zip(weights, labels, strict=True):
@@ -82,14 +80,10 @@ def latex(field: Field, digits: int) -> str:
         return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa
 
     names, bases = [latex_name(name) for name in field.dictionary.names], field.dictionary.bases
-    labels = [
-        r"\,".join(_latex_factor(bases[v].functions[i], names[v]) for v, i in term) for term in field.terms
-    ]
+    labels = [r"\,".join(_latex_factor(bases[v].functions[i], names[v]) for v, i in term) for term in field.terms]
     lines = [
         rf"\frac{{d {name}}}{{dt}} &= "
-        + signed_sum(
-            row[row != 0].tolist(), [s for s, w in zip(labels, row, strict=True) if w], number, r"\,"
-        )
+        + signed_sum(row[row != 0].tolist(), [s for s, w in zip(labels, row, strict=True) if w], number, r"\,")
         for name, row in zip(names, field.weights, strict=False)
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

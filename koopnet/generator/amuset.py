@@ -67,9 +67,7 @@ def estimate(
         sample, _ = pairs.sample(options.sample_size, options.seed)
         standard, frame = frame_for(sample, dictionary, degree if terms is None else terms, options)
         if terms is None and options.automatic:
-            fitted, held = (
-                gather(pairs, standard, frame, ranges, ticker.update) for ranges in folds(len(pairs))
-            )
+            fitted, held = (gather(pairs, standard, frame, ranges, ticker.update) for ranges in folds(len(pairs)))
             return _best_degree(pairs, standard, frame, fitted, held, degree, stochastic)
         moments = gather(pairs, standard, frame, [range(len(pairs))], ticker.update)
         return solve(standard, frame, moments, pairs.dt, degree, pairs.inputs, stochastic, pairs.notes)[0]
@@ -118,9 +116,7 @@ def _best_degree(
         kept = independent_features(moments, frame.rank, standard.active)
         ranks = [dictionary.count(degree) for degree in degrees]
         errors = held_out_errors(fitted, held, kept, ranks, np.abs(probes).argmax(axis=1))
-        degrees = [
-            k for k, error in zip(degrees, errors, strict=True) if error <= OVERFIT * errors.min() + EXACT
-        ]
+        degrees = [k for k, error in zip(degrees, errors, strict=True) if error <= OVERFIT * errors.min() + EXACT]
     notes = pairs.notes
     if top < affordable_degree(dictionary):
         notes += (

@@ -110,14 +110,10 @@ def global_svd(
         "Pass fewer snapshots, or set max_bond.",
     )
     cores, carried = [], np.ones((1, 1))
-    for core in frame.cores(
-        [inverse for _, inverse in standard.matrices()]
-    ):  # orthonormal in the user's basis
+    for core in frame.cores([inverse for _, inverse in standard.matrices()]):  # orthonormal in the user's basis
         unitary, carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[2]))
         cores.append(unitary.reshape(-1, core.shape[1], len(carried)))
-    v, s, rotation = np.linalg.svd(
-        (carried @ frame.project(standard.factors(snapshots))).T, full_matrices=False
-    )
+    v, s, rotation = np.linalg.svd((carried @ frame.project(standard.factors(snapshots))).T, full_matrices=False)
     return GlobalSVD(with_mode_site(cores, rotation.T), s, v)
 
 
@@ -163,6 +159,4 @@ def amuset(
     values, vectors = np.linalg.eig(matrix)
     order = np.argsort(-np.abs(values), kind="stable")
     cores = frame.cores([inverse for _, inverse in standard.matrices()])
-    return Amuset(
-        values[order].astype(complex), with_mode_site(cores, reduced.expand @ vectors[:, order]), matrix
-    )
+    return Amuset(values[order].astype(complex), with_mode_site(cores, reduced.expand @ vectors[:, order]), matrix)

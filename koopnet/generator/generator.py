@@ -177,9 +177,7 @@ class Generator:
     def coefficients(self, rows: Sequence[str], terms: Sequence[str]) -> np.ndarray:
         """The block of L with these rows and columns, shape (len(rows), len(terms))."""
         if isinstance(rows, str) or isinstance(terms, str):
-            raise KoopnetError(
-                "coefficients takes a list of rows and a list of terms; coefficient takes one of each"
-            )
+            raise KoopnetError("coefficients takes a list of rows and a list of terms; coefficient takes one of each")
         columns = queries.column_vectors(self._estimate, [self.dictionary.parse(term) for term in terms])
         return self._rows([self._row(row) for row in rows]) @ self._estimate.log.center @ columns
 
@@ -197,9 +195,7 @@ class Generator:
         equations = {}
         for name, vector in zip(self.names, self._rows() @ self._trains.center, strict=False):
             found = search.entries_above(self._trains.lower, self._gauges, vector, threshold)
-            equations[name] = {
-                self.dictionary.label(term): found[term] for term in self.dictionary.ordered(found)
-            }
+            equations[name] = {self.dictionary.label(term): found[term] for term in self.dictionary.ordered(found)}
         return equations
 
     def rmse(self, truth: Equations, *, degree: int | None = None) -> float:
@@ -252,6 +248,12 @@ class Generator:
             )
         values = np.moveaxis(values.reshape(*values.shape[:-1], times.size, len(rows)), -2, 0)
         return values if times.ndim else values[0]
+
+    def updated(self, x: Any, t: Any = None, *, y: Any = None, progress: bool | None = None) -> "Generator":
+        """A new generator that adds these snapshots, on the same frame, without revisiting the old ones."""
+        from koopnet.generator.update import updated
+
+        return Generator(updated(self._estimate, x, t, y=y, progress=progress))
 
     # Pictures and files.
 

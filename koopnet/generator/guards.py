@@ -42,9 +42,7 @@ def influence(log: Logarithm, reduced: Reduced, rows: np.ndarray, modes: np.ndar
     if log.schur:  # the modes cannot be taken apart
         return 1.0
     part = (rows @ log.right[:, modes] * log.eigenvalues[modes]) @ log.left[modes]
-    part_size, whole = (
-        np.linalg.norm(w[:, reduced.kept] @ reduced.gram_root.T) for w in (part, rows @ log.center)
-    )
+    part_size, whole = (np.linalg.norm(w[:, reduced.kept] @ reduced.gram_root.T) for w in (part, rows @ log.center))
     return float(part_size / whole) if whole > part_size else 1.0
 
 
@@ -74,11 +72,7 @@ def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: f
     messages = []
     for modes, cause in causes:
         if modes.any():
-            share = (
-                ""
-                if log.schur
-                else f" They carry {influence(log, reduced, rows, modes):.2%} of the equations."
-            )
+            share = "" if log.schur else f" They carry {influence(log, reduced, rows, modes):.2%} of the equations."
             messages.append(
                 f"{modes.sum()} of {len(steps)} Koopman eigenvalues {cause}.{share} "
                 "Sample more finely, or lower keep_degree."
@@ -106,13 +100,9 @@ def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, 
         example = ""
         if dropped[0] < protected:
             weights = np.abs(reduced.expand[dropped[0]]) * np.linalg.norm(reduced.gram_root, axis=0)
-            partners = [
-                k for k in reduced.kept[weights > 1e-6 * abs(reduced.gram_root[0, 0])] if 0 < k < protected
-            ]
+            partners = [k for k in reduced.kept[weights > 1e-6 * abs(reduced.gram_root[0, 0])] if 0 < k < protected]
             relation = (
-                f"a combination of {listing(label(frame.terms[k]) for k in partners)}"
-                if partners
-                else "constant"
+                f"a combination of {listing(label(frame.terms[k]) for k in partners)}" if partners else "constant"
             )
             example = f"; for one, {label(frame.terms[dropped[0]])} is {relation}"
         return [

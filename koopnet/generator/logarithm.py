@@ -44,9 +44,7 @@ def rates(changes: np.ndarray, dt: float) -> np.ndarray:
     re, im = changes.real, changes.imag + 0.0  # adding zero puts negative eigenvalues at +π
     size = np.hypot(1 + re, im)
     near = np.abs(changes) < 0.5
-    decay = np.where(
-        near, 0.5 * np.log1p(np.where(near, re * (2 + re) + im**2, 0.0)), np.log(np.maximum(size, ZERO))
-    )
+    decay = np.where(near, 0.5 * np.log1p(np.where(near, re * (2 + re) + im**2, 0.0)), np.log(np.maximum(size, ZERO)))
     return (decay + 1j * np.where(size > ZERO, np.arctan2(im, 1 + re), 0.0)) / dt
 
 
@@ -59,9 +57,7 @@ def logarithm(reduced: Reduced, dt: float, count: int) -> Logarithm:
     """L = V diag(log(μ) / dt) V⁻¹ for M = V diag(μ) V⁻¹, estimated from `count` pairs."""
     k = len(reduced.kept)
     sizes = np.linalg.norm(reduced.gram_root, axis=0)
-    change = (
-        reduced.change * sizes / sizes[:, None]
-    )  # on features of unit norm, so that conditioning is M's own
+    change = reduced.change * sizes / sizes[:, None]  # on features of unit norm, so that conditioning is M's own
     changes, vectors = np.linalg.eig(change.T)
     functions = vectors.astype(complex) / sizes[:, None]
     norms = np.linalg.norm(_times(reduced.gram_root, functions), axis=0)
@@ -106,9 +102,7 @@ def _schur_logarithm(change: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndar
     upper = np.triu(upper)
     np.fill_diagonal(upper, np.exp(rates(np.diag(upper), 1.0)))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter(
-            "ignore"
-        )  # SciPy's doubts concern zero eigenvalues, which get their own warning
+        warnings.simplefilter("ignore")  # SciPy's doubts concern zero eigenvalues, which get their own warning
         try:
             sigma = scipy.linalg.logm(upper) / dt
         except (ValueError, np.linalg.LinAlgError):

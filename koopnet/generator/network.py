@@ -32,9 +32,7 @@ def trains(estimate: Estimate) -> Trains:
     matrices = estimate.standard.matrices()
     upper = estimate.frame.cores([inverse for _, inverse in matrices])
     lower = estimate.frame.cores([forward.T for forward, _ in matrices])
-    return Trains(
-        [frozen(core) for core in upper], frozen(estimate.log.center), [frozen(core) for core in lower]
-    )
+    return Trains([frozen(core) for core in upper], frozen(estimate.log.center), [frozen(core) for core in lower])
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -44,9 +42,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def with_mode_site(
-    cores: Sequence[np.ndarray], matrix: np.ndarray, site_ind_id: str = "k{}"
-) -> "MatrixProductState":
+def with_mode_site(cores: Sequence[np.ndarray], matrix: np.ndarray, site_ind_id: str = "k{}") -> "MatrixProductState":
     """cores · matrix as an MPS of d + 1 sites, whose last is the matrix's column index."""
     return mps([*cores, frozen(matrix)[:, :, None]], site_ind_id)
 

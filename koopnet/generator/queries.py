@@ -17,9 +17,7 @@ from koopnet.train.search import distance
 
 def _digits(estimate: Estimate, terms: Sequence[Term]) -> np.ndarray:
     dictionary = estimate.standard.dictionary
-    return np.array([dictionary.digits(term) for term in terms], dtype=int).reshape(
-        len(terms), len(dictionary.names)
-    )
+    return np.array([dictionary.digits(term) for term in terms], dtype=int).reshape(len(terms), len(dictionary.names))
 
 
 def row_vectors(estimate: Estimate, rows: Sequence[Term]) -> tuple[np.ndarray, list[str]]:
@@ -83,9 +81,7 @@ def root_mean_square_error(
 ) -> float:
     """The RMSE of the rows `fields` (d, r) over all terms, or over those up to a total degree."""
     dictionary = estimate.standard.dictionary
-    terms = (
-        dictionary.closure([(), *(term for _, term in truth)]) if degree is None else dictionary.up_to(degree)
-    )
+    terms = dictionary.closure([(), *(term for _, term in truth)]) if degree is None else dictionary.up_to(degree)
     slots = {term: slot for slot, term in enumerate(terms)}
     weights = np.zeros((len(terms), len(fields)))
     for (variable, term), weight in truth.items():

@@ -71,9 +71,7 @@ def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
     return Reduced(kept, expand, factor, solve_triangular(factor[:k, :k], factor[:k, k:]).T)
 
 
-def held_out_errors(
-    fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray
-) -> np.ndarray:
+def held_out_errors(fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray) -> np.ndarray:
     """For each rank, the error on `held` of the one-step prediction of the features `rows` from the first `rank`."""
     columns = np.concatenate([kept, fitted.rank + rows])
     complete = len(kept) == fitted.rank

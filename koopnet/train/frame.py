@@ -27,9 +27,7 @@ def unit_sites(shape: Sequence[int], terms: Sequence[Term]) -> list[Site]:
         births[term[-1][0]].append((slot, slots[term[:-1]], term[-1][1]))
     sites, before = [], np.arange(min(len(terms), 1))
     for n, born in zip(shape, births, strict=True):
-        entries = np.array(sorted([(slot, slot, 0) for slot in before.tolist()] + born), dtype=int).reshape(
-            -1, 3
-        )
+        entries = np.array(sorted([(slot, slot, 0) for slot in before.tolist()] + born), dtype=int).reshape(-1, 3)
         rows = np.searchsorted(before, entries[:, 1]) * n + entries[:, 2]
         sites.append(Site(before, entries[:, 0], rows, born))
         before = entries[:, 0]

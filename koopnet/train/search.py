@@ -56,8 +56,6 @@ def distance(
     """
     factor, split = np.ones((1, 2)), 1
     for a, b in zip(cores, other_cores, strict=True):
-        blocks = [
-            np.hstack([factor[:, :split] @ a[:, j], factor[:, split:] @ b[:, j]]) for j in range(a.shape[1])
-        ]
+        blocks = [np.hstack([factor[:, :split] @ a[:, j], factor[:, split:] @ b[:, j]]) for j in range(a.shape[1])]
         factor, split = triangle(np.vstack(blocks)), a.shape[2]
     return float(np.linalg.norm(factor @ np.vstack([vectors, -others])))

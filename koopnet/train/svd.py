@@ -49,9 +49,7 @@ def sweep(
             rows = (weighted[:, None, :] * (weights[:, None] * factor)).reshape(size, m)
         peak = max(rows.max(), -rows.min())
         if not np.isfinite(peak) or peak == 0:
-            raise KoopnetError(
-                "the dictionary's values overflow or vanish on these data. Use standardize=True."
-            )
+            raise KoopnetError("the dictionary's values overflow or vanish on these data. Use standardize=True.")
         rows /= peak  # a long train would leave the range of a float
         others = np.setdiff1d(np.arange(size), site.rows)
         room = min(len(others), m) if max_bond is None else min(max_bond - len(site.rows), len(others), m)
