@@ -57,6 +57,6 @@ def _interval(times: list[np.ndarray]) -> str:
         return f"{usual:g}"
     multiples = steps / usual
     if np.abs(multiples / np.maximum(np.rint(multiples), 1) - 1).max() <= _EVEN:
-        gaps = np.count_nonzero(multiples > 1.5)
+        gaps = int(np.count_nonzero(multiples > 1.5))
         return f"{usual:g}, with {gaps} gap{'s' * (gaps != 1)} of up to {steps.max():g}"
     return f"uneven, from {steps.min():g} to {steps.max():g} (median {usual:g})"

@@ -428,8 +428,8 @@ def _account(sheets: list[Sheet], kind: str) -> list[str]:
     holders: dict[str, dict[str, None]] = {}
     for sheet in sheets:
         for text in getattr(sheet, kind):
-            holders.setdefault(text, {})[sheet.source] = None
-    everyone = len({sheet.source for sheet in sheets})
+            holders.setdefault(text, {})[(kind == "notes" and sheet.family) or sheet.source] = None
+    everyone = len({sheet.family or sheet.source for sheet in sheets})
     return [
         text if kind == "notes" and len(sources) == everyone else f"{listing(sources, 3)}: {text}"
         for text, sources in holders.items()

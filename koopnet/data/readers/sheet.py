@@ -86,6 +86,7 @@ class Sheet:
 
     Attributes:
         source: the file or frame, as messages call it.
+        family: what the account calls it, if it is one of several like runs of a variable.
         columns: those with a position first, in order.
         place: where a row is in the source.
         dt: the sampling interval that the source declares.
@@ -100,6 +101,7 @@ class Sheet:
 
     source: str
     columns: list[Column] = field(default_factory=list)
+    family: str = ""
     place: Callable[[int], str] = numbered_row
     dt: float | None = None
     time_unit: str = ""

@@ -40,7 +40,7 @@ def is_monotonic(t: np.ndarray) -> bool:
         along = np.abs(steps[steps > 0] if up >= down else steps[steps < 0])
         if min(up, down) > 2 and np.median(against) < 1.5 * np.median(along) and against.size > 0.05 * up:
             return False
-    return up + down > 0 and max(up, down) >= _ORDINARY * (up + down)
+    return bool(up + down > 0 and max(up, down) >= _ORDINARY * (up + down))
 
 
 def repeats(t: np.ndarray) -> bool:
