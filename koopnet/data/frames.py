@@ -46,9 +46,7 @@ def _timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:
             raise KoopnetError(f"t must be a positive interval, a column's name or the times, not {t!r}")
         return sheet, Options(dt=float(dt), literal=True)
     if np.shape(t) != (len(sheet),):
-        raise KoopnetError(
-            f"t has shape {np.shape(t)}, but {source} has {len(sheet)} rows. Give a time for each"
-        )
+        raise KoopnetError(f"t has shape {np.shape(t)}, but {source} has {len(sheet)} rows. Give a time for each")
     column = to_column(t, Column("t", np.empty(0), is_time=True), Options())
     if not (column.is_numeric or column.is_dated):
         raise KoopnetError("t must hold numbers, dates or durations, not text")

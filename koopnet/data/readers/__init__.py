@@ -104,9 +104,7 @@ def read(
                 )
         return assemble(sheets, [options] * len(sheets))
     except MemoryError as error:
-        raise KoopnetError(
-            "the data do not fit in memory. Save them as float64 .npy, which is mapped"
-        ) from error
+        raise KoopnetError("the data do not fit in memory. Save them as float64 .npy, which is mapped") from error
 
 
 def _key(key: object, keyword: str) -> Key:

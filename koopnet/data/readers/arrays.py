@@ -82,9 +82,7 @@ def read_mat(data: bytes, source: str, options: Options) -> list[Sheet]:
             contents = loadmat(io.BytesIO(data), simplify_cells=True)
     except Exception as error:  # SciPy reports damage with a dozen kinds of exception
         raise KoopnetError(_unreadable(source, error)) from error
-    return _sheets(
-        {name: value for name, value in contents.items() if not name.startswith("__")}, source, options
-    )
+    return _sheets({name: value for name, value in contents.items() if not name.startswith("__")}, source, options)
 
 
 def _unreadable(source: str, error: Exception) -> str:
@@ -111,9 +109,7 @@ def _flatten(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 def _runs(value: Any, is_record: bool) -> list[np.ndarray]:
     """The vectors or matrices in a value; none if it is anything else."""
     if isinstance(value, list):
-        parts = [
-            _runs(item, is_record) for item in value if not (isinstance(item, np.ndarray) and not item.size)
-        ]
+        parts = [_runs(item, is_record) for item in value if not (isinstance(item, np.ndarray) and not item.size)]
         return [run for part in parts for run in part] if all(parts) else []
     if not isinstance(value, np.ndarray) or value.size < 2:
         return []
@@ -146,9 +142,7 @@ def _is_time(entry: _Entry, options: Options, names: list[str]) -> bool:
     return is_named and not has_better and timing.spacing(first.astype(float)) is not None
 
 
-def _sheets(
-    contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False
-) -> list[Sheet]:
+def _sheets(contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False) -> list[Sheet]:
     """Decide which variables are the data and which their times, and make a sheet of each run."""
     values = dict(_flatten(contents))
     entries = [_Entry(name, runs) for name, value in values.items() if (runs := _runs(value, is_record))]
@@ -157,9 +151,7 @@ def _sheets(
     times = [_Entry(e.name, [run[0] if run.ndim == 2 else run for run in e.runs]) for e in times]
     data = [entry for entry in entries if entry.name not in {time.name for time in times}]
     if not data:
-        held = listing(
-            f"{name or 'an array'} {getattr(value, 'shape', '')}".strip() for name, value in values.items()
-        )
+        held = listing(f"{name or 'an array'} {getattr(value, 'shape', '')}".strip() for name, value in values.items())
         raise KoopnetError(
             f"{source} holds no numeric vector or matrix of variables{f', only: {held}' if held else ''}. "
             "Save an array of shape (rows, variables)"
@@ -193,9 +185,7 @@ def _time_for(entry: _Entry, times: list[_Entry]) -> _Entry | None:
 
     def fits(time: _Entry) -> bool:
         runs = time.runs * len(entry.runs) if len(time.runs) == 1 else time.runs
-        return len(runs) == len(entry.runs) and all(
-            len(t) in x.shape for t, x in zip(runs, entry.runs, strict=True)
-        )
+        return len(runs) == len(entry.runs) and all(len(t) in x.shape for t, x in zip(runs, entry.runs, strict=True))
 
     def likeness(time: _Entry) -> tuple[bool, int]:
         pairs = zip(reversed(time.name), reversed(entry.name), strict=False)
@@ -252,18 +242,13 @@ def _chosen(data: list[_Entry], times: list[_Entry], source: str, options: Optio
         found = [e for e in data if e.name == key] or [
             e
             for e in data
-            if key.casefold() in (e.name.casefold(), _short(e.name).casefold())
-            or e.name.startswith(f"{key}.")
+            if key.casefold() in (e.name.casefold(), _short(e.name).casefold()) or e.name.startswith(f"{key}.")
         ]
         if not found and not any(key == time.name for time in times):
-            raise KoopnetError(
-                f"{source} has no array '{key}'. Give {flag('variable')} one of: {listing(data, 20)}"
-            )
+            raise KoopnetError(f"{source} has no array '{key}'. Give {flag('variable')} one of: {listing(data, 20)}")
         chosen += found
     if not chosen:
-        raise KoopnetError(
-            f"{source}: only times were chosen. Give {flag('variable')} one of: {listing(data, 20)}"
-        )
+        raise KoopnetError(f"{source}: only times were chosen. Give {flag('variable')} one of: {listing(data, 20)}")
     are_alike = len({_width([entry], times) for entry in chosen}) == 1
     if are_alike and all(entry.is_matrix for entry in chosen) and not options.inputs:
         return [[entry] for entry in chosen]
@@ -288,9 +273,7 @@ def _fill(sheet: Sheet, group: list[_Entry], index: int, time: _Entry | None, op
         column.is_time, column.aside = True, "the time"
         sheet.columns.append(column)
     if len({len(column.values) for column in sheet.columns}) > 1:
-        raise KoopnetError(
-            f"{sheet.source}: the arrays differ in length as they are turned. See {flag('transpose')}"
-        )
+        raise KoopnetError(f"{sheet.source}: the arrays differ in length as they are turned. See {flag('transpose')}")
 
 
 def _column(values: np.ndarray, name: str, position: int, options: Options) -> Column:
@@ -333,11 +316,7 @@ def _settings(sheet: Sheet, values: Mapping[str, Any]) -> set[str]:
             continue
         if key in _NAME_LISTS and not any(column.name for column in placed):
             texts = list(value.ravel()) if isinstance(value, np.ndarray) else value
-            if (
-                isinstance(texts, list)
-                and len(texts) == len(placed)
-                and all(isinstance(t, str) for t in texts)
-            ):
+            if isinstance(texts, list) and len(texts) == len(placed) and all(isinstance(t, str) for t in texts):
                 titles = [naming.tidy(text) for text in texts]
                 for column, title, pair in zip(placed, titles, naming.split_titles(titles), strict=True):
                     column.title, (column.name, column.unit) = title, pair

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopnet.data.readers import naming, roles, splitting, timing
-from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag
+from koopnet.data.readers.gathering import gather
+from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag, quoted
 from koopnet.data.readers.splitting import Run
 from koopnet.data.table import Table
 from koopnet.errors import KoopnetError, listing, warn
 
-# Values handled at once, so that a memory map is never copied whole and a block stays in cache.
-_BLOCK = 2**17
 # Rows compared before two whole columns are.
 _GLANCE = 64
+# A fault repeated in each of a thousand runs must not bury the other warnings.
+_MOST_WARNINGS = 12
 
 
 @dataclass(eq=False)
@@ -44,8 +45,8 @@ def assemble(sheets: list[Sheet], choices: list[Options]) -> Table:
             _drop_redundant(sources)
         names, input_names = _final_names(sources[0])
         units = _units(sources, names + input_names)
-        x = [_gather(source, source.variables) for source in sources]
-        u = [_gather(source, source.inputs) for source in sources] if input_names else None
+        x = [gather(source.sheet, source.runs, source.variables) for source in sources]
+        u = [gather(source.sheet, source.runs, source.inputs) for source in sources] if input_names else None
 
     notes, doubts = _account(sheets, "notes"), _account(sheets, "doubts")
     times = [run.t for source in sources for run in source.runs]
@@ -53,7 +54,9 @@ def assemble(sheets: list[Sheet], choices: list[Options]) -> Table:
         raise KoopnetError(f"{doubts[-1]}. Change {flag('start')} or {flag('stop')}")
     if not all(np.isfinite(t).all() and np.all(np.diff(t) > 0) for t in times):
         raise KoopnetError(f"{sheets[0].source}: the times are beyond floating point. Rescale them")
-    warn(*doubts)
+    warn(*doubts[:_MOST_WARNINGS])
+    if len(doubts) > _MOST_WARNINGS:
+        warn(f"{len(doubts) - _MOST_WARNINGS} more doubts about the data are in the table's notes")
     return Table(
         x=[run for runs in x for run in runs],
         t=times,
@@ -85,6 +88,12 @@ def _cast(sheet: Sheet, options: Options) -> _Source:
         if time is None:
             roles.declared_interval(sheet)
     if time is None and options.dt is None and sheet.dt is None:
+        for column in sheet.columns:
+            if naming.says_time(column.name) and column.values.dtype == object:
+                raise KoopnetError(
+                    f"{sheet.source}: {column.label} holds text such as {quoted(column.values[0])}. Write times "
+                    f"as numbers or like 2024-01-31 12:00:00, or give the interval with {flag('dt')}"
+                )
         names = listing(column.name for column in sheet.columns if column.name)
         raise KoopnetError(
             f"{sheet.source} has no time column{f' among {names}' if names else ''}. Give the sampling "
@@ -103,9 +112,7 @@ def _cast(sheet: Sheet, options: Options) -> _Source:
 def _apply_names(sheet: Sheet, options: Options) -> None:
     placed = [column for column in sheet.columns if column.position]
     if options.names is not None and len(options.names) == len(placed):
-        for column, title, (name, unit) in zip(
-            placed, options.names, naming.split_titles(options.names), strict=True
-        ):
+        for column, title, (name, unit) in zip(placed, options.names, naming.split_titles(options.names), strict=True):
             column.name, column.title, column.unit = name, title, unit or column.unit
         sheet.loose_names = ()
     elif sheet.loose_names and options.names is None and options.time is None and options.columns is None:
@@ -157,18 +164,14 @@ def _split_runs(sources: list[_Source]) -> dict[str, str]:
             note += " from the earliest" if time.values.dtype.kind == "M" and not dt else ""
             note += ", set to the interval given" if dt else ""
         if time is None and dt and sheet.dt and abs(sheet.dt / dt - 1) > roles.AGREEMENT:
-            sheet.doubts.append(
-                f"the source states an interval of {sheet.dt:g}, but {dt:g} was given and used"
-            )
+            sheet.doubts.append(f"the source states an interval of {sheet.dt:g}, but {dt:g} was given and used")
         sheet.notes.insert(0, note)
         if unit and not dt:
             units.setdefault(_same_unit(unit), f"{unit} in {sheet.source}")
             named = {time.name: unit} if time and time.name else {}
         source.runs = splitting.split(sheet, time, source.label, date_unit, source.options)
     if len(units) > 1:
-        raise KoopnetError(
-            f"the times are in different units: {listing(units.values())}. Convert them to one"
-        )
+        raise KoopnetError(f"the times are in different units: {listing(units.values())}. Convert them to one")
     return named
 
 
@@ -219,9 +222,7 @@ def _reason_to_leave(source: _Source, column: Column) -> str:
         return ""
     if time is not None and column.name and naming.suggests_time(column.name) and runs:
         rows, t = runs[0].rows, runs[0].t
-        if column.name.casefold() == time.name.casefold() and (
-            len(time.name) > 1 or column.name == time.name
-        ):
+        if column.name.casefold() == time.name.casefold() and (len(time.name) > 1 or column.name == time.name):
             if np.array_equal(column.values, time.values, equal_nan=True):
                 return "the time again"
             return f"a second time column, which differs; all variables were put on that of {time.label}"
@@ -231,6 +232,8 @@ def _reason_to_leave(source: _Source, column: Column) -> str:
         return "row numbers"
     if source.options.literal:
         return ""
+    if column.name == "t" and time is None:
+        sheet.doubts.append(f"column 't' is in no order, so it was kept as a variable; see {flag('time')}")
     if len(runs) > 1 and splitting.is_constant_in_each(column.values, runs):
         firsts = np.array([column.values[run.rows[0]] for run in runs])
         if naming.suggests_run(column.name) or np.all(np.abs(np.diff(firsts)) == 1):
@@ -249,12 +252,8 @@ def _question_labels(source: _Source, column: Column) -> None:
     if not 1 < blocks == codes.max() + 1 <= len(sheet) / 4:
         return
     if source.time is None and len(source.runs) < blocks:
-        sheet.doubts.append(
-            f"{column.label} comes in {blocks} blocks. If they are runs, pass it to {flag('run')}"
-        )
-    elif (
-        len(source.runs) == blocks and sum(c.is_numeric and c is not source.time for c in sheet.columns) == 1
-    ):
+        sheet.doubts.append(f"{column.label} comes in {blocks} blocks. If they are runs, pass it to {flag('run')}")
+    elif len(source.runs) == blocks and sum(c.is_numeric and c is not source.time for c in sheet.columns) == 1:
         sheet.doubts.append(
             f"the blocks of {column.label} were taken as runs of one variable. If they are different "
             f"variables, give each a column of its own; if not, confirm with {flag('run')}"
@@ -350,17 +349,13 @@ def _final_names(source: _Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
         spare = [
             column
             for column in sheet.columns
-            if column not in (source.time, source.label)
-            and column.is_numeric
-            and roles.only_value(column) is None
+            if column not in (source.time, source.label) and column.is_numeric and roles.only_value(column) is None
         ]
         if len(spare) == len(sheet.loose_names) and set(columns) <= set(spare):
             names = [sheet.loose_names[spare.index(column)] for column in columns]
             sheet.notes.append(f"the header's names went, in order, to {listing(c.label for c in spare)}")
         else:
-            sheet.notes.append(
-                f"the header ({listing(sheet.loose_names)}) has too few names and was not used"
-            )
+            sheet.notes.append(f"the header ({listing(sheet.loose_names)}) has too few names and was not used")
     seen: set[str] = set()
     for index, name in enumerate(names):
         copy = 1
@@ -382,45 +377,6 @@ def _units(sources: list[_Source], names: tuple[str, ...]) -> dict[str, str]:
                     f"'{name}' is in {column.unit} here but in {units[name]} before; nothing was converted"
                 )
     return units
-
-
-def _gather(source: _Source, columns: list[Column]) -> list[np.ndarray]:
-    """The columns as one array for each run: a view of the sheet's matrix where that is possible."""
-    sheet, first = source.sheet, columns[0].position
-    is_block = [column.position for column in columns] == list(range(first, first + len(columns)))
-    block_rows = max(1, _BLOCK // len(columns))
-    missing, infinite = np.zeros(len(columns), dtype=int), np.zeros(len(columns), dtype=int)
-    arrays = []
-    for run in source.runs:
-        rows, low = run.rows, int(run.rows[0])
-        is_stretch = bool(np.all(np.diff(rows) == 1))
-        is_view = sheet.matrix is not None and first > 0 and is_block and is_stretch
-        if is_view and sheet.matrix is not None:
-            x = sheet.matrix[low : low + len(rows), first - 1 : first - 1 + len(columns)]
-        else:
-            x = np.empty((len(rows), len(columns)))
-        for start in range(0, len(rows), block_rows):
-            block = x[start : start + block_rows]
-            if not is_view:
-                part = rows[start : start + block_rows]
-                pick = slice(part[0], part[-1] + 1) if is_stretch else part
-                for index, column in enumerate(columns):
-                    block[:, index] = column.values[pick]
-            if not np.isfinite(block).all():
-                missing += np.isnan(block).sum(axis=0)
-                infinite += np.isinf(block).sum(axis=0)
-        arrays.append(np.where(np.isinf(x), np.nan, x) if infinite.any() else x)
-    total = sum(len(run.rows) for run in source.runs)
-    for column, absent, endless in zip(columns, missing, infinite, strict=True):
-        if endless:
-            sheet.doubts.append(f"{column.label} has {counted(endless, 'infinite value')}, taken as missing")
-        if absent:
-            note = f"{column.label} lacks {absent} of {total} values"
-            if 2 * absent > total:
-                sheet.doubts.append(f"{note}; {flag('columns')} can leave it out")
-            else:
-                sheet.notes.append(note)
-    return arrays
 
 
 def _account(sheets: list[Sheet], kind: str) -> list[str]:

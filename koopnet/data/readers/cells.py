@@ -81,9 +81,7 @@ def _strip_unit(cell: str) -> tuple[str, str] | None:
     return (match[1], match[2]) if match and is_unit(match[2]) else None
 
 
-def interpret(
-    column: Column, place: Callable[[int], str], options: Options, usual_decimal: str | None = None
-) -> None:
+def interpret(column: Column, place: Callable[[int], str], options: Options, usual_decimal: str | None = None) -> None:
     """Turn a column of text into numbers or dates if that is what it holds, else tidy its labels."""
     import pandas as pd
 
@@ -135,9 +133,7 @@ def interpret(
     column.values = spread(np.array(labels, dtype=object), None)
 
 
-def _question_mark(
-    column: Column, cells: list[str], mark: str, usual: str | None, where: Callable[[int], str]
-) -> None:
+def _question_mark(column: Column, cells: list[str], mark: str, usual: str | None, where: Callable[[int], str]) -> None:
     """Object to a column in which nothing tells a decimal mark from a thousands separator."""
     for index, cell in enumerate(cells):
         if mark not in cell and _EITHER.fullmatch(cell):

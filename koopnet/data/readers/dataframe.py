@@ -27,9 +27,7 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
     if titles in ([str(i) for i in range(len(titles))], [f"column_{i}" for i in range(len(titles))]):
         titles = [""] * len(titles)  # the labels that a frame gives to a bare array
     sheet = Sheet(source)
-    for index, (each, title, (name, unit)) in enumerate(
-        zip(series, titles, naming.split_titles(titles), strict=True)
-    ):
+    for index, (each, title, (name, unit)) in enumerate(zip(series, titles, naming.split_titles(titles), strict=True)):
         sheet.columns.append(to_column(each, Column(name, np.empty(0), unit, title, index + 1), options))
     if is_pandas and series:
         for level in range(frame.index.nlevels):

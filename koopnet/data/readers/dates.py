@@ -4,24 +4,22 @@ import re
 import warnings
 from collections.abc import Container
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from koopnet.data.readers.sheet import flag, quoted
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_CLOCK = re.compile(
-    r"(?:(\d{1,5}) days?,? )?(\d{1,5}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?", re.I
-)
+_CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(\d{1,5}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?", re.I)
 _TAIL = r"(?:(?:,? +|[T_])\d{1,2}:\d\d[\w:.,+\- ]*)?"
-_YEAR_FIRST = re.compile(
-    rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TAIL}|\d{{4}}-(?:0[1-9]|1[0-2])|\d{{8}}T\d{{6}}[\d.Z+:-]*"
-)
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TAIL}|\d{{4}}-(?:0[1-9]|1[0-2])|\d{{8}}T\d{{6}}[\d.Z+:-]*")
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)({_TAIL})")
 _NAMED_MONTH = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:\d\d?\.?[- ]?{_MONTH}[- ,]*(?:\d{{4}}|\d\d)|{_MONTH}[- ](?:\d\d?,? )?\d{{4}}){_TAIL}",
     re.I,
 )
+_CTIME = re.compile(rf"[a-z]{{3}} {_MONTH} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)? \d{{4}}", re.I)
 _AM_PM = re.compile(r"[ap]\.?m", re.I)
 # Two-digit years from here on are of the last century, as in POSIX.
 _PIVOT_YEAR = 69
@@ -40,12 +38,27 @@ class Dates:
 
 
 def looks_dated(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (_YEAR_FIRST, _CLOCK, _YEAR_LAST, _NAMED_MONTH))
+    return any(pattern.fullmatch(cell) for pattern in (_YEAR_FIRST, _CLOCK, _YEAR_LAST, _NAMED_MONTH, _CTIME))
+
+
+def iso_dates(series: Any) -> np.ndarray | None:
+    """A pandas series of text as datetime64 if it is all ISO 8601: the common case, at the speed of C."""
+    import pandas as pd
+
+    if not len(series) or not re.match(r"\d{4}-\d\d-\d\d", str(series.iloc[0])):
+        return None
+    try:
+        stamps = pd.to_datetime(series, format="ISO8601", utc=True, cache=False)
+    except (ValueError, OverflowError):
+        return None
+    return stamps.dt.tz_localize(None).to_numpy()
 
 
 def parse_dates(cells: list[str], dayfirst: bool | None, missing: Container[str]) -> Dates:
     """Cells as datetime64 (in UTC if they name a zone), or as timedelta64 if they have no date."""
     first = next(cell for cell in cells if looks_dated(cell))
+    if zone := re.search(r" (?!AM|PM)[A-Z]{3,4}$", first):  # one zone throughout changes no interval
+        cells = [cell.removesuffix(zone[0]) for cell in cells]
     filled = np.array([cell.lower() not in missing for cell in cells])
     if _CLOCK.fullmatch(first):
         dates = _clock_times(cells)
@@ -80,7 +93,7 @@ def _timestamps(cells: list[str]) -> np.ndarray:
     rest = [
         index
         for index in np.flatnonzero(np.isnat(values))
-        if _YEAR_FIRST.fullmatch(cells[index]) or _NAMED_MONTH.fullmatch(cells[index])
+        if any(pattern.fullmatch(cells[index]) for pattern in (_YEAR_FIRST, _NAMED_MONTH, _CTIME))
     ]
     if rest:
         texts = [re.sub(r"(:\d\d:\d\d)[,:](\d)", r"\1.\2", cells[index]).replace("_", " ") for index in rest]

@@ -38,10 +38,10 @@ def to_utf8(data: bytes, encoding: str | None, sheet: Sheet) -> bytes:
     if not data.isascii():
         data = _repair(data.replace(codecs.BOM_UTF8, b""), sheet)
     if b"\r" in data:
-        if b"\n" in data:
-            data = data.replace(b"\r\n", b"\n")
-        if b"\r" in data:  # old Macs, or the \r\r\n of a file translated twice
+        if re.search(rb"\r(?![\r\n])", data):  # old Macs
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        else:  # several times faster, and right for the \r\r\n of a file translated twice
+            data = data.replace(b"\r", b"")
     if b"\0" in data:  # padding; between digits it is damage, which must not vanish
         data = re.sub(rb"(?<=[\d.])\0+(?=[\d.])", "\ufffd".encode(), data).replace(b"\0", b"")
     if data.endswith(b"\x1a"):  # DOS's end of file
@@ -74,7 +74,5 @@ def _repair(data: bytes, sheet: Sheet) -> bytes:
             f"are not affected; for the names, give the code page (cp1251, gbk, cp932…) with {flag('encoding')}"
         )
     else:
-        sheet.notes.append(
-            f"the text is not UTF-8 and was read as Windows-1252; {flag('encoding')} sets another"
-        )
+        sheet.notes.append(f"the text is not UTF-8 and was read as Windows-1252; {flag('encoding')} sets another")
     return stray.sub(western, text).encode()

@@ -91,9 +91,7 @@ def _content_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
     _check_choices(source, options, "text")
     sheet = Sheet(source)
     data = decoding.to_utf8(data, options.encoding, sheet)
-    if re.match(rb'\s*(?:<[?!a-zA-Z][^\n]*>|\{\s*"|\[\s*[\[{])', data) and not re.match(
-        rb"\s*<\w+>[\s,;]", data
-    ):
+    if re.match(rb'\s*(?:<[?!a-zA-Z][^\n]*>|\{\s*"|\[\s*[\[{])', data) and not re.match(rb"\s*<\w+>[\s,;]", data):
         raise KoopnetError(f"{source} is JSON, XML or a web page, not a table. Export the data as CSV")
     if instruments.is_lvm(data):
         return instruments.read_lvm(data, sheet, options)
@@ -125,6 +123,4 @@ def _check_choices(source: str, options: Options, kind: str) -> None:
     if options.sheet and kind != "workbook":
         raise KoopnetError(f"{source} is not a workbook, so {flag('sheet')} does not apply")
     if options.variable and kind != "arrays":
-        raise KoopnetError(
-            f"{source} is not a .mat or .npz file: choose its variables with {flag('columns')}"
-        )
+        raise KoopnetError(f"{source} is not a .mat or .npz file: choose its variables with {flag('columns')}")

@@ -99,9 +99,7 @@ def read_lvm(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
     segments = _segments(data, separator, sheet)
     sheets = []
     for index, segment in enumerate(segments):
-        part = replace(
-            sheet, columns=[], notes=list(sheet.notes), doubts=list(sheet.doubts), breaks=[], blanks=[]
-        )
+        part = replace(sheet, columns=[], notes=list(sheet.notes), doubts=list(sheet.doubts), breaks=[], blanks=[])
         if len(segments) > 1:
             part.source = f"{sheet.source}, segment {index + 1}"
         _read_segment(segment, separator, part, options)

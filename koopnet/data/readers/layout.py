@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from koopnet.data.readers import naming
 from koopnet.data.readers.cells import kind_of
+from koopnet.data.readers.dates import looks_dated
 from koopnet.data.readers.dialect import MOST_CELLS, SPACE, is_comment, split_line
 from koopnet.data.readers.sheet import Sheet, counted, flag, quoted
 from koopnet.errors import KoopnetError
@@ -16,6 +17,9 @@ TYPICAL = 40
 _HEADER_ROWS = 4
 # In a comment, longer words are more likely prose than too few names.
 _SYMBOL = 3
+# No line of names is this long, and patterns need not be built for longer ones.
+_LONGEST_HEADER = 10_000
+_NUMBERED_TITLE = re.compile(r"[#%]? ?[^\W\d]{1,20}[ _#]{0,2}\d{1,9}[:,;\s]{0,50}")  # Run 1
 _PROSE = frozenset({"the", "of", "from", "by", "with", "for", "and", "on", "at", "is", "data", "=", ":"})
 _MARKER = re.compile(r"^\s*(?:[#%!]+|//)\s*(?:(?:columns?|fields?|variables?)\s*[:=]\s*)?", re.IGNORECASE)
 _TOTAL = re.compile(
@@ -34,7 +38,7 @@ class Layout:
         filled: the columns up to the last that holds anything.
         titles: the header's cells, if there is one.
         units: the cells of the row of units, if there is one.
-        header_lines: the lines that gave those, which may come again before each run.
+        repeatable: patterns for the lines that may come again before each run.
     """
 
     start: int
@@ -42,7 +46,7 @@ class Layout:
     filled: int
     titles: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
-    header_lines: list[str] = field(default_factory=list)
+    repeatable: list[str] = field(default_factory=list)
 
 
 def is_blank(line: str) -> bool:
@@ -62,7 +66,7 @@ def is_footer(line: str, separator: str, usual_first: str) -> bool:
     return is_remark and first == 0 and (usual_first != "text" or len(cells) == 1)
 
 
-def find_layout(lines: list[str], separator: str, sheet: Sheet) -> Layout:
+def find_layout(lines: list[str], separator: str, decimal: str | None, sheet: Sheet) -> Layout:
     """The layout of the table whose first lines these are."""
     rows = {i: split_line(line, separator) for i, line in enumerate(lines) if not is_blank(line)}
     plain = [i for i in rows if not is_comment(lines[i])]
@@ -76,14 +80,35 @@ def find_layout(lines: list[str], separator: str, sheet: Sheet) -> Layout:
     layout = Layout(start, width, filled)
     above = [i for i in rows if i < start]
     used = _read_header(layout, {i: lines[i] for i in above}, separator, data, sheet)
-    layout.header_lines = [lines[i] for i in used]
-    if skipped := [i for i in above if i not in used]:
+    if separator == "," and decimal is None and not layout.titles and not sheet.loose_names:
+        _question_commas(
+            data, has_one_name=bool(above) and len(rows[above[-1]]) == 1 and above[-1] in plain, sheet=sheet
+        )
+    skipped = [i for i in above if i not in used]
+    layout.repeatable = [re.escape(lines[i].strip()) for i in used if len(lines[i]) < _LONGEST_HEADER]
+    for i in skipped[-_HEADER_ROWS:]:
+        if _NUMBERED_TITLE.fullmatch(title := lines[i].strip()):
+            layout.repeatable.append(r"\d+".join(map(re.escape, re.split(r"\d+", title))))
+    if skipped:
         sheet.notes.append(f"skipped {counted(len(skipped), 'line')} of titles or comments above the data")
     for i in skipped:
         if i in plain and _filled(rows[i]) > 1 and "text" not in map(kind_of, rows[i][:MOST_CELLS]):
             sheet.doubts.append(f"skipped line {i + 1}, {quoted(lines[i])}, which is unlike the data below")
             break
     return layout
+
+
+def _question_commas(data: list[list[str]], has_one_name: bool, sheet: Sheet) -> None:
+    """Refuse pairs of whole numbers that look like the two halves of numbers with a decimal comma."""
+    pairs = r"[-+]?\d+(?:,\d+(?:[eE][-+]?\d+)?)?"
+    if not all(re.fullmatch(rf"{pairs}(?:,{pairs})*+", ",".join(row[:MOST_CELLS])) for row in data):
+        return
+    is_padded = any(re.match(r"0\d", cell) for row in data for cell in row[1::2])
+    if is_padded or (has_one_name and max(map(len, data)) == 2):
+        raise KoopnetError(
+            f"{sheet.source}: {quoted(','.join(data[0][:2]))} may be one number or two. "
+            f"Give the decimal mark with {flag('decimal')}"
+        )
 
 
 def _mode(values: list[int]) -> int:
@@ -107,6 +132,9 @@ def _first_data_line(rows: dict[int, list[str]], plain: list[int], sheet: Sheet)
     if not typical:
         shown = f"; its last line is {quoted(' '.join(rows[max(rows)]))}" if rows else ""
         raise KoopnetError(f"{sheet.source} has no rows of numbers{shown}. Check that the export finished")
+    # Settings above the header may outnumber the rows of a short table.
+    headers = [i for i in plain[-TYPICAL:] if i < typical[-1] and set(kinds(i)) == {"text"} and len(rows[i]) > 1]
+    typical = [i for i in typical if i > max(headers, default=-1)]
     typical = typical[len(typical) // 3 :]
     width = _mode([len(kinds(i)) for i in typical])
     votes = Counter((j, kind) for i in typical for j, kind in enumerate(kinds(i)))
@@ -122,7 +150,11 @@ def _first_data_line(rows: dict[int, list[str]], plain: list[int], sheet: Sheet)
         return is_whole(i) and count(i, "value") > 0 and not count(i, "text")
 
     def is_words(i: int) -> bool:
-        return "text" in kinds(i) and (not count(i, "value") or count(i, "text") > count(i, "value"))
+        if "text" not in kinds(i) or not count(i, "value"):
+            return "text" in kinds(i)
+        if all(naming.is_unit(cell) for cell in rows[i][:MOST_CELLS] if cell):  # s, 1, 1
+            return True
+        return count(i, "text") > count(i, "value") and kinds(i)[numeric[0]] != "value"
 
     pairs = (k for k in range(len(plain) - 1) if is_clean(plain[k]) and is_clean(plain[k + 1]))
     first = next(pairs, next((k for k, i in enumerate(plain) if is_clean(i)), plain.index(typical[0])))
@@ -137,9 +169,9 @@ def _first_data_line(rows: dict[int, list[str]], plain: list[int], sheet: Sheet)
     # pandas writes 0,1,2 above the columns of a bare array
     cells = rows[plain[top]]
     labels = cells[1:] if cells[:1] == [""] else cells
-    if len(labels) > 1 and labels == [str(j) for j in range(len(labels))] and top == 0 and len(plain) > 1:
-        if not all(cell.lstrip("-").isdigit() for cell in rows[plain[1]]):
-            return plain[1]
+    counts = len(labels) > 1 and labels == [str(j) for j in range(len(labels))] and top == 0
+    if counts and len(plain) > 1 and not all(cell.lstrip("-").isdigit() for cell in rows[plain[1]]):
+        return plain[1]
     return plain[top]
 
 
@@ -187,22 +219,23 @@ def _read_header(
 
     def lists_units(i: int) -> bool:
         row = [cell for cell in cells[i][:MOST_CELLS] if cell]
-        return 2 * sum(map(naming.is_unit, row)) > len(row)
+        return 2 * sum(map(naming.is_unit, row)) > len(row) or len(set(row)) < len(row)
 
     block = [i for i in list(cells)[-_HEADER_ROWS:] if fits(i)] or [i for i in plain[-1:] if fits(i)]
     if any(i in plain and not lists_units(i) for i in block):
         block = [i for i in block if i in plain]
     if not block:
         block = [i for i in cells if fits(i) and names_time(i)][-1:]
-    if not block or (plain and plain[-1] > block[-1] and not lists_units(plain[-1])):
-        return _misfit_header(layout, cells, plain, separator, data, sheet) if cells else []
+    is_overruled = block and plain and plain[-1] > block[-1] and not lists_units(plain[-1])
+    if not block or (is_overruled and (len(cells[plain[-1]]) > 1 or not any(map(names_time, block)))):
+        return _misfit_header(layout, above, cells, plain, separator, data, sheet) if cells else []
 
     named = next((i for i in reversed(block) if names_time(i)), block[-1])
     if named == block[-1] and len(block) > 1 and lists_units(named) and not names_time(named):
         before = [cell for cell in cells[block[-2]] if cell]
         if len(set(before)) == len(before) >= layout.filled - 1:
             named = block[-2]
-    layout.titles = cells[named]
+    layout.titles = [re.sub(r"^'(.+)'$", r"\1", cell) for cell in cells[named]]
     used = [named]
     if units := next((i for i in cells if i > named and (i in block or lists_units(i))), None):
         row = cells[units]
@@ -210,9 +243,7 @@ def _read_header(
             layout.units = [cell.strip("()[] ") if naming.is_unit(cell) else cell for cell in row]
             used.append(units)
     if [cell for cell in layout.titles if cell] == [str(j) for j in range(sum(map(bool, layout.titles)))]:
-        sheet.doubts.append(
-            f"line {named + 1}, {quoted(above[named])}, was taken as column labels, not as data"
-        )
+        sheet.doubts.append(f"line {named + 1}, {quoted(above[named])}, was taken as column labels, not as data")
         layout.titles = ["index" if not title else "" for title in layout.titles]
     elif any(kind_of(title) == "value" for title in layout.titles[:MOST_CELLS]) and not names_time(named):
         sheet.doubts.append(f"line {named + 1}, {quoted(above[named])}, was taken as the header, not as data")
@@ -221,6 +252,7 @@ def _read_header(
 
 def _misfit_header(
     layout: Layout,
+    above: dict[int, str],
     cells: dict[int, list[str]],
     plain: list[int],
     separator: str,
@@ -233,18 +265,19 @@ def _misfit_header(
     occupied = sorted({j for row in data for j, cell in enumerate(row) if cell})
     if any(kind_of(name) == "value" or name.lower() in _PROSE or "=" in name for name in names):
         return []
-    if len(names) == len(occupied) and last in plain:  # separators repeated to line the columns up
+    if len(names) == len(occupied) and last in plain and separator != SPACE:  # repeated to line up
         layout.titles = [""] * layout.filled
         for j, name in zip(occupied, names, strict=True):
             layout.titles[j] = name
         return [last]
-    if len(names) == 1 and separator == "," and layout.filled == 2 and last == layout.start - 1:
-        if all(re.fullmatch(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", ",".join(row), re.IGNORECASE) for row in data):
-            raise KoopnetError(
-                f"{sheet.source}: under the one name {quoted(names[0])}, {quoted(','.join(data[0]))} may be one "
-                f"number or two. Give the decimal mark with {flag('decimal')}"
-            )
-    if len(names) > layout.filled and last in plain and any(map(naming.says_time, names)):
+    if len(names) == layout.filled - 1 and last in plain:
+        # R leaves its row names without a title; and a space splits a timestamp in two
+        is_numbered = all(row[0] == str(k + 1) for k, row in enumerate(data)) and above[last].startswith('"')
+        is_split = separator == SPACE and all(map(looks_dated, data[0][:2])) and len(data[0]) > 1
+        if is_numbered or is_split:
+            layout.titles = ["", *names]
+            return [last]
+    if len(names) > layout.filled and last in plain and naming.says_time(naming.split_titles(names)[0][0]):
         sheet.doubts.append(
             f"line {last + 1} has {len(names)} names for {counted(layout.filled, 'column')} and was not used. "
             f"Name the columns with {flag('names')}"

@@ -22,7 +22,7 @@ _LIKELY_TIME = re.compile(
     r"|hours?|minutes?|secs?|seconds?|ms|millis|micros|epoch|m?jd"
 )
 _COUNTER = re.compile(
-    r"(?:index|idx|i|k|n|no|nr|#|id|row|sample|step|time ?step|frame|iter|iteration|scan|record|unnamed \d+)"
+    r"(?:index|idx|i|k|n|no|nr|#|id|row|sample|step|time ?step|frame|iter|iteration|scan|record|sequence|unnamed \d+)"
     r"(?: (?:no|nr|number|index|id|#))?"
 )
 _RUN = re.compile(
@@ -49,9 +49,7 @@ def says_time(name: str) -> bool:
 def suggests_time(name: str) -> bool:
     """Whether the name means time if the values behave like it."""
     words = _words(name)
-    return bool(
-        _PLAIN_TIME.fullmatch(words) or (_LIKELY_TIME.fullmatch(words) and not suggests_counter(name))
-    )
+    return bool(_PLAIN_TIME.fullmatch(words) or (_LIKELY_TIME.fullmatch(words) and not suggests_counter(name)))
 
 
 def suggests_counter(name: str) -> bool:

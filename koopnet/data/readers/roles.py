@@ -13,6 +13,8 @@ _LEADING = 3
 # Rows checked before a whole column is.
 _GLANCE = 1000
 _DAY = np.timedelta64(1, "D")
+# Marks a frame's whole-number index, which counts rows and is no time.
+ROW_LABELS = "row labels"
 
 
 def find(sheet: Sheet, key: Key, keyword: str) -> Column:
@@ -68,9 +70,7 @@ def join_dates(sheet: Sheet) -> None:
             date.values = days
     parts = [by_name.get(name) for name in ("year", "month", "day")]
     if parts[0] and parts[1] and all(part.is_numeric for part in parts if part):
-        days = _calendar(
-            parts[0].values, parts[1].values, parts[2].values if parts[2] else np.ones(len(sheet))
-        )
+        days = _calendar(parts[0].values, parts[1].values, parts[2].values if parts[2] else np.ones(len(sheet)))
         if days is not None:
             for name, seconds in (("hour", 3600), ("minute", 60), ("second", 1)):
                 if (part := by_name.get(name)) and part.is_numeric:
@@ -109,9 +109,7 @@ def declared_interval(sheet: Sheet) -> None:
             if value is not None and 0 < value < np.inf:
                 sheet.dt, sheet.time_unit, column.aside = value, column.unit, "the sampling interval"
                 if column.name.casefold() == "ts" and not np.isnan(column.values[1:]).all():
-                    sheet.doubts.append(
-                        f"{column.label} was taken as the interval; {flag('dt')} sets another"
-                    )
+                    sheet.doubts.append(f"{column.label} was taken as the interval; {flag('dt')} sets another")
                 return
 
 
@@ -160,12 +158,9 @@ def _rank(column: Column, options: Options) -> tuple[bool, int] | None:
         # T and T_wall may be temperatures that rise or fall steadily
         if timing.spacing(values) is None or (options.dt and not _agrees(values, options.dt)):
             return None
-    elif options.dt is not None and timing.spacing(values) is None:
+    elif timing.spacing(values) is None and (options.dt or (timing.usual_step(values) < 0 and " " in column.name)):
         return None
     return timing.repeats(values), 4
-
-
-ROW_LABELS = "row labels"
 
 
 def _agrees(values: np.ndarray, dt: float) -> bool:
@@ -193,10 +188,11 @@ def _unnamed_axis(sheet: Sheet, leading: list[Column], options: Options) -> Colu
         return None
     column, kind = found
     may_count_rows = timing.usual_step(column.values) == 1 and column.values[0] in (0, 1)
-    is_plain = options.dt is not None or (kind == "even" and not column.name and not may_count_rows)
+    is_plain = not column.name and (options.dt is not None or (kind == "even" and not may_count_rows))
+    remedy = f"Confirm with {flag('time')}, or list it in {flag('columns')} and give the interval with {flag('dt')}"
     (sheet.notes if is_plain else sheet.doubts).append(
         f"{column.label} is {'evenly' if kind == 'even' else 'almost evenly'} spaced, so it was taken as time"
-        + ("" if is_plain else f". Confirm with {flag('time')}, or give the interval with {flag('dt')}")
+        + ("" if is_plain else f". {remedy}")
     )
     return column
 
@@ -205,12 +201,13 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
     """The column whose values name the runs, if any."""
     if options.run is not None:
         return find(sheet, options.run, "run")
-    free = [
-        c for c in sheet.columns if c not in taken and c is not time and not c.is_dated and _is_discrete(c)
-    ]
+    free = [c for c in sheet.columns if c not in taken and c is not time and not c.is_dated and _is_discrete(c)]
     for column in free:
-        if naming.suggests_run(column.name) and 1 < run_codes(column).max() + 1 <= len(sheet) / 2:
-            return column
+        if naming.suggests_run(column.name) and 1 < (codes := run_codes(column)).max() + 1 <= len(sheet) / 2:
+            # Runs come in blocks, take turns, or share their times; a count of cases does none of these.
+            in_turn = np.array_equal(codes, np.arange(len(codes)) % (codes.max() + 1))
+            if in_turn or np.all(np.diff(codes) >= 0) or (time and not _is_distinct(as_floats(time))):
+                return column
     if time is None or not timing.repeats(times := as_floats(time)):
         return None
     # Several rows share each time: look for the labels that tell them apart.
@@ -233,6 +230,10 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
                 )
                 return column
     return None
+
+
+def _is_distinct(t: np.ndarray) -> bool:
+    return len(np.unique(t)) == len(t)
 
 
 def _is_discrete(column: Column) -> bool:

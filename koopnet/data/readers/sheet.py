@@ -92,7 +92,7 @@ class Sheet:
         dt: the sampling interval that the source declares.
         time_unit: the unit of that interval.
         breaks: rows at which the source marks a new block.
-        blanks: rows before which a blank row was skipped.
+        blanks: rows before which a blank row or a comment was skipped.
         loose_names: a header with too few names to tell which columns they belong to.
         matrix: the float64 array of which the columns are views, if it may be handed on uncopied.
         notes: what was decided, or left out.

@@ -46,19 +46,17 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
 def _untimed(sheet: Sheet, groups: list[np.ndarray], dt: float) -> list[Run]:
     if sheet.breaks:
         groups = [part for rows in groups for part in np.split(rows, np.searchsorted(rows, sheet.breaks))]
-        sheet.notes.append("runs: a new one starts wherever the header is repeated")
+        sheet.notes.append("runs: a new one starts wherever the header or title is repeated")
     groups = [rows for rows in groups if len(rows)]
     starts = {int(rows[0]) for rows in groups}
     if blanks := [row for row in sheet.blanks if row not in starts]:
         sheet.doubts.append(
-            f"skipped the blank row before {sheet.place(blanks[0])}"
+            f"skipped a blank row or comment before {sheet.place(blanks[0])}"
             + (f" and {len(blanks) - 1} more" if len(blanks) > 1 else "")
             + ". With no time column the rows around it count as one interval apart: write NaN for a lost "
             f"sample, and mark runs with a column for {flag('run')}"
         )
-    counter = next(
-        (c for c in sheet.columns if roles.is_counter(c) and timing.usual_step(c.values) > 0), None
-    )
+    counter = next((c for c in sheet.columns if roles.is_counter(c) and timing.usual_step(c.values) > 0), None)
     if counter is not None and np.isfinite(counter.values).all():
         parts = [part for rows in groups for part in _cut(rows, np.diff(counter.values[rows]) <= 0)]
         grids = [timing.grid_positions(counter.values[rows]) for rows in parts]
@@ -84,8 +82,7 @@ def _timed(sheet: Sheet, time: Column, groups: list[np.ndarray], unit: str, opti
     if not known.all():
         groups = [rows[known[rows]] for rows in groups]
         sheet.doubts.append(
-            f"left out {counted(int((~known).sum()), 'row')} without a time, "
-            f"from {sheet.place(int(np.argmin(known)))}"
+            f"left out {counted(int((~known).sum()), 'row')} without a time, from {sheet.place(int(np.argmin(known)))}"
         )
     groups = [rows for rows in groups if len(rows)]
     if time.values.dtype.kind == "m" and unit == "s":
@@ -128,7 +125,7 @@ def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, option
     steps = np.diff(times)
     if np.all(steps > 0):
         return [Run(rows, times)]
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+    if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0):
         rows, steps = rows[::-1], -steps[::-1]
         sheet.notes.append("the newest row comes first, so the order was reversed")
     rows = _without_copies(sheet, rows, np.flatnonzero(steps == 0))
@@ -247,6 +244,5 @@ def _from_zero(t: np.ndarray) -> np.ndarray:
 def is_constant_in_each(values: np.ndarray, runs: list[Run]) -> bool:
     """Whether a column changes between runs only."""
     return all(
-        values[run.rows[0]] == values[run.rows[-1]] and np.all(values[run.rows] == values[run.rows[0]])
-        for run in runs
+        values[run.rows[0]] == values[run.rows[-1]] and np.all(values[run.rows] == values[run.rows[0]]) for run in runs
     ) and any(values[a.rows[0]] != values[b.rows[0]] for a, b in pairwise(runs))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.data.readers import cells, dialect, layout, naming
+from koopnet.data.readers.dates import iso_dates
 from koopnet.data.readers.dialect import SPACE
 from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag, quoted
 from koopnet.errors import KoopnetError
@@ -22,8 +23,8 @@ _SAMPLE_BYTES = 2**21
 _FOOTER_LINES = 20
 # A table with this many columns, and ten times as many as rows, has its variables in rows.
 _WIDE = 200
-# No line of names is this long, and patterns need not be built for longer ones.
-_LONGEST_HEADER = 10_000
+# Fixed-width output leaves no space before a minus sign: 1.25-0.50.
+_TOUCHING = re.compile(rb"(\.\d++(?:[eEdD][-+]\d++)?+)(?=-\d*+\.\d)")
 _FORTRAN = re.compile(r"[-+]?\d*\.\d*[dD][-+]?\d+")
 
 
@@ -36,7 +37,7 @@ class Body:
     first_line: int
     separator: str
     width: int
-    header_lines: Sequence[str] = ()
+    repeatable: Sequence[str] = ()
     comment: str = dialect.COMMENT
 
 
@@ -50,13 +51,15 @@ def read_text(data: bytes, sheet: Sheet, options: Options, separator: str | None
         declared = re.fullmatch(r'"?sep=([,;|\t])"?\s*', lines[0]) if lines else None
         tail = plain[len(plain) // 3 :][-layout.TYPICAL :]
         separator = declared[1] if declared else dialect.find_separator(tail, options.decimal)
+    if separator == SPACE and _TOUCHING.search("\n".join(plain).encode()):
+        return read_text(_TOUCHING.sub(rb"\1 ", data), sheet, options, separator)
     if options.transpose:
         sheet.notes.append("read with the variables in rows; a line in a message is a column of the file")
         return read_text(_transposed(data, separator, sheet), sheet, replace(options, transpose=False), ",")
     _refuse_wide(data, plain, separator, sheet, options)
-    shape = layout.find_layout([_uncommented(line) for line in lines], separator, sheet)
+    shape = layout.find_layout([_uncommented(line) for line in lines], separator, options.decimal, sheet)
     offset = sum(len(line.encode()) + 1 for line in lines[: shape.start])
-    body = Body(data, offset, shape.start + 1, separator, shape.width, shape.header_lines)
+    body = Body(data, offset, shape.start + 1, separator, shape.width, shape.repeatable)
     read_body(body, shape.titles, shape.units, sheet, options)
     return sheet
 
@@ -87,9 +90,7 @@ def _refuse_wide(data: bytes, plain: list[str], separator: str, sheet: Sheet, op
 
 
 def _transposed(data: bytes, separator: str, sheet: Sheet) -> bytes:
-    lines = [
-        line for line in data.decode().split("\n") if not (layout.is_blank(line) or dialect.is_comment(line))
-    ]
+    lines = [line for line in data.decode().split("\n") if not (layout.is_blank(line) or dialect.is_comment(line))]
     rows = [dialect.split_line(line, separator) for line in lines]
     if len({len(row) for row in rows}) > 1:
         raise KoopnetError(f"{sheet.source}: its rows differ in length, so it cannot be transposed. Pad them")
@@ -102,9 +103,7 @@ def as_csv(rows: Sequence[Sequence[object]]) -> bytes:
     return buffer.getvalue().encode(errors="replace") or b"\n"
 
 
-def read_body(
-    body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sheet, options: Options
-) -> None:
+def read_body(body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sheet, options: Options) -> None:
     """Parse the rows into the sheet's columns."""
     data, offset, skipped = _without_extras(body, sheet)
     sample = [dialect.split_line(line, body.separator) for line in _sample(data, offset)[: layout.TYPICAL]]
@@ -135,7 +134,7 @@ def read_body(
         zip(columns, titles, naming.split_titles(titles), strict=True)
     ):
         column = Column(name, values, unit or ("" if units[index] == "-" else units[index]), title, index + 1)
-        if not column.is_numeric:
+        if values.dtype == object:
             cells.interpret(column, place, options, decimal)
         sheet.columns.append(column)
     while len(sheet.columns) > 1 and not sheet.columns[-1].name and _is_empty(sheet.columns[-1]):
@@ -155,11 +154,10 @@ def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:
     data, offset = body.data, body.offset
     if offset == 0 and re.match(rb'[ \t,;|"]*[\n#%!/`]', data):
         data, offset = b"\n" + data, 1
-    if data.find(b"# ", offset) >= 0 and data.find(b'"', offset) < 0:
+    if data.find(b"#", offset) >= 0 and data.find(b'"', offset) < 0:
         data = data[:offset] + re.sub(rb"(?<=\d)[ \t]+# [^\n]*", b"", data[offset:])
     data = _without_footer(data, offset, body, sheet)
-    headers = [re.escape(line.strip()) for line in body.header_lines if len(line) < _LONGEST_HEADER]
-    header = "|".join(headers) or "(?!)"
+    header = "|".join(body.repeatable) or "(?!)"
     blank = '(?P<blank>(?:[ \t,;|"\f]|\xa0)*+)'
     extra = rf"\n(?![-\d])(?:{blank}|[ \t]*+(?:(?P<header>{header})[ \t]*|{body.comment}[^\n]*))(?=\n)"
     skipped: list[int] = []
@@ -176,6 +174,7 @@ def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:
             sheet.blanks.append(row)
         else:
             comments += not match[0].strip().startswith(b"```")
+            sheet.blanks.append(row)
         position, line = match.end(), line + 1
     if not skipped:
         return data, offset, []
@@ -205,10 +204,8 @@ def _without_footer(data: bytes, offset: int, body: Body, sheet: Sheet) -> bytes
     return data[:cut]
 
 
-def _parse(
-    data: bytes, offset: int, separator: str, width: int, decimal: str | None, sheet: Sheet
-) -> list[Any]:
-    """Each column as float64 if pandas finds plain numbers in it, else as text."""
+def _parse(data: bytes, offset: int, separator: str, width: int, decimal: str | None, sheet: Sheet) -> list[Any]:
+    """Each column as float64 or datetime64 if pandas finds plain numbers or ISO dates in it, else as text."""
     import pandas as pd
 
     settings: dict[str, Any] = {
@@ -241,7 +238,14 @@ def _parse(
                 columns = [again[j] if j in mixed else columns[j] for j in range(width)]
     except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
         raise KoopnetError(_explain(data, offset, separator, width, sheet, error)) from error
-    return [column.to_numpy(dtype=float if column.dtype.kind in "iuf" else object) for column in columns]
+    return [_as_array(column) for column in columns]
+
+
+def _as_array(series: Any) -> np.ndarray:
+    if series.dtype.kind in "iuf":
+        return series.to_numpy(dtype=float)
+    dates = iso_dates(series)
+    return series.to_numpy(dtype=object) if dates is None else dates
 
 
 def _explain(data: bytes, offset: int, separator: str, width: int, sheet: Sheet, error: Exception) -> str:
@@ -276,15 +280,11 @@ def _check_lengths(data: bytes, offset: int, body: Body, columns: list[Any], she
     if (
         short
         and columns[needed - 1].dtype == object
-        and not any(
-            cells.kind_of(str(cell)) == "value" for cell in columns[needed - 1][~found[1]][: layout.TYPICAL]
-        )
+        and not any(cells.kind_of(str(cell)) == "value" for cell in columns[needed - 1][~found[1]][: layout.TYPICAL])
     ):  # an optional remark at the end of the line
         short = [row for row in short if len(lines[row].split(mark)) < needed - 1]
     if short == [rows - 1] and rows > 1:
-        sheet.doubts.append(
-            f"left out {sheet.place(rows - 1)}, {quoted(lines[-1].decode())}, which is cut short"
-        )
+        sheet.doubts.append(f"left out {sheet.place(rows - 1)}, {quoted(lines[-1].decode())}, which is cut short")
         return [values[:-1] for values in columns]
     if short:
         row = int(short[0])
@@ -296,9 +296,7 @@ def _check_lengths(data: bytes, offset: int, body: Body, columns: list[Any], she
         if 2 * len(short) > rows:
             sheet.notes.append(f"most rows end before column {needed}")
         else:
-            sheet.doubts.append(
-                f"{fault} ({counted(len(short), 'such row')}); the last were taken as missing"
-            )
+            sheet.doubts.append(f"{fault} ({counted(len(short), 'such row')}); the last were taken as missing")
     return columns
 
 
@@ -322,6 +320,4 @@ def _question_points(sample: list[list[str]], sheet: Sheet) -> None:
     for index, column in enumerate(sheet.columns):
         words = [row[index] for row in sample if index < len(row)]
         if column.is_numeric and any("." in word for word in words) and any(word.isdigit() for word in words):
-            column.doubt = (
-                f"points in {column.label} were read as decimal points. Confirm with {flag('decimal')}"
-            )
+            column.doubt = f"points in {column.label} were read as decimal points. Confirm with {flag('decimal')}"

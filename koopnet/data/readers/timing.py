@@ -24,6 +24,8 @@ _UNITS_IN_WHOLE_STEP = 10
 _MOST_DIGITS = 13
 # A least-squares line is not the closest in the worst case, so it gets this much more room.
 _LINE_SLACK = 1.25
+# Allowing this share of a step more cannot hide jitter that matters.
+_NEGLIGIBLE = 1e-3
 
 
 def _steps(t: np.ndarray) -> np.ndarray:
@@ -142,6 +144,11 @@ def _rounding_error(t: np.ndarray, step: float) -> np.ndarray | None:
     if not errors:
         return None
     error = np.max(errors, axis=0)
+    # A float32 that was then printed has been rounded twice.
+    single = t.astype(np.float32)
+    coarse = np.spacing(np.abs(single)).astype(float)
+    if np.all(np.abs(t - single) <= error) and coarse.max() < _NEGLIGIBLE * step:
+        error = error + coarse
     fewest = _UNITS_IN_WHOLE_STEP if error.min() > 0.49 else _UNITS_IN_STEP
     return error if step >= fewest * 2 * error.max() else None
 

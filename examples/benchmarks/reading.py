@@ -1,0 +1,80 @@
+"""Time and memory of `koopnet.read` beside `pandas.read_csv`, on simulated tables of ten columns.
+
+    python examples/benchmarks/reading.py [ROWS]
+
+Each figure comes from a fresh process: the least processor time of three reads, and the growth of the peak
+resident memory over the first. Linux and macOS only.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from koopnet.data.readers import read
+
+REPEATS = 3
+STYLES = {
+    "commas, 6 digits": ({}, {"float_format": "%.6g"}),
+    "commas, 17 digits": ({}, {}),
+    "semicolons, decimal commas, CRLF": (
+        {"sep": ";", "decimal": ","},
+        {"float_format": "%.6f", "lineterminator": "\r\n"},
+    ),
+    "timestamps": ({"parse_dates": ["time"]}, {"float_format": "%.6g"}),
+}
+
+
+def write(path: Path, rows: int, style: str) -> None:
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 9)), columns=list("abcdefghj"))
+    t = np.arange(rows)
+    frame.insert(0, "time", pd.to_datetime(t, unit="s") if style == "timestamps" else t / 100)
+    dialect, writing = STYLES[style]
+    frame.to_csv(path, index=False, sep=dialect.get("sep", ","), decimal=dialect.get("decimal", "."), **writing)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measure(path: Path, style: str, with_pandas: bool) -> tuple[float, float]:
+    before, seconds, memory = peak_megabytes(), [], 0.0
+    for _ in range(REPEATS):
+        start = time.process_time()
+        pd.read_csv(path, **STYLES[style][0]) if with_pandas else read(path)
+        seconds.append(time.process_time() - start)
+        memory = memory or peak_megabytes() - before
+    return min(seconds), memory
+
+
+def main() -> None:
+    rows = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
+    context = multiprocessing.get_context("spawn")
+    print(f"{rows} rows: read, read_csv, their ratio; then read's growth from a tenth of the rows")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
+    ):
+        small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
+        for style in STYLES:
+            pool.submit(write, small, rows // 10, style).result()
+            pool.submit(write, large, rows, style).result()
+            tenth, ours, theirs = (
+                pool.submit(measure, path, style, with_pandas).result()
+                for path, with_pandas in ((small, False), (large, False), (large, True))
+            )
+            print(
+                f"{style:34} {ours[0]:5.2f} s {ours[1]:4.0f} MB   {theirs[0]:5.2f} s {theirs[1]:4.0f} MB   "
+                f"{ours[0] / theirs[0]:.2f}   time ×{ours[0] / tenth[0]:.1f}  memory ×{ours[1] / max(tenth[1], 1):.1f}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
