@@ -172,7 +172,7 @@ def sensitivities(
     jacobian, by_slope, values = np.empty((d, d)), np.empty((d, d)), np.empty(len(columns))
     by_point = np.empty((stages + 1, d, d))
     for n in range(count):
-        steps = _integrate(program, method, starts[n], durations[n], path)
+        steps = _integrate(program, method, starts[n], durations[n], path) if durations[n] else 0
         for i in range(d if steps else 0):
             ends[n, i], by_start[n, i, i] = path.points[steps - 1, stages, i], 1.0
         for step in range(steps - 1, -1, -1):

@@ -1,0 +1,52 @@
+"""The generator's two parts in a fit: a start for the search, and `model.generator`."""
+
+import numpy as np
+
+from koopnet.data.pairs import pairs_of
+from koopnet.data.runs import Runs, normalize
+from koopnet.dictionary.product import Dictionary
+from koopnet.equations.candidates import Entries
+from koopnet.equations.field import Field
+from koopnet.equations.observations import Observations
+from koopnet.errors import KoopnetError
+from koopnet.generator import queries
+from koopnet.generator.amuset import Estimate, estimate
+from koopnet.generator.framing import FrameOptions, affordable_degree, protected_degree
+from koopnet.generator.screen import frame_terms
+
+
+def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
+    """The state's rows of the generator on all terms up to `degree`, or None if there is no such generator."""
+    steps, d = data.regressed_steps, data.states
+    starts, ends = data.points[steps], data.points[steps + 1]
+    ends[:, d:] = starts[:, d:]
+    try:
+        pairs = pairs_of(normalize(starts, data.durations[steps], y=ends, names=dictionary.names))
+        found = estimate(pairs, dictionary, FrameOptions(keep_degree=degree), progress=False)
+        rows = queries.row_vectors(found, queries.state_rows(found)[:d])[0]
+    except KoopnetError:
+        return None
+    terms = found.frame.terms
+    weights = rows @ found.log.center @ queries.column_vectors(found, terms)
+    return {(int(i), terms[k]): float(weights[i, k]) for i, k in np.argwhere(weights)}
+
+
+def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: bool | None) -> Estimate | str:
+    """The generator of all the data, or why they give none.
+
+    Where not even every quadratic term fits in the frame, it protects those of the equations instead.
+    """
+    dictionary = field.dictionary
+    try:
+        pairs = pairs_of(runs)
+    except KoopnetError as error:
+        return str(error)
+    terms = None
+    if not options.automatic:
+        protected_degree(dictionary, options, len(pairs))  # the user's own mistake is theirs to hear of
+    elif affordable_degree(dictionary) < min(2, dictionary.top_degree):
+        terms = frame_terms(dictionary, [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights])
+    try:
+        return estimate(pairs, dictionary, options, terms=terms, progress=progress)
+    except KoopnetError as error:
+        return str(error)
