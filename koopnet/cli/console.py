@@ -1,0 +1,121 @@
+"""The terminal: text that it can show, warnings, and notice of slow first runs."""
+
+import contextlib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+from koopnet.errors import KoopnetError, KoopnetWarning
+
+_ASCII = {
+    "±": "+/-",
+    "−": "-",
+    "–": "-",
+    "×": "x",
+    "·": "*",
+    "≤": "<=",
+    "≥": ">=",
+    "≈": "~",
+    "→": "->",
+    "…": "...",
+    "²": "^2",
+    "ᵀ": "^T",
+    "π": "pi",
+}
+# A name in a file must not be able to move the cursor, retitle the window or reverse the line.
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# The library's messages speak of keywords; each of these has a flag.
+_FLAGS = (
+    (re.compile(r" \(\w+=\w* in koopnet\.read\)"), ""),
+    (re.compile(r"(?<![^ (])(stochastic|standardize)=True\b"), r"--\1"),
+    (re.compile(r"(?<![^ (])(dictionary|allow|forbid|fixed|threshold|names|cutoff)=(?![^ ,.;)])"), r"--\1"),
+    (re.compile(r"(?<![^ (])(keep|max)_(degree|bond|terms)\b=?"), r"--\1-\2"),
+)
+_COMPILING = {
+    "koopnet": "compiling the numerical kernels. This takes up to a minute, and later runs skip it.",
+    "quimb": "quimb is compiling its kernels. This takes about half a minute, and later runs skip it.",
+}
+
+
+def with_flags(message: str) -> str:
+    """A message of the library, with its keywords spelled as flags."""
+    for pattern, flag in _FLAGS:
+        message = pattern.sub(flag, message)
+    return message
+
+
+def legible(text: str, stream: TextIO) -> str:
+    """The text without control characters, and with a stand-in for whatever the stream cannot encode."""
+    text = _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+    if text.isascii():
+        return text
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    lacking = [symbol for symbol in set(text) if not symbol.encode(encoding, "ignore")]
+    return text.translate({ord(symbol): _ASCII.get(symbol, ascii(symbol)[1:-1]) for symbol in lacking})
+
+
+def result(text: str) -> None:
+    """Print on standard output."""
+    if sys.stdout is None:
+        raise KoopnetError("standard output is closed, so there is nowhere to print the result")
+    try:
+        print(legible(text, sys.stdout), flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise KoopnetError(f"cannot write to standard output: {(error.strerror or str(error)).lower()}") from error
+
+
+def tell(text: str) -> None:
+    """Print on standard error. That nobody listens there is no reason to stop."""
+    if sys.stderr is not None:
+        try:
+            print(legible(text, sys.stderr), file=sys.stderr, flush=True)
+        except OSError:
+            _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Let what is still buffered go nowhere, or Python would complain of it on leaving."""
+    with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextlib.contextmanager
+def warnings_shown() -> Iterator[list[str]]:
+    """Print each distinct warning as one line. The list gathers koopnet's own."""
+    issued: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) not in issued:
+            tell(f"warning: {with_flags(str(message))}")
+            if issubclass(category, KoopnetWarning):
+                issued.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", KoopnetWarning)
+        warnings.showwarning = show
+        yield issued
+
+
+@contextlib.contextmanager
+def compiling_announced() -> Iterator[None]:
+    """Say so when numba starts on a kernel that is not in its cache. Loading a cached one runs no compiler pass."""
+    from numba.core import event
+
+    waiting = dict(_COMPILING)
+
+    class Announcer(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if notice := waiting.pop(str(started.data.get("module")).partition(".")[0], None):
+                tell(f"first run: {notice}")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:run_pass", Announcer()):
+        yield

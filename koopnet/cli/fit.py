@@ -1,0 +1,111 @@
+"""`koopnet fit`."""
+
+import argparse
+import contextlib
+import inspect
+import os
+import zipfile
+from collections.abc import Callable
+
+from koopnet.cli import console, report, syntax
+from koopnet.cli.outputs import check_outputs
+from koopnet.data.readers import read
+from koopnet.data.table import Table
+from koopnet.equations.api import fit
+from koopnet.equations.model import Model
+from koopnet.errors import KoopnetError, require
+from koopnet.storage.archive import HEADER
+from koopnet.storage.atomic import path_text, replacing
+
+READING = tuple(inspect.signature(read).parameters)[1:]
+FITTING = (
+    "stochastic",
+    "threshold",
+    "max_terms",
+    "max_bond",
+    "cutoff",
+    "keep_degree",
+    "standardize",
+    "seed",
+    "progress",
+)
+# What every installation of matplotlib can write.
+IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
+# Sharp on a slide.
+IMAGE_DPI = 150
+
+
+def run(options: argparse.Namespace, issued: list[str]) -> None:
+    bases = syntax.bases(options.dictionary or [])
+    _check_outputs(options)
+    given = {keyword: value for keyword, value in vars(options).items() if value is not None}
+    table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
+    console.tell(console.with_flags(repr(table)))
+    model = fit(
+        table,
+        dictionary=syntax.dictionary(bases, table.names, table.input_names),
+        allow=syntax.term_lists(options.allow, table.names, "--allow"),
+        forbid=syntax.term_lists(options.forbid, table.names, "--forbid"),
+        fixed=syntax.fixed(options.fixed, table.names),
+        **{keyword: given[keyword] for keyword in FITTING if keyword in given},
+    )
+    steps = [lambda: console.result(report.as_json(model, issued, table) if options.json else report.as_text(model))]
+    if options.save is not None:
+        steps.insert(0, lambda: model.save(options.save))
+    if options.plot is not None:
+        steps.append(lambda: _plot(model, table, options.plot))
+    _each(steps)
+
+
+def _each(steps: list[Callable[[], None]]) -> None:
+    """A full disk or a closed pipe must not cost the other results of a long fit."""
+    failures: list[Exception] = []
+    for step in steps:
+        try:
+            step()
+        except (KoopnetError, BrokenPipeError) as error:
+            failures.append(error)
+    if mistakes := [str(error) for error in failures if isinstance(error, KoopnetError)]:
+        raise KoopnetError(" Also, ".join(mistakes))
+    if failures:
+        raise failures[0]
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    check_outputs({"--save": options.save, "--plot": options.plot}, options.files)
+    if options.save is not None and _holds_data(path_text(options.save), options.files):
+        raise KoopnetError(
+            f"--save would overwrite {options.save}, which looks like data and not like a model file. "
+            "Give the model a name of its own, as in --save model.koopnet."
+        )
+    if options.plot is not None:
+        if _suffix(options.plot) not in IMAGE_FORMATS:
+            raise KoopnetError(f"--plot cannot tell a format from {options.plot}. End the name in .png, .pdf or .svg.")
+        require("matplotlib", "plot").use("agg")  # no window, whatever the user's settings
+
+
+def _holds_data(path: str, sources: list[str]) -> bool:
+    """In `koopnet fit --save *.csv`, the first of the runs has taken the model's place."""
+    if not os.path.isfile(path) or not os.path.getsize(path) or _suffix(path) not in map(_suffix, sources):
+        return False
+    with (
+        contextlib.suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile),
+        zipfile.ZipFile(path) as old,
+    ):
+        return HEADER not in old.namelist()
+    return True
+
+
+def _suffix(path: str) -> str:
+    return os.path.splitext(path)[1][1:].lower()
+
+
+def _plot(model: Model, table: Table, path: str) -> None:
+    from koopnet.plot import summary
+
+    figure = summary(model, table)
+    try:
+        with replacing(path) as stream:
+            figure.savefig(stream, format=_suffix(path), dpi=IMAGE_DPI)
+    finally:
+        require("matplotlib.pyplot", "plot").close(figure)

@@ -1,0 +1,121 @@
+"""A model or a generator as text for people, and as JSON for programs."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from koopnet.cli.console import with_flags
+from koopnet.data.table import Table
+from koopnet.equations import text
+from koopnet.equations.model import PRINTED_DIGITS, Model
+from koopnet.errors import KoopnetError, warn
+from koopnet.generator.generator import Generator
+
+# Lines of eigenvalues, a conjugate pair on each: with the equations they fit on one screen.
+LEADING = 8
+# |λ dt| below which an eigenvalue is printed as 0: the constant function's, but for rounding.
+ROUNDING = 1e-13
+_NUMBER = f"{{:.{PRINTED_DIGITS}g}}".format
+
+
+def generator_of(found: Model | Generator) -> Generator | None:
+    if isinstance(found, Generator):
+        return found
+    return None if found._evidence.estimate is None else found.generator
+
+
+def equations(found: Model | Generator) -> dict[str, dict[str, float]]:
+    """A lone generator has none if its dictionary lacks the state, or too many to list."""
+    try:
+        return found.terms()
+    except KoopnetError as error:
+        warn(f"the equations are not shown: {error}")
+        return {}
+
+
+def as_text(found: Model | Generator) -> str:
+    """The equations, the diffusion of a random process, and the leading eigenvalues."""
+    if isinstance(found, Generator):
+        blocks = [[f"{name}' = {_sum(terms)}" for name, terms in equations(found).items()]]
+    else:
+        blocks = [text.plain(found._field, PRINTED_DIGITS), _diffusion(found)]
+    if (generator := generator_of(found)) is not None:
+        blocks.append(_spectrum(generator))
+    elif isinstance(found, Model):
+        blocks.append([f"No eigenvalues: {with_flags(found._evidence.absence)}"])
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
+
+
+def _sum(terms: dict[str, float]) -> str:
+    return text.signed_sum(list(terms.values()), ["" if term == "1" else term for term in terms], _NUMBER, " ")
+
+
+def _diffusion(model: Model) -> list[str]:
+    if model._evidence.diffusion is None:
+        return []
+    matrix = model.diffusion()
+    pairs = [(a, b) for a, b in combinations_with_replacement(model.names, 2) if a == b or matrix[a][b]]
+    return ["Diffusion matrix:", *(f"  D[{a}, {b}] = {_sum(matrix[a][b])}" for a, b in pairs)]
+
+
+def _spectrum(generator: Generator) -> list[str]:
+    values, residuals = generator.eigenvalues.tolist(), generator._estimate.log.residuals.tolist()
+    rows, shown = [("eigenvalue", "period", "residual")], 0
+    while shown < len(values) and len(rows) <= LEADING:
+        value = values[shown] if abs(values[shown]) * generator.dt > ROUNDING else 0j
+        paired = bool(value.imag) and np.isclose(values[shown + 1 : shown + 2], value.conjugate(), 1e-9, 0).any()
+        turn = f" {'±' if paired else '+' if value.imag > 0 else '-'} {_NUMBER(abs(value.imag))}i" if value.imag else ""
+        period = _NUMBER(2 * math.pi / abs(value.imag)) if value.imag else ""
+        rows.append((f"{value.real: .{PRINTED_DIGITS}g}{turn}", period, f"{residuals[shown]:.2g}"))
+        shown += 1 + int(paired)
+    lines = [f"Leading eigenvalues of the generator ({shown} of {len(values)}):", *columns(rows)]
+    if doubts := generator.warnings:
+        cause = re.split(r"(?<!\d)[.:;] |[.:;] (?=\D)|, so ", doubts[0])[0].rstrip(".")
+        more = f" (and {len(doubts) - 1} more in --json)" if len(doubts) > 1 else ""
+        lines.append(f"Treat them with care: {with_flags(cause)}{more}.")
+    return lines
+
+
+def columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The rows of a table, indented and aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None = None) -> str:
+    """One object whose keys are always the same. `issued` are the warnings given so far."""
+    generator = generator_of(found)
+    model = found if isinstance(found, Model) else None
+    names = found.dictionary.names
+    states = len(found.names) if isinstance(found, Model) else len(names) - found._estimate.inputs
+    report = {
+        "equations": equations(found),
+        "eigenvalues": [[z.real, z.imag] for z in generator.eigenvalues.tolist()] if generator else [],
+        "warnings": list(dict.fromkeys([*issued, *found.warnings])),
+        "generator_warnings": generator.warnings if generator else [],
+        "no_generator": model._evidence.absence if model and not generator else None,
+        "residuals": generator._estimate.log.residuals.tolist() if generator else [],
+        "dt": generator.dt if generator else None,
+        "variables": names[:states],
+        "inputs": names[states:],
+        "standard_errors": model.standard_errors() if model and model._evidence.errors is not None else None,
+        "noise": model.noise() if model and model._evidence.noise is not None else None,
+        "diffusion": model.diffusion() if model and model._evidence.diffusion is not None else None,
+        "data": table and {"rows": [len(t) for t in table.t], "units": table.units, "notes": table.notes},
+    }
+    lines = (f"  {json.dumps(key)}: {json.dumps(_finite(value), allow_nan=False)}" for key, value in report.items())
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity; they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,48 @@
+"""`koopnet show`."""
+
+import argparse
+
+from koopnet.cli import console, report
+from koopnet.equations.model import PRINTED_DIGITS, Model
+from koopnet.errors import listing, warn
+from koopnet.generator.generator import Generator
+from koopnet.storage.atomic import path_text
+from koopnet.storage.own import stand_in
+from koopnet.storage.read import load_with
+
+
+def run(options: argparse.Namespace, issued: list[str]) -> None:
+    found = load_with(path_text(options.model), stand_in)  # printing calls none of the user's own functions
+    warn(*found.warnings)
+    if options.json:
+        console.result(report.as_json(found, issued))
+    else:
+        console.result("\n\n".join(filter(None, [report.as_text(found), _errors(found), _facts(found)])))
+
+
+def _errors(found: Model | Generator) -> str:
+    if not isinstance(found, Model) or found._evidence.errors is None:
+        return ""
+    errors = found.standard_errors()
+    rows = [
+        (f"{name}'", term, f"{weight: .{PRINTED_DIGITS}g}", f"± {errors[name][term]:.2g}")
+        for name, terms in found.terms().items()
+        for term, weight in terms.items()
+    ]
+    return "\n".join(["Weights and their standard errors:", *report.columns(rows)]) if rows else ""
+
+
+def _facts(found: Model | Generator) -> str:
+    names, bases = found.dictionary.names, [str(basis) for basis in found.dictionary.bases]
+    each = (f"{name}={basis}" for name, basis in zip(names, bases, strict=True))
+    lines = [f"Dictionary: {bases[0] if len(set(bases)) == 1 else listing(each)}"]
+    if isinstance(found, Model):
+        if found.input_names:
+            lines.append(f"Inputs: {listing(found.input_names)}")
+        if found._evidence.noise is not None:
+            lines.append(f"Measurement noise: {listing(f'{name} {size:.2g}' for name, size in found.noise().items())}")
+    if (generator := report.generator_of(found)) is not None:
+        lines.append(repr(generator).partition("\n")[0])
+        if isinstance(found, Model):  # a lone generator's have been given as warnings
+            lines += [f"  {console.with_flags(doubt)}" for doubt in generator.warnings]
+    return "\n".join(lines)

@@ -1,0 +1,99 @@
+"""`koopnet simulate`."""
+
+import argparse
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from koopnet.cli import console, syntax
+from koopnet.cli.outputs import check_outputs
+from koopnet.dictionary.functions import Function
+from koopnet.equations.model import Model
+from koopnet.errors import BlowUpError, KoopnetError, warn
+from koopnet.memory import count_text, reserve
+from koopnet.storage.atomic import path_text, replacing
+from koopnet.storage.own import Wanted
+from koopnet.storage.read import load_with
+
+DEFAULT_STEPS = 1000
+# Times are printed to 15 digits, which hides their rounding; a step below this share of them would vanish too.
+TIME_DIGITS = 15
+SMALLEST_STEP = 1e-12
+# A span that falls short of a whole number of steps by this share of one is that number, rounded.
+ROUNDING = 1e-6
+ROWS_AT_ONCE = 4096
+
+
+def run(options: argparse.Namespace, issued: list[str]) -> None:
+    check_outputs({"--output": options.output}, [options.model])
+    model = _model(path_text(options.model))
+    x0 = syntax.values(options.x0, model.names, "--x0")
+    if options.inputs and not model.input_names:
+        raise KoopnetError("this model has no inputs. Leave --inputs out.")
+    u = syntax.values(options.inputs or [], model.input_names, "--inputs") or None
+    times = _times(options.start, options.stop, options.dt, len(model.dictionary.names))
+    warn(*model.warnings)
+    if model._evidence.diffusion is not None:
+        console.tell("the model is a random process: this is the path of its drift, without noise")
+    try:
+        states = model.simulate(x0, times, u=None if u is None else np.array([u]))
+    except BlowUpError as error:
+        raise KoopnetError(str(error).partition(" This error's")[0]) from None
+    if options.output is None:
+        for block in _csv(model.names, times, states):
+            console.result(block)
+    else:
+        with replacing(options.output) as stream:
+            stream.writelines(f"{block}\n".encode(errors="replace") for block in _csv(model.names, times, states))
+
+
+def _model(path: str) -> Model:
+    def refuse(wanted: Wanted) -> Function:
+        raise KoopnetError(
+            f"{path} uses your own function {wanted.name!r}, and a model file holds no code. Simulate it in Python, "
+            "after passing the basis to koopnet.load."
+        )
+
+    if not isinstance(found := load_with(path, refuse), Model):
+        raise KoopnetError(
+            f"{path} holds a generator and no fitted equations. Save a model with `koopnet fit --save`, or call the "
+            "generator's predict() in Python."
+        )
+    return found
+
+
+def _times(start: float, stop: float, dt: float | None, width: int) -> np.ndarray:
+    """From start towards stop, which is included if a whole number of steps reaches it."""
+    span = abs(stop - start)
+    if not 0 < span < math.inf:
+        raise KoopnetError(f"there is no span of time from --start {start:g} to --stop {stop:g}. Change --stop.")
+    step = span / DEFAULT_STEPS if dt is None else dt
+    if not 0 < step <= span * (1 + ROUNDING):
+        raise KoopnetError(f"--dt must be positive and at most the span, {span:g}, but is {step:g}")
+    if step < SMALLEST_STEP * max(abs(start), abs(stop)):
+        raise KoopnetError(f"a step of {step:g} is lost in the rounding of times this large. Use a larger --dt.")
+    rows = math.floor(span / step + ROUNDING) + 1
+    reserve(rows * (2 * width + 4), f"{count_text(rows)} rows", "Use a larger --dt or an earlier --stop.")
+    return start + math.copysign(step, stop - start) * np.arange(rows)
+
+
+def _csv(names: Sequence[str], times: np.ndarray, states: np.ndarray) -> Iterator[str]:
+    """Blocks of lines. States have the fewest digits that give the floats back exactly."""
+    time = "t" if "t" not in names else "time"
+    while time in names:
+        time += "_"
+    yield ",".join(map(_cell, [time, *names]))
+    for first in range(0, len(times), ROWS_AT_ONCE):
+        rows = zip(
+            times[first : first + ROWS_AT_ONCE].tolist(), states[first : first + ROWS_AT_ONCE].tolist(), strict=True
+        )
+        yield "\n".join(f"{t:.{TIME_DIGITS}g},{','.join(map(repr, row))}" for t, row in rows)
+
+
+def _cell(name: str) -> str:
+    """A spreadsheet runs a cell that starts with =, +, - or @, even in quotes; an apostrophe keeps it text."""
+    if re.match(r"\s*[=+\-@]|[\t\r]", name):
+        name = f"'{name}"
+    return name if re.fullmatch(r"\w+", name) else '"' + name.replace('"', '""') + '"'

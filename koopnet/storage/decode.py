@@ -1,0 +1,216 @@
+"""From a header and named arrays to a model's parts, checking all that the rest of the library takes for granted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from koopnet.dictionary.bases import MOST_FUNCTIONS, Basis
+from koopnet.dictionary.functions import IDENTITY, ONE, POLYNOMIALS, Function
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.standard import Standardizer
+from koopnet.dictionary.terms import Term
+from koopnet.equations.field import Evidence, Field
+from koopnet.errors import KoopnetError
+from koopnet.generator.amuset import Estimate
+from koopnet.generator.logarithm import Logarithm
+from koopnet.generator.moments import Moments
+from koopnet.storage.header import DamageError, Entry
+from koopnet.storage.own import Supply, Wanted
+from koopnet.train.frame import Frame
+
+REAL, COMPLEX = np.dtype("<f8"), np.dtype("<c16")
+# Longer than any column's title. Telling the terms of a name apart takes more than linear time in its length.
+LONGEST_NAME = 500
+
+# Returns the array of this name, having checked that it has this shape and type.
+Fetch = Callable[[str, tuple[int, ...], np.dtype], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Folder:
+    """The arrays of one part of the file."""
+
+    fetch: Fetch
+    name: str
+
+    def unchecked(self, name: str, *shape: int, dtype: np.dtype = REAL) -> np.ndarray:
+        array = self.fetch(f"{self.name}/{name}", shape, dtype)
+        return array.astype(dtype.newbyteorder("="), copy=False)
+
+    def finite(self, name: str, *shape: int, dtype: np.dtype = REAL) -> np.ndarray:
+        if not np.isfinite(array := self.unchecked(name, *shape, dtype=dtype)).all():
+            raise DamageError(f"{self.name}/{name} holds NaN or infinity")
+        return array
+
+    def positive(self, name: str, *shape: int) -> np.ndarray:
+        if not ((array := self.finite(name, *shape)) > 0).all():
+            raise DamageError(f"{self.name}/{name} holds a number that is not positive")
+        return array
+
+
+def decode(header: Entry, fetch: Fetch, supply: Supply) -> tuple[Field, Evidence] | Estimate:
+    """A model's field and evidence, or a lone generator's estimate."""
+    kind, generator = header["kind"], header["generator"]
+    if kind.text() == "generator":
+        return _estimate(generator, _Folder(fetch, "generator"), supply)
+    if kind.text() != "model":
+        raise kind.wrong('"model" or "generator"')
+    field, evidence = _model(header["model"], _Folder(fetch, "model"), supply)
+    if generator.is_null:
+        return field, replace(evidence, absence=header["model"]["no_generator"].text())
+    estimate = _estimate(generator, _Folder(fetch, "generator"), supply)
+    if estimate.standard.dictionary.names != field.dictionary.names:
+        raise DamageError("the model and its generator have different variables")
+    return field, replace(evidence, estimate=estimate)
+
+
+def _model(entry: Entry, arrays: _Folder, supply: Supply) -> tuple[Field, Evidence]:
+    dictionary = _dictionary(entry["variables"], supply)
+    shape = dictionary.shape
+    states = len(shape) - entry["inputs"].whole(0, len(shape) - 1)
+    terms = _terms(entry["terms"], shape)
+    field = Field(dictionary, terms, arrays.finite("weights", states, len(terms)))
+    return field, Evidence(
+        errors=arrays.unchecked("standard_errors", states, len(terms)) if entry["has_standard_errors"].flag() else None,
+        noise=arrays.unchecked("noise", states) if entry["has_noise"].flag() else None,
+        scale=arrays.positive("scale", states) if entry["has_scale"].flag() else None,
+        warnings=entry["warnings"].texts(),
+        diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states),
+    )
+
+
+def _diffusion(entry: Entry, shape: Sequence[int], states: int) -> dict[tuple[int, int, Term], float]:
+    weights = {}
+    for item in entry.items():
+        row = item["row"].whole(0, states - 1)
+        key = (row, item["column"].whole(row, states - 1), _term(item["term"], shape))
+        if key in weights:
+            raise item.wrong("listed once")
+        weights[key] = item["weight"].number()
+    return weights
+
+
+def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
+    dictionary = _dictionary(entry["variables"], supply)
+    shape = dictionary.shape
+    standard = Standardizer(
+        dictionary,
+        entry["standardized"].flag(),
+        arrays.finite("shift", len(shape)),
+        arrays.positive("scale", len(shape)),
+        _split(arrays.finite("means", sum(shape)), shape),
+        _split(arrays.positive("spreads", sum(shape)), shape),
+    )
+    frame = _frame(entry, arrays, shape)
+    return Estimate(
+        standard=standard,
+        frame=frame,
+        moments=Moments(arrays.finite("moments", 2 * frame.rank, 2 * frame.rank), entry["pairs"].whole(1)),
+        log=_logarithm(entry, arrays, frame.rank),
+        dt=entry["dt"].positive(),
+        keep_degree=entry["keep_degree"].whole(),
+        inputs=entry["inputs"].whole(0, len(shape) - 1),
+        stochastic=entry["stochastic"].flag(),
+        notes=entry["notes"].texts(),
+        warnings=entry["warnings"].texts(),
+    )
+
+
+def _frame(entry: Entry, arrays: _Folder, shape: tuple[int, ...]) -> Frame:
+    terms, sites = _terms(entry["terms"], shape), entry["sites"].items(len(shape))
+    held = set(terms)
+    if terms and (terms[0] != () or any(term[:-1] not in held for term in terms)):
+        raise entry["terms"].wrong("a list that starts with the constant and holds every prefix of each term")
+    units = np.cumsum(np.bincount([term[-1][0] if term else 0 for term in terms], minlength=len(shape))).tolist()
+    fills, left = [], 1
+    for i, site in enumerate(sites):
+        rows, columns = (size.whole() for size in site["fill"].items(2))
+        if rows != left * shape[i] and (rows or columns):
+            raise site["fill"].wrong(f"a shape with {left * shape[i]} rows")
+        if not 0 < units[i] + columns <= left * shape[i]:
+            raise site["fill"].wrong(f"a shape that makes a bond of 1 to {left * shape[i]}")
+        fills.append(arrays.finite(f"fill{i}", rows, columns) if columns else np.zeros((rows, 0)))
+        left = units[i] + columns
+    counts = [site["singular_values"].whole() for site in sites]
+    return Frame(shape, terms, tuple(fills), _split(arrays.unchecked("singular_values", sum(counts)), counts))
+
+
+def _logarithm(entry: Entry, arrays: _Folder, rank: int) -> Logarithm:
+    modes, schur = entry["modes"].whole(1, rank), entry["schur"].flag()
+    eigenvalues = arrays.finite("eigenvalues", modes, dtype=COMPLEX)
+    eigenfunctions = arrays.unchecked("eigenfunctions", modes, rank, dtype=COMPLEX)
+    return Logarithm(
+        center=arrays.finite("center", rank, rank),
+        right=arrays.finite("right", rank, modes, dtype=COMPLEX),
+        sigma=arrays.finite("sigma", modes, modes, dtype=COMPLEX) if schur else np.diag(eigenvalues),
+        left=arrays.finite("left", modes, rank, dtype=COMPLEX) if schur else eigenfunctions,
+        eigenvalues=eigenvalues,
+        eigenfunctions=eigenfunctions,
+        residuals=arrays.unchecked("residuals", modes),
+        schur=schur,
+    )
+
+
+def _split(array: np.ndarray, lengths: Sequence[int]) -> tuple[np.ndarray, ...]:
+    return tuple(np.split(array, np.cumsum(lengths)[:-1]))
+
+
+def _terms(entry: Entry, shape: Sequence[int]) -> tuple[Term, ...]:
+    terms = tuple(_term(item, shape) for item in entry.items())
+    if len(set(terms)) < len(terms):
+        raise entry.wrong("a list of distinct terms")
+    return terms
+
+
+def _term(entry: Entry, shape: Sequence[int]) -> Term:
+    factors, first = [], 0
+    for factor in entry.items():
+        place, index = factor.items(2)
+        variable = place.whole(first, len(shape) - 1)
+        factors.append((variable, index.whole(1, shape[variable] - 1)))
+        first = variable + 1
+    return tuple(factors)
+
+
+def _dictionary(entry: Entry, supply: Supply) -> Dictionary:
+    variables = entry.items()
+    names = tuple(_name(variable["name"]) for variable in variables)
+    bases = [_basis(variable, names, i, supply) for i, variable in enumerate(variables)]
+    try:
+        return Dictionary(bases, names)
+    except KoopnetError as error:
+        raise entry.wrong("variables whose names and functions can be told apart") from error
+
+
+def _name(entry: Entry) -> str:
+    if not entry.text().strip() or len(entry.text()) > LONGEST_NAME:
+        raise entry.wrong(f"a name of 1 to {LONGEST_NAME} characters")
+    return entry.text()
+
+
+def _basis(entry: Entry, names: tuple[str, ...], variable: int, supply: Supply) -> Basis:
+    listed = entry["functions"]
+    functions = [_function(item, names, variable, supply) for item in listed.items()]
+    polynomials = [function for function in functions if function.is_polynomial]
+    if (
+        functions[:1] != [ONE]
+        or polynomials[1:2] not in ([], [IDENTITY])
+        or [function.order for function in polynomials] != list(range(len(polynomials)))
+    ):
+        raise listed.wrong("a list that starts with the constant, and whose polynomials are 1, x, … without gaps")
+    return Basis(functions, entry["basis"].text())
+
+
+def _function(entry: Entry, names: tuple[str, ...], variable: int, supply: Supply) -> Function:
+    kind = entry["kind"].text()
+    if kind in POLYNOMIALS:
+        return Function(kind, entry["order"].whole(0, MOST_FUNCTIONS))
+    if kind in ("sin", "cos"):
+        return Function(kind, entry["order"].whole(1, MOST_FUNCTIONS))
+    if kind == "gauss":
+        return Function(kind, entry["order"].whole(1), entry["center"].number(), entry["width"].positive())
+    if kind == "user":
+        samples = [(x.number(), y.number()) for x, y in (pair.items(2) for pair in entry["samples"].items())]
+        return supply(Wanted(names, variable, _name(entry["name"]), samples))
+    raise entry["kind"].wrong("a known kind of function")

@@ -1,0 +1,115 @@
+"""From a model's parts to a header and named arrays. `decode` is the mirror image."""
+
+from typing import Any
+
+import numpy as np
+
+from koopnet.dictionary.functions import Function
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.standard import Standardizer
+from koopnet.dictionary.terms import Term
+from koopnet.equations.field import Evidence, Field
+from koopnet.generator.amuset import Estimate
+from koopnet.storage import own
+
+Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]
+
+
+def encode_model(field: Field, evidence: Evidence) -> tuple[Header, Arrays]:
+    estimate = evidence.estimate
+    generator, arrays = (None, {}) if estimate is None else _estimate(estimate)
+    optional = {"standard_errors": evidence.errors, "noise": evidence.noise, "scale": evidence.scale}
+    own_arrays = {"weights": field.weights} | {name: array for name, array in optional.items() if array is not None}
+    diffusion = None
+    if evidence.diffusion is not None:
+        diffusion = [
+            {"row": int(i), "column": int(j), "term": _term(term), "weight": float(weight)}
+            for (i, j, term), weight in evidence.diffusion.items()
+        ]
+    model = {
+        "variables": _dictionary(field.dictionary, None if estimate is None else estimate.standard),
+        "inputs": field.inputs,
+        "terms": [_term(term) for term in field.terms],
+        **{f"has_{name}": array is not None for name, array in optional.items()},
+        "diffusion": diffusion,
+        "warnings": list(evidence.warnings),
+        "no_generator": evidence.absence if estimate is None else None,
+    }
+    return {"kind": "model", "model": model, "generator": generator}, _under("model", own_arrays) | arrays
+
+
+def encode_generator(estimate: Estimate) -> tuple[Header, Arrays]:
+    generator, arrays = _estimate(estimate)
+    return {"kind": "generator", "model": None, "generator": generator}, arrays
+
+
+def _estimate(estimate: Estimate) -> tuple[Header, Arrays]:
+    standard, frame, log = estimate.standard, estimate.frame, estimate.log
+    arrays = {
+        "shift": standard.shift,
+        "scale": standard.scale,
+        "means": np.concatenate(standard.means),
+        "spreads": np.concatenate(standard.spreads),
+        **{f"fill{i}": fill for i, fill in enumerate(frame.fills) if fill.size},
+        "singular_values": np.concatenate(frame.singular_values),
+        "moments": estimate.moments.factor,
+        "center": log.center,
+        "right": log.right,
+        "eigenvalues": log.eigenvalues,
+        "eigenfunctions": log.eigenfunctions,
+        "residuals": log.residuals,
+    }
+    if log.schur:  # otherwise they repeat the eigenvalues and eigenfunctions
+        arrays |= {"sigma": log.sigma, "left": log.left}
+    header = {
+        "variables": _dictionary(standard.dictionary, standard),
+        "inputs": int(estimate.inputs),
+        "dt": float(estimate.dt),
+        "pairs": int(estimate.moments.count),
+        "keep_degree": int(estimate.keep_degree),
+        "standardized": bool(standard.active),
+        "stochastic": bool(estimate.stochastic),
+        "terms": [_term(term) for term in frame.terms],
+        "sites": [
+            {"fill": list(fill.shape), "singular_values": len(values)}
+            for fill, values in zip(frame.fills, frame.singular_values, strict=True)
+        ],
+        "modes": len(log.eigenvalues),
+        "schur": bool(log.schur),
+        "notes": list(estimate.notes),
+        "warnings": list(estimate.warnings),
+    }
+    return header, _under("generator", arrays)
+
+
+def _under(folder: str, arrays: Arrays) -> Arrays:
+    """Little-endian and contiguous. Rows or columns stay the fast axis, since BLAS rounds the two differently."""
+    return {
+        f"{folder}/{name}": array.astype(array.dtype.newbyteorder("<"), order="K", copy=not array.flags.forc)
+        for name, array in arrays.items()
+    }
+
+
+def _term(term: Term) -> list[list[int]]:
+    return [[int(variable), int(index)] for variable, index in term]
+
+
+def _dictionary(dictionary: Dictionary, data: Standardizer | None) -> list[Header]:
+    """`data` says where the variables lay, if that is known."""
+    variables = []
+    for i, (name, basis) in enumerate(zip(dictionary.names, dictionary.bases, strict=True)):
+        around = (0.0, 1.0) if data is None else (data.shift[i], data.scale[i])
+        functions = [_function(function, *around) for function in basis.functions]
+        variables.append({"name": name, "basis": basis.text, "functions": functions})
+    return variables
+
+
+def _function(function: Function, center: float, spread: float) -> Header:
+    if function.kind == "user":
+        return {"kind": "user", "name": function.name, "samples": own.samples(function, center, spread)}
+    entry: Header = {"kind": function.kind, "order": int(function.order)}
+    if function.kind == "gauss":
+        assert not function.relative, "Gaussians are placed before anything is fitted on them"
+        entry |= {"center": float(function.center), "width": float(function.width)}
+    return entry

@@ -1,0 +1,41 @@
+"""`save`, for models and generators."""
+
+import json
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopnet.errors import KoopnetError
+from koopnet.storage.archive import check_layout, header_bytes, write_archive
+from koopnet.storage.atomic import path_text, replacing
+from koopnet.storage.decode import decode
+from koopnet.storage.encode import Arrays, Header, encode_generator, encode_model
+from koopnet.storage.header import DamageError, Entry
+from koopnet.storage.own import stand_in
+
+if TYPE_CHECKING:
+    from koopnet.equations.model import Model
+    from koopnet.generator.generator import Generator
+
+
+def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
+    _save(path_text(path), *encode_model(model._field, model._evidence))
+
+
+def save_generator(generator: "Generator", path: str | os.PathLike[str]) -> None:
+    _save(path_text(path), *encode_generator(generator._estimate))
+
+
+def _save(path: str, header: Header, arrays: Arrays) -> None:
+    def fetch(name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        check_layout(name, arrays[name].shape, arrays[name].dtype, shape, dtype)
+        return arrays[name]
+
+    try:  # what `load` would refuse is refused now, while the model still exists
+        text = header_bytes(header)
+        decode(Entry(json.loads(text)), fetch, stand_in)
+    except DamageError as error:
+        raise KoopnetError(f"{path} was not written, because it could not be loaded again: {error}") from None
+    with replacing(path) as stream:
+        write_archive(stream, text, arrays)
