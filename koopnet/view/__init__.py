@@ -1,0 +1,1 @@
+"""Drawings, plots and notebook views. Only `canvas` imports matplotlib when it is itself imported."""

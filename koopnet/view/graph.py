@@ -1,0 +1,107 @@
+"""The interaction graph, drawn on a circle in the order of the variables."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopnet.view import style
+from koopnet.view.axes import show
+from koopnet.view.scene import NAME, Label, Line, Polygon, Role, Scene
+
+if TYPE_CHECKING:
+    from koopnet.equations.field import Field
+    from koopnet.equations.model import Model
+
+STATE, INPUT = Role("variable", style.SKY), Role("input", style.YELLOW, "square")
+KINDS = {
+    "linear, positive": Line((), 1.3, style.BLUE),
+    "linear, negative": Line((), 1.3, style.VERMILION, dashed=True),
+    "nonlinear": Line((), 0.8, style.GREY),
+}
+# In points: the smallest circle, and the distance between neighbours on a small and on a crowded one.
+SMALLEST, ROOMY, CROWDED = 42.0, 50.0, 22.0
+# Neighbours move closer to keep the circle's radius within this, which fits a page.
+PREFERRED = 200.0
+_SEGMENTS = 20
+
+
+def edge_kinds(field: "Field") -> dict[tuple[int, int], str]:
+    """{(driver, driven): a key of `KINDS`}. Only a linear term has a sign that holds everywhere."""
+    kinds: dict[tuple[int, int], str] = {}
+    for (driven, term), weight in field.entries().items():
+        for driver, _ in term:
+            if term == field.dictionary.state_term(driver):
+                kinds.setdefault((driver, driven), "linear, positive" if weight > 0 else "linear, negative")
+            else:
+                kinds[driver, driven] = "nonlinear"
+    return kinds
+
+
+def graph_scene(field: "Field") -> Scene:
+    names, kinds = style.short_names(field.dictionary.names), edge_kinds(field)
+    n, scene = len(names), Scene("Which variable drives which")
+    pitch = min(max(2 * math.pi * PREFERRED / n, CROWDED), ROOMY)
+    ring, radius = max(n * pitch / (2 * math.pi), SMALLEST), min(pitch / 6, 7.0)
+    ways = [cmath.rect(1, (math.pi if n == 2 else math.pi / 2) - 2 * math.pi * i / n) for i in range(n)]
+    for (a, b), kind in kinds.items():
+        if a == b:
+            turns = np.exp(1j * np.linspace(-np.pi, np.pi, 2 * _SEGMENTS))
+            curve = ways[a] * (ring + 1.6 * radius + 1.15 * radius * turns)
+        else:
+            curve = _chord(ring * ways[a], ring * ways[b], ring, (b, a) in kinds)
+        _arrow(scene, curve, ring * ways[a], ring * ways[b], radius, KINDS[kind])
+    for i, way in enumerate(ways):
+        scene.node((ring * way.real, ring * way.imag), STATE if i < field.states else INPUT, radius)
+    scene.labels += _names(names, ways, [ring + radius * (2.8 if (i, i) in kinds else 1.2) + 4 for i in range(n)])
+    roles: list[Role | tuple[str, Line]] = [STATE, INPUT] if field.inputs else []
+    return scene.captioned(roles + [(kind, line) for kind, line in KINDS.items() if kind in kinds.values()])
+
+
+def _chord(start: complex, stop: complex, ring: float, mutual: bool) -> np.ndarray:
+    """A curve that sags inwards, clear of the nodes that it passes, and keeps left of its reverse."""
+    length, middle = abs(stop - start), (start + stop) / 2
+    control = middle * (1 - 0.8 * length / ring * (1 - length / (2 * ring)) ** 2)
+    if mutual:
+        control += 1j * (stop - start) / length * min(0.3 * length, 18.0)
+    t = np.linspace(0, 1, _SEGMENTS)
+    return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * stop
+
+
+def _outside(curve: np.ndarray, center: complex, distance: float) -> np.ndarray:
+    """The curve up to where it last comes this near to `center`."""
+    distances = np.abs(curve - center)
+    last = min(int(np.flatnonzero(distances > distance)[-1]), len(curve) - 2)
+    share = (distances[last] - distance) / (distances[last] - distances[last + 1])
+    return np.append(curve[: last + 1], curve[last] + share * (curve[last + 1] - curve[last]))
+
+
+def _arrow(scene: Scene, curve: np.ndarray, start: complex, stop: complex, radius: float, look: Line) -> None:
+    head = 0.85 * radius
+    curve = _outside(_outside(curve[::-1], start, radius)[::-1], stop, radius + 0.8)
+    tip, shaft = curve[-1], _outside(curve, curve[-1], head)
+    across = 0.38j * (tip - shaft[-1])
+    corners = [tip, shaft[-1] + across, shaft[-1] - across]
+    scene.lines.append(Line([(z.real, z.imag) for z in shaft.tolist()], look.width, look.color, look.dashed))
+    scene.shapes.append(Polygon([(z.real, z.imag) for z in corners], look.color, False))
+
+
+def _names(names: Sequence[str], ways: Sequence[complex], distances: Sequence[float]) -> list[Label]:
+    """Level names outside the circle or, if any two would touch, names along the radii."""
+    level, radial = [], []
+    for name, way, distance in zip(names, ways, distances, strict=True):
+        x, y, right = distance * way.real, distance * way.imag, way.real > -1e-9
+        anchor = 0.5 if abs(way.real) < 1e-9 else 0.0 if right else 1.0
+        level.append(Label(name, (x, y + 0.5 * NAME * way.imag), NAME, anchor))
+        angle = math.degrees(cmath.phase(way if right else -way))
+        radial.append(Label(name, (x, y), NAME, 0.0 if right else 1.0, angle))
+    boxes = [label.box for label in level]
+    touching = (a[0] < b[2] + 3 and b[0] < a[2] + 3 and a[1] < b[3] and b[1] < a[3] for a, b in combinations(boxes, 2))
+    return radial if any(touching) else level
+
+
+def draw_interactions(model: "Model", *, ax: Any = None) -> Any:
+    return show(graph_scene(model._field), ax)

@@ -1,0 +1,186 @@
+"""What a notebook shows for a Model or a Generator: inline MathML and SVG, in the colours of the page."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.errors import KoopnetError, listing
+from koopnet.generator import queries
+from koopnet.generator.amuset import Estimate
+from koopnet.view import mathml, style
+from koopnet.view.diagrams import network_scene
+from koopnet.view.graph import edge_kinds, graph_scene
+from koopnet.view.style import count_label, counted, number_text
+from koopnet.view.svg import svg
+from koopnet.view.terms import low_terms, weights_and_shares
+
+if TYPE_CHECKING:
+    from koopnet.equations.field import Field
+    from koopnet.equations.model import Model
+    from koopnet.generator.generator import Generator
+
+DIGITS = 5
+# Equations in view; the rest are folded, and beyond the second number left out to keep notebooks small.
+OPEN_EQUATIONS, MOST_EQUATIONS = 10, 100
+# Terms in one equation of a model, and of a generator, whose rows are dense.
+MOST_TERMS, LEADING_TERMS = 40, 6
+# A generator's term that adds less than this share of the largest is left to the dots.
+SMALLEST_SHARE = 1e-3
+LEADING_MODES = 6
+# A larger interaction graph is a tangle at the size of a cell.
+MOST_NODES, MOST_EDGES = 40, 400
+# These classes keep Jupyter's MathJax from typesetting a name that holds dollar signs.
+_ROOT = '<div class="koopnet tex2jax_ignore mathjax_ignore" style="line-height:1.4;overflow-wrap:anywhere">'
+
+
+def _text(text: str) -> str:
+    return escape(style.printable(text))
+
+
+def _heading(title: str, facts: Sequence[str]) -> str:
+    return f'<div style="margin:0.5em 0"><strong>{title}</strong>&ensp;{_text(" · ".join(facts))}</div>'
+
+
+def _remark(text: str) -> str:
+    return f'<div style="margin:0.4em 0;font-size:0.9em;opacity:0.8">{_text(text)}</div>'
+
+
+def _warnings(messages: Sequence[str]) -> str:
+    look = f"margin:0.4em 0;padding:0.3em 0.7em;border-left:4px solid {style.ORANGE};background:{style.ORANGE}22"
+    return "".join(f'<div style="{look}"><strong>Warning:</strong> {_text(message)}</div>' for message in messages)
+
+
+def _folded(summary: str, content: str, is_open: bool = False) -> str:
+    head = f'<summary style="cursor:pointer;display:list-item">{_text(summary)}</summary>'
+    return f'<details{" open" * is_open} style="margin:0.4em 0">{head}{content}</details>'
+
+
+def _beside(*blocks: str) -> str:
+    """Blocks side by side, as far as the width allows."""
+    cells = "".join(f'<div style="min-width:0;max-width:100%">{block}</div>' for block in blocks if block)
+    return f'<div style="display:flex;flex-wrap:wrap;gap:0.6em 3em;align-items:flex-start">{cells}</div>'
+
+
+def _aligned(sides: Sequence[tuple[str, str]]) -> str:
+    look = (
+        "display:grid;grid-template-columns:max-content minmax(12em,1fr);align-items:baseline;row-gap:0.5em;"
+        "font-size:1.1em;padding:0.4em 0;overflow-x:auto"
+    )
+    cells = "".join(f'<div style="text-align:right">{left}</div><div>{right}</div>' for left, right in sides)
+    return f'<div style="{look}">{cells}</div>'
+
+
+def _equations(sides: Sequence[tuple[str, str]], total: int) -> str:
+    """The first equations, then the others folded. `sides` may hold fewer than the `total`."""
+    if total <= OPEN_EQUATIONS + 1:
+        return _aligned(sides)
+    absent = _remark(f"{total - len(sides):,} more are not shown.") if total > len(sides) else ""
+    rest = _folded(counted(total - OPEN_EQUATIONS, "more equation"), _aligned(sides[OPEN_EQUATIONS:]) + absent)
+    return _aligned(sides[:OPEN_EQUATIONS]) + rest
+
+
+def _sum(field: "Field", spelled: Sequence[str], entries: Sequence[tuple[Term, float]]) -> str:
+    return mathml.signed_sum(field.dictionary, spelled, entries[:MOST_TERMS], DIGITS, more=len(entries) > MOST_TERMS)
+
+
+def model_html(model: "Model") -> str:
+    """Sizes, warnings, the equations beside their graph, and the generator's network."""
+    field, evidence = model._field, model._evidence
+    spelled = mathml.symbols(field.dictionary.names)
+    facts = [counted(field.states, "variable"), counted(int(np.count_nonzero(field.weights)), "term")]
+    if field.inputs:
+        facts.append(f"driven by {listing(model.input_names)}")
+    sides = [
+        (
+            mathml.derivative(name, symbol),
+            _sum(field, spelled, [(field.terms[k], float(row[k])) for k in row.nonzero()[0]]),
+        )
+        for name, symbol, row in zip(model.names[:MOST_EQUATIONS], spelled, field.weights, strict=False)
+    ]
+    equations = _equations(sides, field.states)
+    if evidence.diffusion is not None:
+        entries: dict[tuple[int, int], list[tuple[Term, float]]] = {}
+        for (i, j, term), weight in evidence.diffusion.items():
+            entries.setdefault((i, j), []).append((term, float(weight)))
+        sides = [
+            (mathml.covariance(spelled[i], spelled[j]), _sum(field, spelled, entries[i, j]))
+            for i, j in sorted(entries)[:MOST_EQUATIONS]
+        ]
+        equations += _remark("That is the drift F of dx = F dt + σ dW. The diffusion:") + _equations(
+            sides, len(entries)
+        )
+    if evidence.noise is not None and evidence.noise.any():
+        levels = (f"{name}: {number_text(level, 2)}" for name, level in zip(model.names, evidence.noise, strict=True))
+        equations += _remark(f"Measurement noise in {listing(levels, 3)}")
+    parts = [_heading("Model", facts), _warnings(evidence.warnings), _beside(equations, _graph(field))]
+    if (estimate := evidence.estimate) is None:
+        parts.append(_remark(f"No generator: {evidence.absence}"))
+    else:
+        doubts = [counted(len(estimate.warnings), "warning")] if estimate.warnings else []
+        content = _warnings(estimate.warnings) + svg(network_scene(estimate))
+        parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:] + doubts), content))
+    return _ROOT + "".join(parts) + "</div>"
+
+
+def _graph(field: "Field") -> str:
+    nodes = len(field.dictionary.names)
+    if nodes > MOST_NODES or len(edge_kinds(field)) > MOST_EDGES:
+        return _remark("The interaction graph is too large for a cell; draw() shows it.")
+    picture = svg(graph_scene(field))
+    return picture if nodes <= 2 * OPEN_EQUATIONS else _folded("Interaction graph", picture)
+
+
+def _facts(estimate: Estimate) -> list[str]:
+    dictionary, frame = estimate.standard.dictionary, estimate.frame
+    return [
+        counted(len(dictionary.names), "variable"),
+        f"rank {frame.rank:,} of {count_label(dictionary.size)} terms",
+        f"{counted(estimate.moments.count, 'pair')} at dt = {number_text(estimate.dt, 6)}",
+    ]
+
+
+def generator_html(generator: "Generator") -> str:
+    """Sizes, warnings, the network, and the leading terms and modes."""
+    estimate = generator._estimate
+    kept = [f"all terms up to degree {estimate.keep_degree} kept"] if estimate.keep_degree else []
+    parts = [
+        _heading("Generator", _facts(estimate) + kept),
+        _warnings(estimate.warnings),
+        svg(network_scene(estimate)),
+        _beside(_leading_terms(estimate), _leading_modes(estimate)),
+    ]
+    return _ROOT + "".join(parts) + "</div>"
+
+
+def _leading_terms(estimate: Estimate) -> str:
+    dictionary = estimate.standard.dictionary
+    try:
+        rows, terms = queries.state_rows(estimate), low_terms(estimate)
+        weights, shares = weights_and_shares(estimate, rows[:MOST_EQUATIONS], terms)
+        doubts = queries.row_vectors(estimate, rows)[1]
+    except KoopnetError as error:
+        return _remark(f"No equations: {error}")
+    spelled, sides = mathml.symbols(dictionary.names), []
+    for name, symbol, row, share in zip(dictionary.names, spelled, weights, shares, strict=False):
+        leading = sorted(k for k in np.argsort(-share)[:LEADING_TERMS] if share[k] >= SMALLEST_SHARE)
+        entries = [(terms[k], float(row[k])) for k in leading]
+        right = mathml.signed_sum(dictionary, spelled, entries, DIGITS, more=0 < len(entries) < dictionary.size)
+        sides.append((mathml.derivative(name, symbol), right))
+    remark = _remark(f"The leading terms, of {len(terms):,} looked at; terms() searches all.")
+    return _warnings(doubts) + _equations(sides, len(rows)) + remark
+
+
+def _leading_modes(estimate: Estimate) -> str:
+    log = estimate.log
+    cells = ["<strong>eigenvalue</strong>", "<strong>residual</strong>"]
+    for k in np.flatnonzero(log.eigenvalues.imag >= 0)[:LEADING_MODES]:
+        value = log.eigenvalues[k]
+        paired = value.imag > 0 and value.conjugate() in log.eigenvalues
+        text = style.complex_text(value, 4)
+        cells += [text.replace("+", "±") if paired else text, number_text(log.residuals[k], 2)]
+    look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
+    grid = f'<div style="{look}">{"".join(f"<div>{cell}</div>" for cell in cells)}</div>'
+    return grid + _remark(f"The best resolved of {counted(len(log.eigenvalues), 'mode')}.")

@@ -1,0 +1,162 @@
+"""Plots of a generator's modes: eigenvalues, eigenfunctions and implied timescales."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopnet.checks import points, whole_number
+from koopnet.errors import KoopnetError, require
+from koopnet.generator import queries
+from koopnet.generator.logarithm import ZERO
+from koopnet.view import style
+from koopnet.view.axes import TICK_SIZE, axes_for, color_bar, finished, generator_of, verbatim
+
+if TYPE_CHECKING:
+    from koopnet.equations.model import Model
+    from koopnet.generator.generator import Generator
+    from koopnet.generator.modes import Mode, Modes
+    from koopnet.generator.timescales import ImpliedTimescales
+
+# The aliasing limit is drawn if a frequency reaches this share of it. Otherwise it would flatten the spectrum.
+NEAR_LIMIT = 0.25
+# The colours span at most this ratio, or the constant mode's residual of rounding size would take them all.
+RESIDUAL_RANGE = 1e6
+# A mode is the constant if it changes over one step by less than this.
+STILL = 1e-9
+GRID = 101
+# More points than this only hide each other.
+MOST_POINTS = 20_000
+# Without data, the plot spans this many standard deviations on each side of the mean.
+REACH = 1.75
+_PARTS = {"real": (np.real, "Re φ"), "imag": (np.imag, "Im φ"), "abs": (np.abs, "|φ|"), "phase": (np.angle, "arg φ")}
+
+
+def spectrum(source: "Generator | Model", *, modes: "Modes | None" = None, ax: Any = None) -> Any:
+    """The eigenvalues of L, coloured by their residual on the data, and the aliasing limit ±π/dt.
+
+    Args:
+        source: a generator, or a fitted model.
+        modes: a choice from `generator.modes`, perhaps with residuals on other data. By default all.
+    """
+    estimate = generator_of(source)._estimate
+    chosen: Any = estimate.log if modes is None else modes
+    if not hasattr(chosen, "residuals") or not len(chosen.residuals):
+        raise KoopnetError("modes must be a selection of at least one from generator.modes(), such as modes[:10]")
+    values, residuals, limit = chosen.eigenvalues, chosen.residuals, np.pi / estimate.dt
+    ax, colors = axes_for(ax), require("matplotlib.colors", "plot")
+    alive = values.real * estimate.dt > np.log(2 * ZERO)
+    if not alive.all():
+        ax.plot([], [], " ", label=f"not shown: {style.counted(int((~alive).sum()), 'mode')} lost within a step")
+    order = [k for k in np.argsort(-residuals) if alive[k]]  # the best resolved lie on top
+    high = max(float(residuals[order].max(initial=0.0)), ZERO)
+    low = residuals[residuals > high / RESIDUAL_RANGE].min(initial=high / 10)
+    dots = ax.scatter(
+        values.real[order],
+        values.imag[order],
+        c=np.maximum(residuals[order], low),
+        s=float(np.clip(3000 / len(values), 9, 34)),
+        cmap=style.SEQUENTIAL,
+        norm=colors.LogNorm(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))),
+        edgecolors=style.GREY,
+        linewidths=0.3,
+        zorder=3,
+    )
+    ax.axvline(0, color=style.GREY, linewidth=0.6)
+    label = f"aliasing limit ±{style.number_text(limit)}"
+    if np.abs(values.imag).max() >= NEAR_LIMIT * limit:
+        ax.axhline(limit, color=style.VERMILION, linestyle="--", linewidth=1.1, label=label)
+        ax.axhline(-limit, color=style.VERMILION, linestyle="--", linewidth=1.1)
+        ax.set_ylim(-1.1 * limit, 1.1 * limit)
+    else:
+        ax.plot([], [], color=style.VERMILION, linestyle="--", linewidth=1.1, label=f"{label}, off the scale")
+    ax.locator_params(axis="x", nbins=5)
+    color_bar(ax, dots, "residual")
+    return finished(ax, "growth rate, Re λ", "angular frequency, Im λ")
+
+
+def eigenfunction(
+    source: "Generator | Model",
+    mode: "int | Mode | None" = None,
+    *,
+    x: ArrayLike | None = None,
+    variables: Sequence[str] | None = None,
+    part: str = "real",
+    ax: Any = None,
+) -> Any:
+    """An eigenfunction over two variables, or over one as a curve.
+
+    Args:
+        source: a generator, or a fitted model.
+        mode: one of `generator.modes`, or a position in `eigenvalues`. By default the best resolved that is
+            not constant.
+        x: (m, d) states at which to show it, such as the data. Without them it is shown on a grid about the
+            data's mean, with the other variables at their means; away from the data that is an extrapolation.
+        variables: the names on the axes; by default the first two.
+        part: "real", "imag", "abs" or "phase".
+    """
+    estimate = generator_of(source)._estimate
+    dictionary, log, standard = estimate.standard.dictionary, estimate.log, estimate.standard
+    if not isinstance(part, str) or part not in _PARTS:
+        raise KoopnetError(f"part must be one of {', '.join(map(repr, _PARTS))}, not {part!r}")
+    names = dictionary.names[:2] if variables is None else [variables] if isinstance(variables, str) else variables
+    shown = [dictionary.variable(name) for name in names]
+    if not 1 <= len(set(shown)) == len(shown) <= 2:
+        raise KoopnetError(f"variables must name one variable or two different ones, not {variables!r}")
+    if mode is None:
+        mode = int(np.argmax(np.abs(log.eigenvalues) * estimate.dt > STILL))
+    index = whole_number(getattr(mode, "index", mode), "mode")
+    if index >= len(log.eigenvalues):
+        raise KoopnetError(f"mode is {index}, but the modes run from 0 to {len(log.eigenvalues) - 1}")
+    if x is None:
+        grid = np.meshgrid(*(standard.shift[v] + standard.scale[v] * np.linspace(-REACH, REACH, GRID) for v in shown))
+        at = np.tile(standard.shift, (grid[0].size, 1))
+        at[:, shown] = np.column_stack([axis.ravel() for axis in grid])
+    else:
+        at = points(x, len(dictionary.names))[0]
+        if not len(at):
+            raise KoopnetError("x holds no states")
+        at = at[:: -(-len(at) // MOST_POINTS)]
+    take, symbol = _PARTS[part]
+    values = take(queries.values_at(estimate, log.eigenfunctions[[index]], at)[:, 0])  # type: ignore[operator]
+
+    ax, labels = axes_for(ax, 4.8), style.short_names(dictionary.names, 40)
+    held = ", other variables at their means" if x is None and len(shown) < len(labels) else ""
+    verbatim(ax.set_title(f"λ = {style.complex_text(log.eigenvalues[index])}{held}", fontsize=TICK_SIZE + 1))
+    if len(shown) == 1:
+        ax.plot(at[:, shown[0]], values, "-" if x is None else ".", color=style.BLUE, markersize=2)
+        return finished(ax, labels[shown[0]], symbol)
+    # A few outlying values would wash out the colours of all others.
+    top = np.pi if part == "phase" else float(np.quantile(np.abs(values), 0.99)) or 1.0
+    cmap = {"abs": style.SEQUENTIAL, "phase": "twilight"}.get(part, style.DIVERGING)
+    look = {"cmap": cmap, "vmin": 0.0 if part == "abs" else -top, "vmax": top, "rasterized": True}
+    if x is None:
+        drawn = ax.pcolormesh(*grid, values.reshape(GRID, GRID), shading="gouraud", **look)
+        if part != "phase" and np.ptp(values) > STILL * top:
+            ax.contour(*grid, values.reshape(GRID, GRID), 9, colors=style.BLACK, linewidths=0.4, alpha=0.5)
+    else:
+        size = float(np.clip(2e4 / len(at), 5, 20))
+        ax.scatter(*at[:, shown].T, s=(size**0.5 + 0.8) ** 2, color=style.GREY, linewidths=0, rasterized=True)
+        drawn = ax.scatter(*at[:, shown].T, c=values, s=size, linewidths=0, **look)  # white shows on that rim
+    color_bar(ax, drawn, symbol)
+    return finished(ax, labels[shown[0]], labels[shown[1]])
+
+
+def implied_timescales(timescales: "ImpliedTimescales", *, ax: Any = None) -> Any:
+    """The result of `koopnet.implied_timescales` against the lag. A timescale is to be trusted where it is level."""
+    if not hasattr(timescales, "lag_times"):
+        raise KoopnetError(f"this plots the result of koopnet.implied_timescales, not {type(timescales).__name__}")
+    ax, order = axes_for(ax), np.argsort(timescales.lag_times)
+    lags, values = np.asarray(timescales.lag_times)[order], timescales.timescales[order]
+    finite = np.isfinite(values) & (values > 0)
+    colors = cycle([style.BLUE, style.VERMILION, style.GREEN, style.ORANGE, style.PURPLE, style.SKY])
+    for k, (column, color, marker) in enumerate(zip(np.where(finite, values, np.nan).T, colors, cycle("os^Dv"))):
+        label = f"mode {k + 1}" + ("" if finite[:, k].all() else " (gaps: no decay)")
+        ax.plot(lags, column, color=color, marker=marker, markersize=4, label=label if k < 6 else None)
+    floor, span = min(lags[0], values[finite].min(initial=np.inf)) / 2, np.linspace(lags[0], lags[-1], GRID)
+    ax.fill_between(span, floor, span, color=style.GREY, alpha=0.25, linewidth=0, label="faster than the lag")
+    ax.set_yscale("log")
+    ax.set_ylim(floor, 2 * max(lags[-1], values[finite].max(initial=0.0)))
+    return finished(ax, "lag time", "implied timescale", columns=4)

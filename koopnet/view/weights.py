@@ -1,0 +1,166 @@
+"""The plot of coefficients, with their errors and beside the truth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopnet.checks import finite_number
+from koopnet.dictionary.terms import Equations, Term
+from koopnet.errors import KoopnetError
+from koopnet.generator import queries
+from koopnet.view import style
+from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, generator_of, name_ticks, room
+from koopnet.view.terms import term_text
+
+if TYPE_CHECKING:
+    from koopnet.equations.model import Model
+    from koopnet.generator.generator import Generator
+
+# A page has room for this many labelled rows, each of this height in points.
+MOST_ROWS, ROW = 48, 12.0
+# Weights that span more than this ratio are put on a logarithmic scale, with at most this many ticks a side.
+WIDE_RANGE, DECADES = 200.0, 3
+# An error bar of two standard errors covers 95% of a normal distribution.
+ERROR_BAR = 2.0
+# In characters: a row's label must leave room for the plot.
+LONGEST_NAME, LONGEST_TERM = 16, 34
+
+
+@dataclass(frozen=True)
+class Row:
+    """One term of one equation. What is unknown is NaN."""
+
+    equation: int
+    label: str
+    weight: float
+    error: float
+    truth: float
+
+
+def _truth(source: Any, truth: Equations) -> tuple[dict[tuple[int, Term], float], list[Row]]:
+    """The true weights that the dictionary can spell, and rows for the others, which a fit can only have missed."""
+    dictionary, foreign = source.dictionary, []
+    if not isinstance(truth, Mapping) or not all(isinstance(row, Mapping) for row in truth.values()):
+        raise KoopnetError('truth must look like {"x1": {"x1*x2": -0.12}}')
+    spelled: dict[str, dict[str, float]] = {}
+    for name, row in truth.items():
+        equation = dictionary.variable(name)
+        for text, weight in row.items():
+            weight = finite_number(weight, f"the true weight of {text!r} in {name!r}")
+            try:
+                dictionary.parse(text)
+                spelled.setdefault(name, {})[text] = weight
+            except KoopnetError:
+                foreign.append(Row(equation, f"{text} (not in the dictionary)", 0.0, np.nan, weight))
+    return dictionary.parse_equations(spelled, "truth"), foreign
+
+
+def _rows(source: Any, truth: Equations | None, threshold: float | None) -> list[Row]:
+    is_model, errors = hasattr(source, "_evidence"), {}
+    dictionary = (source if is_model else generator_of(source)).dictionary
+    known, foreign = _truth(source, {} if truth is None else truth)
+    if is_model:
+        if threshold is not None:
+            raise KoopnetError("threshold= picks terms from a Generator; a Model has chosen its terms already")
+        field = source._field
+        weights = field.entries()
+        if source._evidence.errors is not None:
+            errors = dict(zip(weights, source._evidence.errors[field.weights != 0].tolist(), strict=True))
+    else:
+        weights = dictionary.parse_equations(source.terms() if threshold is None else source.terms(threshold))
+        estimate, states = source._estimate, queries.state_rows(source._estimate)
+        if small := [key for key in known if key not in weights and key[0] < len(states)]:
+            columns = queries.column_vectors(estimate, [term for _, term in small])
+            block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
+            weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
+    keys, names = weights.keys() | known.keys(), style.short_names(dictionary.names, LONGEST_NAME)
+    position = {term: k for k, term in enumerate(dictionary.ordered(term for _, term in keys))}
+    rows = [
+        Row(
+            key[0],
+            term_text(dictionary, key[1], names),
+            weights.get(key, 0.0),
+            errors.get(key, np.nan),
+            known.get(key, 0.0 if dictionary.names[key[0]] in (truth or {}) else np.nan),
+        )
+        for key in sorted(keys, key=lambda key: position[key[1]])
+    ]
+    return sorted(rows + foreign, key=lambda row: row.equation)
+
+
+def coefficients(
+    source: "Model | Generator", truth: Equations | None = None, *, threshold: float | None = None, ax: Any = None
+) -> Any:
+    """The weight of each term, with two standard errors on each side if it has them.
+
+    Terms get a labelled row each while they fit the Axes; otherwise they are grouped by equation.
+
+    Args:
+        source: a model, or a generator.
+        truth: {name: {term: weight}}, shown as rings. A term that one side lacks stands at zero there.
+        threshold: the smallest of a generator's weights to show, as in `Generator.terms`.
+    """
+    rows = _rows(source, truth, threshold)
+    names = style.short_names(source.dictionary.names, LONGEST_NAME)
+    labels = [f"{names[row.equation]}′:  {style.shortened(row.label, LONGEST_TERM)}" for row in rows]
+    labelled = len(rows) <= (MOST_ROWS if ax is None else max(room(ax)[1] / (0.9 * ROW), 4))
+    if labelled:
+        margin = max((style.text_width(label, TICK_SIZE) for label in labels), default=0.0) / POINTS_PER_INCH
+        ax = axes_for(ax, max(WIDTH, margin + 3.6), 1.0 + max(len(rows), 6) * ROW / POINTS_PER_INCH)
+    else:
+        ax = axes_for(ax, 7.0)
+    equations = np.array([row.equation for row in rows], dtype=int)
+    weights, errors, true = np.array([(row.weight, row.error, row.truth) for row in rows]).reshape(-1, 3).T
+    groups, firsts, counts = np.unique(equations, return_index=True, return_counts=True)
+    places = np.arange(len(rows), dtype=float)
+    if not labelled:
+        group = np.searchsorted(groups, equations)
+        places = group + 0.8 * ((places - firsts[group] + 0.5) / counts[group] - 0.5)
+
+    def at(values: np.ndarray, chosen: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        return (values[chosen], places[chosen]) if labelled else (places[chosen], values[chosen])
+
+    size = 4.0 if labelled else 2.5
+    if truth is not None:
+        ring = {"markerfacecolor": "none", "markersize": 2.1 * size, "markeredgewidth": size / 4}
+        ax.plot(*at(true), "o", color=style.ORANGE, label="truth", **ring)
+    bars = np.isfinite(errors)
+    label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate"
+    ax.plot(*at(weights, ~np.isinf(errors)), "o", color=style.BLUE, markersize=size, label=label, zorder=3)
+    if bars.any():
+        spans = {"xerr" if labelled else "yerr": ERROR_BAR * errors[bars]}
+        ax.errorbar(*at(weights, bars), **spans, fmt="none", color=style.BLUE, elinewidth=1.1, capsize=size / 2)
+    if np.isinf(errors).any():
+        ax.plot(*at(weights, np.isinf(errors)), "x", color=style.VERMILION, label="error unknown", zorder=3)
+    (ax.axvline if labelled else ax.axhline)(0, color=style.GREY, linewidth=0.6)
+    _scale(ax, "x" if labelled else "y", np.concatenate([weights, true]))
+
+    shade = {"color": style.GREY, "alpha": 0.12, "linewidth": 0}
+    if labelled:
+        for first, count in zip(firsts[1::2], counts[1::2], strict=True):
+            ax.axhspan(first - 0.5, first + count - 0.5, **shade)
+        ax.set_yticks(places, labels, fontsize=TICK_SIZE, parse_math=False, usetex=False)
+        ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+        return finished(ax, "coefficient", "" if rows else "no terms")
+    for k in range(1, len(groups), 2):
+        ax.axvspan(k - 0.5, k + 0.5, **shade)
+    ax.set_xlim(-0.5, len(groups) - 0.5)
+    name_ticks(ax, range(len(groups)), [names[equation] for equation in groups])
+    return finished(ax, "equation", "coefficient")
+
+
+def _scale(ax: Any, axis: str, values: np.ndarray) -> None:
+    """A symmetric logarithmic scale, if a linear one would put most weights at zero."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(sizes) or sizes.max() < WIDE_RANGE * sizes.min():
+        ax.locator_params(axis=axis, nbins=6)
+        return
+    low, high = int(np.floor(np.log10(sizes.min()))), int(np.ceil(np.log10(sizes.max())))
+    stride = -(-(high - low + 1) // DECADES)
+    getattr(ax, f"set_{axis}scale")("symlog", linthresh=10.0**low, linscale=0.9 * stride)
+    ax.autoscale_view()
+    least, most = getattr(ax, f"get_{axis}lim")()
+    ticks = [0.0, *(sign * 10.0**power for power in range(low, high + 1, stride) for sign in (-1, 1))]
+    getattr(ax, f"set_{axis}ticks")(sorted(tick for tick in ticks if least <= tick <= most))
