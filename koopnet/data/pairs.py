@@ -1,10 +1,11 @@
 """Snapshot pairs (x_j, y_j) at one interval, read in blocks so that the data are never copied whole."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from koopnet.data.rows import complete_rows, take
 from koopnet.data.runs import Run, Runs
 from koopnet.errors import KoopnetError
 
@@ -38,16 +39,26 @@ class Segment:
         return max(self.run.steps - self.lag + 1, 0) if self.rows is None else len(self.rows)
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(x, y) of these pairs, each with the inputs held over the step as its last columns."""
+        """(x, y) of these pairs, in increasing order, each with the inputs held over the step as its last columns."""
         run, rows = self.run, indices if self.rows is None else self.rows[indices]
-        after = run.x[rows + self.lag] if run.y is None else run.y[rows]
-        return np.hstack([run.x[rows], run.u[rows]], dtype=float), np.hstack([after, run.u[rows]], dtype=float)
+        if run.y is None:  # one reading serves both ends
+            wanted = np.union1d(rows, rows + self.lag)
+            points = take(run.x, wanted)
+            before, after = (points[np.searchsorted(wanted, end)] for end in (rows, rows + self.lag))
+        else:
+            before, after = take(run.x, rows), take(run.y, rows)
+        held = take(run.u, rows)
+        return np.hstack([before, held], dtype=float), np.hstack([after, held], dtype=float)
 
     def block(self, start: int, stop: int) -> Block:
-        first = np.arange(stop - start)
-        if self.rows is None and self.run.y is None and not self.run.u.size and self.lag < len(first):
-            return Block(self.run.x[start : stop + self.lag].astype(float), first, first + self.lag)
+        run, first = self.run, np.arange(stop - start)
+        if self.rows is None and run.y is None and not run.u.size and self.lag <= len(first):
+            return Block(np.asarray(run.x[start : stop + self.lag], dtype=float), first, first + self.lag)
         return Block(np.vstack(self.take(first + start)), first, first + len(first))
+
+    def before(self, row: int) -> int:
+        """How many of the pairs start before this row."""
+        return min(row, len(self)) if self.rows is None else int(np.searchsorted(self.rows, row))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,26 +89,27 @@ class Pairs:
         taken = [s.take(g - edge) for s, g, edge in zip(self.segments, groups, edges, strict=False) if len(g)]
         return np.vstack([x for x, _ in taken]), np.vstack([y for _, y in taken])
 
-    def blocks(self, size: int, ranges: list[range]) -> Iterator[Block]:
-        """The pairs whose numbers are in `ranges`, at most `size` at a time."""
-        edges = np.cumsum([0, *map(len, self.segments)])
-        waiting: list[Block] = []
-        room = size
-        for wanted in ranges:
-            position = wanted.start
-            while position < wanted.stop:
-                k = int(np.searchsorted(edges, position, "right")) - 1
-                count = int(min(room, wanted.stop - position, edges[k + 1] - position))
-                waiting.append(self.segments[k].block(position - edges[k], position - edges[k] + count))
-                position, room = position + count, room - count
-                if room == 0:
-                    yield _joined(waiting)
-                    waiting, room = [], size
-        if waiting:
-            yield _joined(waiting)
+
+def blocks(segments: Iterable[Segment], size: int) -> Iterator[Block]:
+    """The pairs in order, `size` at a time. Short runs share a block."""
+    waiting: list[Block] = []
+    room = size
+    for segment in segments:
+        position = 0
+        while position < len(segment):
+            count = min(room, len(segment) - position)
+            waiting.append(segment.block(position, position + count))
+            position, room = position + count, room - count
+            if room == 0:
+                yield _joined(waiting)
+                waiting, room = [], size
+    if waiting:
+        yield _joined(waiting)
 
 
 def _joined(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
     offsets = np.cumsum([0, *(len(block.points) for block in blocks)])
     return Block(
         np.vstack([block.points for block in blocks]),
@@ -135,6 +147,18 @@ def commonest_interval(runs: Runs) -> tuple[float, float]:
     return dt, tolerance
 
 
+def _even_steps(run: Run, dt: float, tolerance: float, lag: int) -> tuple[np.ndarray, int, float]:
+    """The rows from which `lag` steps are all near dt; how many steps are not; and how far the others stray."""
+    deviation = run.intervals() / dt
+    deviation -= 1  # in place, as there may be a hundred million
+    uneven = np.abs(deviation, out=deviation) > tolerance
+    spread = float(deviation.max(initial=0.0, where=~uneven))
+    if lag == 1:
+        return ~uneven, int(np.count_nonzero(uneven)), spread
+    breaks = np.concatenate([[0], np.cumsum(uneven)])
+    return breaks[lag:] == breaks[:-lag], int(breaks[-1]), spread
+
+
 def pairs_of(runs: Runs, lag: int = 1) -> Pairs:
     """The complete pairs that are `lag` steps of the commonest interval apart."""
     dt, tolerance = commonest_interval(runs)
@@ -146,15 +170,12 @@ def pairs_of(runs: Runs, lag: int = 1) -> Pairs:
             segments.append(Segment(run, lag, None))
             jitter = max(jitter, abs(run.t / dt - 1))
             continue
-        deviation = np.abs(run.intervals() / dt - 1)
-        even = deviation <= tolerance
-        uneven, jitter = uneven + int(np.count_nonzero(~even)), max(jitter, deviation[even].max(initial=0.0))
-        breaks = np.concatenate([[0], np.cumsum(~even)])
-        usable = breaks[lag:] == breaks[:-lag]
+        usable, left_out, spread = _even_steps(run, dt, tolerance, lag)
+        uneven, jitter = uneven + left_out, max(jitter, spread)
         if run.gaps:
-            whole = np.isfinite(run.x).all(axis=1)
-            after = whole[lag:] if run.y is None else np.isfinite(run.y).all(axis=1)
-            usable &= (whole & np.isfinite(run.u).all(axis=1))[: len(usable)] & after
+            whole = complete_rows(run.x)
+            after = whole[lag:] if run.y is None else complete_rows(run.y)
+            usable &= (whole & complete_rows(run.u))[: len(usable)] & after
         segments.append(Segment(run, lag, None if usable.all() else np.flatnonzero(usable)))
     notes = []
     if uneven:

@@ -1,26 +1,30 @@
 """The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from koopnet.checks import real_array
 from koopnet.data.frames import is_frame, table_from_frames
+from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
 from koopnet.data.table import Table
 from koopnet.dictionary.product import checked_names
-from koopnet.errors import KoopnetError, listing
+from koopnet.errors import KoopnetError, listing, warn
 
 # Screening the d²/2 quadratic terms is what limits the number of variables.
 MOST_VARIABLES = 1000
-# Values checked at a time, so that a memory map is never copied whole.
-CHECKED_AT_ONCE = 1 << 20
+# A list of 1-D arrays that outnumber their entries by this much looks like the rows of one run.
+ROWS_AS_RUNS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """One trajectory, or a batch of lone pairs. The arrays may be the caller's, of any real dtype.
+
+    x, y and u may also be Dask arrays or streams of chunks. Read those as np.asarray(x[start:stop]), in
+    increasing order, or through `koopnet.data.rows`.
 
     Attributes:
         x: (m, d).
@@ -30,10 +34,10 @@ class Run:
         gaps: whether any value is missing.
     """
 
-    x: np.ndarray
+    x: Any
     t: float | np.ndarray
-    y: np.ndarray | None
-    u: np.ndarray
+    y: Any
+    u: Any
     gaps: bool
 
     @property
@@ -90,12 +94,18 @@ def normalize(
     if t is None:
         raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
 
-    xs = [_matrix(part, "x" if len(parts) == 1 else f"run {k + 1} of x") for k, part in enumerate(parts)]
+    xs = [matrix(part, "x" if len(parts) == 1 else f"run {k + 1} of x") for k, part in enumerate(parts)]
     _check_widths(xs, "variables")
+    if names is None and np.isscalar(t) and _rows_as_runs(parts):
+        warn(
+            f"x is a list of {len(xs)} arrays of {len(xs[0])} numbers, and was taken as runs of one variable. "
+            "If they are the snapshots of one run, pass np.array(x). If they are runs, names= silences this."
+        )
     names = _names(names, xs[0].shape[1], "x", "names")
     ys = [None] * len(xs) if y is None else _parts(y, "y")
     if len(ys) != len(xs):
         raise KoopnetError(f"x has {len(xs)} runs and y has {len(ys)}")
+    ys = [_by_name(successors, part) for successors, part in zip(ys, parts, strict=True)]
     us = _inputs(u, xs)
     _check_widths(us, "inputs")
     if u is None and input_names:
@@ -108,7 +118,7 @@ def normalize(
         place = f"run {k + 1}, " if len(xs) > 1 else ""
         gaps = _has_gaps(xk, names, place, missing)
         if yk is not None:
-            yk = _matrix(yk, f"{place}y")
+            yk = matrix(yk, f"{place}y")
             if yk.shape != xk.shape:
                 raise KoopnetError(f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor")
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
@@ -120,6 +130,35 @@ def normalize(
             "Rows are snapshots and columns are variables."
         )
     return Runs(tuple(run for run in runs if run.steps), names, inputs)
+
+
+def in_order(runs: Runs, names: Sequence[str]) -> Runs:
+    """The runs with their variables in the order of `names`. Unnamed columns are taken as they come."""
+    if len(runs.names) != len(names):
+        raise KoopnetError(
+            f"the generator has {len(names)} variables, and x has {len(runs.names)}. Rows are snapshots."
+        )
+    if runs.names == _names(None, len(names), "x", "names"):
+        return replace(runs, names=tuple(names))
+    if set(runs.names) != set(names):
+        raise KoopnetError(f"the data's columns are {listing(runs.names)}, and the generator's are {listing(names)}")
+    order = [runs.names.index(name) for name in names]
+    if order == sorted(order):
+        return runs
+    moved = [replace(r, x=columns(r.x, order), y=None if r.y is None else columns(r.y, order)) for r in runs.runs]
+    return replace(runs, runs=tuple(moved), names=tuple(names))
+
+
+def _rows_as_runs(parts: list[Any]) -> bool:
+    shapes: set[tuple[int, ...]] = {getattr(part, "shape", ()) for part in parts}
+    return len(shapes) == 1 and len(shape := shapes.pop()) == 1 and len(parts) >= ROWS_AS_RUNS * shape[0]
+
+
+def _by_name(y: Any, x: Any) -> Any:
+    """Successors in a frame, with their columns in the order of x's."""
+    if not all(is_frame(part) and hasattr(part, "columns") for part in (x, y)):
+        return y
+    return y[list(x.columns)] if set(x.columns) == set(y.columns) else y
 
 
 def _reordered(frame: Any, t: Any) -> bool:
@@ -144,20 +183,11 @@ def _parts(value: Any, name: str) -> list[Any]:
             raise KoopnetError(f"{name} is empty")
         first = value[0]
         nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
-        if nested or is_frame(first) or getattr(first, "ndim", 0) > 0:
+        if nested or is_frame(first) or is_lazy(first) or getattr(first, "ndim", 0) > 0:
             return list(value)
-    if isinstance(value, np.ndarray) and value.ndim == 3:
+    if (isinstance(value, np.ndarray) or is_dask(value)) and value.ndim == 3 and len(value):
         return list(value)
     return [value]
-
-
-def _matrix(value: Any, name: str) -> np.ndarray:
-    if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
-        raise KoopnetError(f"{name} is a path. Read the file first: koopnet.read(path).")
-    array = real_array(value, name)
-    if array.ndim not in (1, 2) or 0 in array.shape[1:]:
-        raise KoopnetError(f"{name} has shape {array.shape}; it must be (snapshots, variables) or (snapshots,)")
-    return array[:, None] if array.ndim == 1 else array
 
 
 def _check_widths(arrays: list[np.ndarray], what: str) -> None:
@@ -190,10 +220,12 @@ def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
         raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
     arrays = []
     for k, (part, x) in enumerate(zip(parts, xs, strict=True)):
-        array = real_array(part, "u")
+        array = matrix(part, "u") if is_lazy(part) else real_array(part, "u")
+        if is_lazy(array) and len(array) != len(x):
+            array = np.asarray(array)
         if array.ndim == 0 or (array.ndim == 1 and len(array) < len(x) - 1 and isinstance(part, tuple | list)):
             array = array.reshape(1, -1)
-        array = _matrix(array, "u")
+        array = matrix(array, "u")
         if len(array) == 1:
             array = np.broadcast_to(array, (len(x), array.shape[1]))
         elif len(array) == len(x) - 1:
@@ -218,12 +250,14 @@ def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
 
 
 def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
+    if is_lazy(t):
+        t = t.compute() if is_dask(t) else np.asarray(matrix(t, "t"))
     if isinstance(t, np.ndarray | np.timedelta64) and t.dtype.kind in "mM":
         t = (t - np.ravel(t)[0] if t.dtype.kind == "M" else t) / np.timedelta64(1, "s")
     times = real_array(t, "t")
     if times.dtype.kind in "iu" and times.size > 1 and not lone:
         times = times.astype(np.int64) - np.int64(times.flat[0])  # epoch nanoseconds would lose digits
-    times = times.astype(float)
+    times = times.astype(float, copy=False)
     if times.ndim == 0:
         if not 0 < times < np.inf:
             raise KoopnetError(f"{place}the sampling interval must be a positive number, not {t!r}")
@@ -239,7 +273,7 @@ def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarr
             raise KoopnetError(
                 f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
             )
-    elif len(bad := np.flatnonzero(np.diff(times) <= 0)):
+    elif len(bad := np.flatnonzero(times[1:] <= times[:-1])):
         before, after = times[bad[0] : bad[0] + 2]
         if before == after:
             raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")
@@ -250,15 +284,10 @@ def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarr
     return times
 
 
-def _has_gaps(array: np.ndarray, names: Sequence[str], place: str, missing: bool) -> bool:
-    gaps, step = False, max(CHECKED_AT_ONCE // max(array.shape[1], 1), 1)
-    for start in range(0, len(array), step):
-        block = array[start : start + step]
-        if np.isfinite(block).all():
-            continue
-        gaps = True
-        if len(bad := np.argwhere(np.isinf(block) if missing else ~np.isfinite(block))):
-            row, column = bad[0]
-            remedy = "Mark a missing value with NaN." if missing else "Split the run there, or use koopnet.fit."
-            raise KoopnetError(f"{place}row {start + row}: {names[column]} is {block[row, column]}. {remedy}")
-    return gaps
+def _has_gaps(array: Any, names: Sequence[str], place: str, missing: bool) -> bool:
+    flaw, infinity = first_flaws(array)
+    if fault := infinity if missing else flaw:
+        row, column, value = fault
+        remedy = "Mark a missing value with NaN." if missing else "Split the run there, or use koopnet.fit."
+        raise KoopnetError(f"{place}row {row}: {names[column]} is {value}. {remedy}")
+    return flaw is not None

@@ -1,7 +1,8 @@
 """From snapshot pairs to the generator's arrays: AMUSEt, then the logarithm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,22 +10,27 @@ from koopnet.data.pairs import Pairs
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, warn
 from koopnet.generator import guards
 from koopnet.generator.framing import FrameOptions, affordable_degree, frame_for, protected_degree
+from koopnet.generator.krylov import SPARE_MODES, partial_logarithm, slowest
 from koopnet.generator.logarithm import Logarithm, logarithm
-from koopnet.generator.moments import Moments, folds, gather
+from koopnet.generator.moments import WHITENING_SNAPSHOTS, Moments, blas_threads, folds, gather, gather_folds
 from koopnet.generator.reduced import Reduced, held_out_errors, independent_features, reduce
-from koopnet.linalg import one_thread
 from koopnet.progress import bar
 from koopnet.train.frame import Frame
 
 # A higher degree stands unless it predicts held-out pairs this many times worse than the best one.
 OVERFIT = 3.0
 # Held-out errors below this are rounding, and say nothing about the degree.
-EXACT = 1e-9
+EXACT = 1e-6
 # A degree is passed over when modes at the branch cut carry more than this share of the equations.
 TOLERATED_INFLUENCE = 0.01
+# Above this rank the dense eigendecomposition takes more than a few seconds, so by default only some modes are found.
+DENSE_RANK = 1500
+DEFAULT_MODES = 20
+# Iteration is tried for at most this share of the modes; beyond it the dense step is as fast.
+ITERATED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,15 @@ class Estimate:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    @cached_property
+    def partial(self) -> bool:
+        """Whether `log` has only the slowest modes, and a centre for the state's rows alone; see `completed`."""
+        modes = len(self.log.eigenvalues)
+        protected = len(self.frame.terms)
+        return modes < self.frame.rank and modes < len(
+            independent_features(self.moments, protected, self.standard.active)
+        )
+
 
 def estimate(
     pairs: Pairs,
@@ -58,19 +73,23 @@ def estimate(
     terms: Sequence[Term] | None = None,
     stochastic: bool = False,
     progress: bool | None = None,
+    modes: int | None = None,
 ) -> Estimate:
     """The paper's algorithm, on a frame that protects `terms` or, by default, all low degrees."""
     if any(len(basis) == 1 for basis in dictionary.bases[: len(dictionary.bases) - pairs.inputs]):
         raise KoopnetError("a variable's basis holds only the constant. Use Monomials(1) or more for each.")
     degree = protected_degree(dictionary, options, len(pairs)) if terms is None else 1
-    with one_thread(), bar(progress, "generator", len(pairs), "pair") as ticker:
-        sample, _ = pairs.sample(options.sample_size, options.seed)
+    with bar(progress, "generator", len(pairs), "pair") as ticker:
+        protected = dictionary.count(degree) if terms is None else len(terms)
+        sample, _ = pairs.sample(max(options.sample_size, WHITENING_SNAPSHOTS * protected), options.seed)
         standard, frame = frame_for(sample, dictionary, degree if terms is None else terms, options)
         if terms is None and options.automatic:
-            fitted, held = (gather(pairs, standard, frame, ranges, ticker.update) for ranges in folds(len(pairs)))
-            return _best_degree(pairs, standard, frame, fitted, held, degree, stochastic)
-        moments = gather(pairs, standard, frame, [range(len(pairs))], ticker.update)
-        return solve(standard, frame, moments, pairs.dt, degree, pairs.inputs, stochastic, pairs.notes)[0]
+            fitted, held = gather_folds(pairs, standard, frame, folds(len(pairs)), guide=sample, advance=ticker.update)
+            with blas_threads(frame.rank):
+                return trimmed(_best_degree(pairs, standard, frame, fitted, held, degree, stochastic, modes), modes)
+        moments = gather(pairs, standard, frame, [range(len(pairs))], guide=sample, advance=ticker.update)
+        found, _ = solve(standard, frame, moments, pairs.dt, degree, pairs.inputs, stochastic, pairs.notes, modes)
+        return trimmed(found, modes)
 
 
 def solve(
@@ -82,18 +101,63 @@ def solve(
     inputs: int,
     stochastic: bool,
     notes: tuple[str, ...],
+    modes: int | None = None,
 ) -> tuple[Estimate, Reduced]:
     """The reduced matrix and its guarded logarithm, from the moments alone."""
-    reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
-    log = logarithm(reduced, dt, moments.count)
-    labels, rows = guards.probes(standard, frame, inputs)
-    messages = (
-        *notes,
-        *guards.dependence_warnings(standard, frame, reduced, moments.count),
-        *guards.logarithm_warnings(log, reduced, rows, dt),
-        *guards.closure_warnings(labels, rows, reduced, stochastic),
-    )
+    if modes is None:
+        modes = frame.rank if frame.rank <= DENSE_RANK else DEFAULT_MODES
+    with blas_threads(frame.rank):
+        reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
+        labels, rows = guards.probes(standard, frame, inputs)
+        iterate = modes + SPARE_MODES <= ITERATED_SHARE * len(reduced.kept)
+        state = np.vstack([guards.constant(frame), rows])  # a variable is its probe and a constant
+        found = partial_logarithm(reduced, state, dt, moments.count, modes) if iterate else None
+        log = found or logarithm(reduced, dt, moments.count)
+        messages = (
+            *notes,
+            *guards.dependence_warnings(standard, frame, reduced, moments.count),
+            *guards.logarithm_warnings(log, reduced, rows, dt),
+            *guards.closure_warnings(labels, rows, reduced, stochastic),
+        )
+    if iterate and found is None:
+        messages += (
+            f"the iterative solver did not converge for {modes} modes and the equations, so the dense "
+            f"eigendecomposition of rank {len(reduced.kept)} was used. Only time was lost: "
+            f"modes={frame.rank} goes there directly.",
+        )
     return Estimate(standard, frame, moments, log, dt, degree, inputs, stochastic, notes, messages), reduced
+
+
+def trimmed(estimate: Estimate, modes: int | None) -> Estimate:
+    """The estimate with only its slowest modes, where the dense step found more. Schur vectors cannot be parted."""
+    log = estimate.log
+    if modes is None or modes >= len(log.eigenvalues) or log.schur:
+        return estimate
+    kept = np.sort(slowest(np.expm1(log.eigenvalues * estimate.dt), modes))
+    left, values = log.left[kept], log.eigenvalues[kept]
+    fewer = Logarithm(log.center, log.right[:, kept], np.diag(values), left, values, left, log.residuals[kept], False)
+    return replace(estimate, log=fewer)
+
+
+def completed(estimate: Estimate) -> Estimate:
+    """The estimate with every mode and every row. If it is partial this takes the dense step, which may warn."""
+    if not estimate.partial:
+        return estimate
+    standard, frame, moments = estimate.standard, estimate.frame, estimate.moments
+    whole, _ = solve(
+        standard,
+        frame,
+        moments,
+        estimate.dt,
+        estimate.keep_degree,
+        estimate.inputs,
+        estimate.stochastic,
+        (),
+        frame.rank,
+    )
+    fresh = tuple(message for message in whole.warnings if message not in estimate.warnings)
+    warn(*fresh)
+    return replace(estimate, log=whole.log, warnings=estimate.warnings + fresh)
 
 
 def _best_degree(
@@ -104,6 +168,7 @@ def _best_degree(
     held: Moments,
     top: int,
     stochastic: bool,
+    modes: int | None,
 ) -> Estimate:
     """The highest degree that does not overfit, is well conditioned, and keeps clear of the branch cut.
 
@@ -137,11 +202,14 @@ def _best_degree(
             pairs.inputs,
             stochastic,
             notes + lowered,
+            modes,
         )
-        doubtful = guards.near_cut(found.log, pairs.dt)
         if reduced.condition > guards.NEARLY_DEPENDENT:
             cause, fallback = "are nearly dependent on these data", None
-        elif guards.influence(found.log, reduced, probes[:, :rank], doubtful) > TOLERATED_INFLUENCE:
+        elif (
+            guards.influence(found.log, reduced, probes[:, :rank], guards.near_cut(found.log, pairs.dt))
+            > TOLERATED_INFLUENCE
+        ):
             cause, fallback = "put eigenvalues near the logarithm's branch cut (aliasing)", fallback or found
         else:
             return found

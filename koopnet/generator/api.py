@@ -16,7 +16,7 @@ from koopnet.generator import guards
 from koopnet.generator.amuset import estimate
 from koopnet.generator.framing import FrameOptions, frame_for, protected_degree
 from koopnet.generator.generator import Generator
-from koopnet.generator.moments import gather
+from koopnet.generator.moments import Projector, block_size, gather
 from koopnet.generator.network import with_mode_site
 from koopnet.generator.reduced import independent_features, reduce
 from koopnet.memory import reserve
@@ -40,13 +40,15 @@ def estimate_generator(
     standardize: bool = True,
     lag: int = 1,
     stochastic: bool = False,
+    modes: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Generator:
     """Estimate the Koopman generator L = Ξ Σ Ξ⁺ through the operator logarithm.
 
     Args:
-        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs.
+        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. For data
+            larger than memory: a memory map, `Chunks` or a Dask array.
         t: the sampling interval, the time of each row, or a list of those.
         y: the successors of lone snapshots; t is then the interval from x to y.
         names: the variables; by default x1 … xd, or the frame's columns.
@@ -58,13 +60,15 @@ def estimate_generator(
         standardize: centre and scale each variable while fitting. Results are in the user's units either way.
         lag: pair snapshots this many steps apart.
         stochastic: the data come from a random process, so steps are not expected to be predictable.
+        modes: find only this many of the slowest modes, iteratively. By default all up to rank 1500, and 20 above.
         seed: chooses the snapshots from which the frame is built.
         progress: show a bar always (True), never (False), or on slow fits (None).
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    modes = None if modes is None else whole_number(modes, "modes", 1)
     pairs = pairs_of(normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1))
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
-    found = estimate(pairs, bound, options, stochastic=stochastic, progress=progress)
+    found = estimate(pairs, bound, options, stochastic=stochastic, progress=progress, modes=modes)
     warn(*found.warnings)
     return Generator(found)
 
@@ -100,20 +104,20 @@ def global_svd(
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     runs = normalize(x, 1.0)
-    snapshots = np.vstack([run.x for run in runs.runs], dtype=float)
+    remedy = "Pass fewer snapshots, or set max_bond."
+    reserve(2 * sum(run.x.size for run in runs.runs), "the snapshots", remedy)
+    snapshots = np.vstack([np.asarray(run.x) for run in runs.runs], dtype=float)
     sample = snapshots[np.random.default_rng(seed).permutation(len(snapshots))[: options.sample_size]]
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names)
     standard, frame = frame_for(sample, bound, protected_degree(bound, options, len(snapshots)), options)
-    reserve(
-        6 * frame.rank * len(snapshots),
-        "the right singular vectors",
-        "Pass fewer snapshots, or set max_bond.",
-    )
+    reserve(6 * frame.rank * len(snapshots), "the right singular vectors", remedy)
     cores, carried = [], np.ones((1, 1))
     for core in frame.cores([inverse for _, inverse in standard.matrices()]):  # orthonormal in the user's basis
         unitary, carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[2]))
         cores.append(unitary.reshape(-1, core.shape[1], len(carried)))
-    v, s, rotation = np.linalg.svd((carried @ frame.project(standard.factors(snapshots))).T, full_matrices=False)
+    size, projector = block_size(frame), Projector(standard, frame)
+    features = np.hstack([projector.features(snapshots[k : k + size]) for k in range(0, len(snapshots), size)])
+    v, s, rotation = np.linalg.svd((carried @ features).T, full_matrices=False)
     return GlobalSVD(with_mode_site(cores, rotation.T), s, v)
 
 

@@ -12,7 +12,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError
 from koopnet.memory import count_text, reserve
 from koopnet.train.frame import Frame
-from koopnet.train.svd import sweep
+from koopnet.train.svd import reserve_sweep, sweep
 
 # The default frame holds whole degrees up to this rank, where a fit takes a few seconds.
 DEFAULT_RANK = 600
@@ -25,6 +25,8 @@ SAMPLE = 3000
 SAMPLE_PER_COLUMN = 10
 # Without max_bond the rank is not known in advance.
 UNBOUNDED_SAMPLE = 20_000
+# Enough for any rank that fits in memory; a huge max_bond, meant as no limit, must not load all the data.
+LARGEST_SAMPLE = 100_000
 # The cutoff when only max_bond limits the fill; it discards rounding errors alone.
 DEFAULT_CUTOFF = 1e-13
 # Floats held at once by the dense steps, in units of rank²: the 2r × 2r factors, and complex eigenvectors.
@@ -64,10 +66,15 @@ class FrameOptions:
         return self.keep_degree is None and not self.fills
 
     @property
+    def bond_limit(self) -> int | None:
+        """`max_bond`, or the default rank where nothing else would limit the fill."""
+        return DEFAULT_RANK if self.fills and self.max_bond is None and self.cutoff is None else self.max_bond
+
+    @property
     def sample_size(self) -> int:
-        if self.fills and self.max_bond is None:
+        if self.fills and self.bond_limit is None:
             return UNBOUNDED_SAMPLE
-        return max(SAMPLE, SAMPLE_PER_COLUMN * (self.max_bond or 0))
+        return max(SAMPLE, min(SAMPLE_PER_COLUMN * (self.bond_limit or 0), LARGEST_SAMPLE))
 
 
 def affordable_degree(dictionary: Dictionary, rank: int | None = None) -> int:
@@ -96,13 +103,20 @@ def protected_degree(dictionary: Dictionary, options: FrameOptions, pairs: int) 
             f"the {count_text(count)} terms of total degree ≤ {degree} do not fit in max_bond={options.max_bond}. "
             "Raise max_bond or lower keep_degree."
         )
-    rank = max(count, min(options.max_bond or 0, dictionary.size, max(pairs, 1)))
+    rank = count
+    if options.fills and not options.cutoff and count < dictionary.size:  # then every bond fills to its limit
+        snapshots = min(pairs, options.sample_size)
+        rank = max(count, reserve_sweep(dictionary.shape, snapshots, options.bond_limit))
+    _reserve_dense(rank)
+    return degree
+
+
+def _reserve_dense(rank: int) -> None:
     reserve(
         DENSE_COPIES * rank**2,
         f"a generator of rank {count_text(rank)}",
         "Lower keep_degree or max_bond, or leave keep_degree, max_bond and cutoff at their defaults.",
     )
-    return degree
 
 
 def frame_for(
@@ -112,12 +126,14 @@ def frame_for(
     standard = Standardizer.on(dictionary.placed(sample), sample, options.standardize)
     terms = protect if isinstance(protect, Sequence) else dictionary.up_to(protect) if protect else []
     if not options.fills or len(terms) in (dictionary.size, options.max_bond):
+        _reserve_dense(len(terms))
         return standard, Frame.exact(dictionary.shape, terms)
-    unlimited = options.max_bond is None and options.cutoff is None
-    return standard, sweep(
+    frame = sweep(
         standard.factors(sample),
         [np.array([function.degree for function in basis.functions]) for basis in dictionary.bases],
         terms,
-        max_bond=DEFAULT_RANK if unlimited else options.max_bond,
+        max_bond=options.bond_limit,
         cutoff=DEFAULT_CUTOFF if options.cutoff is None else options.cutoff,
     )
+    _reserve_dense(frame.rank)
+    return standard, frame

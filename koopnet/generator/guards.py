@@ -4,12 +4,10 @@ import numpy as np
 
 from koopnet.dictionary.standard import Standardizer
 from koopnet.errors import listing
-from koopnet.generator.logarithm import ZERO, Logarithm
+from koopnet.generator.logarithm import NEAR_CUT, ZERO, Logarithm
 from koopnet.generator.reduced import Reduced
 from koopnet.train.frame import Frame
 
-# An eigenvalue whose angle passes this share of π has fewer than 2.2 samples a period.
-NEAR_CUT = 0.9
 # Beyond this condition number, data that are good to 1e-11 leave coefficients with two digits or fewer.
 NEARLY_DEPENDENT = 1e9
 # The share of a variable's change over a step that may go unpredicted without a warning.
@@ -33,6 +31,11 @@ def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str]
     digits = np.array([dictionary.digits((factor,)) for factor in chosen])
     weights = frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(dictionary.shape)])
     return [dictionary.label((factor,)) for factor in chosen], weights.T
+
+
+def constant(frame: Frame) -> np.ndarray:
+    """The constant function's (1, r) weights on the features."""
+    return frame.project([np.eye(n, 1) for n in frame.shape]).T
 
 
 def influence(log: Logarithm, reduced: Reduced, rows: np.ndarray, modes: np.ndarray) -> float:
@@ -90,9 +93,10 @@ def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, 
     """Too few snapshots, and terms that the data cannot tell apart."""
     dropped = np.setdiff1d(np.arange(frame.rank), reduced.kept)
     if count < frame.rank:
+        hint = " Rows are snapshots: is the array transposed?" if count < len(frame.shape) else ""
         return [
             f"there are fewer snapshots than terms ({count} pairs for {frame.rank}), so the estimate interpolates "
-            "and its coefficients mean little. Add data, or lower keep_degree or max_bond."
+            f"and its coefficients mean little. Add data, or lower keep_degree or max_bond.{hint}"
         ]
     remedy = "Add runs from other initial states, remove a redundant variable, or lower keep_degree."
     if len(dropped):

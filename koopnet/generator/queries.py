@@ -42,6 +42,15 @@ def row_vectors(estimate: Estimate, rows: Sequence[Term]) -> tuple[np.ndarray, l
     ]
 
 
+def solved(estimate: Estimate, rows: Sequence[Term]) -> bool:
+    """Whether the estimate's centre is exact on these rows. A partial one has only the state's."""
+    if not estimate.partial:
+        return True
+    dictionary = estimate.standard.dictionary
+    known = {(), *(dictionary.state_term(i) for i in range(len(dictionary.names) - estimate.inputs))}
+    return known.issuperset(rows)
+
+
 def column_vectors(estimate: Estimate, columns: Sequence[Term]) -> np.ndarray:
     """The lower train at these columns, (r, len(columns))."""
     digits = _digits(estimate, columns)
@@ -54,7 +63,11 @@ def values_at(estimate: Estimate, weights: np.ndarray, x: np.ndarray) -> np.ndar
     values = np.empty((len(x), len(weights)), dtype=weights.dtype)
     size = block_size(estimate.frame)
     for start in range(0, len(x), size):
-        features = estimate.frame.project(estimate.standard.factors(x[start : start + size]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            features = estimate.frame.project(estimate.standard.factors(x[start : start + size]))
+        if not np.isfinite(features).all():
+            row = start + np.argmin(np.isfinite(features).all(axis=0))
+            raise KoopnetError(f"the dictionary's values overflow at point {row}, which lies far outside the data")
         values[start : start + size] = features.T @ weights.T
     return values
 

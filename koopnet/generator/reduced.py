@@ -1,12 +1,13 @@
 """The reduced Koopman matrix M, with φ(y) ≈ M φ(x), by least squares on the moments."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from koopnet.generator.moments import Moments
-from koopnet.linalg import independent_columns, triangle
+from koopnet.linalg import independent_columns, scaled_condition, triangle
 
 # A feature nearer than this to the span of those before it, as a share of its size, is a combination of
 # them: accurately integrated data are good to about 1e-11, and rounding leaves a few digits below that.
@@ -21,13 +22,17 @@ class Reduced:
         kept: those features.
         expand: (r, k), every feature as a combination of the kept ones.
         factor: the 2k × 2k moments of the kept features.
-        change: M − I, (k, k).
     """
 
     kept: np.ndarray
     expand: np.ndarray
     factor: np.ndarray
-    change: np.ndarray
+
+    @cached_property
+    def change(self) -> np.ndarray:
+        """M − I, (k, k)."""
+        k = len(self.kept)
+        return solve_triangular(self.gram_root, self.factor[:k, k:]).T
 
     @property
     def gram_root(self) -> np.ndarray:
@@ -37,8 +42,7 @@ class Reduced:
     @property
     def condition(self) -> float:
         """An estimate of the condition number of the features, each scaled to unit norm."""
-        root = self.gram_root
-        return 1.0 / max(float(lapack.dtrcon(root / np.linalg.norm(root, axis=0))[0]), np.finfo(float).tiny)
+        return scaled_condition(self.gram_root)
 
     def misfit(self, observables: np.ndarray) -> np.ndarray:
         """For each row of `observables` (·, k), the share of its change over a step that M does not predict."""
@@ -60,7 +64,7 @@ def independent_features(moments: Moments, protected: int, standardized: bool) -
 
 
 def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
-    """Solve for M on the features `kept`."""
+    """The problem for M on the features `kept`."""
     r, k = moments.rank, len(kept)
     factor, expand = moments.factor, np.eye(r)[:, kept]
     if k < r:
@@ -68,7 +72,7 @@ def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
         factor = triangle(factor[:, np.concatenate([kept, r + kept, dropped])])
         expand[dropped] = solve_triangular(factor[:k, :k], factor[:k, 2 * k :]).T
         factor = factor[: 2 * k, : 2 * k]
-    return Reduced(kept, expand, factor, solve_triangular(factor[:k, :k], factor[:k, k:]).T)
+    return Reduced(kept, expand, factor)
 
 
 def held_out_errors(fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray) -> np.ndarray:

@@ -38,15 +38,16 @@ def plan(bonds: Sequence[int], optimize: Any = None) -> Plan:
     return (_cached_plan if cacheable else _plan)(tuple(bonds), optimize)
 
 
-def _smallest_result(size12: int, *_: Any) -> int:
-    """opt_einsum's own greedy cost would multiply the largest matrices first, at 240 times the work."""
-    return size12
+class _SmallestResult(opt_einsum.paths.PathOptimizer):
+    """Greedy. opt_einsum's own greedy cost would multiply the largest matrices first, at 240 times the work."""
+
+    def __call__(self, inputs: Any, output: Any, size_dict: Any, memory_limit: Any = None) -> Any:
+        return opt_einsum.paths.greedy(inputs, output, size_dict, cost_fn=lambda size, *_: size)
 
 
 def _plan(bonds: tuple[int, ...], optimize: Any) -> Plan:
     if optimize is None:
-        greedy = functools.partial(opt_einsum.paths.greedy, cost_fn=_smallest_result)
-        optimize = "dp" if len(bonds) < MOST_FOR_DP else greedy
+        optimize = "dp" if len(bonds) < MOST_FOR_DP else _SmallestResult()
     elif isinstance(optimize, str):
         optimize = optimize.removeprefix("opt_einsum:")
     symbols = "".join(opt_einsum.get_symbol(i) for i in range(len(bonds)))

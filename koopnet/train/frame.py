@@ -7,6 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.dictionary.terms import Term
+from koopnet.train import skeleton
+
+# Fewer product states than this do not repay the factorisations of a skeleton.
+SKELETON_STATES = 256
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,10 @@ class Frame:
     def sites(self) -> list[Site]:
         return unit_sites(self.shape, self.terms)
 
+    @cached_property
+    def _skeleton(self) -> list[skeleton.Step]:
+        return skeleton.skeleton(self.shape, self.fills)
+
     @property
     def bonds(self) -> list[int]:
         """The size of the bond to the right of each site; the last is the rank."""
@@ -93,6 +101,8 @@ class Frame:
     def project(self, factors: Sequence[np.ndarray]) -> np.ndarray:
         """Uᵀ applied to m product states, given as one (n, m) array a site. Returns (rank, m)."""
         m, protected = factors[0].shape[1], len(self.terms)
+        if not protected and m >= SKELETON_STATES:
+            return skeleton.project(self._skeleton, factors)
         features = np.empty((self.rank, m))
         features[: min(protected, 1)] = 1.0
         filled = np.ones((0 if protected else 1, m))
