@@ -24,7 +24,7 @@ def cell_array(*items):
 
 
 def save(path, contents):
-    savemat(path, contents) if path.suffix == ".mat" else np.savez(path, **contents)
+    savemat(path, contents, do_compression=True) if path.suffix == ".mat" else np.savez(path, **contents)
     return path
 
 
@@ -134,7 +134,7 @@ def test_workbook(tmp_path):
 
     book.copy_worksheet(page)
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(KoopnetError, match="Data, Data Copy.*--sheet"):
+    with pytest.raises(KoopnetError, match=r"Data, Data Copy.*--sheet"):
         read(tmp_path / "a.xlsx")
     assert_array_equal(read(tmp_path / "a.xlsx", sheet=["data", 3]).x, [X, X])
 

@@ -91,7 +91,7 @@ def sound_file(kind):
     elif kind == "npz":
         np.savez_compressed(buffer, x=x, t=t)
     elif kind == "mat":
-        savemat(buffer, {"s": {"x": x, "t": t}, "names": "ab"})
+        savemat(buffer, {"s": {"x": x, "t": t}, "names": "ab", "cell": np.array([1, "a"], dtype=object)})
     else:
         book = pytest.importorskip("openpyxl").Workbook()
         for row in x.tolist():
@@ -103,7 +103,7 @@ def sound_file(kind):
 @pytest.mark.parametrize("kind", ["npy", "npz", "mat", "xlsx"])
 def test_damaged_files(tmp_path, kind):
     sound, rng = np.frombuffer(sound_file(kind), dtype=np.uint8), np.random.default_rng(0)
-    for trial in range(120):
+    for trial in range(1000 if kind == "mat" else 120):  # some damage to a .mat file crashes SciPy
         damaged = sound[: rng.integers(len(sound))].copy() if trial % 4 == 0 else sound.copy()
         if trial % 4:
             damaged[rng.integers(len(sound), size=2)] = rng.integers(256, size=2)

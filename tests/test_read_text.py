@@ -1,12 +1,13 @@
 """Text tables as people save them give what a clean one gives, or a message that says why not."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from koopnet.data.readers import read
+from koopnet.data.readers import files, read
 from koopnet.errors import KoopnetError, KoopnetWarning
 
 CLEAN = "time,x,y\n0.0,1.5,2000.25\n0.5,1.25,-2.5\n1.0,0.75,3.125\n1.5,0.5,1.0\n"
@@ -133,6 +134,10 @@ def test_names_that_look_like_something_else(load, names):
     assert load("Run one\nt," + ",".join(names) + "\n" + BODY).names == names
 
 
+def test_decimal_commas_between_spaces_with_negative_numbers(load):
+    assert load("t x\n0,0 -0,5\n0,5 -1,5\n1,0 -0,25\n").x[0].ravel().tolist() == [-0.5, -1.5, -0.25]
+
+
 def test_numbers_are_exact(load):
     x = np.random.default_rng(0).normal(size=(50, 2)) * [1, 1e-19]
     table = load("a,b\n" + "".join(f"{a:.17g},{b:.40f}\n" for a, b in x), dt=1)
@@ -153,7 +158,7 @@ def test_headerless_table_with_a_time_axis(load):
 def test_smooth_growth_is_not_taken_for_time(load):
     t = np.arange(100) * 0.001
     text = "".join(f"{np.exp(s):.6f} {np.cos(9 * s):.6f}\n" for s in t)
-    with pytest.raises(KoopnetError, match="no time column.*--dt"):
+    with pytest.raises(KoopnetError, match=r"no time column.*--dt"):
         load(text)
     assert load(text, dt=0.001).names == ("x1", "x2")
 
@@ -221,8 +226,35 @@ def test_fault_far_below_the_sample(load):
     rows = [f"{k},{np.sin(k):.3f}" for k in range(3000)]
     with pytest.raises(KoopnetError, match="line 2502, column 'x'"):
         load("\n".join(["t,x", *rows[:2500], "2500,oops", *rows[2501:]]))
-    with pytest.raises(KoopnetError, match="line 2502.*3 cells"):
+    with pytest.raises(KoopnetError, match=r"line 2502.*3 cells"):
         load("\n".join(["t,x", *rows[:2500], "2500,1,5", *rows[2501:]]))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *["", ",,", "# a, b, c", "t,x,y", "Total,1,2", "500.5,1", "500.5,,2", "500.5,1,", "500.5,1,2,3"],
+        *["500.5,oops,2", '500.5,"1,2', "500.5,1\0\0005,2", "500.5,1D0,2", "500.5,1,2\r501,1,3", "500.5,1,2 # c"],
+    ],
+)
+@pytest.mark.parametrize(("place", "ending"), [(501, "\n"), (600, "\r\n")])
+def test_the_shortcut_for_large_files_changes_nothing(load, monkeypatch, line, place, ending):
+    rows = [f"{k},{np.sin(k):.3f},{np.cos(k):.3f}" for k in range(600)]
+    content = ending.join(['# a 5" pipe', "t,x,y", *rows[:place], line, *rows[place:], ""])
+
+    def outcome():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KoopnetWarning)
+            try:
+                table = load(content)
+            except KoopnetError as error:
+                return str(error)
+        return str(table), [x.tobytes() for x in table.x + table.t]
+
+    careful = outcome()
+    monkeypatch.setattr(files, "_LARGE", 0)
+    monkeypatch.setattr(files, "_HEAD", 6000)
+    assert outcome() == careful
 
 
 def test_options_settle_what_is_ambiguous(load):
@@ -397,7 +429,7 @@ def test_files_are_runs_matched_by_name(tmp_path):
     second.write_text(each_line(lambda line: ",".join(line.upper().split(",")[::-1])))
     third.write_text(CLEAN.replace("y", "z"))
     assert_array_equal(read([first, second]).x, [X, X])
-    with pytest.raises(KoopnetError, match="variables differ.*--columns"):
+    with pytest.raises(KoopnetError, match=r"variables differ.*--columns"):
         read([first, third])
     assert read([first, third], columns="x").names == ("x",)
     third.write_text("time,x,y\n0,1,0\n1,2,0\n")

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/reading.py [ROWS]
 
-Each figure comes from a fresh process: the least processor time of three reads, and the growth of the peak
+Each figure comes from a fresh process: the least wall time of three reads, and the growth of the peak
 resident memory over the first. Linux and macOS only.
 """
 
@@ -46,9 +46,9 @@ def peak_megabytes() -> float:
 def measure(path: Path, style: str, with_pandas: bool) -> tuple[float, float]:
     before, seconds, memory = peak_megabytes(), [], 0.0
     for _ in range(REPEATS):
-        start = time.process_time()
+        start = time.perf_counter()
         pd.read_csv(path, **STYLES[style][0]) if with_pandas else read(path)
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
         memory = memory or peak_megabytes() - before
     return min(seconds), memory
 

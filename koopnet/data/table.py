@@ -48,6 +48,7 @@ class Table:
         return listing((f"{n} [{self.units[n]}]" if n in self.units else n for n in names), _MOST_NAMES)
 
 
+@np.errstate(all="ignore")
 def _interval(times: list[np.ndarray]) -> str:
     steps = np.concatenate([np.empty(0), *map(np.diff, times)])
     if not len(steps):

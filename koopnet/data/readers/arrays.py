@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.data.readers import naming, timing
+from koopnet.data.readers import matfile, naming, timing
 from koopnet.data.readers.dataframe import to_column
 from koopnet.data.readers.sheet import Column, Options, Sheet, flag
 from koopnet.errors import KoopnetError, listing
@@ -71,7 +71,8 @@ def read_npz(file: str | io.BytesIO, source: str, options: Options) -> list[Shee
     return _sheets(contents, source, options)
 
 
-def read_mat(data: bytes, source: str, options: Options) -> list[Sheet]:
+def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
+    """A file of version 4 to 7, which may unpack to `limit` bytes."""
     from scipy.io import loadmat
 
     if data.startswith(b"MATLAB 7.3"):
@@ -79,6 +80,7 @@ def read_mat(data: bytes, source: str, options: Options) -> list[Sheet]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            data = data if b"\0" in data[:4] else matfile.checked(data, limit)
             contents = loadmat(io.BytesIO(data), simplify_cells=True)
     except Exception as error:  # SciPy reports damage with a dozen kinds of exception
         raise KoopnetError(_unreadable(source, error)) from error

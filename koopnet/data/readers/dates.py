@@ -20,6 +20,7 @@ _NAMED_MONTH = re.compile(
     re.I,
 )
 _CTIME = re.compile(rf"[a-z]{{3}} {_MONTH} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)? \d{{4}}", re.I)
+_TIME_OF_DAY = re.compile(r" +(\d\d?)(:\d\d(?::\d\d)?+)(?:[.,:](\d+))?(?: ?([ap])\.?m\.?)?$", re.I)
 _AM_PM = re.compile(r"[ap]\.?m", re.I)
 # Two-digit years from here on are of the last century, as in POSIX.
 _PIVOT_YEAR = 69
@@ -89,7 +90,7 @@ def _timestamps(cells: list[str]) -> np.ndarray:
                 return np.full(len(texts), "NaT", dtype="M8[us]")
         return stamps.tz_localize(None).to_numpy().astype("M8[us]")
 
-    values = parse([cell if cell[:1].isdigit() else "" for cell in cells], "ISO8601")
+    values = parse([_TIME_OF_DAY.sub(_iso_clock, cell) if cell[:1].isdigit() else "" for cell in cells], "ISO8601")
     rest = [
         index
         for index in np.flatnonzero(np.isnat(values))
@@ -99,6 +100,12 @@ def _timestamps(cells: list[str]) -> np.ndarray:
         texts = [re.sub(r"(:\d\d:\d\d)[,:](\d)", r"\1.\2", cells[index]).replace("_", " ") for index in rest]
         values[rest] = parse(texts, "mixed")
     return values
+
+
+def _iso_clock(match: re.Match[str]) -> str:
+    hours, rest, fraction, half = match.groups()
+    hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
+    return f" {hour:02}{rest}" + (f".{fraction}" if fraction else "")
 
 
 def _year_last(cells: list[str], dayfirst: bool | None, dotted: bool) -> Dates:

@@ -1,6 +1,7 @@
 """Open a file and hand it to the reader of its format, which its content tells."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -10,6 +11,7 @@ import zipfile
 import zlib
 
 from koopnet.data.readers import arrays, decoding, excel, instruments, text
+from koopnet.data.readers.parsing import NotPlainError
 from koopnet.data.readers.sheet import Options, Sheet, flag
 from koopnet.errors import KoopnetError
 
@@ -30,6 +32,9 @@ _FOREIGN = (
     (b"\x80\x05\x95", "a pickle, which is never loaded. Save the data as .npy or CSV"),
 )
 _NPY = b"\x93NUMPY"
+# From this size on, a file's layout is taken from its head, and pandas reads the rest from disk.
+_LARGE = 2**22
+_HEAD = 2**19
 
 
 def file_sheets(path: str, options: Options) -> list[Sheet]:
@@ -38,6 +43,10 @@ def file_sheets(path: str, options: Options) -> list[Sheet]:
     try:
         with open(path, "rb", buffering=0) as stream:
             is_mappable = False
+            if os.path.isfile(path) and os.path.getsize(path) > _LARGE:
+                if sheets := _plain_sheets(stream.read(_HEAD), path, source, options):
+                    return sheets
+                stream.seek(0)
             if os.path.isfile(path):  # a pipe can be neither rewound nor mapped
                 is_mappable = stream.read(len(_NPY)) == _NPY
                 stream.seek(0)
@@ -53,10 +62,21 @@ def file_sheets(path: str, options: Options) -> list[Sheet]:
     return _content_sheets(_unpacked(data, source), source, options)
 
 
+def _plain_sheets(head: bytes, path: str, source: str, options: Options) -> list[Sheet]:
+    """A large text file that is plain below its header, without holding its text; nothing for any other."""
+    if b"\0" in head or options.transpose or options.encoding or instruments.is_lvm(head.lstrip(codecs.BOM_UTF8)):
+        return []
+    try:
+        _check_choices(source, options, "text")
+        return _text_sheets(head[: head.rfind(b"\n") + 1], Sheet(source, rest=os.path.abspath(path)), options)
+    except (NotPlainError, KoopnetError):  # the careful reading will say what is wrong, if anything
+        return []
+
+
 def _unpacked(data: bytes, source: str) -> bytes:
     for magic, opener in _PACKED:
         if re.match(magic, data):
-            limit = max(_ALWAYS_UNPACKED, _MOST_RATIO * len(data))
+            limit = _limit(len(data))
             buffer = io.BytesIO()
             try:
                 with opener(io.BytesIO(data)) as stream:
@@ -69,8 +89,12 @@ def _unpacked(data: bytes, source: str) -> bytes:
     return data
 
 
+def _limit(packed: int) -> int:
+    return max(_ALWAYS_UNPACKED, _MOST_RATIO * packed)
+
+
 def _check_size(unpacked: int, packed: int, source: str) -> None:
-    if unpacked > max(_ALWAYS_UNPACKED, _MOST_RATIO * packed):
+    if unpacked > _limit(packed):
         raise KoopnetError(
             f"{source} unpacks to over {_MOST_RATIO} times its size. If it is sound, save it uncompressed"
         )
@@ -87,12 +111,15 @@ def _content_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
         _check_choices(source, options, "arrays")
         if data.startswith(_NPY):
             return arrays.read_npy(io.BytesIO(data), len(data), source, options)
-        return arrays.read_mat(data, source, options)
+        return arrays.read_mat(data, _limit(len(data)), source, options)
     _check_choices(source, options, "text")
-    sheet = Sheet(source)
+    return _text_sheets(data, Sheet(source), options)
+
+
+def _text_sheets(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
     data = decoding.to_utf8(data, options.encoding, sheet)
     if re.match(rb'\s*(?:<[?!a-zA-Z][^\n]*>|\{\s*"|\[\s*[\[{])', data) and not re.match(rb"\s*<\w+>[\s,;]", data):
-        raise KoopnetError(f"{source} is JSON, XML or a web page, not a table. Export the data as CSV")
+        raise KoopnetError(f"{sheet.source} is JSON, XML or a web page, not a table. Export the data as CSV")
     if instruments.is_lvm(data):
         return instruments.read_lvm(data, sheet, options)
     if instruments.is_colvar(data):

@@ -1,5 +1,7 @@
 """The chosen columns as arrays, with an account of what is missing from them."""
 
+from itertools import compress
+
 import numpy as np
 
 from koopnet.data.readers.sheet import Column, Sheet, counted, flag
@@ -35,13 +37,13 @@ def gather(sheet: Sheet, runs: list[Run], columns: list[Column]) -> list[np.ndar
                 pick = slice(part[0], part[-1] + 1) if is_stretch else part
                 for index, column in enumerate(columns):
                     block[:, index] = column.values[pick]
-            if not (np.abs(block) < _SMALLEST_CODE).all():
+            if not -_SMALLEST_CODE < block.min() <= block.max() < _SMALLEST_CODE:  # NaN fails too
                 coded |= np.isin(block, _CODES).any(axis=0)
                 missing += np.isnan(block).sum(axis=0)
                 infinite += np.isinf(block).sum(axis=0)
         arrays.append(np.where(np.isinf(x), np.nan, x) if infinite.any() else x)
-    for index in np.flatnonzero(coded):
-        _question_codes(sheet, columns[index])
+    for column in compress(columns, coded):
+        _question_codes(sheet, column)
     total = sum(len(run.rows) for run in runs)
     for column, absent, endless in zip(columns, missing, infinite, strict=True):
         if endless:

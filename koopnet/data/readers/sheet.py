@@ -95,6 +95,7 @@ class Sheet:
         blanks: rows before which a blank row or a comment was skipped.
         loose_names: a header with too few names to tell which columns they belong to.
         matrix: the float64 array of which the columns are views, if it may be handed on uncopied.
+        rest: the file's path, if only the head of its text was handed over.
         notes: what was decided, or left out.
         doubts: the notes that also warn.
     """
@@ -109,6 +110,7 @@ class Sheet:
     blanks: list[int] = field(default_factory=list)
     loose_names: tuple[str, ...] = ()
     matrix: np.ndarray | None = None
+    rest: str | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 

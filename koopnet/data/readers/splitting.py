@@ -219,10 +219,13 @@ def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
 def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
     """Undo the rounding of printed times, and of times too large for their step."""
     restored, step = [], None
+    written, grid = np.empty(0), None
     for run in runs:
         t = run.t
-        if grid := timing.restore_grid(t, step):
-            t, step = grid
+        if not np.array_equal(t, written):  # runs often share their times
+            written, grid = t, timing.restore_grid(t, step)
+        if grid:
+            t, step = grid[0].copy(), grid[1]
             sheet.notes.append(f"the times were rounded when written: restored to steps of {step:.9g}")
         if len(t) > 1 and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):
             sheet.notes.append("the times are large beside their step, so each run counts from its first")

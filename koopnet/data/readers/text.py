@@ -3,15 +3,12 @@
 import csv
 import io
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from koopnet.data.readers import cells, dialect, layout, naming
-from koopnet.data.readers.dates import iso_dates
+from koopnet.data.readers import cells, dialect, layout, naming, parsing
 from koopnet.data.readers.dialect import SPACE
 from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag, quoted
 from koopnet.errors import KoopnetError
@@ -52,6 +49,8 @@ def read_text(data: bytes, sheet: Sheet, options: Options, separator: str | None
         tail = plain[len(plain) // 3 :][-layout.TYPICAL :]
         separator = declared[1] if declared else dialect.find_separator(tail, options.decimal)
     if separator == SPACE and _TOUCHING.search("\n".join(plain).encode()):
+        if sheet.rest is not None:
+            raise parsing.NotPlainError
         return read_text(_TOUCHING.sub(rb"\1 ", data), sheet, options, separator)
     if options.transpose:
         sheet.notes.append("read with the variables in rows; a line in a message is a column of the file")
@@ -126,8 +125,13 @@ def read_body(body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sh
 
     sheet.place = place
     width = body.width if body.separator == SPACE else max(body.width, len(titles))
-    columns = _parse(data, offset, body.separator, width, decimal, sheet)
-    columns = _check_lengths(data, offset, body, columns, sheet)
+    columns = parsing.parse(data, offset, body.separator, width, decimal, sheet)
+    if sheet.rest is None:
+        columns = parsing.check_lengths(data, offset, body.separator, columns, sheet)
+    elif data is body.data and len(columns[0]) > _SAMPLE_LINES:
+        columns = parsing.parse_rest(sheet.rest, body.first_line - 1, body.separator, decimal, columns)
+    else:
+        raise parsing.NotPlainError
     titles = [*titles, *[""] * len(columns)][: len(columns)]
     units = [*units, *[""] * len(columns)][: len(columns)]
     for index, (values, title, (name, unit)) in enumerate(
@@ -202,102 +206,6 @@ def _without_footer(data: bytes, offset: int, body: Body, sheet: Sheet) -> bytes
             cut = start
         end = start
     return data[:cut]
-
-
-def _parse(data: bytes, offset: int, separator: str, width: int, decimal: str | None, sheet: Sheet) -> list[Any]:
-    """Each column as float64 or datetime64 if pandas finds plain numbers or ISO dates in it, else as text."""
-    import pandas as pd
-
-    settings: dict[str, Any] = {
-        "sep": r"\s+" if separator == SPACE else separator,
-        "header": None,
-        "names": range(width),
-        "index_col": False,
-        "skipinitialspace": separator not in (SPACE, "\t"),
-        "decimal": decimal if decimal and decimal != separator else ".",
-        "keep_default_na": False,
-        "na_values": ["", "nan", "NaN", "NA"],
-    }
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # earlier default parsers lose digits
-        settings["float_precision"] = "round_trip"
-
-    def parse(**more: Any) -> Any:
-        stream = io.BytesIO(data)
-        stream.seek(offset)
-        return pd.read_csv(stream, **settings, **more)
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = parse(dtype=str) if decimal == separator else parse()
-            columns = [frame[j] for j in range(width)]
-            mixed = [j for j in range(width) if columns[j].dtype == object or columns[j].dtype == bool]
-            if mixed:  # partly converted: take the text as it was written
-                again = parse(dtype=dict.fromkeys(mixed, str))
-                columns = [again[j] if j in mixed else columns[j] for j in range(width)]
-    except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
-        raise KoopnetError(_explain(data, offset, separator, width, sheet, error)) from error
-    return [_as_array(column) for column in columns]
-
-
-def _as_array(series: Any) -> np.ndarray:
-    if series.dtype.kind in "iuf":
-        return series.to_numpy(dtype=float)
-    dates = iso_dates(series)
-    return series.to_numpy(dtype=object) if dates is None else dates
-
-
-def _explain(data: bytes, offset: int, separator: str, width: int, sheet: Sheet, error: Exception) -> str:
-    """Find the line that pandas could not parse."""
-    lines = data[offset:].decode().split("\n")
-    for row, line in enumerate(lines):
-        if (length := len(dialect.split_line(line, separator))) > width:
-            return (
-                f"{sheet.source}, {sheet.place(row)}: {quoted(line)} has {length} cells where the other rows "
-                f"have {width}. Correct the line, and put quotes round any cell that contains the separator"
-            )
-    for row, line in enumerate(lines):
-        if line.count('"') % 2:
-            return f"{sheet.source}, {sheet.place(row)}: a quote opens and never closes. Remove it"
-    return f"{sheet.source} is not a table that can be read ({str(error).strip()}). Save it as CSV"
-
-
-def _check_lengths(data: bytes, offset: int, body: Body, columns: list[Any], sheet: Sheet) -> list[Any]:
-    """Deal with rows that have too few cells, which pandas fills from the left without a word."""
-    import pandas as pd
-
-    absent = (np.asarray(pd.isna(values)) for values in reversed(columns))
-    found = next(((back, gaps) for back, gaps in enumerate(absent) if not gaps.all()), None)
-    if found is None or not found[1].any():
-        return columns
-    needed, rows = len(columns) - found[0], len(columns[0])
-    lines = data[offset:-1].split(b"\n")
-    if len(lines) != rows:  # line breaks inside quotes
-        return columns
-    mark = None if body.separator == SPACE else body.separator.encode()
-    short = [row for row in np.flatnonzero(found[1]) if len(lines[row].split(mark)) < needed]
-    if (
-        short
-        and columns[needed - 1].dtype == object
-        and not any(cells.kind_of(str(cell)) == "value" for cell in columns[needed - 1][~found[1]][: layout.TYPICAL])
-    ):  # an optional remark at the end of the line
-        short = [row for row in short if len(lines[row].split(mark)) < needed - 1]
-    if short == [rows - 1] and rows > 1:
-        sheet.doubts.append(f"left out {sheet.place(rows - 1)}, {quoted(lines[-1].decode())}, which is cut short")
-        return [values[:-1] for values in columns]
-    if short:
-        row = int(short[0])
-        fault = f"{sheet.place(row)}: {quoted(lines[row].decode())} has fewer than {needed} cells"
-        if body.separator == SPACE:
-            raise KoopnetError(
-                f"{sheet.source}, {fault}, and spaces do not show which is missing. Write NaN in its place"
-            )
-        if 2 * len(short) > rows:
-            sheet.notes.append(f"most rows end before column {needed}")
-        else:
-            sheet.doubts.append(f"{fault} ({counted(len(short), 'such row')}); the last were taken as missing")
-    return columns
 
 
 def _check_unnamed(sheet: Sheet) -> None:
