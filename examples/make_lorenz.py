@@ -6,8 +6,8 @@ import numpy as np
 
 from koopnet import systems
 
-INTERVAL = 0.05
-STEPS = 600
+INTERVAL = 0.04
+STEPS = 750
 NOISE = 0.02
 
 

@@ -103,7 +103,7 @@ def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
         _split(arrays.positive("spreads", sum(shape)), shape),
     )
     frame = _frame(entry, arrays, shape)
-    return Estimate(
+    estimate = Estimate(
         standard=standard,
         frame=frame,
         moments=Moments(arrays.finite("moments", 2 * frame.rank, 2 * frame.rank), entry["pairs"].whole(1)),
@@ -115,6 +115,9 @@ def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
         notes=entry["notes"].texts(),
         warnings=entry["warnings"].texts(),
     )
+    # Worked out afresh it would rest on a tolerance, and a later release could take a partial centre for a whole one.
+    vars(estimate)["partial"] = entry["partial"].flag()
+    return estimate
 
 
 def _frame(entry: Entry, arrays: _Folder, shape: tuple[int, ...]) -> Frame:

@@ -76,6 +76,7 @@ def _estimate(estimate: Estimate) -> tuple[Header, Arrays]:
             for fill, values in zip(frame.fills, frame.singular_values, strict=True)
         ],
         "modes": len(log.eigenvalues),
+        "partial": bool(estimate.partial),
         "schur": bool(log.schur),
         "notes": list(estimate.notes),
         "warnings": list(estimate.warnings),

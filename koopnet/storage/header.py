@@ -2,6 +2,7 @@
 
 import reprlib
 import sys
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,8 @@ class Entry:
         return Entry(self.value[key], place)
 
     def wrong(self, expected: str) -> DamageError:
-        return DamageError(f"the header's {self.place} must be {expected}, but is {reprlib.repr(self.value)}")
+        shown = textwrap.shorten(reprlib.repr(self.value), 60, placeholder=" …")
+        return DamageError(f"the header's {self.place} must be {expected}, but is {shown}")
 
     @property
     def is_null(self) -> bool:

@@ -69,7 +69,7 @@ def supply_from(dictionary: Any, path: str) -> Supply:
             basis = dictionary.get(variable)
         elif isinstance(dictionary, Sequence):
             basis = dictionary[wanted.variable] if wanted.variable < len(dictionary) else None
-        for function in () if basis is None else basis.functions:
+        for function in basis.functions if isinstance(basis, Basis) else ():
             if function.kind == "user" and function.name == wanted.name:
                 _check_same(function, wanted.samples, variable, path)
                 return replace(stand_in(wanted), call=function.call, slope=function.slope)
