@@ -11,7 +11,7 @@ from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning
 from koopnet.version import __version__
 
 if TYPE_CHECKING:
-    from koopnet import plot, systems
+    from koopnet import mpo, plot, systems
     from koopnet.data.readers import read
     from koopnet.data.table import Table
     from koopnet.dictionary.bases import (
@@ -29,9 +29,10 @@ if TYPE_CHECKING:
     from koopnet.equations.model import Model
     from koopnet.generator.api import amuset, estimate_generator, global_svd
     from koopnet.generator.generator import Generator
+    from koopnet.generator.timescales import implied_timescales
     from koopnet.storage.read import load
 
-_SUBMODULES = ("plot", "systems")
+_SUBMODULES = ("mpo", "plot", "systems")
 _HOMES = {
     "data.readers": ("read",),
     "data.table": ("Table",),
@@ -50,6 +51,7 @@ _HOMES = {
     "equations.model": ("Model",),
     "generator.api": ("amuset", "estimate_generator", "global_svd"),
     "generator.generator": ("Generator",),
+    "generator.timescales": ("implied_timescales",),
     "storage.read": ("load",),
 }
 
@@ -74,7 +76,9 @@ __all__ = [
     "estimate_generator",
     "fit",
     "global_svd",
+    "implied_timescales",
     "load",
+    "mpo",
     "plot",
     "read",
     "systems",

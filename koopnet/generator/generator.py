@@ -13,14 +13,18 @@ from koopnet.checks import finite_array, finite_number, points, whole_number
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError, warn
-from koopnet.generator import network, queries
-from koopnet.generator.amuset import Estimate
+from koopnet.generator import network, operators, queries
+from koopnet.generator.amuset import Estimate, completed
+from koopnet.generator.ito import Ito
+from koopnet.generator.modes import Modes, modes
 from koopnet.memory import count_text, size_text
 from koopnet.tensors import quimb
 from koopnet.train import amplitude, search
+from koopnet.train.rounding import Limits
 
 if TYPE_CHECKING:
-    from quimb.tensor import MatrixProductState, Tensor, TensorNetworkGenOperator
+    from quimb.tensor import MatrixProductOperator, MatrixProductState, Tensor, TensorNetworkGenOperator
+    from scipy.sparse.linalg import LinearOperator
 
 # `to_dense` makes matrices of up to this many rows, which is 800 MB.
 MOST_DENSE_ROWS = 10_000
@@ -34,7 +38,7 @@ class Generator:
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._checked_rows: dict[str, tuple[list[int], list[str]]] = {}
+        self._checked_rows: dict[str, tuple[list[int], list[str], bool]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Estimate]]:
         return type(self), (self._estimate,)
@@ -96,11 +100,43 @@ class Generator:
         """The eigenvalues of L, those with the smallest residual on the data first."""
         return self._estimate.log.eigenvalues.copy()
 
+    def modes(
+        self,
+        x: Any = None,
+        t: Any = None,
+        *,
+        y: Any = None,
+        lag: int | None = None,
+        max_residual: float | None = None,
+        count: int | None = None,
+    ) -> Modes:
+        """Each mode's rate, frequency, timescale, eigenfunction and Koopman mode, the smallest residual first.
+
+        Args:
+            x, t, y: other data on which to measure the residuals; by default those of the fit.
+            lag: pair the snapshots of x this many steps apart; by default as near `dt` as they allow.
+            max_residual: leave out the modes with a larger residual.
+            count: keep at most this many.
+        """
+        return modes(self._estimate, x, t, y, lag, max_residual, count)
+
     # The networks. Each access makes a new quimb object on shared, read-only arrays.
 
     @cached_property
     def _trains(self) -> network.Trains:
         return network.trains(self._estimate)
+
+    @cached_property
+    def _completion(self) -> "Generator | None":
+        return Generator(completed(self._estimate)) if self._estimate.partial else None
+
+    @property
+    def _whole(self) -> "Generator":
+        """This generator with every mode, which the whole operator and rows other than the state's need."""
+        return self._completion or self
+
+    def _holding(self, row_terms: Sequence[Term]) -> "Generator":
+        return self if queries.solved(self._estimate, row_terms) else self._whole
 
     @property
     def xi(self) -> "MatrixProductState":
@@ -121,7 +157,7 @@ class Generator:
     @property
     def network(self) -> "TensorNetworkGenOperator":
         """L = Ξ Σ Ξ⁺ with its trains unfused. Σ and the two mode sites are multiplied into one real centre."""
-        return network.operator(self._trains)
+        return network.operator(self._whole._trains)
 
     def to_dense(self) -> np.ndarray:
         """L as a matrix in `np.kron` order, if it is small."""
@@ -130,14 +166,39 @@ class Generator:
                 f"L is {count_text(rows)} × {count_text(rows)}, which would take {size_text(8 * rows**2)} as a dense "
                 f"matrix; the limit is {MOST_DENSE_ROWS:,} rows. Use coefficients(), vector_field() or terms()."
             )
-        parts = self._trains
+        parts = self._whole._trains
         return network.dense_train(parts.upper) @ parts.center @ network.dense_train(parts.lower).T
+
+    def to_mpo(
+        self, *, max_bond: int | None = None, cutoff: float = operators.ROUNDING, norm: str = "frobenius"
+    ) -> "MatrixProductOperator":
+        """L as an MPO, with two more attributes: `discarded_weight`, |L − MPO|² / |L|², and `equation_error`.
+
+        Args:
+            max_bond: the largest bond.
+            cutoff: each bond is cut further while that adds a relative error below this.
+            norm: "frobenius", or "equations" for a norm in which the rows of low degree count most.
+        """
+        return operators.to_mpo(self._whole._estimate, self._whole._trains, Limits(max_bond, cutoff), norm)
+
+    def to_linear_operator(self) -> "LinearOperator":
+        """L as a SciPy operator on dense vectors in `np.kron` order. The matrix is never formed."""
+        return operators.linear_operator(self._whole._trains, self.dictionary.size)
+
+    def apply(self, state: "MatrixProductState", *, transpose: bool = False) -> "MatrixProductState":
+        """L · state, exactly: the time derivative of a distribution or, with `transpose`, of an observable."""
+        parts = self._whole._trains
+        return operators.apply(operators.transposed(parts) if transpose else parts, state)
+
+    def expectation(self, observable: "MatrixProductState", distribution: "MatrixProductState") -> float | complex:
+        """observableᵀ L distribution, the rate at which the observable's mean changes. Nothing is conjugated."""
+        return operators.expectation(self._whole._trains, observable, distribution)
 
     # Coefficients.
 
     @cached_property
     def _chain(self) -> "network.Chain":
-        return network.Chain(self.network)
+        return network.Chain(network.operator(self._trains))
 
     def _row(self, text: str) -> Term:
         if text in self.names and self.dictionary.state_term(self.names.index(text)) is None:
@@ -162,11 +223,12 @@ class Generator:
             self._checked_rows[row] = (
                 self.dictionary.digits(parsed),
                 queries.row_vectors(self._estimate, [parsed])[1],
+                queries.solved(self._estimate, [parsed]),
             )
-        digits, messages = self._checked_rows[row]
+        digits, messages, solved = self._checked_rows[row]
         if messages:
             warn(*messages)
-        chain = self._chain
+        chain = self._chain if solved else self._whole._chain
         column = self.dictionary.digits(self.dictionary.parse(term))
         return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, column))
 
@@ -179,11 +241,13 @@ class Generator:
         if isinstance(rows, str) or isinstance(terms, str):
             raise KoopnetError("coefficients takes a list of rows and a list of terms; coefficient takes one of each")
         columns = queries.column_vectors(self._estimate, [self.dictionary.parse(term) for term in terms])
-        return self._rows([self._row(row) for row in rows]) @ self._estimate.log.center @ columns
+        parsed = [self._row(row) for row in rows]
+        return self._rows(parsed) @ self._holding(parsed)._estimate.log.center @ columns
 
     def vector_field(self, row: str) -> "MatrixProductState":
         """All coefficients in the time derivative of `row`, with indices k0, k1, …"""
-        return network.closed(self._trains.lower, self._rows([self._row(row)])[0] @ self._trains.center)
+        parsed = [self._row(row)]
+        return network.closed(self._trains.lower, self._rows(parsed)[0] @ self._holding(parsed)._estimate.log.center)
 
     @cached_property
     def _gauges(self) -> list[np.ndarray]:
@@ -225,13 +289,20 @@ class Generator:
         """The vector field dx/dt at x."""
         return self._values(self._rows() @ self._estimate.log.center, x)
 
+    def diffusion(self, x: ArrayLike) -> np.ndarray:
+        """σσᵀ of dx = F dt + σ dW at x, (d, d) or (m, d, d), from L(x_k x_l) − x_k L x_l − x_l L x_k."""
+        (at, single), ito = points(x, len(self.names)), Ito(self._estimate)
+        rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
+        matrices = ito.matrices(ito.read(rates.T, at)[1])
+        return matrices[0] if single else matrices
+
     def eigenfunctions(self, x: ArrayLike) -> np.ndarray:
         """The eigenfunctions at x, one column for each of `eigenvalues`, with unit mean square on the data."""
         return self._values(self._estimate.log.eigenfunctions, x)
 
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
-        times, rows, log = finite_array(t, "t"), self._rows(), self._estimate.log
+        times, rows, log = finite_array(t, "t"), self._rows(), self._whole._estimate.log
         if times.ndim > 1:
             raise KoopnetError(f"t must be a time or a 1-D array of times, not of shape {times.shape}")
         on_modes = rows @ log.right
@@ -257,14 +328,23 @@ class Generator:
 
     # Pictures and files.
 
-    def draw(self, part: str = "network", *, ax: Any = None) -> Any:
+    def draw(
+        self,
+        part: str = "network",
+        *,
+        row: str | None = None,
+        term: str | None = None,
+        optimize: Any = None,
+        ax: Any = None,
+    ) -> Any:
         """Draw a network and return the matplotlib Axes.
 
         `part` is "network", "dictionary", "data", "xi", "xi_pinv", "reduced", "query" or "path".
+        `row` and `term` choose the coefficient that "query" shows, and `optimize` the order that "path" shows.
         """
         from koopnet.view.networks import draw_generator
 
-        return draw_generator(self, part, ax=ax)
+        return draw_generator(self, part, row=row, term=term, optimize=optimize, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file that `koopnet.load` reads."""

@@ -1,0 +1,125 @@
+"""Multiplying and differentiating within the basis of one variable, and what becomes of the rest."""
+
+import numpy as np
+
+from koopnet.dictionary.bases import Basis
+from koopnet.dictionary.functions import ONE, POLYNOMIALS, Function
+
+WAVES = ("sin", "cos")
+# Quadrature nodes for each function of a basis with Gaussians.
+NODES_PER_FUNCTION = 20
+# A product this near the span of a basis lies in it; derivatives by differences are no better.
+IN_SPAN = 1e-6
+# The fourth root of the machine epsilon balances rounding and truncation in a second difference.
+SECOND_DIFFERENCE_STEP = 1e-4
+# Where a user's functions are compared. Positive, so that logarithms and roots are defined.
+TRIAL_POINTS = np.geomspace(0.05, 8.0, 200)
+
+
+def local_operator(basis: Basis, factor: Function, order: int) -> tuple[np.ndarray, list[int]]:
+    """M with factor · dᵒʳᵈᵉʳφ_a/dxᵒʳᵈᵉʳ ≈ Σ_b M[a, b] φ_b, and the rows dropped because of a user's function.
+
+    Polynomials and waves are expanded in their own family, and the members outside the basis are dropped, as is
+    a polynomial times a wave. A basis with Gaussians closes on nothing, so there every product is projected.
+    """
+    if any(function.kind == "gauss" for function in basis.functions):
+        return _projected(basis, factor, order), []
+    matrix, dropped = np.zeros((len(basis), len(basis))), []
+    for a, function in enumerate(basis.functions):
+        if function.is_polynomial and function.order < order:
+            continue
+        if function.is_polynomial and factor.is_polynomial:
+            matrix[a] = _polynomial_row(basis, factor, function, order)
+        elif function.is_polynomial and function.order == order and factor in basis.functions:
+            matrix[a, basis.functions.index(factor)] = function._series().deriv(order)(0.0)
+        elif function.kind in WAVES and factor.is_periodic:
+            matrix[a] = _wave_row(basis, factor, function, order)
+        elif "user" in (function.kind, factor.kind):
+            if (row := _exact_row(basis, factor, function, order)) is None:
+                dropped.append(a)
+            else:
+                matrix[a] = row
+    return matrix, dropped
+
+
+def _polynomial_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray:
+    members = [(b, f) for b, f in enumerate(basis.functions) if f.is_polynomial]
+    family = POLYNOMIALS[members[-1][1].kind][0]
+
+    def series(f: Function) -> np.polynomial.Polynomial:
+        return f._series() if isinstance(f._series(), family) else f._series().convert(kind=family)
+
+    rest, row = np.zeros(len(members)), np.zeros(len(basis))
+    product = (series(factor) * series(function).deriv(order)).coef[: len(members)]
+    rest[: len(product)] = product
+    for b, member in reversed(members):  # a joined basis may hold low degrees of another family
+        own = series(member).coef
+        row[b] = rest[member.order] / own[-1]
+        rest[: len(own)] -= row[b] * own
+    return row
+
+
+def _exponentials(function: Function) -> dict[int, complex]:
+    """{k: c} with function = Σ c exp(ikx)."""
+    if function == ONE:
+        return {0: 1.0}
+    half = 0.5 if function.kind == "cos" else -0.5j
+    return {function.order: half, -function.order: half.conjugate()}
+
+
+def _wave_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray:
+    row = np.zeros(len(basis))
+    for k, c in _exponentials(function).items():
+        for j, e in _exponentials(factor).items():
+            weight, harmonic = c * e * (1j * k) ** order, abs(k + j)
+            cosine = Function("cos", harmonic) if harmonic else ONE
+            for member, part in ((cosine, weight.real), (Function("sin", harmonic), -np.sign(k + j) * weight.imag)):
+                if member in basis.functions:
+                    row[basis.functions.index(member)] += part
+    return row
+
+
+def _derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
+    if order < 2:
+        return function.derivative(x) if order else function(x)
+    if function.is_polynomial:
+        return function._series().deriv(2)(x)
+    if function.kind in WAVES:
+        return -(function.order**2) * function(x)
+    if function.kind == "gauss":
+        return function(x) * (((x - function.center) / function.width) ** 2 - 1) / function.width**2
+    step = SECOND_DIFFERENCE_STEP * np.maximum(np.abs(x), 0.1)
+    return (function.derivative(x + step) - function.derivative(x - step)) / (2 * step)
+
+
+def _fitted(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """W with targets ≈ W · values, by least squares where both are defined."""
+    defined = np.isfinite(values).all(axis=0) & np.isfinite(targets).all(axis=0)
+    sizes = np.linalg.norm(values[:, defined], axis=1) + np.finfo(float).tiny
+    return np.linalg.lstsq(values[:, defined].T / sizes, targets[:, defined].T)[0].T / sizes
+
+
+def _projected(basis: Basis, factor: Function, order: int) -> np.ndarray:
+    """Least squares over the range of the Gaussians' centres, or within one width of a lone centre."""
+    bumps = [function for function in basis.functions if function.kind == "gauss"]
+    low, high = min(f.center for f in bumps), max(f.center for f in bumps)
+    margin, count = bumps[0].width if low == high else 0.0, NODES_PER_FUNCTION * len(basis)
+    x = low - margin + (high - low + 2 * margin) * (np.arange(count) + 0.5) / count
+    with np.errstate(all="ignore"):
+        return _fitted(basis(x), np.array([factor(x) * _derivative(f, x, order) for f in basis.functions]))
+
+
+def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray | None:
+    """The product's weights if it lies in the span of the basis, as the derivative of exp does."""
+    x = np.concatenate([-TRIAL_POINTS, TRIAL_POINTS])
+    with np.errstate(all="ignore"):
+        values, target = basis(x), factor(x) * _derivative(function, x, order)
+        defined = np.isfinite(values).all(axis=0) & np.isfinite(target)
+        if defined.sum() < 2 * len(basis):
+            return None
+        sizes = np.abs(values[:, defined]).max(axis=0)  # at least one; no point may drown the others
+        values, target = values[:, defined] / sizes, target[defined] / sizes
+        row = _fitted(values, target[None])[0]
+        tolerance = IN_SPAN * np.linalg.norm(target)
+        row[np.abs(row) * np.linalg.norm(values, axis=1) < tolerance / len(basis)] = 0.0
+        return row if np.linalg.norm(row @ values - target) <= tolerance else None

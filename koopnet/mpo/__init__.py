@@ -1,0 +1,20 @@
+"""Observables and distributions as quimb matrix product states, and their evolution under exp(tL).
+
+An observable f = c·ψ is the MPS of its coefficients c, and changes by dc/dt = Lᵀ c. A distribution is the MPS of
+its moments m = E[ψ], and changes by dm/dt = L m. The mean of f is c·m.
+"""
+
+from koopnet.mpo.evolution import Evolution, evolve_distribution, evolve_observable
+from koopnet.mpo.states import expectation, gaussian, mean_and_variance, observable, point, samples
+
+__all__ = [
+    "Evolution",
+    "evolve_distribution",
+    "evolve_observable",
+    "expectation",
+    "gaussian",
+    "mean_and_variance",
+    "observable",
+    "point",
+    "samples",
+]

@@ -1,0 +1,79 @@
+"""What a finite dictionary costs an evolving distribution: how a model is closed, and a check on any closure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopnet.dictionary.bases import Basis, Monomials
+from koopnet.dictionary.product import Dictionary
+from koopnet.equations.model import Model
+from koopnet.errors import KoopnetError, listing
+from koopnet.mpo.gauge import location
+from koopnet.train.chains import Cores, operator_cores
+
+# Errors are measured against a variable's spread, or this share of its travel if the distribution is narrower.
+TRAVEL_SHARE = 0.05
+# A variance is a difference of moments, and is not resolved below this share of the largest.
+RESOLVED = 1e-7
+
+
+def _degree(basis: Basis) -> int:
+    return max(function.order for function in basis.functions if function.is_polynomial)
+
+
+def whole_rows(model: Model, dictionary: Dictionary) -> tuple[Cores, Dictionary]:
+    """The model's Liouvillian on a wider dictionary, in which no row of `dictionary` loses a power."""
+    own = model.dictionary
+    if set(own.names) != set(dictionary.names):
+        raise KoopnetError(
+            f"the dictionary's variables are {listing(dictionary.names)}, and the model's are {listing(own.names)}"
+        )
+    bases = []
+    for name, basis in zip(dictionary.names, dictionary.bases, strict=True):
+        widened = _degree(basis) and not any(function.kind == "gauss" for function in basis.functions)
+        bases.append(basis + Monomials(_degree(basis) + _degree(own.bases[own.variable(name)])) if widened else basis)
+    wide = Dictionary(bases, dictionary.names)
+    return operator_cores(model.liouvillian(wide), "operator"), wide
+
+
+def exact_order(model: Model, dictionary: Dictionary) -> int | None:
+    """The order in time up to which a step from a point keeps its means exact; None if that holds for all."""
+    field = model._field
+    degrees = [_degree(basis) for basis in dictionary.bases if _degree(basis)]
+    if not degrees or all(field.dictionary.degree(term) <= 1 for term in field.terms):
+        return None
+    return max(min(degrees) + 1, 3)
+
+
+def cruder(dictionary: Dictionary) -> tuple[Dictionary, list[list[int]]]:
+    """The dictionary without each basis's highest power and harmonic above the first, and the indices that stay."""
+    bases, kept = [], []
+    for basis in dictionary.bases:
+        top = {"sin": 0, "cos": 0} | {f.kind: f.order for f in basis.functions if f.kind in ("sin", "cos")}
+        last = [f.order == (_degree(basis) if f.is_polynomial else top.get(f.kind)) > 1 for f in basis.functions]
+        kept.append([index for index, dropped in enumerate(last) if not dropped])
+        bases.append(Basis((basis.functions[index] for index in kept[-1]), basis.text))
+    return Dictionary(bases, dictionary.names), kept
+
+
+def disagreement(
+    dictionary: Dictionary,
+    start: Sequence[np.ndarray],
+    means: Sequence[np.ndarray],
+    crude_means: Sequence[np.ndarray],
+) -> float:
+    """The largest difference of a mean in standard deviations, of a variance as a share of it, or of a harmonic."""
+    crude, kept = cruder(dictionary)
+    (centers, variances), (crude_centers, crude_variances) = location(dictionary, means), location(crude, crude_means)
+    travel = centers - location(dictionary, start)[0]
+    squares = np.abs(variances) + (TRAVEL_SHARE * travel) ** 2 + RESOLVED * centers**2 + np.finfo(float).tiny
+    degrees = np.array([_degree(basis) for basis in crude.bases])
+    gaps = [
+        *np.where(np.array([_degree(b) for b in dictionary.bases]) > 1, np.abs(centers - crude_centers), 0.0)
+        / np.sqrt(squares),
+        *np.where(degrees > 1, np.abs(variances - crude_variances), 0.0) / squares,
+    ]
+    for basis, mean, crude_mean, indices in zip(crude.bases, means, crude_means, kept, strict=True):
+        first = [function.kind in ("sin", "cos") and function.order == 1 for function in basis.functions]
+        gaps += list(np.abs(mean[indices] - crude_mean)[first])
+    return float(max(gaps))
