@@ -63,6 +63,7 @@ SAME = {
     "fortran": CLEAN.replace(",", " ").replace("2000.25", "2.00025D+03").replace("0.75", "7.5d-1"),
     "touching columns": CLEAN.replace(",", " ").replace(" -", "-"),
     "single quotes": "'time','x','y'\n" + BODY,
+    "colour codes": CLEAN.replace(HEADER, f"\x1b[1m{HEADER}\x1b[0m"),
     "units of one": HEADER + "\ns,1,1\n" + BODY,
     "fortran without letter": CLEAN.replace("2000.25", "2.00025+003"),
     "trailing separators": each_line(lambda line: line + ",,"),
@@ -384,6 +385,11 @@ def test_stacked_runs(load, content, options):
     table = load(content, **options)
     assert_array_equal(table.x, RUNS)
     assert_array_equal(table.t, [np.arange(6) / 2] * 3)
+
+
+def test_a_misspelled_run_id_warns(load):
+    with pytest.warns(KoopnetWarning, match="line 2: no other row has 'R0'"):
+        load(stacked("run,t,x,y\n", "r{r},{t},{x},{y}").replace("r0", "R0", 1))
 
 
 def test_a_count_is_not_a_run_id(load):

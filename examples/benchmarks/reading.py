@@ -3,7 +3,7 @@
     python examples/benchmarks/reading.py [ROWS]
 
 Each figure comes from a fresh process: the least wall time of three reads, and the growth of the peak
-resident memory over the first. Linux and macOS only.
+resident memory over the first. Needs polars, to write the files. Linux and macOS only.
 """
 
 import multiprocessing
@@ -16,27 +16,35 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 
 from koopnet.data.readers import read
 
 REPEATS = 3
+# The arguments that read_csv needs for each kind of file.
 STYLES = {
-    "commas, 6 digits": ({}, {"float_format": "%.6g"}),
-    "commas, 17 digits": ({}, {}),
-    "semicolons, decimal commas, CRLF": (
-        {"sep": ";", "decimal": ","},
-        {"float_format": "%.6f", "lineterminator": "\r\n"},
-    ),
-    "timestamps": ({"parse_dates": ["time"]}, {"float_format": "%.6g"}),
+    "commas, 6 decimals": {},
+    "commas, 17 digits": {},
+    "semicolons, decimal commas, CRLF": {"sep": ";", "decimal": ","},
+    "timestamps": {"parse_dates": ["time"]},
+    "a comment among the rows": {"comment": "#"},
 }
 
 
 def write(path: Path, rows: int, style: str) -> None:
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 9)), columns=list("abcdefghj"))
+    frame = frame if style.endswith("17 digits") else frame.round(6)
     t = np.arange(rows)
-    frame.insert(0, "time", pd.to_datetime(t, unit="s") if style == "timestamps" else t / 100)
-    dialect, writing = STYLES[style]
-    frame.to_csv(path, index=False, sep=dialect.get("sep", ","), decimal=dialect.get("decimal", "."), **writing)
+    frame.insert(0, "time", pd.to_datetime(1000 * t, unit="ms") if style == "timestamps" else t / 100)
+    text = pl.DataFrame(
+        {name: column.to_numpy() for name, column in frame.items()}
+    ).write_csv()  # many times faster than pandas at writing
+    if "sep" in STYLES[style]:
+        text = text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
+    if "comment" in STYLES[style]:
+        middle = text.index("\n", len(text) // 2)
+        text = f"{text[:middle]}\n# paused{text[middle:]}"
+    path.write_bytes(text.encode())
 
 
 def peak_megabytes() -> float:
@@ -47,7 +55,7 @@ def measure(path: Path, style: str, with_pandas: bool) -> tuple[float, float]:
     before, seconds, memory = peak_megabytes(), [], 0.0
     for _ in range(REPEATS):
         start = time.perf_counter()
-        pd.read_csv(path, **STYLES[style][0]) if with_pandas else read(path)
+        pd.read_csv(path, **STYLES[style]) if with_pandas else read(path)
         seconds.append(time.perf_counter() - start)
         memory = memory or peak_megabytes() - before
     return min(seconds), memory

@@ -44,6 +44,8 @@ def to_utf8(data: bytes, encoding: str | None, sheet: Sheet) -> bytes:
             data = data.replace(b"\r", b"")
     if b"\0" in data:  # padding; between digits it is damage, which must not vanish
         data = re.sub(rb"(?<=[\d.])\0+(?=[\d.])", "\ufffd".encode(), data).replace(b"\0", b"")
+    if b"\x1b" in data:  # colour codes in a captured terminal
+        data = re.sub(rb"\x1b\[[\d;]*m", b"", data)
     if data.endswith(b"\x1a"):  # DOS's end of file
         data = data[:-1]
     return data if data.endswith(b"\n") else data + b"\n"

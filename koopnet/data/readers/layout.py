@@ -277,7 +277,11 @@ def _misfit_header(
         if is_numbered or is_split:
             layout.titles = ["", *names]
             return [last]
-    if len(names) > layout.filled and last in plain and naming.says_time(naming.split_titles(names)[0][0]):
+    if (
+        len(names) > layout.filled
+        and last in plain
+        and any(naming.says_time(n) for n, _ in naming.split_titles(names[:2]))
+    ):
         sheet.doubts.append(
             f"line {last + 1} has {len(names)} names for {counted(layout.filled, 'column')} and was not used. "
             f"Name the columns with {flag('names')}"

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.data.readers import roles, timing
-from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag
+from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag, quoted
 from koopnet.errors import KoopnetError
 
 # Stretches shorter than this on average are disorder, not runs.
@@ -33,6 +33,11 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
         codes = roles.run_codes(label)
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         sheet.notes.append(f"runs: told apart by {label.label}")
+        if lone := [int(rows[0]) for rows in groups if len(rows) == 1]:
+            sheet.doubts.append(
+                f"{sheet.place(lone[0])}: no other row has {quoted(label.values[lone[0]])} in {label.label}, "
+                "so it is a run of its own. Check the spelling"
+            )
     if time is None:
         runs = _untimed(sheet, groups, options.dt or sheet.dt or 1.0)
     else:
