@@ -258,6 +258,15 @@ def test_the_shortcut_for_large_files_changes_nothing(load, monkeypatch, line, p
     assert outcome() == careful
 
 
+@pytest.mark.parametrize("zone", ["", "Z", "+02:00"])
+def test_the_shortcut_reads_timestamps(load, monkeypatch, zone):
+    monkeypatch.setattr(files, "_LARGE", 0)
+    monkeypatch.setattr(files, "_HEAD", 12000)
+    stamps = np.datetime64("2024-01-31T23:59:00.000") + 250 * np.arange(600)
+    table = load("time,x\n" + "".join(f"{stamp}{zone},{k % 7}\n" for k, stamp in enumerate(stamps)))
+    assert_array_equal(table.t, [np.arange(600) / 4])
+
+
 def test_options_settle_what_is_ambiguous(load):
     text = "t\tx\n0\t1,250\n1\t2,500\n"
     assert load(text, decimal=",").x[0].ravel().tolist() == [1.25, 2.5]

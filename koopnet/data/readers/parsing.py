@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from koopnet.data.readers.dates import iso_dates
 from koopnet.data.readers.dialect import SPACE
 from koopnet.data.readers.sheet import Sheet, counted, quoted
 from koopnet.errors import KoopnetError
+
+# Bytes searched at once: they stay in cache.
+_CHUNK = 2**18
 
 
 class NotPlainError(Exception):
@@ -43,7 +46,10 @@ def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: 
     last = max((j for j, values in enumerate(head) if not pd.isna(values).all()), default=0)
     if head[0].dtype == object or pd.isna(head[last]).any():
         raise NotPlainError
+    dated = [j for j, values in enumerate(head) if values.dtype.kind == "M"]
     try:
+        if _has_comments(path, skip):  # the usual exception, and cheaper to find than to parse
+            raise NotPlainError
         columns = _columns(
             lambda: path,
             separator,
@@ -53,6 +59,8 @@ def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: 
             skip_blank_lines=False,
             compression=None,
             encoding_errors="replace",
+            numeric=[j for j, values in enumerate(head) if values.dtype.kind == "f"],
+            **({"parse_dates": dated, "date_format": "ISO8601"} if dated else {}),
         )
     except (ValueError, OverflowError, OSError) as error:
         raise NotPlainError from error
@@ -66,7 +74,21 @@ def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: 
     return [values[:rows] for values in columns]
 
 
-def _columns(source: Callable[[], Any], separator: str, width: int, decimal: str | None, **settings: Any) -> list[Any]:
+def _has_comments(path: str, skip: int) -> bool:
+    with open(path, "rb") as stream:
+        for _ in range(skip):
+            stream.readline()
+        return any(b"#" in chunk for chunk in iter(lambda: stream.read(_CHUNK), b""))
+
+
+def _columns(
+    source: Callable[[], Any],
+    separator: str,
+    width: int,
+    decimal: str | None,
+    numeric: Sequence[int] = (),
+    **settings: Any,
+) -> list[Any]:
     import pandas as pd
 
     settings |= {
@@ -89,6 +111,8 @@ def _columns(source: Callable[[], Any], separator: str, width: int, decimal: str
         except pd.errors.ParserWarning as warning:  # it would drop the cells beyond the last column
             raise ValueError(str(warning)) from warning
         columns = [frame[j] for j in range(width)]
+        if any(columns[j].dtype.kind not in "iuf" for j in numeric):
+            raise NotPlainError
         if mixed := [j for j in range(width) if columns[j].dtype in (object, bool)]:
             again = pd.read_csv(source(), dtype=dict.fromkeys(mixed, str), **settings)  # as it was written
             columns = [again[j] if j in mixed else columns[j] for j in range(width)]

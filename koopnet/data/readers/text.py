@@ -22,6 +22,8 @@ _FOOTER_LINES = 20
 _WIDE = 200
 # Fixed-width output leaves no space before a minus sign: 1.25-0.50.
 _TOUCHING = re.compile(rb"(\.\d++(?:[eEdD][-+]\d++)?+)(?=-\d*+\.\d)")
+# A comment after the cells. A pattern that starts with a literal is searched many times faster.
+_INLINE = re.compile(rb"#(?<=[ \t]#) ")
 _FORTRAN = re.compile(r"[-+]?\d*\.\d*[dD][-+]?\d+")
 
 
@@ -158,7 +160,8 @@ def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:
     data, offset = body.data, body.offset
     if offset == 0 and re.match(rb'[ \t,;|"]*[\n#%!/`]', data):
         data, offset = b"\n" + data, 1
-    if data.find(b"#", offset) >= 0 and data.find(b'"', offset) < 0:
+    hash_at = data.find(b"#", offset)
+    if hash_at >= 0 and _INLINE.search(data, hash_at) and data.find(b'"', offset) < 0:
         data = data[:offset] + re.sub(rb"(?<=\d)[ \t]+# [^\n]*", b"", data[offset:])
     data = _without_footer(data, offset, body, sheet)
     header = "|".join(body.repeatable) or "(?!)"
