@@ -20,12 +20,14 @@ from koopnet.generator.reduced import Reduced, held_out_errors, independent_feat
 from koopnet.progress import bar
 from koopnet.train.frame import Frame
 
-# A higher degree stands unless it predicts held-out pairs this many times worse than the best one.
+# A higher degree stands unless it predicts held-out pairs this many times worse than a lower one.
 OVERFIT = 3.0
 # Held-out errors below this are rounding, and say nothing about the degree.
 EXACT = 1e-6
 # A degree is passed over when modes at the branch cut carry more than this share of the equations.
 TOLERATED_INFLUENCE = 0.01
+# Between degrees, that share counts this many times the held-out error: it lands on few, large coefficients.
+INFLUENCE_WEIGHT = 3.0
 # Above this rank the dense eigendecomposition takes more than a few seconds, so by default only some modes are found.
 DENSE_RANK = 1500
 DEFAULT_MODES = 20
@@ -177,44 +179,42 @@ def _best_degree(
     dictionary, moments = standard.dictionary, fitted + held
     degrees = list(range(top, min(top, 2) - 1, -1))
     probes = guards.probes(standard, frame, pairs.inputs)[1]
+    errors = np.zeros(len(degrees))
     if held.count and len(degrees) > 1:
         kept = independent_features(moments, frame.rank, standard.active)
         ranks = [dictionary.count(degree) for degree in degrees]
         errors = held_out_errors(fitted, held, kept, ranks, np.abs(probes).argmax(axis=1))
-        degrees = [k for k, error in zip(degrees, errors, strict=True) if error <= OVERFIT * errors.min() + EXACT]
+    tolerated = OVERFIT * np.minimum.accumulate(errors[::-1])[::-1] + EXACT
     notes = pairs.notes
     if top < affordable_degree(dictionary):
         notes += (
             f"{len(pairs)} pairs are too few snapshots for the {dictionary.count(top + 1)} terms of total degree "
             f"≤ {top + 1}, so only terms up to degree {top} were kept. Add data for the others.",
         )
-    fallback: Estimate | None = None  # if no degree is clear of the cut: the highest that is well conditioned
+    tried: list[tuple[float, Estimate]] = []
     lowered: tuple[str, ...] = ()
-    for degree in degrees:
-        rank = dictionary.count(degree)
+    for k in np.flatnonzero(errors <= tolerated):
+        degree, rank = degrees[k], dictionary.count(degrees[k])
         smaller = frame if rank == frame.rank else Frame.exact(frame.shape, frame.terms[:rank])
         found, reduced = solve(
-            standard,
-            smaller,
-            moments.leading(rank),
-            pairs.dt,
-            degree,
-            pairs.inputs,
-            stochastic,
-            notes + lowered,
-            modes,
+            standard, smaller, moments.leading(rank), pairs.dt, degree, pairs.inputs, stochastic, notes + lowered, modes
         )
+        influence = guards.influence(found.log, reduced, probes[:, :rank], guards.near_cut(found.log, pairs.dt))
         if reduced.condition > guards.NEARLY_DEPENDENT:
-            cause, fallback = "are nearly dependent on these data", None
-        elif (
-            guards.influence(found.log, reduced, probes[:, :rank], guards.near_cut(found.log, pairs.dt))
-            > TOLERATED_INFLUENCE
-        ):
-            cause, fallback = "put eigenvalues near the logarithm's branch cut (aliasing)", fallback or found
+            lowered = (_left_out(degree, "are nearly dependent on these data"),)
+        elif influence > TOLERATED_INFLUENCE:
+            tried.append((errors[k] + INFLUENCE_WEIGHT * influence, found))
+            lowered = (_left_out(degree, "put eigenvalues near the logarithm's branch cut (aliasing)"),)
+        elif found.log.schur and k + 1 < len(degrees) and errors[k + 1] <= tolerated[k]:
+            tried.append((tolerated[k], found))  # the next degree predicts as well, and may have sound eigenvectors
         else:
-            return found
-        lowered = (
-            f"terms of total degree {degree} and above were left out, because they {cause}. "
-            "Richer or more finely sampled data would admit them; keep_degree forces them in.",
-        )
-    return fallback or found
+            tried.append((tolerated[k] if found.log.schur else errors[k], found))
+            break
+    return min(tried, key=lambda entry: entry[0])[1] if tried else found
+
+
+def _left_out(degree: int, cause: str) -> str:
+    return (
+        f"terms of total degree {degree} and above were left out, because they {cause}. "
+        "Richer or more finely sampled data would admit them; keep_degree forces them in."
+    )

@@ -31,6 +31,8 @@ LARGEST_SAMPLE = 100_000
 DEFAULT_CUTOFF = 1e-13
 # Floats held at once by the dense steps, in units of rank²: the 2r × 2r factors, and complex eigenvectors.
 DENSE_COPIES = 30
+# A float spans 308 decades each way; the rest is room for binomial factors and for the rates.
+MOST_DECADES = 280
 
 
 @dataclass(frozen=True)
@@ -119,12 +121,32 @@ def _reserve_dense(rank: int) -> None:
     )
 
 
+def _check_units(standard: Standardizer, terms: Sequence[Term]) -> None:
+    """Refuse units in which the coefficients, which scale as powers of the variables, would overflow."""
+    dictionary = standard.dictionary
+    if not standard.active:
+        return
+    spreads, sizes = np.log10(standard.scale), np.log10(np.maximum(standard.scale, np.abs(standard.shift)))
+    decades = np.maximum(sizes, 0) + np.maximum(-spreads, 0)
+    own = [
+        [f.order * float(d) * f.is_polynomial for f in b.functions]
+        for b, d in zip(dictionary.bases, decades, strict=True)
+    ]
+    if max([*map(max, own), *(sum(own[v][k] for v, k in term) for term in terms)]) > MOST_DECADES:
+        worst = int(decades.argmax())
+        raise KoopnetError(
+            f"{dictionary.names[worst]} is about {standard.shift[worst]:.3g} ± {standard.scale[worst]:.3g}, so the "
+            "coefficients of its powers would leave the range of a float. Rescale it, or use a lower degree."
+        )
+
+
 def frame_for(
     sample: np.ndarray, dictionary: Dictionary, protect: int | Sequence[Term], options: FrameOptions
 ) -> tuple[Standardizer, Frame]:
     """Standardise on the snapshots in `sample`, and build the frame that protects a degree or a list of terms."""
     standard = Standardizer.on(dictionary.placed(sample), sample, options.standardize)
     terms = protect if isinstance(protect, Sequence) else dictionary.up_to(protect) if protect else []
+    _check_units(standard, terms)
     if not options.fills or len(terms) in (dictionary.size, options.max_bond):
         _reserve_dense(len(terms))
         return standard, Frame.exact(dictionary.shape, terms)

@@ -14,6 +14,8 @@ NEARLY_DEPENDENT = 1e9
 TOLERATED_MISFIT = 0.05
 # The squared share of an observable that may lie outside the frame; its row is then off by about 1e-4.
 OUTSIDE_FRAME = 1e-8
+# A term is named in a relation if it carries this share of the largest part.
+PARTNER = 1e-6
 
 
 def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str], np.ndarray]:
@@ -100,15 +102,9 @@ def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, 
         ]
     remedy = "Add runs from other initial states, remove a redundant variable, or lower keep_degree."
     if len(dropped):
-        label, protected = standard.dictionary.label, len(frame.terms)
-        example = ""
-        if dropped[0] < protected:
-            weights = np.abs(reduced.expand[dropped[0]]) * np.linalg.norm(reduced.gram_root, axis=0)
-            partners = [k for k in reduced.kept[weights > 1e-6 * abs(reduced.gram_root[0, 0])] if 0 < k < protected]
-            relation = (
-                f"a combination of {listing(label(frame.terms[k]) for k in partners)}" if partners else "constant"
-            )
-            example = f"; for one, {label(frame.terms[dropped[0]])} is {relation}"
+        example = (
+            f"; for one, {_relation(standard, frame, reduced, dropped[0])}" if dropped[0] < len(frame.terms) else ""
+        )
         return [
             f"{len(dropped)} of {frame.rank} terms are linearly dependent on the others on these data, as at an "
             f"equilibrium or with a conserved quantity{example}. They were left out, so the equations hold only "
@@ -120,6 +116,23 @@ def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, 
             f"the data move the coefficients a lot. {remedy}"
         ]
     return []
+
+
+def _relation(standard: Standardizer, frame: Frame, reduced: Reduced, slot: int) -> str:
+    """The user's terms of which a dropped one is a combination. They are not those of the standardised features."""
+    dictionary, matrices = standard.dictionary, standard.matrices()
+    digits = np.array([dictionary.digits(term) for term in frame.terms[: slot + 1]]).T
+    vanishing = np.eye(1, frame.rank, slot)[0]
+    vanishing[reduced.kept] = -reduced.expand[slot]
+    weights = vanishing @ frame.project([forward[:, k] for (forward, _), k in zip(matrices, digits, strict=True)])
+    values = frame.project([inverse[k].T for (_, inverse), k in zip(matrices, digits, strict=True)])
+    variation = (reduced.gram_root @ reduced.expand.T @ values)[1:]  # the first row holds the mean
+    parts = np.abs(weights * variation).max(axis=0, initial=0.0) / abs(reduced.gram_root[0, 0])
+    partners = [dictionary.label(frame.terms[k]) for k in np.flatnonzero(parts[:slot] > PARTNER * parts.max())]
+    relation = (
+        f"a combination of {listing(partners)}" if partners and parts[slot] > PARTNER * parts.max() else "constant"
+    )
+    return f"{dictionary.label(frame.terms[slot])} is {relation}"
 
 
 def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stochastic: bool) -> list[str]:

@@ -76,12 +76,13 @@ def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
 
 
 def held_out_errors(fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray) -> np.ndarray:
-    """For each rank, the error on `held` of the one-step prediction of the features `rows` from the first `rank`."""
+    """For each rank, the relative error on `held` of the step of the features `rows`, as the first `rank` predict it."""
     columns = np.concatenate([kept, fitted.rank + rows])
     complete = len(kept) == fitted.rank
     fit = fitted.factor[:, columns] if complete else triangle(fitted.factor[:, columns])
     test, errors = held.factor[:, columns], np.full(len(ranks), np.inf)
     sizes = np.maximum(np.linalg.norm(fit[:, len(kept) :], axis=0), DEPENDENT * abs(fit[0, 0]))
+    sizes *= np.sqrt(len(rows) * held.count / max(fitted.count, 1))
     for index, rank in enumerate(ranks):
         k = int(np.searchsorted(kept, rank))
         if np.diag(fit)[:k].all():
