@@ -12,6 +12,7 @@ from koopnet.version import __version__
 
 if TYPE_CHECKING:
     from koopnet import mpo, plot, systems
+    from koopnet.data.chunks import Chunks
     from koopnet.data.readers import read
     from koopnet.data.table import Table
     from koopnet.dictionary.bases import (
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 _SUBMODULES = ("mpo", "plot", "systems")
 _HOMES = {
+    "data.chunks": ("Chunks",),
     "data.readers": ("read",),
     "data.table": ("Table",),
     "dictionary.bases": (
@@ -59,6 +61,7 @@ __all__ = [
     "Basis",
     "BlowUpError",
     "Chebyshev",
+    "Chunks",
     "Dictionary",
     "Fourier",
     "Functions",

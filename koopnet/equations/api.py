@@ -11,9 +11,9 @@ from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.equations import candidates
-from koopnet.equations.discover import Search
+from koopnet.equations.discover import discover
 from koopnet.equations.field import Evidence, Field
-from koopnet.equations.logarithm import generator_for, logarithm_start
+from koopnet.equations.logarithm import generator_for
 from koopnet.equations.model import Model
 from koopnet.equations.observations import observe
 from koopnet.equations.trust import judge
@@ -118,8 +118,7 @@ def _fit_flow(
     prior = candidates.prior(bound, data.states, data.wrapped, **knowledge)
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     with one_thread(), np.errstate(all="ignore"), bar(progress, "equations") as ticker:
-        search = Search(data, prior, top, lambda degree: logarithm_start(data, bound, degree), ticker.update)
-        verdict = judge(search.run(), data, bound)
+        verdict = judge(discover(data, prior, top, ticker.update), bound)
     if dictionary is None:
         degree = max((bound.degree(term) for _, term in verdict.entries), default=0)
         bound = Dictionary(Monomials(min(max(degree, 2), DEFAULT_DEGREE)), bound.names)

@@ -69,21 +69,22 @@ def closed_generator(pairs: Pairs, dictionary: Dictionary, options: FrameOptions
         )
     if not options.automatic:
         return at(options.keep_degree or MOST_DEGREE, options)
-    for degree in range(_degree(pairs, dictionary, states, options), 1, -1):
+    least, most = _degrees(pairs, dictionary, states, options)
+    for degree in range(most, least - 1, -1):
         found = at(degree, replace(options, keep_degree=degree))
         if not guards.near_cut(found.log, found.dt).any() and not found.log.schur:
             break
     return found
 
 
-def _degree(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOptions) -> int:
-    """The degree that best predicts one step of each variable, by the Bayesian criterion, and some to spare."""
+def _degrees(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOptions) -> tuple[int, int]:
+    """The degree that best predicts one step of each variable, by the Bayesian criterion, and that with some to spare."""
     own = max(function.degree for basis in dictionary.bases for function in basis.functions)
     most, room = max(MOST_DEGREE, own), min(MOST_RANK, len(pairs) // PAIRS_PER_TERM)
     widest = enlarged(dictionary, states, most)
     top = max(k for k in range(2, most + 1) if k == 2 or (k <= widest.top_degree and widest.count(k) <= room))
-    if top <= 1 + SPARE_DEGREES:
-        return top
+    if top == 2:
+        return top, top
     standard, frame = frame_for(pairs.sample(options.sample_size, options.seed)[0], widest, top, options)
     moments = gather(pairs, standard, frame, [range(len(pairs))])
     reduced = reduce(moments, independent_features(moments, frame.rank, standard.active))
@@ -92,4 +93,5 @@ def _degree(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOpt
     ranks = np.searchsorted(reduced.kept, [widest.count(k) for k in range(1, top + 1)])
     misses = np.array([np.sum(changes[rank:] ** 2, axis=0) for rank in ranks]) + np.finfo(float).tiny
     scores = len(pairs) * np.log(misses) + math.log(len(pairs)) * ranks[:, None]
-    return min(int(scores.argmin(axis=0).max()) + 1 + SPARE_DEGREES, top)
+    best = int(scores.argmin(axis=0).max()) + 1
+    return max(best, 2), min(best + SPARE_DEGREES, top)

@@ -5,7 +5,7 @@ and regresses the observed change on the integral of each candidate along it. Fr
 paths are straight. The true equations are a fixed point, however long the interval.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,8 +47,13 @@ class Draft:
         return float(np.median(_lengths(self.misses)))
 
     @property
+    def miss(self) -> float:
+        """The miss that nine steps in ten stay below."""
+        return float(np.quantile(_lengths(self.misses), 0.9))
+
+    @property
     def exact(self) -> bool:
-        return bool(np.quantile(_lengths(self.misses), 0.9) < EXACT)
+        return self.miss < EXACT
 
 
 def _lengths(misses: np.ndarray) -> np.ndarray:
@@ -122,12 +127,14 @@ class Collocation:
     def run(self, entries: Entries, rounds: int, miss: float = 1.0) -> Draft:
         """The best draft of up to `rounds` rounds from these equations."""
         best, integrals = self.follow(self.pool.weights(entries), miss)
+        if (self.pool.active(self.pool.weights(entries)).sum(axis=1) > self.pool.most_terms).any():
+            best = replace(best, score=np.inf)
         draft, idle = best, 0
         for _ in range(rounds):
             draft, integrals = self.follow(self.improved(draft, integrals), draft.typical_miss)
             gain = (best.score - draft.score) / (self.values * self.data.states)
             idle = 0 if gain > 0.05 else idle + (PATIENCE if abs(gain) < 1e-3 else 1)
             best = draft if gain > 0 else best
-            if idle >= PATIENCE or best.typical_miss < 1e-3 * EXACT:
+            if idle >= PATIENCE or best.miss < 0.1 * EXACT:
                 break
         return best

@@ -76,13 +76,15 @@ def _integrate(program: Program, method: Stepper, start: np.ndarray, duration: f
         pieces = np.ceil(left / h - 1e-9)
         h = left / pieces
         for s in range(1, last + 1):
-            for i in range(d):
-                change = 0.0
-                for j in range(s):
-                    change += a[s, j] * slopes[j, i]
-                points[steps, s, i] = points[steps, 0, i] + h * change
-            for i in range(d, len(start)):
-                points[steps, s, i] = start[i]
+            for i in range(len(start)):
+                points[steps, s, i] = 0.0
+            for j in range(s):
+                weight = h * a[s, j]
+                if weight != 0.0:
+                    for i in range(d):
+                        points[steps, s, i] += weight * slopes[j, i]
+            for i in range(len(start)):
+                points[steps, s, i] += points[steps, 0, i]
             field_value(program, points[steps, s], path.work, slopes[s])
         fine = coarse = 0.0
         for i in range(d):

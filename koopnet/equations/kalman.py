@@ -18,6 +18,8 @@ from koopnet.equations.program import compiled
 DIFFUSE = 1e6
 # An innovation is an outlier when its χ² passes this plus 2 d, which chance does once in 10,000 steps or fewer.
 OUTLIER = 14.0
+# An outlier's variance is raised by at most this, so that the filter keeps some digits.
+MOST_INFLATION = 1e9
 # The degrees of freedom of the Student tail that outliers are charged by.
 TAIL = 2.0
 
@@ -74,7 +76,7 @@ def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Gains:
                 if not np.isnan(model.residuals[j, r]):
                     surprise += (model.residuals[j, r] - total) ** 2 / (out.covariances[j, r, r] + noise[r])
             if surprise > OUTLIER + 2 * d:
-                out.inflation[j] = surprise / (OUTLIER + 2 * d)
+                out.inflation[j] = min(surprise / (OUTLIER + 2 * d), MOST_INFLATION)
                 for i in range(d):
                     out.covariances[j, i, i] += (out.inflation[j] - 1) * (out.covariances[j, i, i] + noise[i])
         for r in range(d):

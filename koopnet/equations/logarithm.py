@@ -11,8 +11,11 @@ from koopnet.equations.observations import Observations
 from koopnet.errors import KoopnetError
 from koopnet.generator import queries
 from koopnet.generator.amuset import Estimate, estimate
-from koopnet.generator.framing import FrameOptions, affordable_degree, protected_degree
-from koopnet.generator.screen import frame_terms
+from koopnet.generator.framing import FrameOptions, protected_degree
+from koopnet.generator.screen import FRAME_RANK, frame_terms
+
+# In this few variables, many quadratic terms come from large bases, whose products all matter.
+FEW_VARIABLES = 4
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
@@ -44,7 +47,7 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     terms = None
     if not options.automatic:
         protected_degree(dictionary, options, len(pairs))  # the user's own mistake is theirs to hear of
-    elif affordable_degree(dictionary) < min(2, dictionary.top_degree):
+    elif dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES:
         terms = frame_terms(dictionary, [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights])
     try:
         return estimate(pairs, dictionary, options, terms=terms, progress=progress)

@@ -1,7 +1,7 @@
 """The snapshots that equations are fitted to: all runs in one array, bounded in size, with angles unwrapped."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,9 @@ LEAST_ROWS = 10_500
 STRETCH = 500
 # Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
 FINE_STEP = 0.05
+# Correlated errors are escaped by skipping rows, up to steps of this many standard deviations and down to this many.
+COARSE_STEP = 0.5
+LEAST_COARSE_STEPS = 200
 # A step this many times the usual long one is a gap, across which nothing is integrated.
 GAP = 5.0
 # Noise below this share of the change over a step does not bias a regression on single steps.
@@ -43,6 +46,7 @@ class Observations:
     points: np.ndarray
     durations: np.ndarray
     wrapped: tuple[int, ...]
+    _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def states(self) -> int:
@@ -83,8 +87,10 @@ class Observations:
 
     def move(self, lag: int) -> np.ndarray:
         """The root mean square change of each state over `lag` steps, in standard deviations."""
-        rows, x = self.spans(lag), self.points[:, : self.states]
-        return np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
+        if lag not in self._moves:
+            rows, x = self.spans(lag), self.points[:, : self.states]
+            self._moves[lag] = np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
+        return self._moves[lag]
 
     @cached_property
     def roughness(self) -> np.ndarray:
@@ -104,6 +110,26 @@ class Observations:
                     break
                 lag = longer
         return lag
+
+    def coarsened(self) -> "Observations | None":
+        """Every k-th row, for the largest k that still follows the motion; None if that is 1.
+
+        Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
+        """
+        inputs = self.points[:, self.states :]
+        if (inputs[self.steps] != inputs[self.steps + 1]).any():
+            return None
+        stride = 1
+        while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * LEAST_COARSE_STEPS):
+            if self.move(2 * stride).max() > COARSE_STEP:
+                break
+            stride *= 2
+        if stride == 1:
+            return None
+        run = np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
+        rows = np.flatnonzero((np.arange(len(run)) - np.searchsorted(run, run)) % stride == 0)
+        durations = np.add.reduceat(self.durations, rows) * np.append(np.diff(run[rows]) == 0, False)
+        return Observations(self.values[rows], self.points[rows], durations, self.wrapped)
 
     def windows(self, lag: int) -> sparse.csr_array:
         """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""

@@ -27,7 +27,7 @@ class Terms(NamedTuple):
 
     atoms: np.ndarray  # (atoms, 4): variable, kind, order or length, offset in `numbers`
     numbers: np.ndarray
-    factors: np.ndarray  # (terms, 1 + most factors): how many, then the atoms
+    factors: np.ndarray  # (terms, 1 + most factors): how many, then the atoms; unsigned, so indexing is quick
 
 
 class Program(NamedTuple):
@@ -55,7 +55,7 @@ class Compiler:
             atoms[slot] = variable, kind, order, offset
             numbers.append(own)
             offset += len(own)
-        factors = np.zeros((len(terms), 1 + max(map(len, terms), default=0)), dtype=np.int64)
+        factors = np.zeros((len(terms), 1 + max(map(len, terms), default=0)), dtype=np.uint32)
         for row, term in zip(factors, terms, strict=True):
             row[: 1 + len(term)] = len(term), *(used[factor] for factor in term)
         return Terms(atoms, np.concatenate(numbers), factors)
@@ -63,7 +63,7 @@ class Compiler:
     def program(self, terms: Sequence[Term], weights: np.ndarray) -> Program:
         """The field weights · terms."""
         used = np.flatnonzero(weights.any(axis=0))
-        places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.int64)
+        places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.uint32)
         return Program(self.terms([terms[k] for k in used]), places, weights[places[:, 0], used[places[:, 1]]])
 
     def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
@@ -130,7 +130,7 @@ def term_values(terms: Terms, x: np.ndarray, work: np.ndarray, out: np.ndarray) 
             work[0, a], work[1, a] = _special(atoms[a, 1], order, atoms[a, 3], terms.numbers, z)
     for k in range(len(factors)):
         value = 1.0
-        for f in range(1, factors[k, 0] + 1):
+        for f in range(np.uint64(1), np.uint64(factors[k, 0] + 1)):
             value *= work[0, factors[k, f]]
         out[k] = value
 

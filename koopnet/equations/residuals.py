@@ -11,6 +11,9 @@ from koopnet.equations.shooting import Fit, Shooting
 REAL_PROCESS_ERROR = 14.0
 # Innovations are correlated when an autocorrelation is this many standard errors from zero.
 CORRELATED = 4.0
+# Beyond these, in `Residuals.process_share` and `memory`, the misfit is systematic.
+TOLERATED_PROCESS = 0.03
+TOLERATED_MEMORY = 2.0
 
 
 @dataclass(frozen=True)
@@ -22,13 +25,20 @@ class Residuals:
             data are as likely without it.
         memory: the integrated autocorrelation time, in steps; 1 if the innovations are white.
         outliers: the steps that miss by far more than the rest.
+        worst_miss: the largest innovation at an outlier, as a share of the largest change over a step.
         failures: the steps that could not be integrated.
     """
 
     process_share: float
     memory: float
     outliers: int
+    worst_miss: float
     failures: int
+
+    @property
+    def systematic(self) -> bool:
+        """Whether much of the misfit is not independent noise."""
+        return self.process_share > TOLERATED_PROCESS or self.memory > TOLERATED_MEMORY
 
     @property
     def white(self) -> bool:
@@ -44,7 +54,9 @@ def residuals(shooting: Shooting, fit: Fit) -> Residuals:
     if not rigid.score < fit.score + REAL_PROCESS_ERROR + 2 * shooting.data.states:
         share = float(fit.process @ kalman.backward(tangent.linear, passed)[1][1, 1]) / shooting.data.count
     memory = max(map(correlation_time, kalman.standardized(passed).T))
-    return Residuals(share, memory, int(np.count_nonzero(passed.inflation > 1)), tangent.failures)
+    outlying, data = passed.inflation > 1, shooting.data
+    worst = np.abs(passed.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
+    return Residuals(share, memory, int(outlying.sum()), float(worst), tangent.failures)
 
 
 def correlation_time(series: np.ndarray) -> float:

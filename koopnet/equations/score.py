@@ -17,8 +17,12 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
             f"but the data have {len(runs.names)} and {len(runs.input_names)}"
         )
     order = _order(runs.names, names[:d], "x") + [d + k for k in _order(runs.input_names, names[d:], "u")]
-    starts = np.vstack([np.hstack([run.x, run.u], dtype=float)[: run.steps] for run in runs.runs])[:, order]
-    targets = np.vstack([run.x[1:] if run.y is None else run.y for run in runs.runs], dtype=float)[:, order[:d]]
+    starts = np.vstack(
+        [np.hstack([np.asarray(run.x[:]), np.asarray(run.u[:])], dtype=float)[: run.steps] for run in runs.runs]
+    )[:, order]
+    targets = np.vstack([np.asarray(run.x[1:] if run.y is None else run.y[:]) for run in runs.runs], dtype=float)[
+        :, order[:d]
+    ]
     durations = np.concatenate([run.intervals() for run in runs.runs])
     whole = np.isfinite(starts).all(axis=1) & np.isfinite(targets).all(axis=1)
     if not whole.any():

@@ -81,6 +81,8 @@ class Shooting:
         data = self.data
         miss = np.maximum(np.median(np.abs(draft.misses), axis=0) / 0.6745, ROUNDING)
         noise = np.clip(data.roughness, 0.1 * miss, miss)
+        if np.isnan(data.values).any():  # interpolated states must be free to move
+            miss = np.maximum(miss, 0.1 * data.move(1))
         return Fit(draft.entries, data.points[:, : data.states], *self._bounded(np.array([noise, miss]) ** 2 / 2))
 
     def _bounded(self, variances: np.ndarray) -> np.ndarray:
@@ -90,6 +92,10 @@ class Shooting:
     def exact(self, fit: Fit) -> bool:
         """Whether the fit is as close as an integrator's error."""
         return bool((fit.noise + fit.process <= (EXACT * self.data.scale) ** 2).all())
+
+    def relative_error(self, fit: Fit) -> float:
+        """The largest error in a step, of measurement or process, as a share of the largest change over one."""
+        return float(np.sqrt((fit.noise + fit.process) / self.data.scale**2).max() / (self.data.move(1).max() + EXACT))
 
     def tangent(self, fit: Fit, varied: np.ndarray) -> Tangent:
         data, d = self.data, self.data.states

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Term
+from koopnet.generator.reduced import DEPENDENT
+from koopnet.linalg import independent_columns, triangle
+
 # A term that explains less than this share of a function's size is within the generator's own bias.
 LEAST_SHARE = 0.015
 # Backward elimination also starts from all terms up to each degree, while they are no more than this.
@@ -15,34 +20,59 @@ DEGREE_PRICE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Sparse:
-    """Weights on the chosen `columns`, with their standard `errors`.
+class Candidates:
+    """Terms in order of degree, independent on a sample, where their values are basis · root.
 
-    Attributes:
-        size: the root mean square of the sum of the chosen terms.
-        uncertainty: the standard error of that sum, as a root mean square.
+    The basis is orthonormal under the mean over the sample, and its first function is the constant one.
     """
 
-    columns: list[int]
-    weights: np.ndarray
-    errors: np.ndarray
+    terms: list[Term]
+    degrees: np.ndarray
+    basis: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def on(cls, dictionary: Dictionary, terms: Sequence[Term], sample: np.ndarray) -> "Candidates":
+        values = dictionary.evaluate(terms, sample).T
+        kept = independent_columns(triangle(values), DEPENDENT * np.linalg.norm(values, axis=0))
+        unitary, upper = np.linalg.qr(values[:, kept])
+        chosen, norm = [terms[k] for k in kept], np.copysign(np.sqrt(len(sample)), upper[0, 0])
+        return cls(chosen, np.array([dictionary.degree(term) for term in chosen]), unitary * norm, upper / norm)
+
+    def coordinates(self, functions: np.ndarray, twice: slice) -> np.ndarray:
+        """The least-squares fit of (·, m) values in the basis, to first order in the snapshots counted `twice`."""
+        fitted, again = functions @ self.basis / len(self.basis), self.basis[twice]
+        return fitted + (functions[:, twice] - fitted @ again.T) @ again / (len(self.basis) + len(again))
+
+
+@dataclass(frozen=True, eq=False)
+class Noisy:
+    """Functions in the candidates' basis: (·, p) values, and (·, p, ·) deviations whose squares sum to the variance."""
+
+    candidates: Candidates
+    values: np.ndarray
+    deviations: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """Weights on the chosen terms, with their standard errors.
+
+    Attributes:
+        size: the root mean square of their sum.
+        uncertainty: its standard error, as a root mean square; without terms, how large the mean may yet be.
+    """
+
+    weights: dict[Term, float]
+    errors: dict[Term, float]
     size: float
     uncertainty: float
 
 
-def sparsify(
-    root: np.ndarray, degrees: np.ndarray, target: np.ndarray, deviations: np.ndarray, size: float, price: float
-) -> Sparse:
-    """Minimise χ² + price · (number of terms).
-
-    Args:
-        root: (p, p), the candidates in a basis that is orthonormal on the data, in order of degree.
-        degrees: (p,), of the candidates.
-        target: (p,), the function in that basis.
-        deviations: (p, replicates), whose sum of squares along a row is the variance of `target`.
-        size: the scale against which a term is negligible.
-        price: of a term, in χ².
-    """
+def sparsify(functions: Noisy, index: int, size: float | np.floating, price: float) -> Sparse:
+    """Minimise χ² + price · (number of terms) for one function. Terms are negligible against `size`."""
+    root, degrees = functions.candidates.root, functions.candidates.degrees
+    target, deviations = functions.values[index], functions.deviations[index]
     variances = np.sum(deviations**2, axis=1)
     pooled = np.bincount(degrees, variances)[degrees] / np.bincount(degrees)[degrees]  # the logarithm's noise grows
     noise = np.sqrt(pooled + (LEAST_SHARE * size) ** 2 / price + np.finfo(float).tiny)
@@ -51,10 +81,15 @@ def sparsify(
     matrix, wanted, prices = root / noise[:, None] / norms, target / noise / least, price + DEGREE_PRICE * degrees
     counts = [0, *(count for count in np.unique(np.cumsum(np.bincount(degrees))) if 1 < count <= MOST_FOR_BACKWARD)]
     columns = sorted(min(_descend(matrix, wanted, prices, list(range(count))) for count in counts)[1])
+    if not columns:
+        return Sparse({}, {}, 0.0, float(abs(target[0]) + np.sqrt(variances[0])))
     solver = np.linalg.pinv(matrix[:, columns], rcond=0.0) / noise / norms[columns, None]
-    weights, moved = solver @ target, solver @ deviations
-    sizes = (float(np.linalg.norm(root[:, columns] @ part)) for part in (weights, moved))
-    return Sparse(columns, weights, np.linalg.norm(moved, axis=1), *sizes)
+    weights, moved, terms = solver @ target, solver @ deviations, [functions.candidates.terms[k] for k in columns]
+    return Sparse(
+        dict(zip(terms, weights.tolist(), strict=True)),
+        dict(zip(terms, np.linalg.norm(moved, axis=1).tolist(), strict=True)),
+        *(float(np.linalg.norm(root[:, columns] @ part)) for part in (weights, moved)),
+    )
 
 
 def _descend(matrix: np.ndarray, target: np.ndarray, prices: np.ndarray, chosen: list[int]) -> tuple[float, list[int]]:

@@ -9,20 +9,23 @@ from koopnet.dictionary.standard import CONSTANT_SPREAD
 from koopnet.dictionary.terms import Term
 from koopnet.equations.candidates import Entries, Pool
 from koopnet.equations.discover import Drafted, Refined
+from koopnet.equations.field import Field
 from koopnet.equations.observations import Observations
-from koopnet.equations.selection import survey
+from koopnet.equations.selection import Survey, survey
 from koopnet.equations.text import signed_sum
 from koopnet.errors import listing
 from koopnet.linalg import independent_columns, triangle
 
 # A misfit below this share of the change over a step is that of the integrator or the digits in a file.
 NEGLIGIBLE_MISFIT = 1e-5
-# The share of the degrees of freedom that a process error may take up without a warning.
-TOLERATED_PROCESS = 0.03
 # Noise above this many standard deviations is more likely motion that the equations do not follow.
 LOUD = 0.35
 # Another choice of terms within this much of the best score is at least a tenth as probable.
 RIVAL = 4.6
+# A term that was left out is worth a warning if it would be this share of its equation.
+SIZEABLE = 0.03
+# The share of steps that may be outliers without a warning.
+TOLERATED_OUTLIERS = 0.002
 # A weight is loose when its standard error passes this share of it.
 LOOSE = 0.2
 # Terms are dependent when one is a combination of others to this share of its size.
@@ -41,7 +44,8 @@ class Verdict:
     warnings: list[str]
 
 
-def judge(found: Refined | Drafted, data: Observations, dictionary: Dictionary) -> Verdict:
+def judge(found: Refined | Drafted, dictionary: Dictionary) -> Verdict:
+    data = found.shooting.data if isinstance(found, Refined) else found.collocation.data
     verdict = _judge_fit(found, dictionary) if isinstance(found, Refined) else _judge_draft(found, dictionary)
     return Verdict(
         verdict.entries, verdict.errors, verdict.noise, verdict.warnings + _shortages(verdict, data, dictionary)
@@ -49,50 +53,46 @@ def judge(found: Refined | Drafted, data: Observations, dictionary: Dictionary) 
 
 
 def _judge_fit(found: Refined, dictionary: Dictionary) -> Verdict:
-    shooting, fit, left = found.shooting, found.fit, found.residuals
-    data, pool, names = shooting.data, shooting.pool, dictionary.names
-    messages, errors = [], np.where(pool.free, np.inf, 0.0)
-    if not fit.converged or left.failures:
+    shooting, fit, memory = found.shooting, found.fit, found.residuals.memory
+    data, pool = shooting.data, shooting.pool
+    messages, errors = _misfits(found, dictionary.names), np.where(pool.free, np.inf, 0.0)
+    if np.isfinite(fit.score):
+        around = survey(shooting, fit, wide=not shooting.exact(fit))
+        errors[around.tangent.varied] = around.problem.errors(around.active) * np.sqrt(memory)
+        points = np.hstack([fit.states, data.points[:, data.states :]])
+        messages += _dependence(pool, fit.entries, points, dictionary) or _rivals(found, around, points, dictionary)
+    if not shooting.exact(fit):
+        messages += _series(fit.entries, dictionary)
+    errors = np.where(pool.active(pool.weights(fit.entries)), np.where(np.isnan(errors), np.inf, errors), 0.0)
+    return Verdict(fit.entries, pool.entries(errors), np.sqrt(fit.noise), messages)
+
+
+def _misfits(found: Refined, names: tuple[str, ...]) -> list[str]:
+    """No convergence, and residuals that are not mere noise."""
+    shooting, fit, left, data = found.shooting, found.fit, found.residuals, found.shooting.data
+    noise, process = np.sqrt([fit.noise, fit.process]) / data.scale
+    negligible, messages = shooting.exact(fit) or shooting.relative_error(fit) < NEGLIGIBLE_MISFIT, []
+    if left.failures or not (fit.converged or negligible):
         lost = f"{left.failures} of {len(data.steps)} steps could not be integrated" if left.failures else "it stalled"
         messages.append(
             f"the refinement did not converge ({lost}), so the equations may be wrong. Sample more finely, or narrow "
             "the candidates with dictionary=, allow= or fixed=."
         )
-    misfit = np.sqrt(fit.process) / (data.scale * np.maximum(data.move(1), CONSTANT_SPREAD))
-    if (
-        not shooting.exact(fit)
-        and np.sqrt((fit.noise + fit.process) / data.scale**2).max() > NEGLIGIBLE_MISFIT * data.move(1).max()
-    ):
-        if left.process_share > TOLERATED_PROCESS or left.memory > 2:
-            worst = int(np.argmax(fit.process / data.scale**2))
-            messages.append(_misfit_warning(names[worst], misfit[worst], np.sqrt(fit.noise[worst]) / data.scale[worst]))
-        elif left.outliers > 2 + 0.002 * len(data.steps):
-            messages.append(
-                f"{left.outliers} of {len(data.steps)} steps miss by far more than the noise, and were weighted down. "
-                "Either the data have outliers, or the equations fail where the motion is fast."
-            )
-    if len(loud := np.flatnonzero(np.sqrt(fit.noise) > LOUD * data.scale)):
+    if left.systematic and not negligible:
+        worst = int(np.argmax(process))
+        messages.append(_misfit_warning(names[worst], process[worst] / max(data.move(1)[worst], CONSTANT_SPREAD)))
+    elif left.outliers > 2 + TOLERATED_OUTLIERS * len(data.steps) and (not negligible or left.worst_miss > 0.1):
         messages.append(
-            f"the equations leave {np.sqrt(fit.noise[loud[0]]) / data.scale[loud[0]]:.0%} of the spread of "
-            f"{listing(names[i] for i in loud)} to noise. Unless the data are that noisy, the misfit is motion that "
-            "is sampled too coarsely, or that the dictionary cannot express."
+            f"{left.outliers} of {len(data.steps)} steps miss by far more than the noise, and were weighted down. "
+            "The data have outliers or uneven noise, or the equations fail where the motion is fast."
         )
-    if np.isfinite(fit.score):
-        around = survey(shooting, fit, wide=not shooting.exact(fit))
-        varied, (columns, moves) = around.tangent.varied, around.problem.moves(around.active)
-        errors[varied] = around.problem.errors(around.active) * np.sqrt(left.memory)
-        points = np.hstack([fit.states, data.points[:, data.states :]])
-        relation = _dependence(pool, fit.entries, points, dictionary)
-        if relation or not (exchanges := moves[:-1, :-1]).size or exchanges.min() > RIVAL * left.memory:
-            messages += relation
-        else:
-            position, column = np.unravel_index(exchanges.argmin(), exchanges.shape)
-            keys = [(int(i), pool.terms[k]) for i, k in np.argwhere(varied)]
-            messages.append(_rival_warning(keys[columns[position]], keys[column], fit.entries, points, dictionary))
-    errors *= pool.active(pool.weights(fit.entries))
-    return Verdict(
-        fit.entries, pool.entries(np.nan_to_num(errors, nan=0.0, posinf=np.inf)), np.sqrt(fit.noise), messages
-    )
+    if len(loud := np.flatnonzero(noise > LOUD)):
+        messages.append(
+            f"the equations leave {min(noise.max(), 1):.0%} of the spread of {listing(names[i] for i in loud)} to "
+            "noise. Unless the data are that noisy, the misfit is motion that is sampled too coarsely, or that the "
+            "dictionary cannot express."
+        )
+    return messages
 
 
 def _judge_draft(found: Drafted, dictionary: Dictionary) -> Verdict:
@@ -113,17 +113,15 @@ def _judge_draft(found: Drafted, dictionary: Dictionary) -> Verdict:
     suspect = (misfit > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
     if suspect.any() and not draft.exact:
         worst = int(np.argmax(misfit * suspect))
-        messages.append(
-            _misfit_warning(dictionary.names[worst], misfit[worst], min(data.roughness[worst], size[worst]))
-        )
+        messages.append(_misfit_warning(dictionary.names[worst], misfit[worst]))
     messages += _dependence(pool, draft.entries, data.points, dictionary)
     return Verdict(draft.entries, pool.entries(errors), size * data.scale / np.sqrt(2), messages)
 
 
-def _misfit_warning(name: str, misfit: float, noise: float) -> str:
+def _misfit_warning(name: str, misfit: float) -> str:
     return (
-        f"the misfit is far above the noise: the equations miss {misfit:.2g} of the change of {name} in each step, "
-        f"and independent noise ({noise:.2g} of its spread) does not explain that. Terms or variables may be missing "
+        f"the misfit is far above the noise: in each step the equations miss {min(float(format(100 * misfit, '.2g')), 100):g}% of the change of "
+        f"{name}, in a way that independent measurement noise does not explain. Terms or variables may be missing "
         "(try another dictionary=), the sampling too coarse, the data filtered or loosely integrated, or the process "
         "random (stochastic=True)."
     )
@@ -189,12 +187,51 @@ def _dependence(pool: Pool, entries: Entries, points: np.ndarray, dictionary: Di
     return []
 
 
-def _rival_warning(
-    own: tuple[int, Term], rival: tuple[int, Term], entries: Entries, points: np.ndarray, dictionary: Dictionary
-) -> str:
-    ours, theirs = (f"{dictionary.label(term)} in {dictionary.names[i]}'" for i, term in (own, rival))
-    relation = ""
-    if own[0] == rival[0]:
-        text, _, rest = _relation(rival[1], [term for i, term in entries if i == own[0]], points, dictionary)
-        relation = f" On these data, {text} to within {rest:.2g} of its size."
-    return f"the data cannot tell {ours} from {theirs}, which fits almost as well in its place.{relation} {MORE_DATA}"
+def _rivals(found: Refined, around: Survey, points: np.ndarray, dictionary: Dictionary) -> list[str]:
+    """The likeliest exchange of a term, or else addition of a sizeable one, if it scores almost as well."""
+    entries, margin = found.fit.entries, RIVAL * found.residuals.memory
+    keys = [(int(i), found.shooting.pool.terms[k]) for i, k in np.argwhere(around.tangent.varied)]
+    columns, moves = around.problem.moves(around.active)
+
+    def named(column: int) -> str:
+        return f"{dictionary.label(keys[column][1])} in {dictionary.names[keys[column][0]]}'"
+
+    def relation(column: int) -> str:
+        equation, term = keys[column]
+        text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
+        return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
+
+    if (exchanges := moves[:-1, :-1]).size and exchanges.min() < margin:
+        position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
+        return [
+            f"the data cannot tell {named(columns[position])} from {named(column)}, which fits almost as well in its "
+            f"place.{relation(column)} {MORE_DATA}"
+        ]
+    sample = _sampled(points)
+    speeds = np.linalg.norm(Field.of(dictionary, found.shooting.data.states, entries)(sample), axis=0)
+    for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
+        equation, term = keys[column]
+        weight = around.problem.solve(np.append(columns, column))[column]
+        room = sum(i == equation for i, _ in entries) < found.shooting.pool.most_terms[equation]
+        if room and abs(weight) * np.linalg.norm(dictionary.evaluate([term], sample)) > SIZEABLE * speeds[equation]:
+            return [
+                f"the data cannot rule out a further term, {named(column)} with a weight near {weight:.2g}, which "
+                f"fits almost as well.{relation(column)} {MORE_DATA}"
+            ]
+    return []
+
+
+def _series(entries: Entries, dictionary: Dictionary) -> list[str]:
+    """Three or more powers of one variable up to the highest on offer, which look like a truncated series."""
+    for equation, variable in sorted({(i, term[0][0]) for i, term in entries if len(term) == 1}):
+        functions = dictionary.bases[variable].functions
+        powers = [
+            f.order for k, f in enumerate(functions) if f.is_polynomial and (equation, ((variable, k),)) in entries
+        ]
+        if len(powers) >= 3 and powers[-1] >= max(4, *(f.order - 1 for f in functions if f.is_polynomial)):
+            return [
+                f"{dictionary.names[equation]}' has powers of {dictionary.names[variable]} up to {powers[-1]}, which "
+                "may be the series of a function that the dictionary lacks. If so, the equations hold only over the "
+                "range of the data; try Fourier or Functions in dictionary=."
+            ]
+    return []

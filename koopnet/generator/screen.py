@@ -24,7 +24,7 @@ FRAME_TERMS = 12
 FRAME_SHARE = 1e-3
 # Elements in one train of a screened frame (320 MB), and its rank, beyond which Lie derivatives are left out.
 FRAME_ELEMENTS = 40_000_000
-FRAME_RANK = 1000
+FRAME_RANK = 600
 
 
 class Screen:
