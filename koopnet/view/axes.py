@@ -97,8 +97,8 @@ def finished(ax: Any, xlabel: str, ylabel: str, *, columns: int = 3) -> Any:
     return ax
 
 
-def color_bar(ax: Any, mappable: Any, label: str) -> Any:
-    bar = ax.figure.colorbar(mappable, ax=ax, aspect=28, pad=0.03)
+def color_bar(ax: Any, mappable: Any, label: str, extend: str = "neither") -> Any:
+    bar = ax.figure.colorbar(mappable, ax=ax, aspect=28, pad=0.03, extend=extend)
     bar.set_label(label, parse_math=False, usetex=False)
     bar.outline.set_linewidth(0.5)
     return bar

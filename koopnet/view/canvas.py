@@ -12,7 +12,7 @@ from koopnet.view.style import INK
 
 # In roomy Axes a drawing grows by at most this factor; larger type would shout beside the other panels.
 MOST_ZOOM = 1.25
-_ALIGNMENTS = {0.0: "left", 0.5: "center", 1.0: "right"}
+_ALIGNMENTS: dict[float, Any] = {0.0: "left", 0.5: "center", 1.0: "right"}
 
 
 def _zoom(ax: Any) -> float:

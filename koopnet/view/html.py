@@ -53,7 +53,7 @@ def _warnings(messages: Sequence[str]) -> str:
     return "".join(f'<div style="{look}"><strong>Warning:</strong> {_text(message)}</div>' for message in messages)
 
 
-def _folded(summary: str, content: str, is_open: bool = False) -> str:
+def _folded(summary: str, content: str, *, is_open: bool = False) -> str:
     head = f'<summary style="cursor:pointer;display:list-item">{_text(summary)}</summary>'
     return f'<details{" open" * is_open} style="margin:0.4em 0">{head}{content}</details>'
 
@@ -121,7 +121,7 @@ def model_html(model: "Model") -> str:
     else:
         doubts = [counted(len(estimate.warnings), "warning")] if estimate.warnings else []
         content = _warnings(estimate.warnings) + svg(network_scene(estimate))
-        parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:] + doubts), content))
+        parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:] + doubts), content, is_open=True))
     return _ROOT + "".join(parts) + "</div>"
 
 

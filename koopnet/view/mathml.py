@@ -11,7 +11,10 @@ from koopnet.dictionary.terms import Term
 from koopnet.equations.text import GREEK
 from koopnet.view.style import printable
 
-_THIN = '<mspace width="0.2em"></mspace>'
+# A product whose names have more characters than this may break over lines.
+_LONGEST_UNBROKEN = 30
+_MATH = '<math displaystyle="true">'
+_THIN = '<mspace width="0.17em"></mspace>'
 _OPEN, _CLOSE = '<mo stretchy="false">(</mo>', '<mo stretchy="false">)</mo>'
 
 
@@ -47,6 +50,8 @@ def _grouped(name: str, symbol: str) -> str:
 
 def _factor(function: Function, name: str, symbol: str) -> str:
     order = f"<mn>{function.order}</mn>"
+    if function.kind == "power" and function.order > 1 and symbol.startswith("<msub>"):
+        return f"<msubsup>{symbol.removeprefix('<msub>').removesuffix('</msub>')}{order}</msubsup>"
     if function.kind == "power":
         return _grouped(name, symbol) if function.order == 1 else f"<msup>{_grouped(name, symbol)}{order}</msup>"
     if function.kind in ("sin", "cos"):
@@ -68,7 +73,7 @@ def _number(size: float, digits: int) -> str:
 
 
 def _math(content: str) -> str:
-    return f'<math displaystyle="true">{content}</math>'
+    return f"{_MATH}{content}</math>"
 
 
 def derivative(name: str, symbol: str) -> str:
@@ -100,7 +105,11 @@ def signed_sum(
         size = _number(abs(weight), digits)
         sign = "−" if weight < 0 else "+"
         lead = f'<mo form="infix">{sign}</mo>' if parts else "<mo>−</mo>" * (weight < 0)
-        parts.append(_math(lead + _THIN.join(factors if factors and size == "<mn>1</mn>" else [size, *factors])))
+        times = '<mo lspace="0.15em" rspace="0.15em">·</mo>' if any("<mtext>" in spelled[v] for v, _ in term) else _THIN
+        if sum(len(dictionary.names[v]) for v, _ in term) > _LONGEST_UNBROKEN:
+            times += f"</math><wbr>{_MATH}"
+        product = times.join(factors)
+        parts.append(_math(lead + (size if not term else product if size == "<mn>1</mn>" else size + _THIN + product)))
     if more:
         parts.append(_math('<mo form="infix">+</mo><mo>⋯</mo>'))
     return "<wbr>".join(parts) or _math("<mn>0</mn>")

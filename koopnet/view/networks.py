@@ -69,6 +69,8 @@ def _query(generator: "Generator", row: str | None, term: str | None, width: flo
     observable = (dictionary.state_term(0) or ((0, 1),)) if row is None else dictionary.parse(row)
     warn(*queries.row_vectors(estimate, [observable])[1])
     terms = low_terms(estimate)[1:] if term is None else [dictionary.parse(term)]
+    if not queries.solved(estimate, [observable]):
+        estimate = generator._whole._estimate
     weights, shares = weights_and_shares(estimate, [observable], terms)
     best = int(np.argmax(shares[0]))
     return diagrams.query_scene(estimate, observable, terms[best], float(weights[0, best]), width)

@@ -9,6 +9,7 @@ import numpy as np
 
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.runs import normalize
+from koopnet.data.table import Table
 from koopnet.errors import BlowUpError, KoopnetError, listing
 from koopnet.view import style
 from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, room
@@ -21,9 +22,9 @@ MOST_ROWS = 10_000
 # Coarse data get a simulation at about this many times, so that it is a smooth curve.
 SMOOTH = 600
 # Lanes in a new figure, and in points their usual and their least height.
-MOST_LANES, LANE, LEAST_LANE = 10, 46.0, 26.0
+MOST_LANES, LANE, LEAST_LANE = 10, 46.0, 32.0
 # The share of a lane that its curves fill.
-FILL = 0.8
+FILL = 0.76
 # A lane widens by at most this share of the data's range on each side to follow the simulation.
 SLACK = 0.5
 # The drift of a random process soon comes to rest, so it is restarted this often.
@@ -45,8 +46,8 @@ def record(model: "Model", x: Any, t: Any, u: Any, run: int) -> Record:
     if whole_number(run, "run") >= len(runs.runs):
         raise KoopnetError(f"run is {run}, but the runs are numbered from 0 to {len(runs.runs) - 1}")
     chosen, rows = runs.runs[run], slice(MOST_ROWS)
-    states = chosen.x[rows][:, _order(runs.names, model.names, "x", "variables")]
-    inputs = chosen.u[rows][:, _order(runs.input_names, model.input_names, "u", "inputs")]
+    states = np.asarray(chosen.x[rows])[:, _order(runs.names, model.names, "x", "variables")]
+    inputs = np.asarray(chosen.u[rows])[:, _order(runs.input_names, model.input_names, "u", "inputs")]
     times = chosen.t * np.arange(len(states)) if isinstance(chosen.t, float) else chosen.t[rows]
     excerpt = [f"1 of {len(runs.runs)} runs"] if len(runs.runs) > 1 else []
     excerpt += [f"first {MOST_ROWS:,} of {len(chosen.x):,} rows"] if len(chosen.x) > MOST_ROWS else []
@@ -100,7 +101,7 @@ def simulated(model: "Model", data: Record, restart: float | None) -> tuple[np.n
         except BlowUpError as error:
             states = error.states
             failures.append(error.time)
-        clocks += [clock[: len(states)], [np.nan]]
+        clocks += [clock[: len(states)], np.full(1, np.nan)]
         curves += [states, np.full((1, d), np.nan)]
     return np.concatenate(clocks), np.vstack(curves), failures
 
@@ -166,7 +167,11 @@ def simulation(
     elif not (shown := [dictionary.variable(v) for v in ([variables] if isinstance(variables, str) else variables)]):
         raise KoopnetError("variables is empty. Name at least one, or leave it out.")
     clock, states, failures = simulated(model, data, restart)
-    names, lanes = style.short_names(dictionary.names), len(shown)
+    units, lanes = x.units if isinstance(x, Table) else {}, len(shown)
+    names = [
+        f"{label} [{style.shortened(units[name], 12)}]" if name in units else label
+        for name, label in zip(dictionary.names, style.short_names(dictionary.names), strict=True)
+    ]
     ax, ticks = axes_for(ax, 6.4, max(1.0 + lanes * LANE / POINTS_PER_INCH, 3.0)), []
 
     dots = {"color": style.ORANGE, "markersize": float(np.clip(60 / len(data.times) ** 0.5, 1.6, 5.0))}

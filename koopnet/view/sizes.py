@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from koopnet.equations.model import Model
     from koopnet.generator.generator import Generator
 
-    Train = Generator | Model | MatrixProductState | MatrixProductOperator
+    Train: TypeAlias = Generator | Model | MatrixProductState | MatrixProductOperator
 
 # Singular values below this share of the largest are rounding, and are drawn at it.
 FLOOR = 1e-17
@@ -59,7 +59,8 @@ def bonds(source: "Train", *, ax: Any = None) -> Any:
         if filled.any():
             ax.bar(places, filled, bottom=sizes - filled, color=style.ORANGE, label="filled from data")
         whole = [min(size, 100 * int(sizes.max())) for size in accumulate(frame.shape, operator.mul)]
-        ax.plot(places, whole, color=style.GREY, linestyle=":", marker=".", label="untruncated")
+        if whole != sizes.tolist():
+            ax.plot(places, whole, color=style.GREY, linestyle=":", marker=".", label="untruncated")
     ax.set(xlim=(-0.7, len(sizes) - 0.3), ylim=(0, 1.12 * sizes.max()))
     ax.locator_params(axis="y", integer=True)
     name_ticks(ax, places.tolist(), names)

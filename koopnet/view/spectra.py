@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from koopnet.generator.timescales import ImpliedTimescales
 
 # The aliasing limit is drawn if a frequency reaches this share of it. Otherwise it would flatten the spectrum.
-NEAR_LIMIT = 0.25
+NEAR_LIMIT = 0.4
+# Each axis reaches at least this share of the largest eigenvalue, so that rounding errors do not look like structure.
+LEAST_SPAN = 0.01
 # The colours span at most this ratio, or the constant mode's residual of rounding size would take them all.
 RESIDUAL_RANGE = 1e6
 # A mode is the constant if it changes over one step by less than this.
@@ -31,6 +33,8 @@ GRID = 101
 MOST_POINTS = 20_000
 # Without data, the plot spans this many standard deviations on each side of the mean.
 REACH = 1.75
+# An eigenfunction has unit mean square on the data, so on a grid larger values are extrapolation.
+LARGEST_VALUE = 2.5
 _PARTS = {"real": (np.real, "Re φ"), "imag": (np.imag, "Im φ"), "abs": (np.abs, "|φ|"), "phase": (np.angle, "arg φ")}
 
 
@@ -50,16 +54,18 @@ def spectrum(source: "Generator | Model", *, modes: "Modes | None" = None, ax: A
     alive = values.real * estimate.dt > np.log(2 * ZERO)
     if not alive.all():
         ax.plot([], [], " ", label=f"not shown: {style.counted(int((~alive).sum()), 'mode')} lost within a step")
+    if estimate.partial and modes is None:
+        ax.plot([], [], " ", label=f"only the {len(values)} slowest modes were computed")
     order = [k for k in np.argsort(-residuals) if alive[k]]  # the best resolved lie on top
     high = max(float(residuals[order].max(initial=0.0)), ZERO)
-    low = residuals[residuals > high / RESIDUAL_RANGE].min(initial=high / 10)
+    low = residuals[residuals > high / RESIDUAL_RANGE].min(initial=high / 3)
     dots = ax.scatter(
         values.real[order],
         values.imag[order],
         c=np.maximum(residuals[order], low),
         s=float(np.clip(3000 / len(values), 9, 34)),
         cmap=style.SEQUENTIAL,
-        norm=colors.LogNorm(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))),
+        norm=colors.LogNorm(low, high),
         edgecolors=style.GREY,
         linewidths=0.3,
         zorder=3,
@@ -72,8 +78,18 @@ def spectrum(source: "Generator | Model", *, modes: "Modes | None" = None, ax: A
         ax.set_ylim(-1.1 * limit, 1.1 * limit)
     else:
         ax.plot([], [], color=style.VERMILION, linestyle="--", linewidth=1.1, label=f"{label}, off the scale")
+    least = LEAST_SPAN * np.abs(values[alive]).max(initial=STILL * limit)
+    for get, put in ((ax.get_xlim, ax.set_xlim), (ax.get_ylim, ax.set_ylim)):
+        put(min(get()[0], -least), max(get()[1], least))
     ax.locator_params(axis="x", nbins=5)
-    color_bar(ax, dots, "residual")
+    bar = color_bar(ax, dots, "residual", "min" if residuals.min() < low else "neither")
+    if high < 100 * low:  # too short for powers of ten alone
+        ticks = np.outer(10.0 ** (np.floor(np.log10(low)) + np.arange(3)), [1, 2, 5]).ravel()
+        if high < 10 * low:
+            ticks = require("matplotlib.ticker", "plot").MaxNLocator(5, steps=[1, 2, 5]).tick_values(low, high)
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        bar.set_ticks(ticks, labels=[style.number_text(tick) for tick in ticks], usetex=False)
+        bar.minorticks_off()
     return finished(ax, "growth rate, Re λ", "angular frequency, Im λ")
 
 
@@ -122,25 +138,28 @@ def eigenfunction(
     take, symbol = _PARTS[part]
     values = take(queries.values_at(estimate, log.eigenfunctions[[index]], at)[:, 0])  # type: ignore[operator]
 
-    ax, labels = axes_for(ax, 4.8), style.short_names(dictionary.names, 40)
+    ax, labels = axes_for(ax, 4.8), style.short_names(dictionary.names)
     held = ", other variables at their means" if x is None and len(shown) < len(labels) else ""
     verbatim(ax.set_title(f"λ = {style.complex_text(log.eigenvalues[index])}{held}", fontsize=TICK_SIZE + 1))
     if len(shown) == 1:
         ax.plot(at[:, shown[0]], values, "-" if x is None else ".", color=style.BLUE, markersize=2)
         return finished(ax, labels[shown[0]], symbol)
-    # A few outlying values would wash out the colours of all others.
-    top = np.pi if part == "phase" else float(np.quantile(np.abs(values), 0.99)) or 1.0
+    top = float(np.quantile(np.abs(values), 0.99)) or 1.0  # outliers would wash out the other colours
+    top = np.pi if part == "phase" else min(top, LARGEST_VALUE) if x is None else top
+    bottom = 0.0 if part == "abs" else -top
     cmap = {"abs": style.SEQUENTIAL, "phase": "twilight"}.get(part, style.DIVERGING)
-    look = {"cmap": cmap, "vmin": 0.0 if part == "abs" else -top, "vmax": top, "rasterized": True}
+    look = {"cmap": cmap, "vmin": bottom, "vmax": top, "rasterized": True}
     if x is None:
         drawn = ax.pcolormesh(*grid, values.reshape(GRID, GRID), shading="gouraud", **look)
         if part != "phase" and np.ptp(values) > STILL * top:
-            ax.contour(*grid, values.reshape(GRID, GRID), 9, colors=style.BLACK, linewidths=0.4, alpha=0.5)
+            levels = np.linspace(bottom, top, 11)[1:-1]
+            ax.contour(*grid, values.reshape(GRID, GRID), levels, colors=style.BLACK, linewidths=0.4, alpha=0.5)
     else:
         size = float(np.clip(2e4 / len(at), 5, 20))
         ax.scatter(*at[:, shown].T, s=(size**0.5 + 0.8) ** 2, color=style.GREY, linewidths=0, rasterized=True)
         drawn = ax.scatter(*at[:, shown].T, c=values, s=size, linewidths=0, **look)  # white shows on that rim
-    color_bar(ax, drawn, symbol)
+    beyond = int(values.min() < bottom) + 2 * int(values.max() > top)
+    color_bar(ax, drawn, symbol, ("neither", "min", "max", "both")[beyond])
     return finished(ax, labels[shown[0]], labels[shown[1]])
 
 
@@ -154,9 +173,11 @@ def implied_timescales(timescales: "ImpliedTimescales", *, ax: Any = None) -> An
     colors = cycle([style.BLUE, style.VERMILION, style.GREEN, style.ORANGE, style.PURPLE, style.SKY])
     for k, (column, color, marker) in enumerate(zip(np.where(finite, values, np.nan).T, colors, cycle("os^Dv"))):
         label = f"mode {k + 1}" + ("" if finite[:, k].all() else " (gaps: no decay)")
-        ax.plot(lags, column, color=color, marker=marker, markersize=4, label=label if k < 6 else None)
+        size = 4 if k % 2 else 8  # the two modes of a conjugate pair coincide
+        ax.plot(lags, column, color=color, marker=marker, markersize=size, mfc="none", label=label if k < 6 else None)
     floor, span = min(lags[0], values[finite].min(initial=np.inf)) / 2, np.linspace(lags[0], lags[-1], GRID)
     ax.fill_between(span, floor, span, color=style.GREY, alpha=0.25, linewidth=0, label="faster than the lag")
     ax.set_yscale("log")
+    ax.locator_params(axis="x", nbins=6)
     ax.set_ylim(floor, 2 * max(lags[-1], values[finite].max(initial=0.0)))
-    return finished(ax, "lag time", "implied timescale", columns=4)
+    return finished(ax, "lag time", "implied timescale", columns=2)

@@ -13,10 +13,12 @@ from koopnet.view.spectra import spectrum
 if TYPE_CHECKING:
     from koopnet.equations.model import Model
 
-# In inches: the figure, the least height of a row of panels, and what a panel's labels take.
-WIDTH, LEAST_HEIGHT, LABELS = 10.0, 3.0, 1.0
+# In inches: the figure without the coefficients' labels, the least height of a row, and a row's labels.
+WIDTH, LEAST_HEIGHT, LABELS = 9.5, 3.0, 1.0
 # The lower panels grow to label this many coefficients.
 MOST_ROWS = 40
+# In points; a little less than alone, to leave room for the other panels.
+LANE = 38.0
 
 
 def summary(model: "Model", x: Any, t: Any = None, *, u: Any = None) -> Any:
@@ -30,9 +32,10 @@ def summary(model: "Model", x: Any, t: Any = None, *, u: Any = None) -> Any:
     lanes, rows = min(len(model.dictionary.names), series.MOST_LANES), int(np.count_nonzero(model._field.weights))
     heights = [
         max(LABELS + height / POINTS_PER_INCH, LEAST_HEIGHT)
-        for height in (0.8 * series.LANE * lanes, weights.ROW * rows * (rows <= MOST_ROWS))
+        for height in (LANE * lanes, weights.ROW * rows * (rows <= MOST_ROWS))
     ]
-    figure = require("matplotlib.pyplot", "plot").figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    width = WIDTH + weights.label_room(model) * (rows <= MOST_ROWS)
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(width, sum(heights)), layout="constrained")
     upper, lower = figure.subfigures(2, 1, height_ratios=heights)  # so that the rows' labels do not share margins
     ax = upper.add_subplot()
     try:

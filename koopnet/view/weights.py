@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # A page has room for this many labelled rows, each of this height in points.
 MOST_ROWS, ROW = 48, 12.0
 # Weights that span more than this ratio are put on a logarithmic scale, with at most this many ticks a side.
-WIDE_RANGE, DECADES = 200.0, 3
+WIDE_RANGE, DECADES = 30.0, 3
 # An error bar of two standard errors covers 95% of a normal distribution.
 ERROR_BAR = 2.0
 # In characters: a row's label must leave room for the plot.
@@ -53,7 +53,7 @@ def _truth(source: Any, truth: Equations) -> tuple[dict[tuple[int, Term], float]
                 dictionary.parse(text)
                 spelled.setdefault(name, {})[text] = weight
             except KoopnetError:
-                foreign.append(Row(equation, f"{text} (not in the dictionary)", 0.0, np.nan, weight))
+                foreign.append(Row(equation, f"{text} (no candidate)", 0.0, np.nan, weight))
     return dictionary.parse_equations(spelled, "truth"), foreign
 
 
@@ -90,6 +90,21 @@ def _rows(source: Any, truth: Equations | None, threshold: float | None) -> list
     return sorted(rows + foreign, key=lambda row: row.equation)
 
 
+def label_room(source: Any) -> float:
+    """In inches, what the labels on both sides of a model's rows take."""
+    return _margins(*_labels(source, _rows(source, None, None)))
+
+
+def _labels(source: Any, rows: list[Row]) -> tuple[list[str], list[str]]:
+    """The rows' terms, and the variables."""
+    names = style.short_names(source.dictionary.names, LONGEST_NAME)
+    return [style.shortened(row.label, LONGEST_TERM) for row in rows], names
+
+
+def _margins(*sides: list[str]) -> float:
+    return sum(max(style.text_width(text, TICK_SIZE) for text in ["", *side]) for side in sides) / POINTS_PER_INCH
+
+
 def coefficients(
     source: "Model | Generator", truth: Equations | None = None, *, threshold: float | None = None, ax: Any = None
 ) -> Any:
@@ -103,12 +118,10 @@ def coefficients(
         threshold: the smallest of a generator's weights to show, as in `Generator.terms`.
     """
     rows = _rows(source, truth, threshold)
-    names = style.short_names(source.dictionary.names, LONGEST_NAME)
-    labels = [f"{names[row.equation]}′:  {style.shortened(row.label, LONGEST_TERM)}" for row in rows]
+    labels, names = _labels(source, rows)
     labelled = len(rows) <= (MOST_ROWS if ax is None else max(room(ax)[1] / (0.9 * ROW), 4))
     if labelled:
-        margin = max((style.text_width(label, TICK_SIZE) for label in labels), default=0.0) / POINTS_PER_INCH
-        ax = axes_for(ax, max(WIDTH, margin + 3.6), 1.0 + max(len(rows), 6) * ROW / POINTS_PER_INCH)
+        ax = axes_for(ax, max(WIDTH, _margins(labels, names) + 4.4), 1.0 + max(len(rows), 6) * ROW / POINTS_PER_INCH)
     else:
         ax = axes_for(ax, 7.0)
     equations = np.array([row.equation for row in rows], dtype=int)
@@ -127,7 +140,7 @@ def coefficients(
         ring = {"markerfacecolor": "none", "markersize": 2.1 * size, "markeredgewidth": size / 4}
         ax.plot(*at(true), "o", color=style.ORANGE, label="truth", **ring)
     bars = np.isfinite(errors)
-    label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate"
+    label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate" if truth else None
     ax.plot(*at(weights, ~np.isinf(errors)), "o", color=style.BLUE, markersize=size, label=label, zorder=3)
     if bars.any():
         spans = {"xerr" if labelled else "yerr": ERROR_BAR * errors[bars]}
@@ -141,9 +154,13 @@ def coefficients(
     if labelled:
         for first, count in zip(firsts[1::2], counts[1::2], strict=True):
             ax.axhspan(first - 0.5, first + count - 0.5, **shade)
-        ax.set_yticks(places, labels, fontsize=TICK_SIZE, parse_math=False, usetex=False)
+        look = {"fontsize": TICK_SIZE, "parse_math": False, "usetex": False}
+        ax.set_yticks(places, labels, **look)
+        side = ax.secondary_yaxis("right")
+        side.set_yticks(firsts + (counts - 1) / 2, [f"d({names[equation]})/dt" for equation in groups], **look)
+        side.tick_params(length=0)
         ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
-        return finished(ax, "coefficient", "" if rows else "no terms")
+        return finished(ax, "coefficient", "term" if rows else "no terms")
     for k in range(1, len(groups), 2):
         ax.axvspan(k - 0.5, k + 0.5, **shade)
     ax.set_xlim(-0.5, len(groups) - 0.5)
@@ -160,6 +177,7 @@ def _scale(ax: Any, axis: str, values: np.ndarray) -> None:
     low, high = int(np.floor(np.log10(sizes.min()))), int(np.ceil(np.log10(sizes.max())))
     stride = -(-(high - low + 1) // DECADES)
     getattr(ax, f"set_{axis}scale")("symlog", linthresh=10.0**low, linscale=0.9 * stride)
+    ax.minorticks_off()
     ax.autoscale_view()
     least, most = getattr(ax, f"get_{axis}lim")()
     ticks = [0.0, *(sign * 10.0**power for power in range(low, high + 1, stride) for sign in (-1, 1))]
