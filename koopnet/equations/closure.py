@@ -78,7 +78,7 @@ def closed_generator(pairs: Pairs, dictionary: Dictionary, options: FrameOptions
 
 
 def _degrees(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOptions) -> tuple[int, int]:
-    """The degree that best predicts one step of each variable, by the Bayesian criterion, and that with some to spare."""
+    """The degree that best predicts one step of each variable, by the Bayesian criterion, and a higher one."""
     own = max(function.degree for basis in dictionary.bases for function in basis.functions)
     most, room = max(MOST_DEGREE, own), min(MOST_RANK, len(pairs) // PAIRS_PER_TERM)
     widest = enlarged(dictionary, states, most)

@@ -1,28 +1,27 @@
 """Sparse drift and diffusion of dx = F dt + σ dW, read from the generator."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from koopnet.data.pairs import Pairs, pairs_of
 from koopnet.data.runs import Runs
 from koopnet.dictionary.bases import Monomials
-from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.product import Dictionary, DictionaryLike, products
 from koopnet.dictionary.terms import Term
 from koopnet.equations.closure import SPARE_DEGREES, closed_generator, without_jumps
 from koopnet.equations.field import Evidence, Field
-from koopnet.equations.sparsify import Sparse, sparsify
+from koopnet.equations.sparsify import Candidates, Noisy, Sparse, sparsify
 from koopnet.errors import KoopnetError, listing
 from koopnet.generator.amuset import Estimate
 from koopnet.generator.framing import FrameOptions
 from koopnet.generator.ito import Ito
 from koopnet.generator.logarithm import logarithm
 from koopnet.generator.moments import Moments, gather
-from koopnet.generator.reduced import DEPENDENT, independent_features, reduce
-from koopnet.linalg import independent_columns, one_thread, triangle
+from koopnet.generator.reduced import independent_features, reduce
+from koopnet.linalg import one_thread
 from koopnet.progress import bar
 
 # Consecutive stretches of the data; their scatter gives standard errors to about 15%.
@@ -39,30 +38,19 @@ DOUBTFUL = 0.15
 SIGNIFICANT = 4.0
 # A variable whose mean square step passes this share of twice its variance has mostly forgotten its last value.
 FORGOTTEN = 0.7
-# The share of the snapshots at which the diffusion may be indefinite.
+# The share of the snapshots at which the diffusion may be indefinite, and enough snapshots to tell.
 INDEFINITE = 0.02
+SIGN_SAMPLE = 1000
 SPECTRUM_ONLY = "Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
-    """Terms that are independent on the sample, where their values are basis · root; the basis is orthonormal."""
+class Reading:
+    """Drift and diffusion as the generator gives them, and the diffusion's mean at twice the lag."""
 
-    terms: list[Term]
-    degrees: np.ndarray
-    basis: np.ndarray
-    root: np.ndarray
-
-    @classmethod
-    def on(cls, dictionary: Dictionary, terms: Sequence[Term], sample: np.ndarray) -> "Candidates":
-        values = dictionary.evaluate(terms, sample).T
-        kept = independent_columns(triangle(values), DEPENDENT * np.linalg.norm(values, axis=0))
-        unitary, upper = np.linalg.qr(values[:, kept])
-        chosen, norm = [terms[k] for k in kept], math.sqrt(len(sample))
-        return cls(chosen, np.array([dictionary.degree(term) for term in chosen]), unitary * norm, upper / norm)
-
-    def coordinates(self, functions: np.ndarray) -> np.ndarray:
-        return functions @ self.basis / len(self.basis)
+    drift: Noisy
+    diffusion: Noisy
+    lagged: np.ndarray | None
 
 
 def fit_stochastic(
@@ -74,63 +62,60 @@ def fit_stochastic(
     except KoopnetError as error:
         raise KoopnetError(f"stochastic=True reads the generator, and there is none: {error}") from None
     d, (starts, ends) = len(runs.names), pairs.sample(SAMPLE, options.seed)
-    given = Dictionary([Monomials(2)] * len(pairs.names) if dictionary is None else dictionary, pairs.names)
+    given = Dictionary(Monomials(2) if dictionary is None else dictionary, pairs.names)
     given = without_jumps(given.placed(starts), starts, ends)
     found = closed_generator(pairs, given, options, progress)
     ito, bound = Ito(found), found.standard.dictionary
-    sample = starts[:: math.ceil(len(starts) / max(SAMPLE_FLOATS // found.frame.rank, 5 * found.frame.rank))]
     held = found.frame.terms or bound.up_to(2)
-    allowed = [t for t in held if dictionary is None or all(index < given.shape[v] for v, index in t)]
-    top = min(max(found.keep_degree - SPARE_DEGREES, 2), DIFFUSION_DEGREE)
+    allowed = [term for term in held if dictionary is None or all(index < given.shape[v] for v, index in term)]
+    squares, scale = np.mean(_steps(bound, starts, ends)[:, :d] ** 2, axis=0), starts[:, :d].std(axis=0)
+    spread = np.sqrt(squares / pairs.dt)  # the diffusion is at most about its square
+    price = math.log(len(pairs)) + 2 * math.log(len(held))
     with one_thread():
-        for_drift = Candidates.on(bound, allowed, sample)
-        for_diffusion = Candidates.on(bound, [term for term in held if bound.degree(term) <= top], sample)
-        features = found.frame.project(found.standard.factors(sample))
+        reading = _read(runs, pairs, found, ito, allowed, starts, progress)
+        equations = [sparsify(reading.drift, k, np.linalg.norm(reading.drift.values[k]), price) for k in range(d)]
+        noises = [sparsify(reading.diffusion, e, spread[k] * spread[j], price) for e, (k, j) in enumerate(ito.entries)]
 
-        def read(center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            drift, diffusion = ito.read(ito.rows @ center @ features, sample)
-            return for_drift.coordinates(drift), for_diffusion.coordinates(diffusion)
-
-        drift, diffusion = read(found.log.center)
-        drifts, diffusions = map(_deviations, zip(*map(read, _replicates(pairs, found, progress)), strict=True))
-        steps = _steps(bound, starts, ends)[:, :d]
-        spread = np.sqrt(np.mean(steps**2, axis=0) / pairs.dt)  # the diffusion is at most about its square
-        price = math.log(len(pairs)) + 2 * math.log(len(held))
-        equations = [
-            sparsify(for_drift.root, for_drift.degrees, row, noise, float(np.linalg.norm(row)), price)
-            for row, noise in zip(drift, drifts, strict=True)
-        ]
-        noises = {
-            (k, j): sparsify(for_diffusion.root, for_diffusion.degrees, row, noise, spread[k] * spread[j], price)
-            for (k, j), row, noise in zip(ito.entries, diffusion, diffusions, strict=True)
-        }
-        later = _center_at_twice_the_lag(runs, found)
-        diagonal = [ito.entries.index((k, k)) for k in range(d)]
-        lagged = None if later is None else read(later)[1][diagonal]
-
-    field = Field.of(bound, d, _entries(equations, for_drift, "weights"))
-    errors = np.zeros_like(field.weights)
-    for (k, term), error_size in _entries(equations, for_drift, "errors").items():
-        errors[k, field.terms.index(term)] = error_size
-    weights = _entries(list(noises.values()), for_diffusion, "weights")
-    scale = starts[:, :d].std(axis=0)
+    field = Field.of(bound, d, {(k, term): w for k, f in enumerate(equations) for term, w in f.weights.items()})
+    errors = np.array([[f.errors.get(term, 0.0) for term in field.terms] for f in equations])
+    matrix = {(*entry, term): w for entry, f in zip(ito.entries, noises, strict=True) for term, w in f.weights.items()}
+    diagonal = [ito.entries.index((k, k)) for k in range(d)]
     warnings = (
         *found.warnings,
-        *_interval_warnings(runs.names, np.mean(steps**2, axis=0), scale),
-        *_lag_warnings(runs.names, diffusion[diagonal], diffusions[diagonal], lagged, spread**2),
-        *_noise_warnings(runs.names, equations, [noises[k, k] for k in range(d)]),
-        *_sign_warnings(ito, list(noises.values()), for_diffusion, spread),
+        *_interval_warnings(runs.names, squares, scale),
+        *_lag_warnings(runs.names, reading, diagonal, spread**2),
+        *_noise_warnings(runs.names, equations, [noises[e] for e in diagonal], spread**2),
+        *_sign_warnings(ito, bound, noises, starts, spread),
     )
-    matrix = {(*ito.entries[k], term): weight for (k, term), weight in weights.items()}
     return field, Evidence(errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
 
 
-def _entries(functions: list[Sparse], candidates: Candidates, what: str) -> dict[tuple[int, Term], float]:
-    return {
-        (k, candidates.terms[column]): float(value)
-        for k, function in enumerate(functions)
-        for column, value in zip(function.columns, getattr(function, what), strict=True)
-    }
+def _read(
+    runs: Runs, pairs: Pairs, found: Estimate, ito: Ito, allowed: list[Term], starts: np.ndarray, progress: bool | None
+) -> Reading:
+    """Standard errors come from counting each stretch twice; leaving it out could leave a term without data."""
+    bound, rank = found.standard.dictionary, found.frame.rank
+    sample = starts[:: math.ceil(len(starts) / max(SAMPLE_FLOATS // rank, 5 * rank))]
+    top = min(max(found.keep_degree - SPARE_DEGREES, 2), DIFFUSION_DEGREE)
+    low = [term for term in found.frame.terms or bound.up_to(2) if bound.degree(term) <= top]
+    both = Candidates.on(bound, allowed, sample), Candidates.on(bound, low, sample)
+    features = found.frame.project(found.standard.factors(sample))
+
+    def read(center: np.ndarray, twice: slice = slice(0)) -> list[np.ndarray]:
+        functions = ito.read(ito.rows @ center @ features, sample)
+        return [candidates.coordinates(values, twice) for candidates, values in zip(both, functions, strict=True)]
+
+    count, replicates = min(STRETCHES, len(sample)), []
+    with bar(progress, "standard errors", count, "stretch") as ticker:
+        for k in range(count):
+            stretch = range(len(pairs) * k // count, len(pairs) * (k + 1) // count)
+            moments = found.moments + gather(pairs, found.standard, found.frame, [stretch])
+            twice = slice(len(sample) * k // count, len(sample) * (k + 1) // count)
+            replicates.append(read(_center(moments, found, pairs.dt), twice))
+            ticker.update()
+    drift, diffusion = map(Noisy, both, read(found.log.center), map(_deviations, zip(*replicates, strict=True)))
+    later = _center_at_twice_the_lag(runs, found)
+    return Reading(drift, diffusion, None if later is None else read(later)[1][:, 0])
 
 
 def _steps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -141,16 +126,6 @@ def _steps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> np.n
 def _center(moments: Moments, found: Estimate, dt: float) -> np.ndarray:
     kept = independent_features(moments, len(found.frame.terms), found.standard.active)
     return logarithm(reduce(moments, kept), dt, moments.count).center
-
-
-def _replicates(pairs: Pairs, found: Estimate, progress: bool | None) -> Iterator[np.ndarray]:
-    """The generator with each stretch counted twice. Leaving one out instead could leave a term without data."""
-    count = min(STRETCHES, len(pairs))
-    with bar(progress, "standard errors", count, "stretch") as ticker:
-        for start, stop in pairwise(len(pairs) * k // count for k in range(count + 1)):
-            stretch = gather(pairs, found.standard, found.frame, [range(start, stop)])
-            yield _center(found.moments + stretch, found, pairs.dt)
-            ticker.update()
 
 
 def _deviations(replicates: Sequence[np.ndarray]) -> np.ndarray:
@@ -179,14 +154,13 @@ def _interval_warnings(names: Sequence[str], squares: np.ndarray, scale: np.ndar
     ]
 
 
-def _lag_warnings(
-    names: Sequence[str], diffusion: np.ndarray, deviations: np.ndarray, lagged: np.ndarray | None, sizes: np.ndarray
-) -> list[str]:
+def _lag_warnings(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[str]:
     """A Markov process has the same generator at every lag. The first coordinate of a function is its mean."""
-    if lagged is None:
+    if reading.lagged is None:
         return []
-    changes = np.abs(lagged[:, 0] - diffusion[:, 0])
-    limits = np.maximum(DOUBTFUL * sizes, SIGNIFICANT * np.linalg.norm(deviations[:, 0], axis=1))
+    changes = np.abs(reading.lagged - reading.diffusion.values[:, 0])[diagonal]
+    errors = np.linalg.norm(reading.diffusion.deviations[diagonal, 0], axis=1)
+    limits = np.maximum(DOUBTFUL * sizes, SIGNIFICANT * errors)
     if not (moved := [name for name, over in zip(names, changes > limits, strict=True) if over]):
         return []
     return [
@@ -196,25 +170,32 @@ def _lag_warnings(
     ]
 
 
-def _noise_warnings(names: Sequence[str], equations: list[Sparse], variances: list[Sparse]) -> list[str]:
+def _noise_warnings(
+    names: Sequence[str], equations: list[Sparse], variances: list[Sparse], sizes: np.ndarray
+) -> list[str]:
     messages = []
-    for what, functions in (("drift", equations), ("diffusion", variances)):
-        if vague := [name for name, f in zip(names, functions, strict=True) if f.uncertainty > DOUBTFUL * f.size]:
+    for what, doubts in (
+        ("drift", [f.weights and f.uncertainty > DOUBTFUL * f.size for f in equations]),
+        ("diffusion", [f.uncertainty > DOUBTFUL * (f.size or size) for f, size in zip(variances, sizes, strict=True)]),
+    ):
+        if vague := [name for name, doubt in zip(names, doubts, strict=True) if doubt]:
             messages.append(
                 f"the {what} of {listing(vague)} is uncertain by more than {DOUBTFUL:.0%}, and weaker terms may be "
-                "missing. Add data: a longer time helps the drift, and more snapshots the diffusion."
+                "missing. A longer record helps the drift, and finer sampling the diffusion."
             )
-    if empty := [name for name, equation in zip(names, equations, strict=True) if not equation.columns]:
+    if empty := [name for name, equation in zip(names, equations, strict=True) if not equation.weights]:
         messages.append(
             f"no term in the drift of {listing(empty)} stands out from the noise, so it is given as zero. "
-            "Unless it diffuses freely, record for a longer time."
+            f"Unless it diffuses freely, record for longer or sample more finely. {SPECTRUM_ONLY}"
         )
     return messages
 
 
-def _sign_warnings(ito: Ito, functions: list[Sparse], candidates: Candidates, spread: np.ndarray) -> list[str]:
-    basis = candidates.basis[:: math.ceil(len(candidates.basis) / 1000)]
-    values = np.array([basis @ (candidates.root[:, f.columns] @ f.weights) for f in functions])
+def _sign_warnings(
+    ito: Ito, dictionary: Dictionary, functions: list[Sparse], starts: np.ndarray, spread: np.ndarray
+) -> list[str]:
+    factors = dictionary.factors(starts[:: math.ceil(len(starts) / SIGN_SAMPLE)])
+    values = np.array([np.array([*f.weights.values()]) @ products([*f.weights], factors) for f in functions])
     sizes = np.where(spread > 0, spread, 1.0)
     share = np.mean(np.linalg.eigvalsh(ito.matrices(values) / np.outer(sizes, sizes))[:, 0] < -DOUBTFUL)
     if share <= INDEFINITE:

@@ -5,14 +5,16 @@ variable is centred and divided by a length well above its spread, a moment's si
 an SVD keeps the means first, then the covariances, and so on.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.standard import Standardizer
 from koopnet.train.chains import Cores, gauged
 
 # A variable's length is this many standard deviations, so each degree weighs that much less than the one before.
@@ -33,14 +35,31 @@ def marginals(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
     return found
 
 
-def _power_moments(basis: Basis, marginal: np.ndarray) -> list[float]:
-    """E[1], E[x] and E[x²], as far as the basis holds them, from the means of its functions."""
-    moments: list[float] = []
-    for function, mean in zip(basis.functions, marginal, strict=True):
-        if function.is_polynomial and function.order <= 2:
-            series = function.power_series()
-            moments.append((mean - series[:-1] @ moments) / series[-1])
-    return moments
+@functools.lru_cache(maxsize=256)
+def _polynomials(basis: Basis) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Where a basis's polynomials stand, the matrix that makes them from 1, x, x², …, and its inverse."""
+    indices = [index for index, function in enumerate(basis.functions) if function.is_polynomial]
+    series = np.array(
+        [np.pad(basis.functions[i].power_series(), (0, len(indices) - 1 - k)) for k, i in enumerate(indices)]
+    )
+    return indices, series, solve_triangular(series, np.eye(len(series)), lower=True)
+
+
+def _power_moments(basis: Basis, marginal: np.ndarray) -> np.ndarray:
+    """E[1], E[x], E[x²], … from the means of a basis's functions."""
+    indices, _, powers = _polynomials(basis)
+    return powers @ marginal[indices]
+
+
+@functools.lru_cache(maxsize=64)
+def _binomials(size: int) -> np.ndarray:
+    return np.array([[float(math.comb(k, j)) for j in range(size)] for k in range(size)])
+
+
+def _affine(size: int, offset: float, slope: float) -> np.ndarray:
+    """The matrix that makes the powers of offset + slope · x from those of x."""
+    k = np.arange(size)
+    return _binomials(size) * offset ** np.maximum(k[:, None] - k, 0) * slope**k
 
 
 def location(dictionary: Dictionary, means: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +97,7 @@ class Gauge:
     def operator(self, cores: Cores, shape: Sequence[int]) -> Cores:
         """T L T⁻¹ cut down to `shape`, so that what is dropped are centred powers."""
         return [
-            np.einsum("ij,ajkb,kl->ailb", forward[:n], core, inverse[:, :n], optimize=True)
+            (forward[:n] @ core.transpose(0, 3, 1, 2) @ inverse[:, :n]).transpose(0, 2, 3, 1)
             for forward, core, inverse, n in zip(self.forward, cores, self.inverse, shape, strict=True)
         ]
 
@@ -98,9 +117,15 @@ def centered(
     centers, variances = location(dictionary, means)
     lengths = np.maximum(np.maximum(spreads * np.sqrt(np.abs(variances)), MEANS * np.abs(centers)), least)
     lengths[lengths == 0] = lengths.max() or 1.0
-    wide, shifts, sizes = wide or dictionary, [], []
-    for basis, mean in zip(wide.bases, means, strict=True):
-        other = np.array([not function.is_polynomial for function in basis.functions])
-        shifts.append(np.where(other, np.pad(mean, (0, len(basis) - len(mean))), 0.0))
-        sizes.append(np.where(other, spreads * np.maximum(np.abs(shifts[-1]), 1.0), 1.0))
-    return Gauge(*zip(*Standardizer(wide, True, centers, lengths, tuple(shifts), tuple(sizes)).matrices(), strict=True))
+    forwards, inverses = [], []
+    for basis, mean, center, length in zip((wide or dictionary).bases, means, centers, lengths, strict=True):
+        shifts = np.concatenate([mean, np.zeros(len(basis) - len(mean))])
+        sizes = spreads * np.maximum(np.abs(shifts), 1.0)  # waves and Gaussians are of order one
+        forward, inverse = np.diag(1 / sizes), np.diag(sizes)
+        forward[:, 0], inverse[:, 0] = -shifts / sizes, shifts
+        indices, series, powers = _polynomials(basis)
+        forward[np.ix_(indices, indices)] = _affine(len(indices), -center / length, 1 / length) @ powers
+        inverse[np.ix_(indices, indices)] = series @ _affine(len(indices), center, length)
+        forwards.append(forward)
+        inverses.append(inverse)
+    return Gauge(forwards, inverses)

@@ -19,6 +19,8 @@ TAIL_SHARE = 0.1
 ROUNDING = 1e-15
 # A term is never rounded more coarsely than this, so that its norm still measures the tail.
 COARSEST = 1e-2
+# Up to this bond, rounding a sum costs little more than the calls that it takes.
+SUMMED_BOND = 40
 # The last exact term may be this share of the first; the error is in the next.
 CLOSURE_SHARE = 1e-3
 
@@ -38,12 +40,14 @@ class Series:
             return first
         sizes = _sizes(self.terms, t)
         roomy = Limits(limits.max_bond and 2 * limits.max_bond, limits.cutoff)
-        total, error = self.terms[-1], float(sizes @ [term.error for term in self.terms])
-        size = sizes[-1]
-        for k in reversed(range(len(sizes) - 1)):  # pairwise, so that bonds stay small; the small terms first
-            total = rounded(added([self.terms[k].cores, total.cores], [sizes[k], size]), roomy if k else limits)
-            size = math.exp(total.log_norm)
-            error += total.error * size
+        error, parts, weights = float(sizes @ [term.error for term in self.terms]), [], []
+        for k in reversed(range(len(sizes))):  # the small terms first, and a few at a time so that bonds stay small
+            parts.append(self.terms[k].cores)
+            weights.append(sizes[k])
+            if k == 0 or (len(parts) > 1 and sum(max(map(len, part)) for part in parts) > SUMMED_BOND):
+                total = rounded(added(parts, weights), roomy if k else limits)
+                size = math.exp(total.log_norm)
+                error, parts, weights = error + total.error * size, [total.cores], [size]
         error += self.tail * (t / self.reach) ** (len(sizes) - 1)
         return replace(total, log_norm=total.log_norm + first.log_norm, error=error / size if size else 0.0)
 
