@@ -34,9 +34,8 @@ def main() -> None:
     print(f"the pass over the pairs: {whole_time - fast_time:.1f} s")
     print(f"dense step: {dense_time:.1f} s")
     print(f"{DEFAULT_MODES} modes and the equations: {fast_time:.1f} s, {dense_time / fast_time:.1f} times faster")
-    print(
-        f"relative difference: eigenvalues {apart:.0e}, equations {abs(rows - expected).max() / abs(expected).max():.0e}"
-    )
+    unequal = abs(rows - expected).max() / abs(expected).max()
+    print(f"relative difference: eigenvalues {apart:.0e}, equations {unequal:.0e}")
     print(f"RMSE of the equations to degree 2: {fast.rmse(system.terms, degree=2):.1e}")
 
 

@@ -81,9 +81,13 @@ class Pairs:
         return sum(map(len, self.segments))
 
     def sample(self, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """(x, y) of `size` pairs drawn without replacement, or of all if there are no more."""
+        """(x, y) of one pair from each of `size` equal stretches, or of all if there are no more.
+
+        Neighbouring pairs are alike, so a free draw, with its clumps and holes, would cover an orbit less well.
+        """
         total = len(self)
-        chosen = np.arange(total) if total <= size else np.sort(np.random.default_rng(seed).choice(total, size, False))
+        bounds = np.arange(min(size, total) + 1) * total // min(size, total)
+        chosen = np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
         edges = np.cumsum([0, *map(len, self.segments)])
         groups = np.split(chosen, np.searchsorted(chosen, edges[1:-1]))
         taken = [s.take(g - edge) for s, g, edge in zip(self.segments, groups, edges, strict=False) if len(g)]

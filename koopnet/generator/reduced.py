@@ -76,7 +76,7 @@ def reduce(moments: Moments, kept: np.ndarray) -> Reduced:
 
 
 def held_out_errors(fitted: Moments, held: Moments, kept: np.ndarray, ranks: list[int], rows: np.ndarray) -> np.ndarray:
-    """For each rank, the relative error on `held` of the step of the features `rows`, as the first `rank` predict it."""
+    """For each rank, the relative error on `held` of the step of the features `rows`, from the first `rank`."""
     columns = np.concatenate([kept, fitted.rank + rows])
     complete = len(kept) == fitted.rank
     fit = fitted.factor[:, columns] if complete else triangle(fitted.factor[:, columns])
