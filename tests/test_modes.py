@@ -85,6 +85,17 @@ def test_implied_timescales_are_flat_only_for_a_markov_process():
     np.testing.assert_allclose(noisy.timescales[:, 0], 1 / (1 + np.log(2) / flat.lag_times), rtol=0.05)
 
 
+def test_a_fast_mode_on_outlying_starts_does_not_outrank_slow_ones():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=5000), [9.0] * 5)
+    y = np.exp(-DT) * x * (x < 9) + np.sqrt(-np.expm1(-2 * DT)) * rng.normal(size=len(x))
+    basis = Monomials(1) + Gaussians([9.0], 1.0)
+    with warnings.catch_warnings(action="ignore", category=KoopnetWarning):  # the outliers' mode dies within a step
+        modes = koopnet.estimate_generator(x, DT, y=y, dictionary=basis, stochastic=True).modes()
+    assert modes[1].rate == pytest.approx(-1, rel=0.2)
+    assert modes[2].residual < modes[1].residual
+
+
 def test_the_train_beats_total_degree_on_a_thin_attractor():
     x = koopnet.systems.lorenz96(10, 4.0).trajectory(2000, 0.05, settle=50)
     errors = []

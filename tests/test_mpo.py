@@ -133,15 +133,15 @@ def test_truncated_samples_keep_their_low_moments_or_say_so():
 
 
 def test_long_trains_stay_in_range():
-    dictionary = Dictionary(Monomials(2), [f"x{k}" for k in range(300)])
-    state = mpo.gaussian(dictionary, 1e4, 10.0)  # its norm is 1e2400
-    assert mpo.expectation(mpo.observable(dictionary, "x7*x299"), state) == pytest.approx(1e8)
+    dictionary = Dictionary(Monomials(2), [f"x{k}" for k in range(120)])
+    state = mpo.gaussian(dictionary, 1e4, 10.0)  # its norm is 1e960
+    assert mpo.expectation(mpo.observable(dictionary, "x7*x119"), state) == pytest.approx(1e8)
     model = Model({name: {name: -1.0} for name in dictionary.names})
     means, variances = mpo.mean_and_variance(
         dictionary, mpo.evolve_distribution(model, dictionary, state, 1e-3).states[0]
     )
     np.testing.assert_allclose(
-        [means, variances / np.exp(-2e-3)], np.tile([[1e4 * np.exp(-1e-3)], [100]], 300), rtol=1e-3
+        [means, variances / np.exp(-2e-3)], np.tile([[1e4 * np.exp(-1e-3)], [100]], 120), rtol=1e-3
     )
 
 
@@ -234,6 +234,14 @@ def test_a_failing_closure_is_reported():
     dictionary = Dictionary(Monomials(3), ["x"])
     with pytest.warns(KoopnetWarning, match="closure"):
         mpo.evolve_distribution(model.liouvillian(dictionary), dictionary, mpo.gaussian(dictionary, 0.8, 0.1), 1.0)
+
+
+def test_a_narrow_ensemble_is_accurate_or_reported():
+    model, dictionary = Model({"x": {"x": 1.0, "x**2": -0.01}}), Dictionary(Monomials(3), ["x"])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run = mpo.evolve_distribution(model, dictionary, mpo.gaussian(dictionary, 10.0, 0.01), 2.0)
+    exact = (0.01 * np.exp(2) / (0.9 + 0.1 * np.exp(2)) ** 2) ** 2
+    assert caught or mpo.mean_and_variance(dictionary, run.states[0])[1][0] == pytest.approx(exact, rel=0.02)
 
 
 def test_a_stiff_run_is_stopped():

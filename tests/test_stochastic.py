@@ -96,6 +96,26 @@ def test_inputs_and_missing_values():
     assert model.terms()["x1"] == pytest.approx({"x1": -1, "u1": 1}, rel=0.1)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_units_do_not_matter(unit):
+    x = ornstein_uhlenbeck(10_000)
+    plain, scaled = (koopnet.fit(z, DT, stochastic=True) for z in (x, unit * x))
+    assert scaled.terms()["x1"] == pytest.approx(plain.terms()["x1"])
+    strength, rate = scaled.diffusion()["x1"]["x1"]["1"] / unit**2, scaled.terms()["x1"]["x1"]
+    assert strength == pytest.approx(plain.diffusion()["x1"]["x1"]["1"])
+    dictionary = Dictionary(Monomials(2), ["x1"])
+    (state,) = mpo.evolve_distribution(scaled, dictionary, mpo.point(dictionary, 0.0), 1.0).states
+    variance = mpo.mean_and_variance(dictionary, state)[1][0] / unit**2
+    assert variance == pytest.approx(strength * np.expm1(2 * rate) / (2 * rate))
+
+
+def test_a_constant_variable():
+    with pytest.warns(KoopnetWarning):
+        model = koopnet.fit(np.column_stack([ornstein_uhlenbeck(10_000), np.full(10_000, 3.0)]), DT, stochastic=True)
+    assert model.terms() == {"x1": pytest.approx({"x1": -1}, rel=0.15), "x2": {}}
+    assert model.diffusion()["x2"] == {"x1": {}, "x2": {}}
+
+
 def test_a_fitted_process_spreads_a_point(model):
     dictionary = Dictionary({"x": Monomials(6), "y": Monomials(2)}, model.names)
     run = mpo.evolve_distribution(model, dictionary, mpo.point(dictionary, [1, 1]), 0.1)

@@ -17,6 +17,7 @@ from koopnet.generator import network, operators, queries
 from koopnet.generator.amuset import Estimate, completed
 from koopnet.generator.ito import Ito
 from koopnet.generator.modes import Modes, modes
+from koopnet.generator.network import Chain
 from koopnet.memory import count_text, size_text
 from koopnet.tensors import quimb
 from koopnet.train import amplitude, search
@@ -197,8 +198,8 @@ class Generator:
     # Coefficients.
 
     @cached_property
-    def _chain(self) -> "network.Chain":
-        return network.Chain(network.operator(self._trains))
+    def _chain(self) -> Chain:
+        return Chain(network.operator(self._trains))
 
     def _row(self, text: str) -> Term:
         if text in self.names and self.dictionary.state_term(self.names.index(text)) is None:

@@ -31,7 +31,7 @@ class Ito:
         # Each observable is a product, {variable: its weights on that variable's standardised basis}.
         self.slots: dict[tuple[tuple[int, int], ...], int] = {}
         self.charts = [self._chart(k) for k in range(self.states)]
-        observables = []
+        observables: list[dict[int, np.ndarray]] = []
         for k, chart in enumerate(self.charts):
             for a, weights in enumerate(chart):
                 self.slots[((k, a),)] = len(observables)

@@ -150,8 +150,11 @@ def modes(
                 f"{estimate.frame.rank} terms were fitted to only {estimate.moments.count} pairs, so the residuals on "
                 "those pairs are too small. Measure them on other data: modes(x, t)."
             )
+    doubts = residuals
+    if estimate.stochastic:  # noise makes this residual; a mode that beats it lives on a few transient snapshots
+        doubts = np.maximum(residuals, np.sqrt(-np.expm1(2 * estimate.dt * np.minimum(log.eigenvalues.real, 0.0))))
     # Rounded and stable, so that a conjugate pair stays together.
-    order = [int(k) for k in np.argsort(residuals.astype(np.float32), kind="stable") if residuals[k] <= limit]
+    order = [int(k) for k in np.argsort(doubts.astype(np.float32), kind="stable") if doubts[k] <= limit]
     shapes = _koopman_modes(estimate)
     return Modes(
         tuple(

@@ -11,10 +11,12 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.mpo.gauge import location
 from koopnet.train.chains import Cores, operator_cores
 
-# Errors are measured against a variable's spread, or this share of its travel if the distribution is narrower.
-TRAVEL_SHARE = 0.05
+# A point has no spread against which to measure errors, so this share of its travel stands in.
+TRAVEL_SHARE = 0.03
 # A variance is a difference of moments, and is not resolved below this share of the largest.
-RESOLVED = 1e-7
+RESOLVED = 1e-9
+# The variance of a point is rounding, below this share of its square.
+CERTAIN = 1e-14
 
 
 def _degree(basis: Basis) -> int:
@@ -50,28 +52,39 @@ def cruder(dictionary: Dictionary) -> tuple[Dictionary, list[list[int]]]:
     bases, kept = [], []
     for basis in dictionary.bases:
         top = {"sin": 0, "cos": 0} | {f.kind: f.order for f in basis.functions if f.kind in ("sin", "cos")}
-        last = [f.order == (_degree(basis) if f.is_polynomial else top.get(f.kind)) > 1 for f in basis.functions]
+        last = [f.order == (_degree(basis) if f.is_polynomial else top.get(f.kind, 0)) > 1 for f in basis.functions]
         kept.append([index for index, dropped in enumerate(last) if not dropped])
         bases.append(Basis((basis.functions[index] for index in kept[-1]), basis.text))
     return Dictionary(bases, dictionary.names), kept
 
 
+def _unresolved(dictionary: Dictionary, start: Sequence[np.ndarray], centers: np.ndarray) -> np.ndarray:
+    """The variance of each variable below which none can be told from zero."""
+    origins, variances = location(dictionary, start)
+    floor = RESOLVED * np.maximum(centers**2, origins**2) + np.finfo(float).tiny
+    certain = (np.abs(variances) <= CERTAIN * origins**2).all()
+    return floor + (TRAVEL_SHARE * (centers - origins)) ** 2 * certain
+
+
+def negative_variances(dictionary: Dictionary, start: Sequence[np.ndarray], means: Sequence[np.ndarray]) -> list[str]:
+    """The variables whose variance no distribution could have."""
+    centers, variances = location(dictionary, means)
+    floors = _unresolved(dictionary, start, centers) + RESOLVED * np.abs(variances).max()
+    return [name for name, negative in zip(dictionary.names, variances < -floors, strict=True) if negative]
+
+
 def disagreement(
-    dictionary: Dictionary,
-    start: Sequence[np.ndarray],
-    means: Sequence[np.ndarray],
-    crude_means: Sequence[np.ndarray],
+    dictionary: Dictionary, start: Sequence[np.ndarray], means: Sequence[np.ndarray], crude_means: Sequence[np.ndarray]
 ) -> float:
     """The largest difference of a mean in standard deviations, of a variance as a share of it, or of a harmonic."""
     crude, kept = cruder(dictionary)
     (centers, variances), (crude_centers, crude_variances) = location(dictionary, means), location(crude, crude_means)
-    travel = centers - location(dictionary, start)[0]
-    squares = np.abs(variances) + (TRAVEL_SHARE * travel) ** 2 + RESOLVED * centers**2 + np.finfo(float).tiny
-    degrees = np.array([_degree(basis) for basis in crude.bases])
+    floors, degrees = _unresolved(dictionary, start, centers), np.array([_degree(b) for b in dictionary.bases])
+    squares = np.abs(variances) + floors
+    compared = (degrees > 2) & (np.abs(variances) > floors)
     gaps = [
-        *np.where(np.array([_degree(b) for b in dictionary.bases]) > 1, np.abs(centers - crude_centers), 0.0)
-        / np.sqrt(squares),
-        *np.where(degrees > 1, np.abs(variances - crude_variances), 0.0) / squares,
+        *(np.abs(centers - crude_centers) / np.sqrt(squares))[degrees > 1],
+        *(np.abs(variances - crude_variances) / squares)[compared],
     ]
     for basis, mean, crude_mean, indices in zip(crude.bases, means, crude_means, kept, strict=True):
         first = [function.kind in ("sin", "cos") and function.order == 1 for function in basis.functions]

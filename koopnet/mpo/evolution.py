@@ -25,10 +25,11 @@ from koopnet.train.rounding import Limits
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-# A variance is about 0.001 in the centred norm, so a truncation error of that size may spoil it.
-NOTABLE_ERROR = 1e-3
-# The cruder run's error is some ten times the run's own, so at this disagreement that is about 1%.
-NOTABLE_DISAGREEMENT = 0.1
+# Truncation errors worth a warning. In a distribution's centred norm a whole variance is about 0.001.
+NOTABLE_FOR_OBSERVABLES = 1e-3
+NOTABLE_FOR_DISTRIBUTIONS = 1e-4
+# On Lorenz-96, variances are wrong by about 1% where the cruder run disagrees by this much.
+NOTABLE_DISAGREEMENT = 0.02
 # The cruder run halves the bond, but not below this.
 LEAST_CRUDE_BOND = 16
 REMEDY = "Evolve for a shorter time, or raise the dictionary's degree and max_bond."
@@ -44,7 +45,7 @@ class Evolution:
         bond_sizes: its largest bond.
         truncation_errors: the sum of the relative errors made so far by cutting bonds and series.
         closure_errors: how far a distribution's means and variances are from those of a cruder run, with one degree
-            less and half the bond. It overstates their error. None where there is no cruder run.
+            less and half the bond. It is a rough measure of their error. None where there is no cruder run.
     """
 
     times: np.ndarray
@@ -92,7 +93,7 @@ def evolve_distribution(
             path = list(_moments(source, dictionary, start, times, limits))
             gaps = _closure_errors(source, dictionary, start, times, limits, [cores for cores, _ in path])
     for k, (time, (cores, _)) in enumerate(zip(times, path, strict=True)):
-        if names := states.negative_variances(dictionary, cores):
+        if names := closure.negative_variances(dictionary, _means(start), _means(cores)):
             warn(f"the closure has failed by t = {time:.6g}: the variance of {listing(names)} is negative. {REMEDY}")
             break
         if gaps is not None and gaps[k] > NOTABLE_DISAGREEMENT:
@@ -102,7 +103,7 @@ def evolve_distribution(
                 f"by {gaps[k]:.2g} of the spread. {REMEDY}{hint}"
             )
             break
-    return _evolution(times, path, gaps)
+    return _evolution(times, path, gaps, NOTABLE_FOR_DISTRIBUTIONS)
 
 
 def evolve_observable(
@@ -122,7 +123,8 @@ def evolve_observable(
     The other arguments are those of `evolve_distribution`.
     """
     start = state_cores(observable, "observable", states.checked_dictionary(dictionary).shape)
-    times, limits, matrix, wide = _times(t), Limits(max_bond, cutoff), [], dictionary
+    times, limits, wide = _times(t), Limits(max_bond, cutoff), dictionary
+    matrix: Cores = []
     if isinstance(operator, Model):
         matrix, wide = closure.whole_rows(operator, dictionary)
     elif not isinstance(operator, Generator):
@@ -136,7 +138,7 @@ def evolve_observable(
     else:
         path = by_steps([core.swapaxes(1, 2) for core in matrix], start, times, limits, lambda *_: gauge)
     with one_thread():
-        return _evolution(times, list(path), None)
+        return _evolution(times, list(path), None, NOTABLE_FOR_OBSERVABLES)
 
 
 def _times(t: ArrayLike) -> np.ndarray:
@@ -172,13 +174,13 @@ def _moments(source: Model | Cores, dictionary: Dictionary, start: Cores, times:
     order = closure.exact_order(source, dictionary) if isinstance(source, Model) else None
 
     def gauge_for(cores: Cores, step: float) -> Gauge:
-        return centered(dictionary, _means(cores), least=step * _speeds(matrix, dictionary, cores), wide=wide)
+        return centered(dictionary, _means(cores), least=_travel(matrix, dictionary, cores, step), wide=wide)
 
     return by_steps(matrix, start, times, limits, gauge_for, order)
 
 
-def _speeds(matrix: Cores, dictionary: Dictionary, cores: Cores) -> np.ndarray:
-    """How fast each variable's mean moves."""
+def _travel(matrix: Cores, dictionary: Dictionary, cores: Cores, step: float) -> np.ndarray:
+    """How far each variable moves or spreads in a step, at its present pace."""
     matrix = [w[:, : core.shape[1], : core.shape[1]] for w, core in zip(matrix, cores, strict=True)]
     rights = [np.ones((1, 1))]
     for w, core in zip(matrix[:0:-1], cores[:0:-1], strict=True):
@@ -188,7 +190,12 @@ def _speeds(matrix: Cores, dictionary: Dictionary, cores: Cores) -> np.ndarray:
         block = np.tensordot(w, np.tensordot(left, core, 1), ((0, 2), (0, 1)))
         left = block[0]
         rates.append(np.tensordot(block, right, 2))
-    return np.abs(location(dictionary, rates)[0]) / marginals(cores)[0][0]
+    means, mass = _means(cores), marginals(cores)[0][0]
+    (centers, before), (moved, after) = (
+        location(dictionary, [mean + time * rate / mass for mean, rate in zip(means, rates, strict=True)])
+        for time in (0.0, step)
+    )
+    return np.maximum(np.abs(moved - centers), np.sqrt(np.abs(after - before)))
 
 
 def _closure_errors(
@@ -208,11 +215,13 @@ def _closure_errors(
     return gaps
 
 
-def _evolution(times: np.ndarray, path: list[tuple[Cores, float]], gaps: np.ndarray | None) -> Evolution:
+def _evolution(
+    times: np.ndarray, path: list[tuple[Cores, float]], gaps: np.ndarray | None, notable: float
+) -> Evolution:
     errors = np.array([error for _, error in path])
-    if errors.max() > NOTABLE_ERROR:
+    if errors.max() > notable:
         warn(
-            f"the truncation error passes {NOTABLE_ERROR:g} by t = {times[np.argmax(errors > NOTABLE_ERROR)]:.6g}, "
+            f"the truncation error passes {notable:g} by t = {times[np.argmax(errors > notable)]:.6g}, "
             f"and reaches {errors.max():.2g}. Raise max_bond, lower cutoff, or evolve for a shorter time."
         )
     bonds = np.array([max(map(len, cores)) for cores, _ in path])

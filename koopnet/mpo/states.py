@@ -29,8 +29,6 @@ DEFAULT_CUTOFF = 1e-10
 NODES = 101
 # Samples join the state at least this many at a time.
 SAMPLES_AT_ONCE = 32
-# A variance may be this share of the second moment below zero through rounding and truncation.
-NEGATIVE_VARIANCE = 1e-7
 # A variance is about 0.001 in the centred norm, so above this error a covariance may be off by 1% of one.
 NOTABLE_ERROR = 1e-5
 
@@ -56,10 +54,6 @@ def distribution_cores(dictionary: Dictionary, distribution: Any, name: str = "d
             "koopnet.mpo.point, gaussian and samples make distributions."
         )
     return cores
-
-
-def normalized_marginals(cores: Cores) -> list[np.ndarray]:
-    return [mean / mean[0] for mean in marginals(cores)]
 
 
 def observable(dictionary: Dictionary, terms: str | Mapping[str, float]) -> "MatrixProductState":
@@ -145,7 +139,8 @@ def samples(
 
 def _mean_of_products(factors: list[np.ndarray], limits: Limits) -> tuple[Cores, float]:
     """The mean of m product states, added in blocks to a running sum that has some room to spare."""
-    count, cores, log_norm, error = factors[0].shape[1], [], 0.0, 0.0
+    cores: Cores = []
+    count, log_norm, error = factors[0].shape[1], 0.0, 0.0
     roomy = Limits(limits.max_bond and 2 * limits.max_bond, limits.cutoff / count)
     size = max(SAMPLES_AT_ONCE, limits.max_bond or 0)
     for start in range(0, count, size):
@@ -168,13 +163,6 @@ def expectation(observable: "MatrixProductState", distribution: "MatrixProductSt
     return overlap(coefficients, moments).item()
 
 
-def negative_variances(dictionary: Dictionary, cores: Cores) -> list[str]:
-    """The variables whose variance no distribution could have."""
-    means, variances = location(dictionary, normalized_marginals(cores))
-    floor = NEGATIVE_VARIANCE * (means**2 + np.abs(variances)).max()
-    return [name for name, variance in zip(dictionary.names, variances, strict=True) if variance < -floor]
-
-
 def mean_and_variance(dictionary: Dictionary, distribution: "MatrixProductState") -> tuple[np.ndarray, np.ndarray]:
     """Each variable's mean and variance, in the order of the dictionary's names."""
     cores = distribution_cores(checked_dictionary(dictionary), distribution)
@@ -184,4 +172,4 @@ def mean_and_variance(dictionary: Dictionary, distribution: "MatrixProductState"
             f"the dictionary lacks the square of {listing(short)}, so it holds no variance. Join Monomials(2) to the "
             "basis, or take the mean of any term with expectation."
         )
-    return location(dictionary, normalized_marginals(cores))
+    return location(dictionary, [mean / mean[0] for mean in marginals(cores)])

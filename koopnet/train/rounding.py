@@ -116,7 +116,7 @@ def rounded_product(
         if min(matrix.shape) > width:
             matrix = matrix @ rng.standard_normal((matrix.shape[1], int(width)))
         elif matrix.shape[1] > len(matrix):
-            matrix = np.linalg.qr(matrix.T, mode="r").T
+            matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
         rights.append(unit(matrix)[0].reshape(len(core), len(w), -1))
     cores, carried, log_scale = [], np.ones((1, 1, 1)), 0.0
     for w, core, right in zip(operator, state, reversed(rights), strict=True):

@@ -77,7 +77,8 @@ def operator_sum(
     if not products:
         return [np.zeros((1, *shape, 1)) for shape in shapes]
     tables = _automaton(products, len(shapes))
-    bonds = [[BEFORE], *(list(dict.fromkeys(right for _, right, _ in links)) for links in tables)]
+    bonds: list[list[Hashable]] = [[BEFORE]]
+    bonds += [list(dict.fromkeys(right for _, right, _ in links)) for links in tables]
     size = sum(len(a) * n * m * len(b) for a, (n, m), b in zip(bonds, shapes, bonds[1:], strict=False))
     reserve(size, f"a network of bond {max(map(len, bonds)):,}", remedy)
     cores = []
