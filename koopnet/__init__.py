@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     )
     from koopnet.dictionary.product import Dictionary
     from koopnet.equations.api import fit
+    from koopnet.equations.estimator import Estimator as Estimator
     from koopnet.equations.model import Model
     from koopnet.generator.api import amuset, estimate_generator, global_svd
     from koopnet.generator.generator import Generator
@@ -50,6 +51,7 @@ _HOMES = {
     ),
     "dictionary.product": ("Dictionary",),
     "equations.api": ("fit",),
+    "equations.estimator": ("Estimator",),  # not in __all__, so that `import *` works without scikit-learn
     "equations.model": ("Model",),
     "generator.api": ("amuset", "estimate_generator", "global_svd"),
     "generator.generator": ("Generator",),

@@ -20,7 +20,7 @@ from koopnet.linalg import triangle
 EXACT = 1e-8
 # Paths are integrated to this share of the typical miss, within these limits.
 TOLERANCE_SHARE = 1e-3
-TOLERANCES = (1e-13, 1e-4)
+TOLERANCES = (1e-12, 1e-4)
 MOST_STEPS = 100
 # What a step that cannot be integrated counts as missing by, in standard deviations.
 FAILED_MISS = 3.0

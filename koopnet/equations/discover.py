@@ -30,6 +30,8 @@ EVIDENT_SHARE = 1e-4
 # so it counts as so few values that a term must explain most of it.
 NUMERICAL = 1e-3
 NUMERICAL_VALUES = 10
+# Larger misses in up to this share of the steps are faults in the data, not in the equations.
+FEW_OUTLIERS = 0.1
 # More terms than this in the average equation may be fitting a systematic error until it looks like noise.
 DENSE = 6
 # They are given up for half as many, if those miss by less than this share of a step.
@@ -58,9 +60,8 @@ class Refined:
         """Whether the misfit is tiny but not white, as an integrator's error is."""
         shooting, left = self.shooting, self.residuals
         tiny = shooting.relative_error(self.fit) < NUMERICAL and not left.failures and np.isfinite(self.fit.score)
-        return bool(
-            tiny and (shooting.exact(self.fit) or not left.white) and left.outliers < 0.1 * len(shooting.data.steps)
-        )
+        throughout = left.worst_miss < NUMERICAL or left.outliers < FEW_OUTLIERS * len(shooting.data.steps)
+        return bool(tiny and throughout and (shooting.exact(self.fit) or not left.white))
 
 
 @dataclass(frozen=True, eq=False)

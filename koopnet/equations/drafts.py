@@ -8,7 +8,7 @@ import numpy as np
 from koopnet.dictionary.terms import Term
 from koopnet.equations.candidates import Entries, Pool, Prior
 from koopnet.equations.collocation import SHARED_TERMS, Collocation, Draft
-from koopnet.equations.observations import Observations
+from koopnet.equations.observations import Observations, deviation
 from koopnet.equations.program import Compiler
 from koopnet.generator.screen import Screen
 
@@ -62,7 +62,7 @@ class Drafter:
         """Whether a draft is exact, or misses by no more than the noise of finely sampled data would by itself."""
         lag = self.data.lag
         expected = np.pi / (2 * np.sqrt(lag)) * self.data.roughness  # a sine window's slope, applied to white noise
-        at_noise = lag > 1 and (np.median(np.abs(draft.misses), axis=0) < 1.3 * 0.6745 * expected).all()
+        at_noise = lag > 1 and (deviation(draft.misses) < 1.3 * expected).all()
         return draft.exact or bool(at_noise)
 
     def own_terms(self, entries: Entries) -> list[list[Term]]:

@@ -1,5 +1,6 @@
 """The snapshots that equations are fitted to: all runs in one array, bounded in size, with angles unwrapped."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -29,6 +30,11 @@ GAP = 5.0
 NEGLIGIBLE_NOISE = 1e-3
 # A window that averages noise spans the time in which the state moves this many standard deviations.
 WINDOW_MOVE = 0.7
+
+
+def deviation(values: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column about zero, from its median size, so that outliers do not count."""
+    return np.median(np.abs(values), axis=0) / 0.6745
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +98,24 @@ class Observations:
             self._moves[lag] = np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
         return self._moves[lag]
 
+    def _roughness(self, order: int) -> np.ndarray:
+        """The white noise, in standard deviations, that would give the differences of this order their size."""
+        if not len(rows := self.spans(order)):
+            return np.full(self.states, np.inf)
+        differences = np.diff(self.points[:, : self.states] / self.scale, order, axis=0)[rows]
+        return deviation(differences) / math.sqrt(math.comb(2 * order, order))
+
     @cached_property
     def roughness(self) -> np.ndarray:
-        """An upper bound on each state's noise, in standard deviations, from sixth differences."""
-        if not len(rows := self.spans(6)):
-            return np.full(self.states, np.inf)
-        differences = np.diff(self.points[:, : self.states] / self.scale, 6, axis=0)[rows]
-        return np.median(np.abs(differences), axis=0) / (0.6745 * np.sqrt(924))  # 924 = Σ binomial(6, k)²
+        """An upper bound on each state's noise, in standard deviations."""
+        return self._roughness(6)
 
     @cached_property
     def lag(self) -> int:
         """The steps in a window over which noise averages out; 1 for clean or coarse data."""
         lag = 1
-        if (self.roughness > NEGLIGIBLE_NOISE * self.move(1)).any():
+        noisy = self._roughness(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
+        if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
             while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
                 if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > WINDOW_MOVE**2:
                     break

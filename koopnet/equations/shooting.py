@@ -14,18 +14,18 @@ from koopnet.equations import kalman
 from koopnet.equations.candidates import Entries, Pool
 from koopnet.equations.collocation import EXACT, Draft
 from koopnet.equations.flow import sensitivities, stepper
-from koopnet.equations.observations import Observations
+from koopnet.equations.observations import Observations, deviation
 from koopnet.equations.program import Compiler
 from koopnet.equations.subsets import Regression, Rules
 from koopnet.linalg import triangle
 
 # Errors below this many standard deviations are rounding.
-ROUNDING = 1e-13
+ROUNDING = 1e-12
 # Variances stay within this ratio of the largest, in standard units, so that the filter keeps its digits.
 VARIANCE_RANGE = 1e-7
 # Paths are integrated to this share of the smallest error, within these limits.
 TOLERANCE_SHARE = 1e-3
-TOLERANCES = (1e-13, 1e-5)
+TOLERANCES = (1e-12, 1e-5)
 MOST_STEPS = 300
 # What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
 FAILURE = 40.0
@@ -79,7 +79,7 @@ class Shooting:
     def start(self, draft: Draft) -> Fit:
         """A fit at the observed states, with the draft's misses shared between noise and process error."""
         data = self.data
-        miss = np.maximum(np.median(np.abs(draft.misses), axis=0) / 0.6745, ROUNDING)
+        miss = np.maximum(deviation(draft.misses), ROUNDING)
         noise = np.clip(data.roughness, 0.1 * miss, miss)
         if np.isnan(data.values).any():  # interpolated states must be free to move
             miss = np.maximum(miss, 0.1 * data.move(1))

@@ -119,8 +119,9 @@ def _judge_draft(found: Drafted, dictionary: Dictionary) -> Verdict:
 
 
 def _misfit_warning(name: str, misfit: float) -> str:
+    percent = min(float(f"{100 * misfit:.2g}"), 100)
     return (
-        f"the misfit is far above the noise: in each step the equations miss {min(float(format(100 * misfit, '.2g')), 100):g}% of the change of "
+        f"the misfit is far above the noise: in each step the equations miss {percent:g}% of the change of "
         f"{name}, in a way that independent measurement noise does not explain. Terms or variables may be missing "
         "(try another dictionary=), the sampling too coarse, the data filtered or loosely integrated, or the process "
         "random (stochastic=True)."
