@@ -192,7 +192,8 @@ def test_plot(run, name, start):
 def test_the_wake_of_a_cylinder_rings_at_harmonics(run):
     if not (wake := ROOT.parent / "shared/data/cylinder_wake.dat").exists():
         pytest.skip("the measured data are absent")
-    spectrum = np.array(strict(run("fit", wake, "--start", 200, "--json")[0])["eigenvalues"]) @ [1, 1j]
+    out, _ = run("fit", wake, "--start", 200, "--json", "--allow", 1)  # the spectrum does not need the slow search
+    spectrum = np.array(strict(out)["eigenvalues"]) @ [1, 1j]
     for k in (1, 2, 3, 4, -1, -2, -3, -4):
         assert np.abs(spectrum - 1.125j * k).min() < 1e-3
 

@@ -3,13 +3,14 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from koopnet.cli.console import with_flags
+from koopnet.cli.console import legible, with_flags
 from koopnet.data.table import Table
 from koopnet.equations import text
 from koopnet.equations.model import PRINTED_DIGITS, Model
@@ -83,6 +84,7 @@ def _spectrum(generator: Generator) -> list[str]:
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:
     """The rows of a table, indented and aligned."""
+    rows = [[legible(cell, sys.stdout) for cell in row] for row in rows]  # stand-ins change the widths
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

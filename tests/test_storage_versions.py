@@ -1,0 +1,60 @@
+"""Files of every version of the format load for good. Never rewrite those in tests/data: add new ones."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import koopnet
+from koopnet.storage.header import VERSION
+
+DATA = Path(__file__).parent / "data"
+# All were made from simulated data. The expected results are those of the objects before they were saved.
+EXPECTED = json.loads((DATA / "version1.json").read_text())
+AT = np.array(EXPECTED["at"])
+
+
+def assert_terms(found, expected):
+    assert {name: list(row) for name, row in found.items()} == {name: list(row) for name, row in expected.items()}
+    for name, row in expected.items():
+        assert found[name] == pytest.approx(row, rel=1e-9)
+
+
+def assert_generator(generator, expected):
+    at = AT[:, : len(generator.names)]
+    assert [[z.real, z.imag] for z in generator.eigenvalues.tolist()] == expected["eigenvalues"]
+    assert (generator.warnings, generator.bond_sizes) == (expected["warnings"], expected["bond_sizes"])
+    assert_terms(generator.terms(0.05), expected["terms"])
+    np.testing.assert_allclose(generator.derivative(at), expected["derivative"], rtol=1e-9)
+    np.testing.assert_allclose(generator.predict(at, 0.2), expected["predict"], rtol=1e-8)
+    np.testing.assert_allclose(generator.eigenfunctions(at).real, expected["eigenfunctions"], atol=1e-9)
+
+
+def test_the_current_version_has_kept_files():
+    assert list(DATA.glob(f"version{VERSION}-*.koopnet"))
+
+
+def test_a_version_1_model():
+    """x' = v, v' = −4 sin(x) − 0.2 v + force, with noise."""
+    model, expected = koopnet.load(DATA / "version1-model.koopnet"), EXPECTED["model"]
+    assert (model.terms(), model.standard_errors()) == (expected["terms"], expected["standard_errors"])
+    assert (model.noise(), model.input_names) == (expected["noise"], ("force",))
+    x, v, force = AT.T
+    truth = np.c_[v, -4 * np.sin(x) - 0.2 * v + force]
+    np.testing.assert_allclose(model.derivative(AT[:, :2], u=force), truth, atol=0.01)
+    assert_generator(model.generator, expected["generator"])
+
+
+def test_a_version_1_random_process():
+    """dx = −x dt + √2 dW."""
+    model, expected = koopnet.load(DATA / "version1-stochastic.koopnet"), EXPECTED["stochastic"]
+    assert (model.terms(), model.diffusion()) == (expected["terms"], expected["diffusion"])
+    assert model.diffusion()["x1"]["x1"]["1"] == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["generator", "schur"])
+def test_a_version_1_generator(name):
+    """Van der Pol's, on a filled frame with every kind of function; and one with a Schur logarithm."""
+    own = koopnet.Functions({"tanh": np.tanh})
+    assert_generator(koopnet.load(DATA / f"version1-{name}.koopnet", dictionary=own), EXPECTED[name])
