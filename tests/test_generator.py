@@ -74,7 +74,7 @@ def test_van_der_pol_gives_the_matrix_in_the_paper():
     generator = koopnet.estimate_generator(systems.van_der_pol().trajectory(1000, 0.1), 0.1)
     found = generator.coefficients(["1", "x1", "x1**2", "x2"], ["1", "x1", "x1**2", "x2", "x1*x2", "x1**2*x2"]).T
     printed = [[0, 0, 0.01, 0], [0, 0, 0, -1], [0, 0, 0, 0], [0, 1, 0, 1], [0, 0, 2, 0], [0, 0, 0, -1]]
-    np.testing.assert_allclose(found, printed, atol=0.0101)
+    np.testing.assert_allclose(found, printed, atol=0.005)
 
 
 def test_lotka_volterra_beats_the_paper():

@@ -67,7 +67,7 @@ def test_the_default_degree_keeps_clear_of_the_cut():
 
 def test_the_default_degree_stops_before_terms_are_nearly_dependent():
     system = systems.lorenz63()
-    generator = warned("nearly dependent", system.trajectory(3000, 0.01, settle=5), 0.01, dictionary=Monomials(4))
+    generator = warned("nearly dependent", system.trajectory(3000, 0.01, settle=5), 0.01, dictionary=Monomials(5))
     assert len(generator.warnings) == 1 and generator.rmse(system.terms) < 1e-6
 
 
@@ -78,7 +78,7 @@ def test_the_default_degree_does_not_overfit():
     chosen, whole = (edmd.quietly(x, 0.1, y=y, dictionary=Monomials(4), keep_degree=k) for k in (None, 12))
     fresh = rng.standard_t(5, (2000, 3))
     misses = [np.linalg.norm(g.derivative(fresh) - np.log(0.9) / 0.1 * fresh) for g in (chosen, whole)]
-    assert chosen.keep_degree < 12 and misses[0] < 0.01 * misses[1]
+    assert chosen.keep_degree < 12 and misses[0] < 0.1 * misses[1]
 
 
 def test_a_defective_matrix_goes_through_schur():

@@ -186,6 +186,8 @@ def gather_folds(
             projector = projector.whitened(len(pairs), guide)
     each = 3 * rank**2 * len(parts) + 3 * max(BLOCK_FLOATS, 2 * rank * size)
     workers = min(threads(), WORKING_FLOATS // each, len(pairs) // size)
+    if projector.root is None and rank >= THREADED_RANK:  # QR is then nearly all the work, and only BLAS can share it
+        workers = 1
     totals, first = [Moments.none(rank) for _ in parts], 0
     spread: list[tuple[Segment, int]] = []
     with one_thread() if workers > 1 else blas_threads(rank):
