@@ -59,7 +59,8 @@ def by_steps(
         if steps >= TRIAL_STEPS and (length * MOST_STEPS < end - now or steps > 2 * MOST_STEPS):
             raise KoopnetError(
                 f"at t = {sign * now:.6g} the steps are only {length:.2g} long, so t = {sign * end:g} is over "
-                f"{MOST_STEPS:,} steps away: the operator is stiff, or the state blows up. Evolve for a shorter time."
+                f"{MOST_STEPS:,} steps away: the operator is stiff, or the closure has failed and the state blows "
+                "up. Evolve for a shorter time."
             )
         if length < min(expected / MISJUDGED, end - now):
             continue
