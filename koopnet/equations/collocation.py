@@ -121,7 +121,7 @@ class Collocation:
         for i, problem in enumerate(self.regressions(draft, integrals)):
             free = self.pool.free[i]
             starts = [np.flatnonzero(active[i, free]), np.arange(0), np.arange(free.sum())]
-            weights[i, free] = problem.solve(problem.search(starts, thorough=True)[0])
+            weights[i, free] = problem.solve(problem.search(starts)[0])
         return weights
 
     def run(self, entries: Entries, rounds: int, miss: float = 1.0) -> Draft:

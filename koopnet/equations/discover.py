@@ -20,8 +20,11 @@ MOST_WORK = 2e8
 QUICK_TERMS = 130
 # A draft whose miss is within this factor of the best one's is refined before those of higher degree.
 COMPETITIVE = 2.0
-# Further attempts end once this many in a row have not lowered the score.
+# Further attempts end once this many in a row have not lowered the score by this much for each value.
 FRUITLESS = 4
+PROGRESS = 0.05
+# One such attempt is enough for dense equations, which are slow to refine, if they miss by under this share of a step.
+CLOSE = 0.1
 # A systematic misfit counts as one independent value for each standard deviation that the state travels, within
 # these limits for each state. A term that carries this share of the signal's variance is worth having regardless.
 SYSTEMATIC_VALUES = (50, 200)
@@ -34,7 +37,7 @@ NUMERICAL_VALUES = 10
 FEW_OUTLIERS = 0.1
 # More terms than this in the average equation may be fitting a systematic error until it looks like noise.
 DENSE = 6
-# They are given up for half as many, if those miss by less than this share of a step.
+# They are given up for half as many, if those miss by less than twice as much, plus this share of a step.
 SLIGHT = 0.03
 
 
@@ -54,6 +57,15 @@ class Refined:
     def explains(self) -> bool:
         """Whether nothing is left but an integrator's error or independent noise."""
         return (self.fit.converged and self.residuals.white) or self.numerical
+
+    @property
+    def close(self) -> bool:
+        """Whether the fit follows the motion, so that another attempt can change details at most."""
+        return not self.residuals.failures and self.shooting.relative_error(self.fit) < CLOSE
+
+    @property
+    def dense(self) -> bool:
+        return len(self.fit.entries) > DENSE * self.shooting.data.states
 
     @property
     def numerical(self) -> bool:
@@ -156,8 +168,12 @@ def _refinements(drafter: Drafter, drafts: list[tuple[Pool, Draft]]) -> Iterator
 def _best(refinements: Iterator[Refined], best: Refined | None = None) -> Refined:
     """The best of these, taken until one explains the data or several in a row bring nothing."""
     best, idle = best or next(refinements), 0
-    while not best.explains and idle < FRUITLESS and (found := next(refinements, None)) is not None:
-        idle = 0 if found.fit.score < best.fit.score - 1 else idle + 1
+    while (
+        not best.explains
+        and idle < (1 if best.dense and best.close else FRUITLESS)
+        and (found := next(refinements, None)) is not None
+    ):
+        idle = 0 if found.fit.score < best.fit.score - PROGRESS * best.shooting.data.count else idle + 1
         best = found if found.fit.score < best.fit.score else best
     return best
 
@@ -185,16 +201,21 @@ def _cautious(found: Refined) -> Refined:
 
 
 def _sparser(drafter: Drafter, found: Refined) -> Refined:
-    """For dense equations, look again from the low degrees up, at the prices of a systematic misfit."""
+    """For dense equations, look again from the first degree up, at the prices of a systematic misfit."""
     data, size = found.shooting.data, len(found.fit.entries)
-    if size <= DENSE * data.states or found.shooting.exact(found.fit) or not np.isfinite(found.fit.score):
+    if not found.dense or found.shooting.exact(found.fit) or not np.isfinite(found.fit.score):
         return found
     caution, again = _caution(found), Drafter(data, drafter.prior, drafter.top, drafter.advance)
-    for pool in again.levels.values():
+
+    def error(fit: Fit) -> float:
+        """Of the median state, as a share of its change over a step: one that barely moves should not decide."""
+        return float(np.median(np.sqrt(fit.noise + fit.process) / (data.scale * data.move(1))))
+
+    for pool in [again.prior.pool([again.dictionary.up_to(1)] * data.states), *again.levels.values()]:
         if len(pool.terms) <= QUICK_TERMS:
             shooting = Shooting(data, again.compiler, pool, caution)
             fit = select(shooting, shooting.settle(shooting.start(again.draft(pool))), set())
-            if 2 * len(fit.entries) <= size and shooting.relative_error(fit) < SLIGHT and np.isfinite(fit.score):
+            if 2 * len(fit.entries) <= size and error(fit) < SLIGHT + 2 * error(found.fit) and np.isfinite(fit.score):
                 return Refined.of(shooting, fit)
     return found
 

@@ -97,7 +97,7 @@ def _better(shooting: Shooting, fit: Fit, around: Survey, most: int) -> Iterator
     degrees = [np.flatnonzero(costs <= cost) for cost in np.unique(costs)]
     starts = [around.active, np.arange(0), *(columns for columns in degrees if len(columns) <= MOST_ELIMINATED)]
     now, current = problem.score(around.active), pool.weights(fit.entries)[varied]
-    for subset in problem.search(starts, thorough=True)[:most]:
+    for subset in problem.search(starts)[:most]:
         if problem.score(subset) < now - 1e-3:
             weights = pool.fixed.copy()
             weights[varied] = problem.solve(subset)

@@ -16,6 +16,8 @@ from koopnet.linalg import triangle
 
 # A unit column this near the span of the chosen ones adds nothing but rounding errors.
 DEPENDENT = 1e-11
+# Bans stop after this many operations, counting one move for each: all of a sparse subset's, few of a dense one's.
+MOST_WORK = 20_000_000
 
 
 class Rules(NamedTuple):
@@ -181,8 +183,8 @@ class Regression:
         most = min(len(matrix) - 1, max(int(self.rules.values) - 2, 1))
         return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
 
-    def search(self, starts: list[np.ndarray], *, thorough: bool) -> list[np.ndarray]:
-        """Local optima, best first, from each start. If `thorough`, also from the best with each column banned."""
+    def search(self, starts: list[np.ndarray]) -> list[np.ndarray]:
+        """Local optima, best first: from each start, and then from the best with each of its columns banned."""
         found: dict[tuple[int, ...], float] = {}
 
         def descend(matrix: np.ndarray, order: np.ndarray, size: int, banned: int = -1) -> tuple[int, ...]:
@@ -194,13 +196,16 @@ class Regression:
         for start in starts:
             descend(*self._at(start))
         tried: set[tuple[int, ...]] = set()
-        while thorough and (best := min(found, key=found.__getitem__)) not in tried:
+        work, width = 0, len(self.sizes)
+        while work < MOST_WORK and (best := min(found, key=found.__getitem__)) not in tried:
             tried.add(best)
             matrix, order, size = self._at(np.array(best, dtype=int))
-            for position in range(size):
+            for position in reversed(range(size)):  # the most complex terms first
                 other, rest = matrix.copy(), order.copy()
                 _remove(other, rest, size, position)
-                if found[descend(other, rest, size - 1, int(order[position]))] < found[best] - 1e-6:
+                work += width * (width + size**2)
+                subset = descend(other, rest, size - 1, int(order[position]))
+                if work >= MOST_WORK or found[subset] < found[best] - 1e-6:
                     break
         return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
 

@@ -31,6 +31,7 @@ LOOSE = 0.2
 # Terms are dependent when one is a combination of others to this share of its size.
 DEPENDENT = 1e-7
 SAMPLED_ROWS = 3000
+SHOWN_TERMS = 8
 MORE_DATA = "Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
 
 
@@ -159,8 +160,10 @@ def _relation(
     weights = np.linalg.lstsq(values[:, :-1], values[:, -1])[0]
     rest = float(np.linalg.norm(values[:, -1] - values[:, :-1] @ weights))
     used = np.flatnonzero(np.abs(weights) > max(0.1 * rest, 1e-5))
-    labels = [dictionary.label(others[k]) if others[k] else "" for k in used]
-    text = signed_sum((weights * sizes[-1] / sizes[:-1])[used].tolist(), labels, "{:.4g}".format, " ")
+    shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:SHOWN_TERMS]])
+    labels = [dictionary.label(others[k]) if others[k] else "" for k in shown]
+    text = signed_sum((weights * sizes[-1] / sizes[:-1])[shown].tolist(), labels, "{:.4g}".format, " ")
+    text += " + …" if len(shown) < len(used) else ""
     return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
 
 
