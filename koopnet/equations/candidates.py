@@ -24,7 +24,7 @@ class Pool:
     Attributes:
         free: where a weight may be fitted.
         fixed: the weights known in advance; they are never free.
-        costs: for each term, 2 log of the number of candidates no more complex than it.
+        costs: for each term, 2 log of the number of candidates, in all equations, that are no more complex than it.
         most_terms: the most free weights in each equation.
     """
 
@@ -98,7 +98,7 @@ class Prior:
             if weight:
                 fixed[i, slots[term]] = weight
         degrees = [max(self.dictionary.degree(term), 1) for term in terms]
-        costs = {degree: 2 * math.log(self.dictionary.count(degree)) for degree in set(degrees)}
+        costs = {degree: 2 * math.log(self.states * self.dictionary.count(degree)) for degree in set(degrees)}
         limit = len(terms) if self.max_terms is None else self.max_terms - np.count_nonzero(fixed, axis=1)
         most = np.broadcast_to(limit, self.states).astype(np.int64)
         return Pool(tuple(terms), free, fixed, np.array([costs[degree] for degree in degrees]), most)
