@@ -1,6 +1,7 @@
 """Dense linear algebra shared by the passes over the snapshots."""
 
 import functools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -54,6 +55,18 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item], worker
             yield running.popleft().result()
 
 
+class Scratch(threading.local):
+    """Work arrays that each thread keeps from block to block. Fresh ones would cost a page fault every 4 kB."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def __call__(self, name: str, rows: int, columns: int) -> np.ndarray:
+        if name not in self.arrays or len(self.arrays[name]) < rows * columns:
+            self.arrays[name] = np.empty(rows * columns)
+        return self.arrays[name][: rows * columns].reshape(rows, columns)
+
+
 def triangle(matrix: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
     """The square upper triangular R with RᵀR = AᵀA, by Householder QR."""
     rows, columns = matrix.shape
@@ -83,9 +96,8 @@ def gram_triangle(gram: np.ndarray) -> np.ndarray:
         shift *= 4
 
 
-def lower_times(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """lower @ matrix. SciPy's trmm would hold the interpreter's lock, which NumPy's product releases."""
-    product = np.empty((len(lower), matrix.shape[1]))
+def lower_times(lower: np.ndarray, matrix: np.ndarray, product: np.ndarray) -> np.ndarray:
+    """lower @ matrix, into `product`. SciPy's trmm would hold the interpreter's lock, which NumPy releases."""
     for panel in range(PRODUCT_PANELS):
         start, stop = (len(lower) * k // PRODUCT_PANELS for k in (panel, panel + 1))
         np.matmul(lower[start:stop, :stop], matrix[:stop], out=product[start:stop])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import loadmat
 
 import koopnet
-from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, Legendre, Monomials, systems
+from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Monomials, systems
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the outside data are absent")
@@ -150,6 +150,20 @@ def test_reversing_time_negates_the_generator_of_a_linear_system(seed):
     y = edmd.flow(lambda v: matrix @ v, x, 0.1)
     forward, backward = (edmd.block(edmd.quietly(a, 0.1, y=b, keep_degree=2)) for a, b in ((x, y), (y, x)))
     assert edmd.relative(-backward, forward) < 1e-7
+
+
+@pytest.mark.parametrize("told", [False, True], ids=["screened", "graph"])
+def test_many_variables_keep_the_terms_that_matter(told):
+    d = 16 if told else 45
+    system = systems.lorenz96(d)
+    x = np.random.default_rng(0).normal(2, 3, (2500, d))
+    graph = [((i + step) % d, i) for i in range(d) for step in (-2, -1, 1)] if told else None
+    generator = koopnet.estimate_generator(x, 2e-3, y=edmd.flow(system.rhs, x, 2e-3), graph=graph)
+    assert generator.rmse(system.terms, degree=2) < 1e-4
+    if told:
+        for options, message in (({"keep_degree": 2}, "Pass one of them"), ({"max_bond": 20}, "do not fit")):
+            with pytest.raises(KoopnetError, match=message):
+                koopnet.estimate_generator(x, 0.1, graph=graph, **options)
 
 
 def test_progress_goes_to_standard_error_when_asked_for(capsys):

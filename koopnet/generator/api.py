@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopnet.checks import whole_number
-from koopnet.data.pairs import pairs_of
+from koopnet.data.pairs import Pairs, pairs_of
 from koopnet.data.runs import normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.errors import warn
+from koopnet.dictionary.terms import Term
+from koopnet.errors import KoopnetError, warn
 from koopnet.generator import guards
 from koopnet.generator.amuset import estimate
-from koopnet.generator.framing import FrameOptions, frame_for, protected_degree
+from koopnet.generator.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
 from koopnet.generator.generator import Generator
 from koopnet.generator.moments import Projector, block_size, gather
 from koopnet.generator.network import with_mode_site
@@ -34,6 +35,7 @@ def estimate_generator(
     y: Any = None,
     names: Sequence[str] | None = None,
     dictionary: DictionaryLike | None = None,
+    graph: Any = None,
     max_bond: int | None = None,
     cutoff: float | None = None,
     keep_degree: int | None = None,
@@ -53,6 +55,8 @@ def estimate_generator(
         y: the successors of lone snapshots; t is then the interval from x to y.
         names: the variables; by default x1 … xd, or the frame's columns.
         dictionary: one basis for every variable, or a list or dict of one each; by default Monomials(2).
+        graph: which variable may drive which, as a networkx graph or (driver, driven) pairs. The frame then holds
+            the terms that it allows. Without it, those of many variables are screened from the data.
         max_bond: the largest bond. Room beside the protected terms is filled from the data.
         cutoff: the share of the sum of singular values that each site may discard; 0 keeps everything.
         keep_degree: terms up to this total degree are kept exactly. By default it is chosen from the data;
@@ -68,9 +72,22 @@ def estimate_generator(
     modes = None if modes is None else whole_number(modes, "modes", 1)
     pairs = pairs_of(normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1))
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
-    found = estimate(pairs, bound, options, stochastic=stochastic, progress=progress, modes=modes)
+    terms = _chosen_terms(pairs, bound, graph, options)
+    found = estimate(pairs, bound, options, terms=terms, stochastic=stochastic, progress=progress, modes=modes)
     warn(*found.warnings)
     return Generator(found)
+
+
+def _chosen_terms(pairs: Pairs, dictionary: Dictionary, graph: Any, options: FrameOptions) -> list[Term] | None:
+    """The terms to protect, where there is a graph or the quadratic ones are too many; None for whole degrees."""
+    if graph is not None and options.keep_degree is not None:
+        raise KoopnetError("graph and keep_degree both say which terms to keep. Pass one of them.")
+    many = options.automatic and len(dictionary.names) > FEW_VARIABLES and dictionary.count(2) > QUADRATIC_RANK
+    if graph is None and not many:
+        return None
+    from koopnet.generator.screen import screened_terms  # brings in networkx
+
+    return screened_terms(pairs, dictionary, graph, options.seed)
 
 
 @dataclass(frozen=True, eq=False)

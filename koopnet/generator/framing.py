@@ -18,6 +18,8 @@ from koopnet.train.svd import reserve_sweep, sweep
 DEFAULT_RANK = 600
 # Quadratic terms are worth more: they are kept up to this rank, which is 43 variables.
 QUADRATIC_RANK = 1000
+# In this few variables, many quadratic terms come from large bases, whose products all matter.
+FEW_VARIABLES = 4
 # With fewer pairs than this for each term, least squares interpolates rather than estimates.
 PAIRS_PER_TERM = 2
 # Snapshots from which the frame is chosen: this many, or ten for each column of a bond.
@@ -146,6 +148,8 @@ def frame_for(
     """Standardise on the snapshots in `sample`, and build the frame that protects a degree or a list of terms."""
     standard = Standardizer.on(dictionary.placed(sample), sample, options.standardize)
     terms = protect if isinstance(protect, Sequence) else dictionary.up_to(protect) if protect else []
+    if options.max_bond is not None and len(terms) > options.max_bond:
+        raise KoopnetError(f"the {len(terms):,} terms to keep do not fit in max_bond={options.max_bond}. Raise it.")
     _check_units(standard, terms)
     if not options.fills or len(terms) in (dictionary.size, options.max_bond):
         _reserve_dense(len(terms))

@@ -14,6 +14,7 @@ from koopnet.data.pairs import Block, Pairs, Segment, blocks
 from koopnet.dictionary.standard import Standardizer
 from koopnet.errors import KoopnetError
 from koopnet.linalg import (
+    Scratch,
     extended,
     gram_triangle,
     in_threads,
@@ -114,10 +115,10 @@ class Projector:
     frame: Frame
     root: np.ndarray | None = None
 
-    def features(self, points: np.ndarray) -> np.ndarray:
+    def features(self, points: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Φ, (r, len(points))."""
         with np.errstate(over="ignore", invalid="ignore"):
-            features = self.frame.project(self.standard.factors(points))
+            features = self.frame.project(self.standard.factors(points), out)
         if not -LARGEST_FEATURE < features.min() <= features.max() < LARGEST_FEATURE:
             raise KoopnetError(
                 "the dictionary's values overflow on these data. Use standardize=True, a lower degree, "
@@ -234,7 +235,8 @@ def accumulate(
     rank = projector.frame.rank
     totals = [Moments.none(rank) for _ in parts]
     grams: dict[int, _Share] = {}
-    for shares in in_threads(lambda item: _shares(*item, projector, parts), _numbered(source, first), workers):
+    scratch = Scratch()
+    for shares in in_threads(lambda item: _shares(*item, projector, parts, scratch), _numbered(source, first), workers):
         for share in shares:
             total, earlier = totals[share.fold], grams.get(share.fold)
             if share.rows is not None:
@@ -257,12 +259,13 @@ def _numbered(source: Iterable[Block], first: int) -> Iterator[tuple[Block, int]
         first += len(block.first)
 
 
-def _shares(block: Block, first: int, projector: Projector, parts: Folds) -> list[_Share]:
-    features, white = projector.features(block.points), False
+def _shares(block: Block, first: int, projector: Projector, parts: Folds, scratch: Scratch) -> list[_Share]:
+    rank, count = projector.frame.rank, len(block.points)
+    features, white = projector.features(block.points, scratch("features", rank, count)), False
     if projector.root is not None:
         with np.errstate(over="ignore", invalid="ignore"):
-            whitened = lower_times(projector.whitener, features)
-            white = np.einsum("ij,ij->i", whitened, whitened).max() < WHITENED_POWER * len(block.points)
+            whitened = lower_times(projector.whitener, features, scratch("whitened", rank, count))
+            white = np.einsum("ij,ij->i", whitened, whitened).max() < WHITENED_POWER * count
         features = whitened if white else features
     shares = []
     for fold, ranges in enumerate(parts):
@@ -270,9 +273,10 @@ def _shares(block: Block, first: int, projector: Projector, parts: Folds) -> lis
         starts, ends = (np.concatenate([end[span] for span in spans]) for end in (block.first, block.second))
         if not len(starts):
             continue
-        values, rank = _columns(features, starts), len(features)
+        values = _columns(features, starts)
         if white:
-            changes, gram = _columns(features, ends) - values, np.empty((3, rank, rank))
+            changes = np.subtract(_columns(features, ends), values, out=scratch("changes", rank, len(starts)))
+            gram = np.empty((3, rank, rank))
             for out, left, right in zip(gram, (values, values, changes), (values, changes, changes), strict=True):
                 np.matmul(left, right.T, out=out)
             shares.append(_Share(fold, len(starts), gram=gram))

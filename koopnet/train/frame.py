@@ -98,12 +98,12 @@ class Frame:
             left = core.shape[2]
         return cores
 
-    def project(self, factors: Sequence[np.ndarray]) -> np.ndarray:
-        """Uᵀ applied to m product states, given as one (n, m) array a site. Returns (rank, m)."""
+    def project(self, factors: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
+        """Uᵀ applied to m product states, given as one (n, m) array a site. Returns (rank, m), perhaps in `out`."""
         m, protected = factors[0].shape[1], len(self.terms)
         if not protected and m >= SKELETON_STATES:
             return skeleton.project(self._skeleton, factors)
-        features = np.empty((self.rank, m))
+        features = np.empty((self.rank, m)) if out is None else out
         features[: min(protected, 1)] = 1.0
         filled = np.ones((0 if protected else 1, m))
         for site, fill, factor in zip(self.sites, self.fills, factors, strict=True):
