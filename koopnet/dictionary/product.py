@@ -76,7 +76,7 @@ class Dictionary:
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw ψ(x) as a network; returns the matplotlib Axes."""
-        from koopnet.view.networks import draw_dictionary
+        from koopnet.view.dictionary import draw_dictionary
 
         return draw_dictionary(self, ax=ax)
 

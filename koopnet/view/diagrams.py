@@ -4,15 +4,18 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.errors import listing
-from koopnet.generator.amuset import Estimate
 from koopnet.view import style
+from koopnet.view.labels import factor_text, term_text
 from koopnet.view.scene import NAME, SMALL, Disc, Label, Line, Point, Role, Scene
 from koopnet.view.style import count_label, counted, text_width
-from koopnet.view.terms import factor_text, term_text
+
+if TYPE_CHECKING:
+    from koopnet.dictionary.product import Dictionary
+    from koopnet.generator.amuset import Estimate
 
 BASIS = Role("basis of one variable", style.GREEN, symbol="ψ")
 SNAPSHOTS = Role("basis at the snapshots", style.GREEN, symbol="Ψ")
@@ -126,7 +129,7 @@ def _note(layout: Columns, text: str = "Numbers are the sizes of indices.") -> s
     return text + (f" Dots stand for {counted(hidden, 'more site')}." if hidden else "")
 
 
-def dictionary_scene(dictionary: Dictionary, width: float = PAGE) -> Scene:
+def dictionary_scene(dictionary: "Dictionary", width: float = PAGE) -> Scene:
     """ψ(x), a product of one vector for each variable."""
     names = style.short_names(dictionary.names)
     layout, scene = columns(names, (), width), Scene(f"Dictionary ψ(x): {counted(dictionary.size, 'term')}")
@@ -151,7 +154,7 @@ def _snapshot_index(scene: Scene, layout: Columns, y: float, count: int) -> floa
     return low
 
 
-def data_scene(estimate: Estimate, width: float = PAGE) -> Scene:
+def data_scene(estimate: "Estimate", width: float = PAGE) -> Scene:
     """Ψ(X), whose factors all share the snapshot index."""
     dictionary, count = estimate.standard.dictionary, estimate.moments.count
     names = style.short_names(dictionary.names)
@@ -167,7 +170,7 @@ def data_scene(estimate: Estimate, width: float = PAGE) -> Scene:
     return scene.captioned([SNAPSHOTS], _note(layout))
 
 
-def train_scene(estimate: Estimate, inverse: bool, width: float = PAGE) -> Scene:
+def train_scene(estimate: "Estimate", inverse: bool, width: float = PAGE) -> Scene:
     """Ξ or Ξ⁺: a site for each variable, then the mode site."""
     dictionary, bonds, modes = estimate.standard.dictionary, estimate.frame.bonds, len(estimate.log.eigenvalues)
     names, side, core = style.short_names(dictionary.names), -1 if inverse else 1, LOWER if inverse else UPPER
@@ -186,7 +189,7 @@ def train_scene(estimate: Estimate, inverse: bool, width: float = PAGE) -> Scene
     return scene.captioned([replace(core, meaning="core"), mode], _note(layout))
 
 
-def reduced_scene(estimate: Estimate, width: float = PAGE) -> Scene:
+def reduced_scene(estimate: "Estimate", width: float = PAGE) -> Scene:
     """M = Uᵀ Ψ(Y) (Uᵀ Ψ(X))⁺."""
     dictionary, bonds = estimate.standard.dictionary, estimate.frame.bonds
     names, rank = style.short_names(dictionary.names), bonds[-1]
@@ -203,7 +206,7 @@ def reduced_scene(estimate: Estimate, width: float = PAGE) -> Scene:
     return scene.captioned([FRAME, successors, INVERSE], _note(layout))
 
 
-def _ladder(scene: Scene, layout: Columns, estimate: Estimate) -> None:
+def _ladder(scene: Scene, layout: Columns, estimate: "Estimate") -> None:
     """Both trains and their centre, with bare legs."""
     bonds, last = estimate.frame.bonds, layout.end - layout.pitch
     for side, role in ((1, UPPER), (-1, LOWER)):
@@ -215,7 +218,7 @@ def _ladder(scene: Scene, layout: Columns, estimate: Estimate) -> None:
     scene.node((layout.end, 0), CENTER, RADIUS + 1)
 
 
-def network_scene(estimate: Estimate, width: float = PAGE) -> Scene:
+def network_scene(estimate: "Estimate", width: float = PAGE) -> Scene:
     """L = Ξ Σ Ξ⁺, folded so that rows point up and columns down."""
     dictionary, frame = estimate.standard.dictionary, estimate.frame
     names, size = style.short_names(dictionary.names), count_label(dictionary.size)
@@ -227,7 +230,7 @@ def network_scene(estimate: Estimate, width: float = PAGE) -> Scene:
     return scene.captioned([UPPER, CENTER, LOWER], _note(layout))
 
 
-def query_scene(estimate: Estimate, row: Term, term: Term, value: float, width: float = PAGE) -> Scene:
+def query_scene(estimate: "Estimate", row: Term, term: Term, value: float, width: float = PAGE) -> Scene:
     """One coefficient: the generator with a unit vector on every leg."""
     dictionary, cap = estimate.standard.dictionary, 6.0
     names = style.short_names(dictionary.names)

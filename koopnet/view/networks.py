@@ -1,14 +1,14 @@
-"""`draw` for a dictionary and for the parts of a generator."""
+"""`draw` for the parts of a generator."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError, warn
 from koopnet.generator import queries
 from koopnet.view import diagrams
-from koopnet.view.axes import room, show
+from koopnet.view.axes import show
+from koopnet.view.dictionary import drawing_width
 from koopnet.view.order import order_scene
 from koopnet.view.scene import Scene
 from koopnet.view.terms import low_terms, weights_and_shares
@@ -17,16 +17,6 @@ if TYPE_CHECKING:
     from koopnet.generator.generator import Generator
 
 PARTS = ("network", "dictionary", "data", "xi", "xi_pinv", "reduced", "query", "path")
-# A drawing may shrink to this share of its size to fit the user's Axes; beyond that, sites are left out.
-LEAST_ZOOM = 0.8
-
-
-def _width(ax: Any) -> float:
-    return diagrams.PAGE if ax is None else room(ax)[0] / LEAST_ZOOM
-
-
-def draw_dictionary(dictionary: Dictionary, *, ax: Any = None) -> Any:
-    return show(diagrams.dictionary_scene(dictionary, _width(ax)), ax)
 
 
 def draw_generator(
@@ -43,7 +33,7 @@ def draw_generator(
     for keyword, value, home in (("row", row, "query"), ("term", term, "query"), ("optimize", optimize, "path")):
         if value is not None and part != home:
             raise KoopnetError(f"{keyword}= belongs to draw({home!r}), not to draw({part!r})")
-    estimate, width = generator._estimate, _width(ax)
+    estimate, width = generator._estimate, drawing_width(ax)
     match part:
         case "network":
             scene = diagrams.network_scene(estimate, width)

@@ -1,31 +1,15 @@
-"""Terms as pictures spell them, and the few terms of a generator that are worth showing."""
+"""The few terms of a generator that are worth showing."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.generator import queries
 from koopnet.generator.amuset import Estimate
-from koopnet.view.style import shortened, superscript
 
 # This many columns of L take a fraction of a second at any rank; a search of all n^d may take minutes.
 MOST_COLUMNS = 3000
-
-
-def factor_text(dictionary: Dictionary, variable: int, index: int, names: Sequence[str]) -> str:
-    """One factor, on the shortened `names`."""
-    function, name = dictionary.bases[variable].functions[index], names[variable]
-    if function.kind == "power" and function.order > 1:
-        return (name if name.replace("_", "").isalnum() else f"({name})") + superscript(function.order)
-    if function.kind == "user":
-        return f"{shortened(function.name)}({name})"
-    return function.label(name)
-
-
-def term_text(dictionary: Dictionary, term: Term, names: Sequence[str]) -> str:
-    return "·".join(factor_text(dictionary, variable, index, names) for variable, index in term) or "1"
 
 
 def low_terms(estimate: Estimate) -> list[Term]:

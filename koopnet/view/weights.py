@@ -12,7 +12,7 @@ from koopnet.errors import KoopnetError
 from koopnet.generator import queries
 from koopnet.view import style
 from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, generator_of, name_ticks, room
-from koopnet.view.terms import term_text
+from koopnet.view.labels import term_text
 
 if TYPE_CHECKING:
     from koopnet.equations.model import Model
