@@ -152,7 +152,7 @@ class Gaussians(Basis):
             raise KoopnetError(f"width must be positive, not {width!r}")
         super().__init__(
             (Function("gauss", k, float(c), spread, counted) for k, c in enumerate(places, 1)),
-            f"Gaussians({centers})" if counted else f"Gaussians({places.round(6).tolist()}, {spread:.6g})",
+            f"Gaussians({len(places)})" if counted else f"Gaussians({places.round(6).tolist()}, {spread:.6g})",
         )
 
 

@@ -11,11 +11,8 @@ from koopnet.equations.observations import Observations
 from koopnet.errors import KoopnetError
 from koopnet.generator import queries
 from koopnet.generator.amuset import Estimate, estimate
-from koopnet.generator.framing import FrameOptions, protected_degree
+from koopnet.generator.framing import FEW_VARIABLES, FrameOptions, protected_degree
 from koopnet.generator.screen import FRAME_RANK, frame_terms
-
-# In this few variables, many quadratic terms come from large bases, whose products all matter.
-FEW_VARIABLES = 4
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
@@ -37,19 +34,19 @@ def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> 
 def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: bool | None) -> Estimate | str:
     """The generator of all the data, or why they give none.
 
-    Where not even every quadratic term fits in the frame, it protects those of the equations instead.
+    In many variables, where the quadratic terms are too many, the frame protects those of the equations instead.
     """
     dictionary = field.dictionary
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:
         return str(error)
-    terms = None
     if not options.automatic:
         protected_degree(dictionary, options, len(pairs))  # the user's own mistake is theirs to hear of
-    elif dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES:
-        terms = frame_terms(dictionary, [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights])
+    many = options.automatic and dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES
+    own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
     try:
+        terms = frame_terms(dictionary, own) if many else None
         return estimate(pairs, dictionary, options, terms=terms, progress=progress)
     except KoopnetError as error:
         return str(error)

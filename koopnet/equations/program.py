@@ -64,7 +64,7 @@ class Compiler:
         """The field weights · terms."""
         used = np.flatnonzero(weights.any(axis=0))
         places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.uint32)
-        return Program(self.terms([terms[k] for k in used]), places, weights[places[:, 0], used[places[:, 1]]])
+        return Program(self.terms([terms[k] for k in used.tolist()]), places, weights[places[:, 0], used[places[:, 1]]])
 
     def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
         if function.kind in ("power", "sin", "cos"):

@@ -33,7 +33,7 @@ class RightHandSide:
         self.field, self.states = field, field.states
         bases = field.dictionary.bases
         self.functions = [[(v, bases[v].functions[index]) for v, index in term] for term in field.terms]
-        self.arrays: tuple[np.ndarray, ...] | None = None
+        self.arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
         if all(function.kind != "user" for term in self.functions for _, function in term):
             program = Compiler(field.dictionary).program(field.terms, field.weights)
             self.arrays = (*program.terms, program.places, program.weights)

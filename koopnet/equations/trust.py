@@ -171,9 +171,8 @@ def _dependence(pool: Pool, entries: Entries, points: np.ndarray, dictionary: Di
     """An exact relation among candidates no more complex than the equations' terms, if it involves one of those."""
     chosen = {term for _, term in entries}
     degree = max(map(dictionary.degree, chosen), default=0)
-    terms = [
-        t for t, free in zip(pool.terms, pool.free.any(axis=0), strict=True) if free and dictionary.degree(t) <= degree
-    ]
+    offered = (pool.terms[k] for k in np.flatnonzero(pool.free.any(axis=0)))
+    terms = [term for term in offered if dictionary.degree(term) <= degree]
     if not terms or len(terms) > len(points) // 2:
         return []
     factor = triangle(dictionary.evaluate(terms, _sampled(points)).T)

@@ -12,6 +12,7 @@ from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
+from koopnet.generator.framing import DENSE_COPIES
 from koopnet.memory import count_text, reserve
 from koopnet.train.frame import Frame
 
@@ -121,6 +122,9 @@ def frame_terms(dictionary: Dictionary, equations: Sequence[Iterable[Term]]) -> 
     """Every first-degree term, the terms of these equations, and as many of their Lie derivatives' as fit."""
     own = [dictionary.closure(terms) for terms in equations]
     base = dictionary.closure([*dictionary.up_to(1), *(term for terms in own for term in terms)])
+    reserve(DENSE_COPIES * len(base) ** 2, f"a generator of rank {len(base):,}", "Pass a sparser graph=.")
+    if len(base) >= FRAME_RANK:
+        return base
     derived = {
         product
         for term in base

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from koopnet.errors import KoopnetError, require
-from koopnet.view.scene import Scene
 from koopnet.view.style import text_width
 
 if TYPE_CHECKING:
@@ -37,14 +36,6 @@ def room(ax: Any) -> tuple[float, float]:
     place, figure = ax.get_position(original=True), ax.figure
     scale = POINTS_PER_INCH / figure.dpi
     return place.width * figure.bbox.width * scale, place.height * figure.bbox.height * scale
-
-
-def show(scene: Scene, ax: Any) -> Any:
-    """Paint a scene, or say that matplotlib is missing."""
-    require("matplotlib", "plot")
-    from koopnet.view.canvas import paint
-
-    return paint(scene, ax)
 
 
 def generator_of(source: Any) -> "Generator":

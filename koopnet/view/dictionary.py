@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from koopnet.view import diagrams
-from koopnet.view.axes import room, show
+from koopnet.view.axes import room
+from koopnet.view.showing import show
 
 if TYPE_CHECKING:
     from koopnet.dictionary.product import Dictionary

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopnet.view import style
-from koopnet.view.axes import show
 from koopnet.view.scene import NAME, Label, Line, Polygon, Role, Scene
+from koopnet.view.showing import show
 
 if TYPE_CHECKING:
     from koopnet.equations.field import Field

@@ -7,10 +7,10 @@ import numpy as np
 from koopnet.errors import KoopnetError, warn
 from koopnet.generator import queries
 from koopnet.view import diagrams
-from koopnet.view.axes import show
 from koopnet.view.dictionary import drawing_width
 from koopnet.view.order import order_scene
 from koopnet.view.scene import Scene
+from koopnet.view.showing import show
 from koopnet.view.terms import low_terms, weights_and_shares
 
 if TYPE_CHECKING:
