@@ -1,12 +1,13 @@
 """Checks of scalar and array arguments, with errors that name the argument."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, listing
 
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:
@@ -50,9 +51,25 @@ def finite_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def points(value: Any, width: int, name: str = "x") -> tuple[np.ndarray, bool]:
-    """`value` as an (m, width) array, and whether it was a single point."""
-    array = finite_array(value, name)
+def labels(value: Any) -> list[Any]:
+    """The column names of a data frame, or the index of a pandas row; otherwise nothing."""
+    named = getattr(value, "columns", getattr(value, "index", None))
+    return [] if named is None or callable(named) else list(named)
+
+
+def by_name(value: Any, names: Sequence[Any], name: str) -> Any:
+    """A frame's or row's entries in the order of `names`. Without any of those names, it is taken as it comes."""
+    given = labels(value)
+    if not set(given) & set(names) or given == list(names):
+        return value
+    if absent := [wanted for wanted in names if wanted not in given]:
+        raise KoopnetError(f"{name} has the columns {listing(given)}, and lacks {listing(absent)}")
+    return value[list(names)]
+
+
+def points(value: Any, names: Sequence[str], name: str = "x") -> tuple[np.ndarray, bool]:
+    """`value` as an array with one column for each of `names`, and whether it was a single point."""
+    array, width = finite_array(by_name(value, names, name), name), len(names)
     if array.ndim <= 1 and array.size == width:
         return array.reshape(1, width), True
     if array.ndim == 1 and width == 1:

@@ -35,7 +35,7 @@ class System:
 
     def simulate(self, x0: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The states at the times t, from x0 at t[0], accurate to about 1e-11 a step. Shape (len(t), d)."""
-        times, state = finite_array(t, "t"), points(x0, len(self.terms), "x0")[0]
+        times, state = finite_array(t, "t"), points(x0, self.names, "x0")[0]
         if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any() or len(state) != 1:
             raise KoopnetError("simulate takes one initial state and at least two increasing times")
         solution = solve_ivp(

@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -172,3 +173,33 @@ def test_intervals_cover_the_truth():
         found, errors = flat(model.terms()), flat(model.standard_errors())
         hits += [abs(found[key] - weight) < 1.96 * errors[key] for key, weight in flat(VAN_DER_POL.terms).items()]
     assert 0.9 <= np.mean(hits) <= 0.99
+
+
+def test_a_coarse_stretch_after_a_fine_one_is_not_a_gap():
+    t = np.r_[0.002 * np.arange(200), 0.4 + 0.25 * np.arange(20)]
+    x = 1 / np.sqrt(1 + 99 * np.exp(-2 * t)) + np.random.default_rng(0).normal(0, 1e-3, len(t))
+    assert_equations(koopnet.fit(x, t), {"x1": {"x1": 1, "x1**3": -1}}, 0.02)
+
+
+def test_a_clock_beside_noisy_variables():
+    t = 0.2 * np.arange(100)
+    x = np.c_[noisy(VAN_DER_POL.simulate([0.1, 0], t), 0.01), t]
+    assert_equations(koopnet.fit(x, t), VAN_DER_POL.terms | {"x3": {"1": 1}}, 0.03)
+
+
+def test_frames_of_states_successors_and_inputs_are_matched_by_name():
+    rng = np.random.default_rng(0)
+    x, u = (pd.DataFrame(rng.normal(size=(40, 2)), columns=list(names)) for names in ("pq", "ab"))
+    y = x * np.exp([-0.1, -0.2]) + u.to_numpy() * (1 - np.exp([-0.1, -0.2])) * [1, 5]
+    swapped = [[frame[:20], frame[20:][frame.columns[::-1]]] for frame in (x, y, u)]
+    model = koopnet.fit(swapped[0], pd.Timedelta("100ms"), y=swapped[1], u=swapped[2], names=["q", "p"])
+    assert model.names == ("q", "p")
+    assert_equations(model, {"p": {"p": -1, "a": 1}, "q": {"q": -2, "b": 10}}, 1e-8)
+
+
+def test_an_array_of_parameters_with_a_row_for_each_run():
+    t, rows = np.linspace(0, 2, 20), np.random.default_rng(0).uniform(0.5, 2, (6, 2))
+    model = koopnet.fit(
+        [b / a + 3 * np.exp(-a * t) for a, b in rows], pd.Series(pd.to_datetime(1e9 * t)), u=rows, names=["x"]
+    )
+    assert_equations(model, {"x": {"x*u1": -1, "u2": 1}}, 1e-6)

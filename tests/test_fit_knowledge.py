@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from truth import assert_equations, flat, noisy
 
 import koopnet
@@ -107,3 +108,20 @@ def test_outliers_are_weighted_down_and_counted(x):
 def test_data_without_dynamics_say_so(data, pattern):
     model = warned(pattern, data, 0.1)
     assert np.isfinite(list(flat(model.terms()).values())).all()
+
+
+def test_a_decay_faster_than_the_sampling_is_only_a_bound():
+    t = np.linspace(0, 5, 100)
+    stiff = Model({"a": {"a": -1}, "b": {"b": -1e3, "a**2": 1e3}})
+    warned("over within a step", [stiff.simulate(start, t) for start in ([1, 0], [2, 1], [-1, 3])], t)
+
+
+def test_one_short_run_of_many_variables_settles_nothing():
+    rates, t = np.linspace(0.5, 2, 25), np.linspace(0, 8, 80)
+    chain, start = np.diag(rates[:-1], -1) - np.diag(rates), np.random.default_rng(0).random(25)
+    warned("cannot tell some terms apart", np.array([expm(chain * s) @ start for s in t]), t, keep_degree=1)
+
+
+def test_an_offset_fakes_no_relation():
+    model = koopnet.fit(SYSTEM.trajectory(100, 0.2, x0=[0.1, 0]) + np.array([300, 0]), 0.2)
+    assert model.terms()["x2"]["x1**2*x2"] == pytest.approx(-0.5, rel=1e-5)

@@ -142,3 +142,36 @@ def test_the_estimator_works_in_a_grid_search():
     assert search.best_params_ == {"dictionary": Monomials(2)}
     assert_equations(search.best_estimator_.model_, system.terms, 0.02)
     np.testing.assert_allclose(search.predict(x[:-1]), x[1:], atol=0.03)
+
+
+@pytest.mark.parametrize("height", [1.0, 1e3])
+def test_a_pulse_given_as_a_function_is_not_missed(height):
+    model, t = Model({"x": {"x": -1.0, "u": 1.0}}, input_names=["u"]), np.linspace(0, 20, 201)
+    x = model.simulate([0.0], t, u=lambda s: height * (5 <= s < 6))
+    assert x[[50, 60, 70], 0] == pytest.approx(
+        height * (1 - np.exp(-1)) * np.array([0, 1, np.exp(-1)]), abs=1e-7 * height
+    )
+
+
+def test_tiny_states_keep_their_digits():
+    logistic = Model({"x": {"x": 1.0, "x**2": -1.0}})
+    assert logistic.simulate([1e-60], [0, 60 * np.log(10), 200])[1:, 0] == pytest.approx([0.5, 1], rel=1e-6)
+    assert Model({"x": {"x": -1.0}}).predict([[1e-12], [1.0]], 5.0)[0] == pytest.approx(
+        1e-12 * np.exp(-5), rel=1e-8, abs=0
+    )
+
+
+def test_a_prediction_does_not_depend_on_the_other_rows():
+    model = Model({"x": {"sqrt(x)": -1.0}}, dictionary=Functions({"sqrt": np.sqrt}))
+    assert model.predict([[1.0], [1e5]], 1.0)[0] == pytest.approx(0.25)
+
+
+def test_frames_are_matched_by_name_and_arrays_by_position():
+    model = Model({"x2": {"x2": -1.0, "b": 1.0}, "x1": {"x1": -2.0}}, input_names=["a", "b"])
+    x, u = pd.DataFrame({"x1": [1.0, 2.0], "x2": [3.0, 4.0]}), pd.DataFrame({"b": [1.0, 1.0], "a": [0.0, 0.0]})
+    np.testing.assert_allclose(model.derivative(x, u=u), [[-2, -2], [-3, -4]])
+    run = model.simulate(x.iloc[0], T, u=u.iloc[0])
+    np.testing.assert_allclose(run, np.c_[1 + 2 * np.exp(-T), np.exp(-2 * T)], atol=1e-8)
+    assert model.score(run, T, u=(0.0, 1.0)) == pytest.approx(1)
+    with pytest.raises(KoopnetError, match="lacks x2"):
+        model.predict(x.rename(columns={"x2": "y"}), 1.0, u=u)

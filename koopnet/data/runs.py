@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.checks import real_array
+from koopnet.checks import by_name, labels, real_array
 from koopnet.data.frames import is_frame, table_from_frames
 from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
 from koopnet.data.table import Table
@@ -54,11 +54,13 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Runs of the same variables."""
+    """Runs of the same variables. `named` and `inputs_named` say whether the names are more than defaults."""
 
     runs: tuple[Run, ...]
     names: tuple[str, ...]
     input_names: tuple[str, ...] = ()
+    named: bool = True
+    inputs_named: bool = True
 
 
 def normalize(
@@ -79,8 +81,8 @@ def normalize(
         if u is not None and any(_reordered(part, t) for part in parts):
             raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
         x, t = table_from_frames(parts, t), None
-    elif names is None and is_frame(parts[0]) and hasattr(parts[0], "columns"):
-        names = [str(column) for column in parts[0].columns]
+    else:
+        parts, names = _aligned(parts, names, "x")
     if isinstance(x, Table):
         if t is not None:
             raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
@@ -88,9 +90,12 @@ def normalize(
             if u is not None:
                 raise KoopnetError(f"the table already has the inputs {listing(x.input_names)}; do not pass u too")
             u, input_names = list(x.u), x.input_names if input_names is None else input_names
-        parts, t, names = list(x.x), list(x.t), x.names if names is None else names
-    if input_names is None and u is not None and is_frame(first := _parts(u, "u")[0]) and hasattr(first, "columns"):
-        input_names = [str(column) for column in first.columns]
+        parts, t, names = list(x.x), list(x.t), x.names if names is None else checked_names(names)
+        if names != x.names and set(names) == set(x.names):  # the same names in another order are no renaming
+            parts = [columns(part, [x.names.index(name) for name in names]) for part in parts]
+    if u is not None and is_frame(_parts(u, "u")[0]):
+        frames, input_names = _aligned(_parts(u, "u"), input_names, "u")
+        u = frames if isinstance(u, list | tuple) else np.asarray(frames[0])
     if t is None:
         raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
 
@@ -101,11 +106,15 @@ def normalize(
             f"x is a list of {len(xs)} arrays of {len(xs[0])} numbers, and was taken as runs of one variable. "
             "If they are the snapshots of one run, pass np.array(x). If they are runs, names= silences this."
         )
+    named = names is not None
     names = _names(names, xs[0].shape[1], "x", "names")
     ys = [None] * len(xs) if y is None else _parts(y, "y")
     if len(ys) != len(xs):
         raise KoopnetError(f"x has {len(xs)} runs and y has {len(ys)}")
-    ys = [_by_name(successors, part) for successors, part in zip(ys, parts, strict=True)]
+    ys = [
+        by_name(successors, labels(parts[0]), "y") if hasattr(successors, "columns") else successors
+        for successors in ys
+    ]
     us = _inputs(u, xs)
     _check_widths(us, "inputs")
     if u is None and input_names:
@@ -129,7 +138,7 @@ def normalize(
             f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
             "Rows are snapshots and columns are variables."
         )
-    return Runs(tuple(run for run in runs if run.steps), names, inputs)
+    return Runs(tuple(run for run in runs if run.steps), names, inputs, named, input_names is not None)
 
 
 def in_order(runs: Runs, names: Sequence[str]) -> Runs:
@@ -138,7 +147,7 @@ def in_order(runs: Runs, names: Sequence[str]) -> Runs:
         raise KoopnetError(
             f"the generator has {len(names)} variables, and x has {len(runs.names)}. Rows are snapshots."
         )
-    if runs.names == _names(None, len(names), "x", "names"):
+    if not runs.named or (runs.names == _names(None, len(names), "x", "names") and set(runs.names) != set(names)):
         return replace(runs, names=tuple(names))
     if set(runs.names) != set(names):
         raise KoopnetError(f"the data's columns are {listing(runs.names)}, and the generator's are {listing(names)}")
@@ -154,11 +163,17 @@ def _rows_as_runs(parts: list[Any]) -> bool:
     return len(shapes) == 1 and len(shape := shapes.pop()) == 1 and len(parts) >= ROWS_AS_RUNS * shape[0]
 
 
-def _by_name(y: Any, x: Any) -> Any:
-    """Successors in a frame, with their columns in the order of x's."""
-    if not all(is_frame(part) and hasattr(part, "columns") for part in (x, y)):
-        return y
-    return y[list(x.columns)] if set(x.columns) == set(y.columns) else y
+def _aligned(parts: list[Any], names: Sequence[str] | None, what: str) -> tuple[list[Any], Sequence[str] | None]:
+    """Frames with their columns in one order: that of `names` if they have them, else the first's. And the names."""
+    if not is_frame(first := parts[0]):
+        return parts, names
+    if not hasattr(first, "columns"):
+        return parts, [first.name] if names is None and isinstance(first.name, str) and first.name else names
+    order = labels(first)
+    if names is not None and set(checked_names(names)) == set(order):
+        order = list(names)
+    aligned = [by_name(part, order, f"run {k + 1} of {what}") for k, part in enumerate(parts)]
+    return aligned, [str(column) for column in order] if names is None else names
 
 
 def _reordered(frame: Any, t: Any) -> bool:
@@ -218,12 +233,15 @@ def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
     parts = list(u) if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u) else _parts(u, "u")
     if len(parts) != len(xs):
         raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
+    listed = len(xs) > 1 and isinstance(u, np.ndarray)  # then a short part is a row of it
     arrays = []
     for k, (part, x) in enumerate(zip(parts, xs, strict=True)):
         array = matrix(part, "u") if is_lazy(part) else real_array(part, "u")
         if is_lazy(array) and len(array) != len(x):
             array = np.asarray(array)
-        if array.ndim == 0 or (array.ndim == 1 and len(array) < len(x) - 1 and isinstance(part, tuple | list)):
+        if array.ndim == 0 or (
+            array.ndim == 1 and len(array) < len(x) - 1 and (listed or isinstance(part, tuple | list))
+        ):
             array = array.reshape(1, -1)
         array = matrix(array, "u")
         if len(array) == 1:
@@ -252,6 +270,10 @@ def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
 def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
     if is_lazy(t):
         t = t.compute() if is_dask(t) else np.asarray(matrix(t, "t"))
+    if hasattr(t, "total_seconds") and not np.ndim(t):
+        t = t.total_seconds()
+    elif hasattr(t, "to_numpy"):  # pandas or polars; an index with a time zone only converts when told to
+        t = t.to_numpy("datetime64[ns]") if getattr(getattr(t, "dtype", None), "tz", None) else t.to_numpy()
     if isinstance(t, np.ndarray | np.timedelta64) and t.dtype.kind in "mM":
         t = (t - np.ravel(t)[0] if t.dtype.kind == "M" else t) / np.timedelta64(1, "s")
     times = real_array(t, "t")

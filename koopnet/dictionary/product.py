@@ -60,7 +60,7 @@ class Dictionary:
 
     def mps(self, x: ArrayLike) -> "MatrixProductState":
         """ψ(x) at one point, as a product state with indices k0, k1, …"""
-        point, _ = points(x, len(self.names))
+        point, _ = points(x, self.names)
         if len(point) != 1:
             raise KoopnetError(f"mps takes one point, not {len(point)}; data_tensor takes many")
         return quimb().MPS_product_state([factor[:, 0] for factor in self.factors(point)])
@@ -71,7 +71,7 @@ class Dictionary:
         "j" is a hyper-index: pass `output_inds` whenever you contract this network.
         """
         qtn = quimb()
-        factors = self.factors(points(x, len(self.names))[0])
+        factors = self.factors(points(x, self.names)[0])
         return qtn.TensorNetwork([qtn.Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)])
 
     def draw(self, *, ax: Any = None) -> Any:

@@ -1,6 +1,6 @@
 """A vector field as weights on dictionary terms, and what a fit learned about it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,8 +57,14 @@ class Field:
         }
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The field at (m, states + inputs) points, shape (m, states)."""
-        return (self.weights @ self.dictionary.evaluate(self.terms, points)).T
+        """The field at (m, states + inputs) points, shape (m, states). Only the functions in use are called."""
+        values, bases = np.ones((len(self.terms), len(points))), self.dictionary.bases
+        with np.errstate(all="ignore"):
+            factors = {(v, k): bases[v].functions[k](points[:, v]) for v, k in set().union(*self.terms)}
+            for row, term in zip(values, self.terms, strict=True):
+                for factor in term:
+                    row *= factors[factor]
+            return (self.weights @ values).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +92,8 @@ def written(equations: Equations, dictionary: DictionaryLike | None, input_names
     """The field of equations that a user wrote as {name: {term: weight}}."""
     if not isinstance(equations, Mapping) or not equations:
         raise KoopnetError('equations must look like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}')
-    if isinstance(input_names, str):
-        raise KoopnetError(f"input_names must be a list of names, such as [{input_names!r}]")
+    if isinstance(input_names, str) or not isinstance(input_names, Iterable):
+        raise KoopnetError(f"input_names must be a list of names, not {input_names!r}")
     names = [*equations, *input_names]
     if dictionary is None:
         wide = Dictionary(WRITTEN_BASIS, names)

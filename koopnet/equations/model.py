@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import finite_array, points, whole_number
+from koopnet.checks import by_name, finite_array, points, real_array, whole_number
 from koopnet.data.runs import normalize
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
@@ -135,7 +135,7 @@ class Model:
         return simulate.RightHandSide(self._field)
 
     def _point(self, t: float, x: ArrayLike, u: Any) -> np.ndarray:
-        point = np.array(x, dtype=float, ndmin=1)
+        point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, self.names, "x"), "x"), float, ndmin=1)
         if point.shape != (self._rhs.states,):
             raise KoopnetError(f"x must have shape ({self._rhs.states},), not {point.shape}; `derivative` takes many")
         if u is None and not self._field.inputs:
@@ -151,13 +151,16 @@ class Model:
         return self._rhs.jacobian(self._point(t, x, u))
 
     def _points(self, x: ArrayLike, u: Any) -> tuple[np.ndarray, bool]:
-        states, single = points(x, self._field.states)
+        states, single = points(x, self.names)
         return np.hstack([states, simulate.input_rows(self._field, u, len(states))]), single
 
     def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
         """F(x, u) at one point (d,) or many (m, d)."""
         at, single = self._points(x, u)
         values = self._field(at)
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values).all(axis=1)))
+            raise KoopnetError(f"the equations overflow or are not defined at row {row} of x, {at[row].tolist()}")
         return values[0] if single else values
 
     def predict(self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
@@ -166,7 +169,7 @@ class Model:
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
-        ends = simulate.advance_each(self._rhs, starts, durations, self._evidence.scale)
+        ends = simulate.advance_each(self._rhs, starts, durations)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
     def simulate(self, x0: ArrayLike, t: ArrayLike, *, u: Any = None) -> np.ndarray:
@@ -177,16 +180,16 @@ class Model:
         Raises:
             BlowUpError: with the `time` at which the solution blew up, and the `states` before it.
         """
-        start, times = points(x0, self._field.states, "x0")[0], finite_array(t, "t")
+        start, times = points(x0, self.names, "x0")[0], finite_array(t, "t")
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
         if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
-        return simulate.simulate(self._rhs, start[0], times, u, self._evidence.scale)
+        return simulate.simulate(self._rhs, start[0], times, u)
 
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
         """R² of the predicted change over each step of these runs, averaged over the variables. 1 is perfect."""
-        return score(self._rhs, normalize(x, t, y=y, u=u, missing=True), self._evidence.scale)
+        return score(self._rhs, normalize(x, t, y=y, u=u, missing=True))
 
     # Networks and files.
 

@@ -24,7 +24,7 @@ FINE_STEP = 0.05
 # Correlated errors are escaped by skipping rows, up to steps of this many standard deviations and down to this many.
 COARSE_STEP = 0.5
 LEAST_COARSE_STEPS = 200
-# A step this many times the usual long one is a gap, across which nothing is integrated.
+# A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
 GAP = 5.0
 # Noise below this share of the change over a step does not bias a regression on single steps.
 NEGLIGIBLE_NOISE = 1e-3
@@ -193,6 +193,10 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.
         durations = np.diff(rows) * (stride * run.t)
     else:
         durations = np.diff(np.asarray(run.t[start : stop + 1])[::stride][rows])
+    if len(durations) > 2:
+        padded = np.pad(durations, 1)
+        usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
+        durations = np.where(durations > GAP * usual, 0.0, durations)
     return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)]
 
 
@@ -203,8 +207,6 @@ def _assemble(runs: Runs, angles: list[int], room: int, stride: int) -> Observat
         if not np.isfinite(column).any():
             raise KoopnetError(f"{name} has no values at all. Leave that column out.")
     durations[~np.isfinite(inputs).all(axis=1)] = 0.0
-    if durations.any():
-        durations[durations > GAP * np.quantile(durations[durations > 0], 0.9, method="lower")] = 0.0
     run = np.concatenate([[0], np.cumsum(durations[:-1] == 0)])
     seen = np.zeros((run[-1] + 1, values.shape[1]), dtype=bool)
     np.logical_or.at(seen, run, np.isfinite(values))
@@ -221,11 +223,13 @@ def _assemble(runs: Runs, angles: list[int], room: int, stride: int) -> Observat
 
 
 def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
-    """Remove jumps of 2π in place, if the angle stays within one turn and has any."""
+    """Remove jumps of 2π in place, if every run stays within one turn and there are any."""
     rows = np.flatnonzero(np.isfinite(angle))
     within = np.diff(run[rows]) == 0
     turns = np.where(within, np.round(np.diff(angle[rows]) / (2 * np.pi)), 0.0)
-    if not turns.any() or np.ptp(angle[rows]) > 2.2 * np.pi:  # noise may have been added after wrapping
+    firsts = np.flatnonzero(np.append(True, ~within))
+    spans = np.maximum.reduceat(angle[rows], firsts) - np.minimum.reduceat(angle[rows], firsts)
+    if not turns.any() or spans.max() > 2.2 * np.pi:  # noise may have been added after wrapping
         return False
     total = np.concatenate([[0.0], np.cumsum(turns)])
     angle[rows] -= 2 * np.pi * (total - total[np.searchsorted(run[rows], run[rows])])

@@ -48,12 +48,16 @@ class Residuals:
 
 def residuals(shooting: Shooting, fit: Fit) -> Residuals:
     tangent = shooting.tangent(fit, np.zeros_like(shooting.pool.free))
-    fit, passed = shooting.tuned(fit, tangent)
-    rigid = shooting.tuned(replace(fit, noise=fit.noise + fit.process / 2, process=0 * fit.process), tangent)[0]
+    floor = shooting.floor(fit)
+    fit, passed = shooting.tuned(fit, tangent, floor)
+    rigid = replace(fit, noise=fit.noise + fit.process / 2, process=0 * fit.process)
+    for _ in range(2):
+        rigid = shooting.tuned(rigid, tangent, floor)[0]
+    erring = fit.noise + fit.process > 3 * floor * shooting.data.scale**2  # the others have no errors to speak of
     share = 0.0
     if not rigid.score < fit.score + REAL_PROCESS_ERROR + 2 * shooting.data.states:
-        share = float(fit.process @ kalman.backward(tangent.linear, passed)[1][1, 1]) / shooting.data.count
-    memory = max(map(correlation_time, kalman.standardized(passed).T))
+        share = float((erring * fit.process) @ kalman.backward(tangent.linear, passed)[1][1, 1]) / shooting.data.count
+    memory = max(map(correlation_time, kalman.standardized(passed).T[erring]), default=1.0)
     outlying, data = passed.inflation > 1, shooting.data
     worst = np.abs(passed.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
     return Residuals(share, memory, int(outlying.sum()), float(worst), tangent.failures)

@@ -7,7 +7,7 @@ from koopnet.equations.simulate import RightHandSide, advance_each
 from koopnet.errors import BlowUpError, KoopnetError, listing, warn
 
 
-def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
+def score(rhs: RightHandSide, runs: Runs) -> float:
     """R² of the change over each complete step, averaged over the variables."""
     field = rhs.field
     names, d = field.dictionary.names, field.states
@@ -16,20 +16,21 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
             f"the model has {d} variables and {field.inputs} inputs, "
             f"but the data have {len(runs.names)} and {len(runs.input_names)}"
         )
-    order = _order(runs.names, names[:d], "x") + [d + k for k in _order(runs.input_names, names[d:], "u")]
-    starts = np.vstack(
-        [np.hstack([np.asarray(run.x[:]), np.asarray(run.u[:])], dtype=float)[: run.steps] for run in runs.runs]
-    )[:, order]
-    targets = np.vstack([np.asarray(run.x[1:] if run.y is None else run.y[:]) for run in runs.runs], dtype=float)[
-        :, order[:d]
-    ]
+    order = _order(runs.names, names[:d], runs.named)
+    inputs = _order(runs.input_names, names[d:], runs.inputs_named)
+    firsts, seconds = [], []
+    for run in runs.runs:
+        x = np.asarray(run.x[:], dtype=float)[:, order]
+        firsts.append(np.hstack([x, np.asarray(run.u[:])[:, inputs]])[: run.steps])
+        seconds.append(x[1:] if run.y is None else np.asarray(run.y[:], dtype=float)[:, order])
+    starts, targets = np.vstack(firsts), np.vstack(seconds)
     durations = np.concatenate([run.intervals() for run in runs.runs])
     whole = np.isfinite(starts).all(axis=1) & np.isfinite(targets).all(axis=1)
     if not whole.any():
         raise KoopnetError("no two consecutive snapshots are complete, so there is nothing to score")
     starts, targets = starts[whole], targets[whole]
     try:
-        ends = advance_each(rhs, starts, durations[whole], scale)
+        ends = advance_each(rhs, starts, durations[whole])
     except BlowUpError as error:
         warn(f"the score is −∞, because the model blows up within a step of these data, after t = {error.time:.6g}")
         return -np.inf
@@ -39,13 +40,15 @@ def score(rhs: RightHandSide, runs: Runs, scale: np.ndarray | None) -> float:
         if any(f.kind == "sin" for f in basis.functions) and all(f.is_periodic for f in used):
             miss[:, i] = (miss[:, i] + np.pi) % (2 * np.pi) - np.pi  # an angle, which may come wrapped
     change = ends + miss - starts[:, :d]
-    spread = np.maximum(change.var(axis=0), (1e-8 * np.abs(starts[:, :d]).max(axis=0)) ** 2 + np.finfo(float).tiny)
+    # A clock's change has no variance, and a constant has no change either.
+    least = np.maximum(0.1 * np.abs(change.mean(axis=0)), 1e-8 * np.abs(starts[:, :d]).max(axis=0))
+    spread = np.maximum(change.var(axis=0), least**2 + np.finfo(float).tiny)
     return float(np.mean(1 - np.mean(miss**2, axis=0) / spread))
 
 
-def _order(given: tuple[str, ...], wanted: tuple[str, ...], stem: str) -> list[int]:
+def _order(given: tuple[str, ...], wanted: tuple[str, ...], named: bool) -> list[int]:
     """Named columns are matched by name, and unnamed ones by position."""
-    if given == tuple(f"{stem}{i + 1}" for i in range(len(given))) and set(given) != set(wanted):
+    if not named or (given == tuple(f"x{i + 1}" for i in range(len(given))) and set(given) != set(wanted)):
         return list(range(len(given)))
     if set(given) != set(wanted):
         raise KoopnetError(f"the data's columns are {listing(given)}, and the model's are {listing(wanted)}")

@@ -83,11 +83,18 @@ class Shooting:
         noise = np.clip(data.roughness, 0.1 * miss, miss)
         if np.isnan(data.values).any():  # interpolated states must be free to move
             miss = np.maximum(miss, 0.1 * data.move(1))
-        return Fit(draft.entries, data.points[:, : data.states], *self._bounded(np.array([noise, miss]) ** 2 / 2))
+        return Fit(
+            draft.entries, data.points[:, : data.states], (noise * data.scale) ** 2 / 2, (miss * data.scale) ** 2 / 2
+        )
 
-    def _bounded(self, variances: np.ndarray) -> np.ndarray:
-        """Variances in standard units, brought within range and into the user's units."""
-        return np.clip(variances, max(VARIANCE_RANGE * variances.max(), ROUNDING**2), 1e2) * self.data.scale**2
+    def floor(self, fit: Fit) -> float:
+        """The least variance, in standard units, that the filter can take beside the fit's largest."""
+        return max(VARIANCE_RANGE * (np.maximum(fit.noise, fit.process) / self.data.scale**2).max(), ROUNDING**2)
+
+    def _bounded(self, fit: Fit, variances: np.ndarray, floor: float) -> Fit:
+        """The fit with this noise and process variance, brought within range."""
+        noise, process = np.clip(variances, floor * self.data.scale**2, 1e2 * self.data.scale**2)
+        return replace(fit, noise=noise, process=process)
 
     def exact(self, fit: Fit) -> bool:
         """Whether the fit is as close as an integrator's error."""
@@ -124,21 +131,30 @@ class Shooting:
         price = np.sum(tangent.varied * self.prices)
         return float(kalman.deviance(passed) + FAILURE * self.data.states * tangent.failures + price)
 
-    def tuned(self, fit: Fit, tangent: Tangent) -> tuple[Fit, kalman.Gains]:
-        """The fit with likelier variances, by the multiplicative update of Fellner and Schall, and its filter."""
+    def tuned(self, fit: Fit, tangent: Tangent, floor: float | None = None) -> tuple[Fit, kalman.Gains]:
+        """The fit with likelier variances, by the multiplicative update of Fellner and Schall, and its filter.
+
+        The floor stays put meanwhile; otherwise a state without noise would pull the others' variances down.
+        """
+        floor = self.floor(fit) if floor is None else floor
+        fit = self._bounded(fit, np.array([fit.noise, fit.process]), floor)
         passed = kalman.forward(tangent.linear, fit.noise, fit.process)
         fit, power = replace(fit, score=self._score(tangent, passed)), 1.0
         for _ in range(4):
-            slopes = kalman.backward(tangent.linear, passed)[1]
-            ratio = np.divide(slopes[:, 0], slopes[:, 1], out=np.ones_like(slopes[:, 0]), where=slopes[:, 1] > 0)
+            variances = np.array([fit.noise, fit.process])
+            shown, expected = kalman.backward(tangent.linear, passed)[1].swapaxes(0, 1)
+            ratio = np.divide(shown, expected, out=np.ones_like(shown), where=expected > 0)
             # The common factor is exact; the shares converge slowly, so their steps are lengthened.
-            common = max(np.sum(kalman.standardized(passed) ** 2) / self.data.count, 1e-30)
-            ratio = common * np.clip((ratio / common) ** power, 1e-2, 1e2)
-            noise, process = self._bounded(np.array([fit.noise, fit.process]) * ratio / self.data.scale**2)
-            trial = kalman.forward(tangent.linear, noise, process)
-            gain = fit.score - self._score(tangent, trial)
+            weights = (
+                variances * np.maximum(expected, 0) * np.where(variances > 2 * floor * self.data.scale**2, 1, 1e-9)
+            )
+            common = max(np.sum(weights * ratio) / (np.sum(weights) + 1e-300), 1e-30)
+            ratio = common * np.clip(np.maximum(ratio / common, 0) ** power, 1e-2, 1e2)
+            trial = self._bounded(fit, variances * ratio, floor)
+            following = kalman.forward(tangent.linear, trial.noise, trial.process)
+            gain = fit.score - self._score(tangent, following)
             if gain > 0:
-                fit, passed = replace(fit, noise=noise, process=process, score=fit.score - gain), trial
+                fit, passed = replace(trial, score=fit.score - gain), following
             if abs(gain) < CONVERGED or (power == 1 and not gain > 0):
                 break
             power = 2 * power if gain > 0 else 1.0

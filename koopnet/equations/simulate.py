@@ -2,28 +2,30 @@
 
 import warnings
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import DOP853, LSODA
 
-from koopnet.checks import finite_array
+from koopnet.checks import by_name, finite_array
 from koopnet.equations.field import Field
-from koopnet.equations.flow import path_integrals, stepper
-from koopnet.equations.program import Compiler, evaluate, reach
+from koopnet.equations.program import Compiler, evaluate
 from koopnet.errors import BlowUpError, KoopnetError
 
 TOLERANCE = 1e-11
-# The absolute tolerance, as a share of a variable's size: decay is followed this far down.
+# The absolute tolerance, as a share of the size that a variable has had: decay is followed this far down.
 SMALLEST_SHARE = 1e-3 * TOLERANCE
-# A state this many times its usual size has blown up; its fifth power is still a float.
+# When a variable outgrows that size by this factor, the solver starts again with a tolerance to match.
+OUTGROWN = 1e3
+# A state this many times its first size, or unity, has blown up; its fifth power is still a float.
 HUGE = 1e50
+# A jump in an input can stop the solver. It is stepped over by this share of the time so far.
+NUDGE = 1e-13
 # Every so many steps the pace is checked: a run that would need more than the limit, minutes' worth, is stopped.
 STEPS_BETWEEN_CHECKS = 20_000
 MOST_STEPS = 30_000_000
-# Explicit steps over one interval, beyond which it is handed to the stiff solver.
-MOST_EXPLICIT_STEPS = 500
+# Explicit steps for many states together, beyond which they go one by one to the stiff solver.
+MOST_EXPLICIT_STEPS = 1000
 
 
 class RightHandSide:
@@ -41,7 +43,7 @@ class RightHandSide:
     def value(self, point: np.ndarray) -> np.ndarray:
         if self.arrays is not None:
             return evaluate(*self.arrays, point, self.states, False)[0]
-        return self.field.weights @ [np.prod([f(point[v : v + 1]) for v, f in term]) for term in self.functions]
+        return self.field(point[None])[0]
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         if self.arrays is not None:
@@ -60,7 +62,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
         raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
     if u is None:
         return np.empty((rows, 0))
-    values = finite_array(u, "u")
+    values = finite_array(by_name(u, names, "u"), "u")
     if values.size == len(names):
         return np.tile(values.ravel(), (rows, 1))
     values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
@@ -69,97 +71,117 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     return values
 
 
-def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any, scale: np.ndarray | None) -> np.ndarray:
+def _sizes(states: np.ndarray) -> np.ndarray:
+    """Each entry's magnitude; for a zero, the largest in its row, or 1."""
+    largest = np.abs(states).max(axis=-1, keepdims=True)
+    return np.where(states != 0, np.maximum(np.abs(states), 1e-200), np.where(largest > 0, largest, 1.0))
+
+
+def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> np.ndarray:
     """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
-    states = np.empty((len(times), rhs.states))
-    states[0] = x0
-    size = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1.0) if scale is None else scale
+    run = _Run(rhs, x0, times)
     if callable(u):
-        _advance(rhs, lambda t: input_rows(rhs.field, u(t), 1)[0], times, states, range(len(times)), size)
-        return states
-    if u is not None and np.ndim(u) and len(u) == len(times) - 1 > 0 and np.size(u) > rhs.field.inputs:
-        u = np.concatenate([u, np.asarray(u)[-1:]])
+        gaps = np.abs(np.diff(times))  # no longer steps, so that a pulse between them is not missed
+        longest = max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
+        run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
+        return run.states
+    if u is not None:
+        u = finite_array(by_name(u, rhs.field.dictionary.names[rhs.states :], "u"), "u")
+        if u.ndim and len(u) == len(times) - 1 and u.size > rhs.field.inputs:
+            u = np.concatenate([u, u[-1:]])
     held = input_rows(rhs.field, u, len(times))
-    changes = [0, *(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]
-    for first, last in pairwise(changes):
-        _advance(rhs, lambda _, row=held[first]: row, times, states, range(first, last + 1), size)  # type: ignore[misc]
-    return states
+    for last in [*(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]:
+        run.advance(held[run.done - 1], int(last))
+    return run.states
 
 
-def _advance(
-    rhs: RightHandSide,
-    inputs: Callable[[float], np.ndarray],
-    times: np.ndarray,
-    states: np.ndarray,
-    rows: range,
-    size: np.ndarray,
-) -> None:
-    """Fill `states[rows]` from the first of them."""
-    origin, done = times[rows[0]], rows[0] + 1
-    elapsed, driven = np.abs(times[: rows.stop] - origin), rhs.field.inputs > 0
-    if done == rows.stop:
-        return
+class _Run:
+    """A simulation under way: `states[:done]` are known."""
 
-    def point(t: float, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([x, inputs(origin + t)]) if driven else x
+    def __init__(self, rhs: RightHandSide, x0: np.ndarray, times: np.ndarray) -> None:
+        self.rhs, self.times, self.done = rhs, times, 1
+        self.states = np.tile(x0, (len(times), 1))
+        self.size, self.usual = _sizes(x0), np.maximum(_sizes(x0), 1.0)
 
-    solver = LSODA(
-        lambda t, x: rhs.value(point(t, x)),
-        0.0,
-        states[rows[0]].copy(),
-        times[rows[-1]] - origin,
-        rtol=TOLERANCE,
-        atol=SMALLEST_SHARE * size,
-        jac=lambda t, x: rhs.jacobian(point(t, x)),
-    )
-    limit, steps, checked = HUGE * np.maximum(size, np.abs(states[0])), 0, 0.0
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", UserWarning)  # LSODA's own; a failure is reported below
-        while done < rows.stop:
-            before, previous = solver.t, solver.y.copy()
-            solver.step()
-            steps += 1
-            stalled = solver.status == "failed" or solver.t == before
-            if steps % STEPS_BETWEEN_CHECKS == 0:
-                stalled |= (abs(solver.t) - checked) * MOST_STEPS < (elapsed[-1] - abs(solver.t)) * STEPS_BETWEEN_CHECKS
-                checked = abs(solver.t)
-            if stalled or not (np.abs(solver.y) < limit).all():
-                raise _stopped(rhs.field, origin + before, previous, size, states[:done].copy())
-            if abs(solver.t) >= elapsed[done]:
-                stop = done + int(np.searchsorted(elapsed[done:], abs(solver.t), "right"))
-                states[done:stop], done = solver.dense_output()(times[done:stop] - origin).T, stop
+    def advance(self, inputs: np.ndarray | Callable[[float], np.ndarray], last: int, longest: float = np.inf) -> None:
+        """Fill the rows up to `last`, in steps no longer than `longest`."""
+        first = self.done - 1
+        origin, elapsed = self.times[first], np.abs(self.times[first : last + 1] - self.times[first])
+
+        def point(t: float, x: np.ndarray) -> np.ndarray:
+            return np.concatenate([x, inputs(origin + t) if callable(inputs) else inputs])
+
+        def solver_from(t: float, x: np.ndarray) -> LSODA:
+            self.size = np.maximum(self.size, np.abs(x))
+            return LSODA(
+                lambda t, x: self.rhs.value(point(t, x)),
+                t,
+                x.copy(),
+                self.times[last] - origin,
+                max_step=longest,
+                rtol=TOLERANCE,
+                atol=SMALLEST_SHARE * self.size,
+                jac=lambda t, x: self.rhs.jacobian(point(t, x)),
+            )
+
+        solver, steps, checked = solver_from(0.0, self.states[first]), 0, 0.0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", UserWarning)  # LSODA's own; a failure is reported below
+            while self.done <= last:
+                before, previous = solver.t, solver.y.copy()
+                solver.step()
+                steps += 1
+                stuck, crawling = solver.status == "failed" or solver.t == before, False
+                if steps % STEPS_BETWEEN_CHECKS == 0:
+                    left, pace = elapsed[-1] - abs(solver.t), (abs(solver.t) - checked) / STEPS_BETWEEN_CHECKS
+                    crawling, checked = left > MOST_STEPS * pace, abs(solver.t)
+                beyond = before * (1 + NUDGE)
+                jumps = stuck and (point(beyond, previous) != point(before, previous)).any()
+                if crawling or (stuck and not jumps) or not (np.abs(solver.y) < HUGE * self.usual).all():
+                    raise self._stopped(origin + before, previous)
+                reached = first + int(np.searchsorted(elapsed, abs(beyond if jumps else solver.t), "right"))
+                if reached > self.done:
+                    rows = slice(self.done, reached)
+                    self.states[rows] = previous if jumps else solver.dense_output()(self.times[rows] - origin).T
+                    self.done = reached
+                if self.done <= last and (jumps or (np.abs(solver.y) > OUTGROWN * self.size).any()):
+                    solver = solver_from(beyond, previous) if jumps else solver_from(solver.t, solver.y)
+
+    def _stopped(self, time: float, state: np.ndarray) -> BlowUpError:
+        growth = np.abs(state) / _sizes(self.states[0]).max()
+        worst = int(np.argmax(growth))
+        where = f"at t = {time:.6g}, where {self.rhs.field.dictionary.names[worst]} = {state[worst]:.3g}"
+        if growth[worst] > OUTGROWN:
+            cause = f"the solution blows up {where}. Start within the range of the data, or simulate a shorter time."
+        else:
+            cause = (
+                f"the simulation stalls {where}: the equations are singular or undefined there, or so fast that the "
+                f"rest would take over {MOST_STEPS:,} steps. Simulate a shorter time."
+            )
+        kept = f"This error's `states` holds the {self.done} rows before that."
+        return BlowUpError(f"{cause} {kept}", time, self.states[: self.done].copy())
 
 
-def _stopped(field: Field, time: float, state: np.ndarray, size: np.ndarray, states: np.ndarray) -> BlowUpError:
-    worst = int(np.argmax(np.abs(state) / size))
-    where = f"at t = {time:.6g}, where {field.dictionary.names[worst]} = {state[worst]:.3g}"
-    if abs(state[worst]) > 1e3 * size[worst]:
-        cause = f"the solution blows up {where}. Start within the range of the data, or simulate a shorter time."
-    else:
-        cause = (
-            f"the simulation stalls {where}: the equations are singular or undefined there, or so fast that the rest "
-            f"would take over {MOST_STEPS:,} steps. Simulate a shorter time."
-        )
-    return BlowUpError(f"{cause} This error's `states` holds the {len(states)} rows before that.", time, states)
-
-
-def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
     """Each row of `starts` (states, then inputs) after its own duration."""
-    field, d = rhs.field, rhs.states
-    size = np.abs(starts[:, :d]).max(axis=0) if scale is None else scale
-    size = np.where(size > 0, size, size.max() or 1.0)
-    compiler = Compiler(field.dictionary, starts)
-    method = stepper(0.1 * TOLERANCE, size, reach(starts), MOST_EXPLICIT_STEPS)
-    ends, forward = np.full((len(starts), d), np.nan), durations > 0
-    ends[forward] = path_integrals(
-        compiler.program(field.terms, field.weights),
-        method,
-        compiler.terms([]),
-        starts[forward],
-        np.ascontiguousarray(starts[forward, :d]),
-        durations[forward],
-    )[0]
-    for row in np.flatnonzero(np.isnan(ends[:, 0])):
-        times = np.unique([0.0, abs(durations[row])]) * np.sign(durations[row])
-        ends[row] = simulate(rhs, starts[row, :d], times, starts[row, d:] if field.inputs else None, size)[-1]
-    return ends
+    d = rhs.states
+    first, inputs = starts[:, :d], starts[:, d:]
+
+    def slopes(_: float, flat: np.ndarray) -> np.ndarray:
+        return (durations[:, None] * rhs.field(np.hstack([flat.reshape(-1, d), inputs]))).ravel()
+
+    with np.errstate(all="ignore"):
+        if len(starts) > 1 and np.isfinite(slopes(0.0, first)).all():
+            tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
+            solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * _sizes(first).ravel())
+            for _ in range(MOST_EXPLICIT_STEPS):
+                if solver.step() is not None or solver.status != "running":
+                    break
+            if solver.status == "finished" and np.isfinite(solver.y).all():
+                return solver.y.reshape(-1, d)
+    return np.array(
+        [
+            simulate(rhs, x, np.array([0.0, duration][: 2 if duration else 1]), u if len(u) else None)[-1]
+            for x, u, duration in zip(first, inputs, durations, strict=True)
+        ]
+    )

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.standard import CONSTANT_SPREAD
+from koopnet.dictionary.product import Dictionary, products
+from koopnet.dictionary.standard import CONSTANT_SPREAD, Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.equations.candidates import Entries, Pool
 from koopnet.equations.discover import Drafted, Refined
 from koopnet.equations.field import Field
 from koopnet.equations.observations import Observations
 from koopnet.equations.selection import Survey, survey
+from koopnet.equations.simulate import RightHandSide
 from koopnet.equations.text import signed_sum
 from koopnet.errors import listing
 from koopnet.linalg import independent_columns, triangle
@@ -30,6 +31,8 @@ TOLERATED_OUTLIERS = 0.002
 LOOSE = 0.2
 # Terms are dependent when one is a combination of others to this share of its size.
 DEPENDENT = 1e-7
+# After this many decay times, a transient is below the noise of any measurement.
+FASTEST_DECAY = 8.0
 SAMPLED_ROWS = 3000
 SHOWN_TERMS = 8
 MORE_DATA = "Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
@@ -49,7 +52,10 @@ def judge(found: Refined | Drafted, dictionary: Dictionary) -> Verdict:
     data = found.shooting.data if isinstance(found, Refined) else found.collocation.data
     verdict = _judge_fit(found, dictionary) if isinstance(found, Refined) else _judge_draft(found, dictionary)
     return Verdict(
-        verdict.entries, verdict.errors, verdict.noise, verdict.warnings + _shortages(verdict, data, dictionary)
+        verdict.entries,
+        verdict.errors,
+        verdict.noise,
+        verdict.warnings + _shortages(verdict, data, dictionary) + _unresolved(verdict.entries, data, dictionary),
     )
 
 
@@ -146,6 +152,28 @@ def _shortages(verdict: Verdict, data: Observations, dictionary: Dictionary) -> 
     return messages
 
 
+def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) -> list[str]:
+    """Decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
+    rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
+    steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
+    jacobians = np.nan_to_num(
+        [rhs.jacobian(data.points[row]) * data.durations[row] for row in steps], posinf=0, neginf=0
+    )
+    rates = np.linalg.eigvals(jacobians)
+    decay, turn = (float(np.quantile(part.max(axis=1), 0.1)) for part in (-rates.real, rates.imag))
+    if decay > FASTEST_DECAY:
+        return [
+            f"the equations have a decay that is over within a step (by a factor of e^{decay:.0f}). The data show "
+            "little but where it ends, so its weights may all be off by one factor. Sample the fast transient."
+        ]
+    if turn > np.pi:
+        return [
+            f"the equations turn by {turn / np.pi:.1f} π in a step, so slower motion would give the same snapshots "
+            "(aliasing). Sample more finely, or at uneven times."
+        ]
+    return []
+
+
 def _sampled(points: np.ndarray) -> np.ndarray:
     return points[:: len(points) // SAMPLED_ROWS + 1]
 
@@ -173,10 +201,13 @@ def _dependence(pool: Pool, entries: Entries, points: np.ndarray, dictionary: Di
     degree = max(map(dictionary.degree, chosen), default=0)
     offered = (pool.terms[k] for k in np.flatnonzero(pool.free.any(axis=0)))
     terms = [term for term in offered if dictionary.degree(term) <= degree]
-    if not terms or len(terms) > len(points) // 2:
+    sample = _sampled(points)
+    terms = terms[: len(sample) // 2]
+    if not terms:
         return []
-    factor = triangle(dictionary.evaluate(terms, _sampled(points)).T)
-    floors = DEPENDENT * np.linalg.norm(factor, axis=0)
+    centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
+    factor = triangle(products(terms, Standardizer.on(dictionary, sample, centred).factors(sample)).T)
+    floors = DEPENDENT * np.maximum(np.linalg.norm(factor, axis=0), np.sqrt(len(sample)) * centred)
     if (np.abs(np.diag(factor)) > floors).all():
         return []
     kept = independent_columns(factor, floors)

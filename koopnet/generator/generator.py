@@ -282,7 +282,7 @@ class Generator:
     # Functions of the state. Each takes one point (d,) or many (m, d).
 
     def _values(self, weights: np.ndarray, x: ArrayLike) -> np.ndarray:
-        at, single = points(x, len(self.names))
+        at, single = points(x, self.names)
         values = queries.values_at(self._estimate, weights, at)
         return values[0] if single else values
 
@@ -292,7 +292,7 @@ class Generator:
 
     def diffusion(self, x: ArrayLike) -> np.ndarray:
         """σσᵀ of dx = F dt + σ dW at x, (d, d) or (m, d, d), from L(x_k x_l) − x_k L x_l − x_l L x_k."""
-        (at, single), ito = points(x, len(self.names)), Ito(self._estimate)
+        (at, single), ito = points(x, self.names), Ito(self._estimate)
         rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
         matrices = ito.matrices(ito.read(rates.T, at)[1])
         return matrices[0] if single else matrices

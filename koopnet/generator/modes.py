@@ -74,7 +74,7 @@ class Mode:
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """φ at one point (d,) or many (m, d)."""
-        at, single = points(x, len(self._estimate.frame.shape))
+        at, single = points(x, self._estimate.standard.dictionary.names)
         values = queries.values_at(self._estimate, self._estimate.log.eigenfunctions[[self.index]], at)[:, 0]
         return values[0] if single else values
 

@@ -72,7 +72,7 @@ def observable(dictionary: Dictionary, terms: str | Mapping[str, float]) -> "Mat
 
 def point(dictionary: Dictionary, x: ArrayLike) -> "MatrixProductState":
     """The distribution that is certain to be at x: ψ(x), a product state."""
-    at, _ = points(x, len(checked_dictionary(dictionary).names))
+    at, _ = points(x, checked_dictionary(dictionary).names)
     if len(at) != 1:
         raise KoopnetError(f"point takes one state, not {len(at)}; samples takes many")
     return mps([factor[None] for factor in dictionary.factors(at)])
@@ -119,7 +119,7 @@ def samples(
 
     The MPS has the attribute `truncation_error`, an estimate of its relative error in the centred, damped norm.
     """
-    at, limits = points(x, len(checked_dictionary(dictionary).names))[0], Limits(max_bond, cutoff)
+    at, limits = points(x, checked_dictionary(dictionary).names)[0], Limits(max_bond, cutoff)
     if not len(at):
         raise KoopnetError("x has no rows, and a distribution needs at least one sample")
     factors = dictionary.factors(at)
