@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 from truth import assert_equations, flat, noisy
 
 import koopnet
@@ -203,3 +204,28 @@ def test_an_array_of_parameters_with_a_row_for_each_run():
         [b / a + 3 * np.exp(-a * t) for a, b in rows], pd.Series(pd.to_datetime(1e9 * t)), u=rows, names=["x"]
     )
     assert_equations(model, {"x": {"x*u1": -1, "u2": 1}}, 1e-6)
+
+
+def test_a_long_stretch_of_one_variable_may_be_missing():
+    x = noisy(VAN_DER_POL.trajectory(100, 0.2, x0=[0.1, 0]), 0.01)
+    x[30:70, 1] = np.nan
+    assert_equations(koopnet.fit(x, 0.2), VAN_DER_POL.terms, 0.03)
+
+
+def test_rounded_data_that_come_to_rest():
+    t = 0.1 * np.arange(1000)
+    x = integrated(lambda q, p: [p, -q - 0.5 * p], [[1, 0]], t)[0].round(3)
+    assert_equations(koopnet.fit(x, t), {"x1": {"x2": 1}, "x2": {"x1": -1, "x2": -0.5}}, 0.01)
+
+
+def test_the_one_event_in_a_long_record_is_found():
+    u = np.zeros(200_000)
+    u[151_210:151_250] = np.linspace(1, 2, 40)
+    x = lfilter([0, 1 - np.exp(-0.01)], [1, -np.exp(-0.01)], u) + np.exp(-0.01 * np.arange(len(u)))
+    assert_equations(koopnet.fit(x, 0.01, u=u, dictionary=Monomials(1)), {"x1": {"x1": -1, "u1": 1}}, 1e-7)
+
+
+def test_chunks_of_frames_keep_their_names(lorenz):
+    frame = pd.DataFrame(lorenz[::4], columns=list("xyz"))
+    model = koopnet.fit(koopnet.Chunks([frame[:200], frame[200:][list("zxy")]]), 0.04)
+    assert model.terms()["z"] == pytest.approx({"z": -8 / 3, "x*y": 1})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import real_array
+from koopnet.checks import by_name, labels, real_array
 from koopnet.errors import KoopnetError
 
 _REMEDY = "Pass a function that opens the source anew each time, as in koopnet.Chunks(lambda: read_blocks(path))."
@@ -48,6 +48,7 @@ class Stream:
 
     Attributes:
         finite: whether every value is a finite number.
+        labels: the source's column names, if its chunks are data frames.
     """
 
     ndim = 2
@@ -59,6 +60,7 @@ class Stream:
     def __init__(self, source: Any, name: str, columns: Collection[int] | None = None) -> None:
         self.chunks, self.name = source if isinstance(source, Chunks) else Chunks(source), name
         self._columns = slice(None) if columns is None else list(columns)
+        self.labels: list[Any] = []
         rows, width, self.finite = 0, 0, True
         for piece in self._pieces():
             rows, width = rows + len(piece), piece.shape[1]
@@ -117,7 +119,11 @@ class Stream:
     def _pieces(self) -> Iterator[np.ndarray]:
         width = None
         for number, chunk in enumerate(self.chunks, 1):
-            piece = real_array(chunk, f"chunk {number} of {self.name}")
+            place = f"chunk {number} of {self.name}"
+            if hasattr(chunk, "columns"):
+                self.labels = self.labels or labels(chunk)
+                chunk = by_name(chunk, self.labels, place)
+            piece = real_array(chunk, place)
             if piece.ndim not in (1, 2) or 0 in piece.shape[1:]:
                 raise KoopnetError(
                     f"chunk {number} of {self.name} has shape {piece.shape}; it must be (snapshots, variables)"

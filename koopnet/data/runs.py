@@ -1,5 +1,6 @@
 """The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.checks import by_name, labels, real_array
+from koopnet.data.chunks import Stream
 from koopnet.data.frames import is_frame, table_from_frames
 from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
 from koopnet.data.table import Table
@@ -106,6 +108,10 @@ def normalize(
             f"x is a list of {len(xs)} arrays of {len(xs[0])} numbers, and was taken as runs of one variable. "
             "If they are the snapshots of one run, pass np.array(x). If they are runs, names= silences this."
         )
+    if names is None and isinstance(xs[0], Stream) and xs[0].labels:
+        names = [str(label) for label in xs[0].labels]
+        if any(isinstance(other, Stream) and other.labels not in ([], xs[0].labels) for other in xs):
+            raise KoopnetError(f"the runs' chunks must all have the columns {listing(names)}, in that order")
     named = names is not None
     names = _names(names, xs[0].shape[1], "x", "names")
     ys = [None] * len(xs) if y is None else _parts(y, "y")
@@ -230,6 +236,8 @@ def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
     """One (m, inputs) array for each run. A number, or a single row, is a parameter of the whole run."""
     if u is None:
         return [np.empty((len(x), 0)) for x in xs]
+    if callable(u) and not np.iterable(u) and _needs_arguments(u):
+        raise KoopnetError("u is a function of time. Pass its values, one row for each snapshot.")
     parts = list(u) if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u) else _parts(u, "u")
     if len(parts) != len(xs):
         raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
@@ -255,6 +263,14 @@ def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
             )
         arrays.append(array)
     return arrays
+
+
+def _needs_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return True
+    return False
 
 
 def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:

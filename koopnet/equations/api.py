@@ -13,12 +13,13 @@ from koopnet.dictionary.terms import Equations
 from koopnet.equations import candidates
 from koopnet.equations.discover import discover
 from koopnet.equations.field import Evidence, Field
+from koopnet.equations.layout import observe
 from koopnet.equations.logarithm import generator_for
 from koopnet.equations.model import Model
-from koopnet.equations.observations import observe
+from koopnet.equations.program import interruptible
 from koopnet.equations.trust import judge
 from koopnet.errors import KoopnetError, warn
-from koopnet.generator.framing import FrameOptions
+from koopnet.generator.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.progress import bar
 
@@ -112,12 +113,15 @@ def _fit_flow(
     progress: bool | None,
 ) -> tuple[Field, Evidence]:
     bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
+    if not options.automatic:  # an impossible generator is refused before the search, not after it
+        least = _bound(Monomials(2), runs) if dictionary is None else bound
+        protected_degree(least, options, sum(run.steps for run in runs.runs))
     data = observe(runs, bound)
     bound = bound.placed(data.points)
     bound.factors(data.points)  # refuses a basis that is not defined on these data
     prior = candidates.prior(bound, data.states, data.wrapped, **knowledge)
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
-    with one_thread(), np.errstate(all="ignore"), bar(progress, "equations") as ticker:
+    with one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
         verdict = judge(discover(data, prior, top, ticker.update), bound)
     if dictionary is None:
         degree = max((bound.degree(term) for _, term in verdict.entries), default=0)

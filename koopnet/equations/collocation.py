@@ -71,6 +71,7 @@ class Collocation:
         self.targets = np.ascontiguousarray(data.points[steps + 1, : data.states])
         self.changes = self._summed(self.targets - self.starts[:, : data.states])
         self.values = min(len(steps) / lag, MOST_VALUES)
+        self.rounding = float(data.rounding.max())
         self.terms = compiler.terms(pool.terms)
 
     def _summed(self, rows: np.ndarray) -> np.ndarray:
@@ -94,14 +95,20 @@ class Collocation:
         misses, integrals = self._paths(weights, miss, self.terms)
         data, misses = self.data, self._summed(misses)
         squares = _lengths(misses) ** 2
-        fit = self.values * data.states * np.mean(np.log(squares + np.median(squares) + (0.01 * EXACT) ** 2))
+        fit = (
+            self.values
+            * data.states
+            * np.mean(np.log(squares + np.median(squares) + self.rounding**2 + (0.01 * EXACT) ** 2))
+        )
         price = np.sum(self.pool.active(weights) * self.pool.prices(self.values))
         return Draft(self.pool.entries(weights), misses, float(fit + price)), self._summed(integrals)
 
     def regressions(self, draft: Draft, integrals: np.ndarray) -> list[Regression]:
         """One for each equation, on its free terms, with badly missed steps weighted down."""
         pool, width = self.pool, len(self.pool.terms)
-        trust = 1 / np.sqrt(1 + (_lengths(draft.misses) / (OUTLYING * draft.typical_miss + EXACT)) ** 2)
+        trust = 1 / np.sqrt(
+            1 + (_lengths(draft.misses) / (OUTLYING * max(draft.typical_miss, self.rounding) + EXACT)) ** 2
+        )
         known = pool.fixed.any(axis=0)
         matrix = np.empty((width + self.data.states, len(trust))).T
         matrix[:, :width], matrix[:, width:] = integrals, self.changes - integrals[:, known] @ pool.fixed[:, known].T

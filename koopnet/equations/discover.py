@@ -148,21 +148,20 @@ def _refinements(drafter: Drafter, drafts: list[tuple[Pool, Draft]]) -> Iterator
     widest = max(drafter.levels.items())[1] if drafter.levels else None
     for pool, draft in _attempts(drafter, drafts):
         shooting = Shooting(drafter.data, drafter.compiler, pool)
-        fit = shooting.settle(shooting.start(draft))
-        for wide in (False, True):
-            if wide:
-                if widest in (None, pool) or fit.score > best - 1 or shooting.exact(fit):
-                    break
-                assert widest is not None
-                if not {term for _, term in fit.entries} <= set(widest.terms):
-                    break
-                shooting = Shooting(drafter.data, drafter.compiler, widest)
-            precise = shooting.relative_error(fit) < NUMERICAL and not shooting.exact(fit)
-            if not (precise and Refined.of(shooting, fit).numerical):  # else it is `_cautious` that must choose
-                fit = select(shooting, fit, seen)
+        fit = _selected(shooting, shooting.settle(shooting.start(draft)), seen)
+        promising = fit.score < best - 1 and not shooting.exact(fit)
+        if promising and widest and widest is not pool and {term for _, term in fit.entries} <= set(widest.terms):
+            shooting = Shooting(drafter.data, drafter.compiler, widest)
+            fit = _selected(shooting, fit, seen)
         best = min(best, fit.score)
         drafter.advance()
         yield Refined.of(shooting, fit)
+
+
+def _selected(shooting: Shooting, fit: Fit, seen: set[frozenset]) -> Fit:
+    """The best subset, unless only an integrator's error is left, on which `_cautious` must choose."""
+    precise = shooting.relative_error(fit) < NUMERICAL and not shooting.exact(fit)
+    return fit if precise and Refined.of(shooting, fit).numerical else select(shooting, fit, seen)
 
 
 def _best(refinements: Iterator[Refined], best: Refined | None = None) -> Refined:

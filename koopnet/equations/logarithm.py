@@ -11,7 +11,7 @@ from koopnet.equations.observations import Observations
 from koopnet.errors import KoopnetError
 from koopnet.generator import queries
 from koopnet.generator.amuset import Estimate, estimate
-from koopnet.generator.framing import FEW_VARIABLES, FrameOptions, protected_degree
+from koopnet.generator.framing import FEW_VARIABLES, FrameOptions
 from koopnet.generator.screen import FRAME_RANK, frame_terms
 
 
@@ -41,8 +41,6 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
         pairs = pairs_of(runs)
     except KoopnetError as error:
         return str(error)
-    if not options.automatic:
-        protected_degree(dictionary, options, len(pairs))  # the user's own mistake is theirs to hear of
     many = options.automatic and dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES
     own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
     try:

@@ -1,35 +1,26 @@
-"""The snapshots that equations are fitted to: all runs in one array, bounded in size, with angles unwrapped."""
+"""The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from koopnet.data.runs import Run, Runs
-from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.equations.program import reach
-from koopnet.errors import KoopnetError
 
-# Equations are fitted to at most this many values, or this many rows if that is more.
-MOST_VALUES = 100_000
-LEAST_ROWS = 10_500
-# Longer records are sampled in stretches of this many steps, spread evenly over them.
-STRETCH = 500
-# Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
-FINE_STEP = 0.05
 # Correlated errors are escaped by skipping rows, up to steps of this many standard deviations and down to this many.
 COARSE_STEP = 0.5
 LEAST_COARSE_STEPS = 200
-# A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
-GAP = 5.0
+# A state that stays exactly the same over this share of the steps is coarsely rounded.
+REPEATING = 0.05
 # Noise below this share of the change over a step does not bias a regression on single steps.
 NEGLIGIBLE_NOISE = 1e-3
 # A window that averages noise spans the time in which the state moves this many standard deviations.
 WINDOW_MOVE = 0.7
+# Interpolation is too crude for a window that lacks more than this share of a state's values.
+MOST_MISSING = 0.25
 
 
 def deviation(values: np.ndarray) -> np.ndarray:
@@ -98,12 +89,22 @@ class Observations:
             self._moves[lag] = np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
         return self._moves[lag]
 
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """The noise, in standard deviations, of a state that is rounded to so few digits that it often repeats."""
+        changes = np.abs(self.values[self.steps + 1] - self.values[self.steps]) / self.scale
+        repeats = np.mean(changes == 0, axis=0) > REPEATING
+        return (
+            np.where(repeats, np.nan_to_num(np.min(changes, 0, initial=np.inf, where=changes > 0), posinf=0), 0)
+            / 12**0.5
+        )
+
     def _roughness(self, order: int) -> np.ndarray:
         """The white noise, in standard deviations, that would give the differences of this order their size."""
         if not len(rows := self.spans(order)):
             return np.full(self.states, np.inf)
         differences = np.diff(self.points[:, : self.states] / self.scale, order, axis=0)[rows]
-        return deviation(differences) / math.sqrt(math.comb(2 * order, order))
+        return np.maximum(deviation(differences) / math.sqrt(math.comb(2 * order, order)), self.rounding)
 
     @cached_property
     def roughness(self) -> np.ndarray:
@@ -146,101 +147,9 @@ class Observations:
         """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
         length = 2 * lag - 1
         starts = np.searchsorted(self.steps, self.spans(length)[:: max(lag // 2, 1)])
+        holes = np.cumsum(np.isnan(self.values[np.append(0, self.steps)]), axis=0)
+        missing = (holes[starts + length] - holes[starts]).max(axis=1) / length
+        starts = starts[missing <= max(MOST_MISSING, np.median(missing))]
         weights = np.tile(np.sin(np.pi * np.arange(1, length + 1) / (length + 1)), len(starts))
         columns = (starts[:, None] + np.arange(length)).ravel()
         return sparse.csr_array((weights, columns, length * np.arange(len(starts) + 1)), (len(starts), len(self.steps)))
-
-
-def observe(runs: Runs, dictionary: Dictionary) -> Observations:
-    """Lay out the runs. A state whose basis has sines is an angle, and may come wrapped."""
-    d = len(runs.names)
-    angles = [i for i, basis in enumerate(dictionary.bases[:d]) if any(f.kind == "sin" for f in basis.functions)]
-    room = max(MOST_VALUES // d, LEAST_ROWS)
-    data = _assemble(runs, angles, room, 1)
-    excess = sum(run.steps for run in runs.runs) / room
-    if excess > 1 and not runs.input_names and all(run.y is None for run in runs.runs):
-        stride = 1
-        while stride < excess and len(data.spans(2 * stride)) > len(data.steps) // 2:
-            if (data.move(2 * stride) ** 2 - 2 * data.roughness**2).max() > FINE_STEP**2:
-                break
-            stride *= 2
-        data = _assemble(runs, angles, room, stride) if stride > 1 else data
-    return data
-
-
-def _pieces(runs: Runs, room: int, stride: int) -> Iterator[tuple[Run, int, int]]:
-    """(run, first step, last step + 1): everything, or even stretches that hold about `room` rows."""
-    edges = np.cumsum([0, *(run.steps for run in runs.runs)])
-    length, total = STRETCH * stride, int(edges[-1])
-    if total <= room * stride:
-        yield from ((run, 0, run.steps) for run in runs.runs)
-        return
-    for start in np.linspace(0, total - length, room // STRETCH).astype(int):
-        for k in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, start + length)):
-            yield runs.runs[k], int(max(start - edges[k], 0)), int(min(start + length, edges[k + 1]) - edges[k])
-
-
-def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states, inputs and durations of these steps of a run."""
-    if run.y is not None:
-        x, y, u = (np.asarray(part[start:stop], dtype=float) for part in (run.x, run.y, run.u))
-        durations = np.zeros((len(x), 2))
-        durations[:, 0] = run.t if isinstance(run.t, float) else run.t[start:stop]
-        return np.hstack([x, y]).reshape(-1, x.shape[1]), np.repeat(u, 2, axis=0), durations.ravel()
-    x, u = (np.array(np.asarray(part[start : stop + 1])[::stride], dtype=float) for part in (run.x, run.u))
-    rows = np.arange(len(x)) if u.size else np.flatnonzero(np.isfinite(x).any(axis=1))
-    if isinstance(run.t, float):
-        durations = np.diff(rows) * (stride * run.t)
-    else:
-        durations = np.diff(np.asarray(run.t[start : stop + 1])[::stride][rows])
-    if len(durations) > 2:
-        padded = np.pad(durations, 1)
-        usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
-        durations = np.where(durations > GAP * usual, 0.0, durations)
-    return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)]
-
-
-def _assemble(runs: Runs, angles: list[int], room: int, stride: int) -> Observations:
-    parts = [_rows(*piece, stride) for piece in _pieces(runs, room, stride)]
-    values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
-    for name, column in zip(runs.names + runs.input_names, np.hstack([values, inputs]).T, strict=True):
-        if not np.isfinite(column).any():
-            raise KoopnetError(f"{name} has no values at all. Leave that column out.")
-    durations[~np.isfinite(inputs).all(axis=1)] = 0.0
-    run = np.concatenate([[0], np.cumsum(durations[:-1] == 0)])
-    seen = np.zeros((run[-1] + 1, values.shape[1]), dtype=bool)
-    np.logical_or.at(seen, run, np.isfinite(values))
-    usable = (seen.all(axis=1) & (np.bincount(run) > 1))[run]  # nothing can start from a state that is never seen
-    if not usable.any():
-        raise KoopnetError(
-            "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
-        )
-    values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
-    wrapped = tuple(i for i in angles if _unwrap(values[:, i], run))
-    if inputs.size:
-        inputs = np.where(np.isfinite(inputs), inputs, np.nanmean(inputs, axis=0))
-    return Observations(values, np.hstack([_interpolated(values, durations, run), inputs]), durations, wrapped)
-
-
-def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
-    """Remove jumps of 2π in place, if every run stays within one turn and there are any."""
-    rows = np.flatnonzero(np.isfinite(angle))
-    within = np.diff(run[rows]) == 0
-    turns = np.where(within, np.round(np.diff(angle[rows]) / (2 * np.pi)), 0.0)
-    firsts = np.flatnonzero(np.append(True, ~within))
-    spans = np.maximum.reduceat(angle[rows], firsts) - np.minimum.reduceat(angle[rows], firsts)
-    if not turns.any() or spans.max() > 2.2 * np.pi:  # noise may have been added after wrapping
-        return False
-    total = np.concatenate([[0.0], np.cumsum(turns)])
-    angle[rows] -= 2 * np.pi * (total - total[np.searchsorted(run[rows], run[rows])])
-    return True
-
-
-def _interpolated(values: np.ndarray, durations: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """Missing values from their neighbours in the same run."""
-    filled, times = values.copy(), np.concatenate([[0.0], np.cumsum(durations[:-1])])
-    for k, i in {(run[row], i) for row, i in np.argwhere(np.isnan(values))}:
-        rows = slice(*np.searchsorted(run, [k, k + 1]))
-        known = np.isfinite(values[rows, i])
-        filled[rows, i] = np.interp(times[rows], times[rows][known], values[rows, i][known])
-    return filled

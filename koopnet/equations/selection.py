@@ -15,6 +15,8 @@ MOST_WEIGHTS = 520
 MOST_ENTRIES = 50_000_000
 EXACT_ENTRIES = 3_000_000
 MOST_ROUNDS = 12
+# Equations that are far off, and gain less than this for each value in a round, are not going to arrive.
+SLOW_GAIN = 0.05
 # Backward elimination starts from all terms up to each degree, while they are at most this many.
 MOST_ELIMINATED = 150
 # Over long stretches the flow is far from linear in the weights, which can hide a much sparser subset. So the
@@ -72,7 +74,9 @@ def select(shooting: Shooting, fit: Fit, seen: set[frozenset]) -> Fit:
                 exact = shooting.exact(fit)
                 trial = shooting.settle(trial, np.inf if exact else fit.score)
                 if trial.score < fit.score or (exact and shooting.exact(trial)):
-                    fit = trial
+                    gain, fit = fit.score - trial.score, trial
+                    if shooting.leeway(fit) > 1 and gain < SLOW_GAIN * shooting.data.count:
+                        return fit
                     break
         else:
             break

@@ -32,6 +32,9 @@ FAILURE = 40.0
 # A gain in −2 log likelihood below this moves no weight by a third of its standard error.
 CONVERGED = 0.1
 MOST_ITERATIONS = 25
+# Equations that miss this share of each step are far off, and the data then count as this many values.
+ADRIFT = 0.03
+ADRIFT_VALUES = 1000
 # A Gram matrix is as good as QR while the residual is above this share of the signal.
 GRAM_RESIDUAL = 1e-4
 
@@ -79,7 +82,7 @@ class Shooting:
     def start(self, draft: Draft) -> Fit:
         """A fit at the observed states, with the draft's misses shared between noise and process error."""
         data = self.data
-        miss = np.maximum(deviation(draft.misses), ROUNDING)
+        miss = np.maximum(deviation(draft.misses), data.rounding + ROUNDING)
         noise = np.clip(data.roughness, 0.1 * miss, miss)
         if np.isnan(data.values).any():  # interpolated states must be free to move
             miss = np.maximum(miss, 0.1 * data.move(1))
@@ -94,7 +97,7 @@ class Shooting:
     def _bounded(self, fit: Fit, variances: np.ndarray, floor: float) -> Fit:
         """The fit with this noise and process variance, brought within range."""
         noise, process = np.clip(variances, floor * self.data.scale**2, 1e2 * self.data.scale**2)
-        return replace(fit, noise=noise, process=process)
+        return replace(fit, noise=np.maximum(noise, (self.data.rounding * self.data.scale) ** 2), process=process)
 
     def exact(self, fit: Fit) -> bool:
         """Whether the fit is as close as an integrator's error."""
@@ -103,6 +106,11 @@ class Shooting:
     def relative_error(self, fit: Fit) -> float:
         """The largest error in a step, of measurement or process, as a share of the largest change over one."""
         return float(np.sqrt((fit.noise + fit.process) / self.data.scale**2).max() / (self.data.move(1).max() + EXACT))
+
+    def leeway(self, fit: Fit) -> float:
+        """How many values count as one while the equations are far off; fine points then are not worth the time."""
+        adrift = (fit.process > fit.noise) & (np.sqrt(fit.process) > ADRIFT * self.data.scale * self.data.move(1).max())
+        return max(self.data.count / ADRIFT_VALUES, 1.0) if adrift.any() else 1.0
 
     def tangent(self, fit: Fit, varied: np.ndarray) -> Tangent:
         data, d = self.data, self.data.states
@@ -168,8 +176,9 @@ class Shooting:
         seen = passed.variances > 0
         floor = np.sum(np.broadcast_to((EXACT * self.data.scale) ** 2, seen.shape)[seen] / passed.variances[seen])
         equations, terms = np.nonzero(tangent.varied)
+        prices = np.maximum(self.prices, self.leeway(fit) * self.pool.prices(self.data.count))
         groups, values = np.ascontiguousarray(equations), float(self.data.count)
-        rules = Rules(self.prices[terms], groups, self.pool.most_terms, values, float(floor))
+        rules = Rules(prices[terms], groups, self.pool.most_terms, values, float(floor))
         return Regression.of(factor, rules)
 
     def stepped(self, fit: Fit, tangent: Tangent, change: np.ndarray, share: float = 1.0) -> Fit:
@@ -187,13 +196,19 @@ class Shooting:
         tangent, before = self.tangent(fit, varied), np.inf
         for iteration in range(MOST_ITERATIONS):
             fit, passed = self.tuned(fit, tangent)
+            if iteration and before - fit.score < 1 and (lost := fit.noise < 0.1 * fit.process).any():
+                # Multiplicative updates cannot bring a variance back from near zero.
+                revived = replace(
+                    fit, noise=np.where(lost, fit.process / 2, fit.noise), process=fit.process / (1 + 3 * lost)
+                )
+                fit, passed = min((fit, passed), self.tuned(revived, tangent), key=lambda tuned: tuned[0].score)
             progress, before = before - fit.score, fit.score
             rows = kalman.responses(tangent.linear, passed, tangent.by_weight).reshape(-1, varied.sum() + 1)
             if not np.isfinite(rows).all() or not np.isfinite(fit.score):
                 return replace(fit, score=np.inf)
             newton = _Newton(triangle(rows))
-            floored = self.exact(fit)
-            if abs(progress) < (self.data.count if floored else 5 * CONVERGED) and (floored or newton.gain < CONVERGED):
+            floored, enough = self.exact(fit), CONVERGED * self.leeway(fit) ** 2
+            if abs(progress) < (self.data.count if floored else 5 * enough) and (floored or newton.gain < enough):
                 return replace(fit, converged=True)
             if iteration > 1 and fit.score - 5 * (max(progress, 0.0) + newton.gain) > rival:
                 return fit

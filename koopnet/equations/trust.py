@@ -4,38 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.dictionary.product import Dictionary, products
-from koopnet.dictionary.standard import CONSTANT_SPREAD, Standardizer
-from koopnet.dictionary.terms import Term
-from koopnet.equations.candidates import Entries, Pool
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.standard import CONSTANT_SPREAD
+from koopnet.equations.candidates import Entries
 from koopnet.equations.discover import Drafted, Refined
 from koopnet.equations.field import Field
 from koopnet.equations.observations import Observations
-from koopnet.equations.selection import Survey, survey
+from koopnet.equations.rivals import MORE_DATA, dependence, rivals
+from koopnet.equations.selection import survey
 from koopnet.equations.simulate import RightHandSide
-from koopnet.equations.text import signed_sum
 from koopnet.errors import listing
-from koopnet.linalg import independent_columns, triangle
 
 # A misfit below this share of the change over a step is that of the integrator or the digits in a file.
 NEGLIGIBLE_MISFIT = 1e-5
 # Noise above this many standard deviations is more likely motion that the equations do not follow.
 LOUD = 0.35
-# Another choice of terms within this much of the best score is at least a tenth as probable.
-RIVAL = 4.6
-# A term that was left out is worth a warning if it would be this share of its equation.
-SIZEABLE = 0.03
 # The share of steps that may be outliers without a warning.
 TOLERATED_OUTLIERS = 0.002
 # A weight is loose when its standard error passes this share of it.
 LOOSE = 0.2
-# Terms are dependent when one is a combination of others to this share of its size.
-DEPENDENT = 1e-7
 # After this many decay times, a transient is below the noise of any measurement.
 FASTEST_DECAY = 8.0
-SAMPLED_ROWS = 3000
-SHOWN_TERMS = 8
-MORE_DATA = "Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +56,7 @@ def _judge_fit(found: Refined, dictionary: Dictionary) -> Verdict:
         around = survey(shooting, fit, wide=not shooting.exact(fit))
         errors[around.tangent.varied] = around.problem.errors(around.active) * np.sqrt(memory)
         points = np.hstack([fit.states, data.points[:, data.states :]])
-        messages += _dependence(pool, fit.entries, points, dictionary) or _rivals(found, around, points, dictionary)
+        messages += dependence(pool, fit.entries, points, dictionary) or rivals(found, around, points, dictionary)
     if not shooting.exact(fit):
         messages += _series(fit.entries, dictionary)
     errors = np.where(pool.active(pool.weights(fit.entries)), np.where(np.isnan(errors), np.inf, errors), 0.0)
@@ -121,7 +110,7 @@ def _judge_draft(found: Drafted, dictionary: Dictionary) -> Verdict:
     if suspect.any() and not draft.exact:
         worst = int(np.argmax(misfit * suspect))
         messages.append(_misfit_warning(dictionary.names[worst], misfit[worst]))
-    messages += _dependence(pool, draft.entries, data.points, dictionary)
+    messages += dependence(pool, draft.entries, data.points, dictionary)
     return Verdict(draft.entries, pool.entries(errors), size * data.scale / np.sqrt(2), messages)
 
 
@@ -171,87 +160,6 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
             f"the equations turn by {turn / np.pi:.1f} π in a step, so slower motion would give the same snapshots "
             "(aliasing). Sample more finely, or at uneven times."
         ]
-    return []
-
-
-def _sampled(points: np.ndarray) -> np.ndarray:
-    return points[:: len(points) // SAMPLED_ROWS + 1]
-
-
-def _relation(
-    term: Term, others: list[Term], points: np.ndarray, dictionary: Dictionary
-) -> tuple[str, list[Term], float]:
-    """`term` as a combination of `others`: in words, the terms that take part, and the share left over."""
-    values = dictionary.evaluate([*others, term], _sampled(points)).T
-    sizes = np.linalg.norm(values, axis=0) + np.finfo(float).tiny
-    values /= sizes
-    weights = np.linalg.lstsq(values[:, :-1], values[:, -1])[0]
-    rest = float(np.linalg.norm(values[:, -1] - values[:, :-1] @ weights))
-    used = np.flatnonzero(np.abs(weights) > max(0.1 * rest, 1e-5))
-    shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:SHOWN_TERMS]])
-    labels = [dictionary.label(others[k]) if others[k] else "" for k in shown]
-    text = signed_sum((weights * sizes[-1] / sizes[:-1])[shown].tolist(), labels, "{:.4g}".format, " ")
-    text += " + …" if len(shown) < len(used) else ""
-    return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
-
-
-def _dependence(pool: Pool, entries: Entries, points: np.ndarray, dictionary: Dictionary) -> list[str]:
-    """An exact relation among candidates no more complex than the equations' terms, if it involves one of those."""
-    chosen = {term for _, term in entries}
-    degree = max(map(dictionary.degree, chosen), default=0)
-    offered = (pool.terms[k] for k in np.flatnonzero(pool.free.any(axis=0)))
-    terms = [term for term in offered if dictionary.degree(term) <= degree]
-    sample = _sampled(points)
-    terms = terms[: len(sample) // 2]
-    if not terms:
-        return []
-    centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
-    factor = triangle(products(terms, Standardizer.on(dictionary, sample, centred).factors(sample)).T)
-    floors = DEPENDENT * np.maximum(np.linalg.norm(factor, axis=0), np.sqrt(len(sample)) * centred)
-    if (np.abs(np.diag(factor)) > floors).all():
-        return []
-    kept = independent_columns(factor, floors)
-    for k in np.setdiff1d(np.arange(len(terms)), kept)[:20]:
-        text, partners, _ = _relation(terms[k], [terms[j] for j in kept if j < k], points, dictionary)
-        if chosen & {terms[k], *partners}:
-            return [
-                f"the data cannot tell some terms apart, because {text} throughout them (a conserved quantity, or too "
-                f"little motion). These are the simplest equations that fit, and others fit as well. {MORE_DATA}"
-            ]
-    return []
-
-
-def _rivals(found: Refined, around: Survey, points: np.ndarray, dictionary: Dictionary) -> list[str]:
-    """The likeliest exchange of a term, or else addition of a sizeable one, if it scores almost as well."""
-    entries, margin = found.fit.entries, RIVAL * found.residuals.memory
-    keys = [(int(i), found.shooting.pool.terms[k]) for i, k in np.argwhere(around.tangent.varied)]
-    columns, moves = around.problem.moves(around.active)
-
-    def named(column: int) -> str:
-        return f"{dictionary.label(keys[column][1])} in {dictionary.names[keys[column][0]]}'"
-
-    def relation(column: int) -> str:
-        equation, term = keys[column]
-        text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
-        return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
-
-    if (exchanges := moves[:-1, :-1]).size and exchanges.min() < margin:
-        position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
-        return [
-            f"the data cannot tell {named(columns[position])} from {named(column)}, which fits almost as well in its "
-            f"place.{relation(column)} {MORE_DATA}"
-        ]
-    sample = _sampled(points)
-    speeds = np.linalg.norm(Field.of(dictionary, found.shooting.data.states, entries)(sample), axis=0)
-    for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
-        equation, term = keys[column]
-        weight = around.problem.solve(np.append(columns, column))[column]
-        room = sum(i == equation for i, _ in entries) < found.shooting.pool.most_terms[equation]
-        if room and abs(weight) * np.linalg.norm(dictionary.evaluate([term], sample)) > SIZEABLE * speeds[equation]:
-            return [
-                f"the data cannot rule out a further term, {named(column)} with a weight near {weight:.2g}, which "
-                f"fits almost as well.{relation(column)} {MORE_DATA}"
-            ]
     return []
 
 
