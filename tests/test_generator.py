@@ -133,6 +133,7 @@ def test_units_of_state_and_time_only_rescale_the_result(seed, space, time, offs
 
 @quick
 @given(st.integers(0, 1000), st.permutations(range(3)))
+@pytest.mark.filterwarnings("ignore:the frame leaves")
 def test_the_order_of_variables_and_of_pairs_does_not_matter(seed, order):
     x, y = edmd.scattered(3, 300, seed=seed)
     rows, names = np.random.default_rng(seed).permutation(300), np.array(["a", "b", "c"])

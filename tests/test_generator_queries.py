@@ -165,3 +165,9 @@ def test_kuramoto_in_sines_and_cosines():
     generator = edmd.quietly(x, 0.01, y=edmd.flow(system.rhs, x, 0.01), dictionary=bases)
     for name, row in generator.terms(1e-2).items():
         assert row == pytest.approx(system.terms[name], abs=2e-3)
+
+
+def test_a_row_whose_derivative_leaves_the_frame_says_so():
+    generator = koopnet.estimate_generator(koopnet.systems.lorenz96(5).trajectory(1500, 0.01), 0.01, keep_degree=2)
+    with pytest.warns(koopnet.KoopnetWarning, match=r"change of x2\*\*2 unpredicted"):
+        generator.coefficient("x2**2", "x2")

@@ -44,6 +44,7 @@ def test_slowest_modes_and_equations_without_a_decomposition(monkeypatch, count)
     assert found.terms(0.1)["x3"] == pytest.approx(DENSE.terms(0.1)["x3"])
 
 
+@pytest.mark.filterwarnings("ignore:the frame leaves")
 def test_other_rows_and_the_whole_operator_are_completed_on_demand(tmp_path):
     koopnet.estimate_generator(X, 0.02, y=Y, keep_degree=3, modes=5).save(tmp_path / "partial")
     found = koopnet.load(tmp_path / "partial")

@@ -1,8 +1,9 @@
 """`fit` on sparse networks of 40 and 100 variables, beside PySINDy: 20 simulated runs of 500 steps at dt = 0.05.
 
-Pass the sizes to run, such as `40`. PySINDy (the `benchmark` extra) takes minutes at 100.
+Pass the sizes to run, such as `40`. PySINDy (the `benchmark` extra) is stopped after five minutes.
 """
 
+import multiprocessing
 import sys
 import warnings
 
@@ -13,6 +14,7 @@ import koopnet
 from koopnet import systems
 
 RUNS, STEPS, DT = 20, 500, 0.05
+PATIENCE = 300
 
 
 def lorenz96(d: int, rng: np.random.Generator) -> tuple[systems.System, np.ndarray]:
@@ -91,4 +93,9 @@ if __name__ == "__main__":
         for name, shuffled in [("lorenz96", False), ("lorenz96", True), ("species", True), ("chain", True)]:
             row = in_fresh_process(with_koopnet, name, size, shuffled)
             print(f"| {name}, d = {size}{', shuffled' * shuffled} | {row} |", flush=True)
-        print(f"| lorenz96, d = {size}, PySINDy | {in_fresh_process(with_pysindy, 'lorenz96', size)} |", flush=True)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                row = pool.apply_async(with_pysindy, ("lorenz96", size)).get(PATIENCE + 20)  # 20 s make the data
+            except multiprocessing.TimeoutError:
+                row = f"| | over {PATIENCE} s | |"
+        print(f"| lorenz96, d = {size}, PySINDy | {row} |", flush=True)

@@ -1,7 +1,8 @@
 """The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
 
 import inspect
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Sequence, ValuesView
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -199,6 +200,7 @@ def _reordered(frame: Any, t: Any) -> bool:
 
 def _parts(value: Any, name: str) -> list[Any]:
     """The runs in `value`. A nested Python list of plain numbers is one table."""
+    value = list(value) if isinstance(value, ValuesView | deque) else value
     if isinstance(value, list | tuple):
         if not value:
             raise KoopnetError(f"{name} is empty")

@@ -8,9 +8,10 @@ import numpy as np
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
 from koopnet.generator.amuset import Estimate
-from koopnet.generator.guards import OUTSIDE_FRAME
+from koopnet.generator.guards import OUTSIDE_FRAME, TOLERATED_MISFIT
 from koopnet.generator.moments import block_size
 from koopnet.generator.network import Trains
+from koopnet.generator.reduced import Reduced
 from koopnet.train.frame import Frame
 from koopnet.train.search import distance
 
@@ -34,11 +35,28 @@ def row_vectors(estimate: Estimate, rows: Sequence[Term]) -> tuple[np.ndarray, l
     label = estimate.standard.dictionary.label
     lost = [label(row) for row, out in zip(rows, outside, strict=True) if out]
     if not lost:
-        return vectors, []
+        return vectors, _unclosed(estimate, rows)
     degree = max(estimate.standard.dictionary.degree(row) for row in rows)
     return vectors, [
         f"the frame does not hold {listing(lost)}, so this is the row of its projection on the frame, not its time "
         f"derivative. Estimate with keep_degree ≥ {degree + 1} for that."
+    ]
+
+
+def _unclosed(estimate: Estimate, rows: Sequence[Term]) -> list[str]:
+    """A warning if the frame holds these rows but not their time derivatives. The state's were judged already."""
+    dictionary, frame = estimate.standard.dictionary, estimate.frame
+    higher = [row for row in rows if dictionary.degree(row) > 1]
+    if not higher or estimate.stochastic or frame.rank == dictionary.size:
+        return []
+    digits = _digits(estimate, higher)
+    features = frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(frame.shape)])
+    misfit = Reduced(np.arange(frame.rank), np.eye(0), estimate.moments.factor).misfit(features.T)
+    if misfit.max() <= TOLERATED_MISFIT:
+        return []
+    return [
+        f"the frame leaves {misfit.max():.0%} of the step-to-step change of {dictionary.label(higher[misfit.argmax()])} "
+        "unpredicted, so its row is only a projection. Raise keep_degree, or use the Liouvillian of koopnet.fit's model."
     ]
 
 

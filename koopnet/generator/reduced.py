@@ -12,6 +12,10 @@ from koopnet.linalg import independent_columns, scaled_condition, triangle
 # A feature nearer than this to the span of those before it, as a share of its size, is a combination of
 # them: accurately integrated data are good to about 1e-11, and rounding leaves a few digits below that.
 DEPENDENT = 1e-9
+# A feature this near that span is a combination of them plus noise, if this share of the remainder is new at
+# every step. White noise gives 1.
+SLIGHT = 0.03
+UNPREDICTABLE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,21 @@ class Reduced:
     def condition(self) -> float:
         """An estimate of the condition number of the features, each scaled to unit norm."""
         return scaled_condition(self.gram_root)
+
+    def noise_share(self, observables: np.ndarray) -> float:
+        """The share of these rows (·, k) of M − I that lies along relations which only noise keeps from being exact.
+
+        Such a relation is a feature that the earlier ones nearly span, and whose remainder cannot be predicted.
+        """
+        k, root = len(self.kept), self.gram_root
+        sizes = np.linalg.norm(root, axis=0)
+        slight = np.flatnonzero(np.abs(np.diag(root)) < SLIGHT * sizes)
+        remainders = solve_triangular(root, np.eye(k)[:, slight], check_finite=False)  # each of unit norm on the data
+        noisy = np.linalg.norm(self.factor[k:, k:] @ remainders, axis=0) > UNPREDICTABLE
+        parts = self.factor[:k, k:] @ observables.T
+        whole = sizes[:, None] * solve_triangular(root, parts, check_finite=False)
+        spurious = sizes[:, None] * (remainders[:, noisy] @ parts[slight[noisy]])
+        return float(np.linalg.norm(spurious) / (np.linalg.norm(whole) + DEPENDENT * sizes[0]))
 
     def misfit(self, observables: np.ndarray) -> np.ndarray:
         """For each row of `observables` (·, k), the share of its change over a step that M does not predict."""

@@ -131,7 +131,7 @@ def eigenfunction(
         at = np.tile(standard.shift, (grid[0].size, 1))
         at[:, shown] = np.column_stack([axis.ravel() for axis in grid])
     else:
-        at = points(x, len(dictionary.names))[0]
+        at = points(x, dictionary.names)[0]
         if not len(at):
             raise KoopnetError("x holds no states")
         at = at[:: -(-len(at) // MOST_POINTS)]
