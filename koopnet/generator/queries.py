@@ -54,9 +54,10 @@ def _unclosed(estimate: Estimate, rows: Sequence[Term]) -> list[str]:
     misfit = Reduced(np.arange(frame.rank), np.eye(0), estimate.moments.factor).misfit(features.T)
     if misfit.max() <= TOLERATED_MISFIT:
         return []
+    worst = dictionary.label(higher[misfit.argmax()])
     return [
-        f"the frame leaves {misfit.max():.0%} of the step-to-step change of {dictionary.label(higher[misfit.argmax()])} "
-        "unpredicted, so its row is only a projection. Raise keep_degree, or use the Liouvillian of koopnet.fit's model."
+        f"the frame leaves {misfit.max():.0%} of the step-to-step change of {worst} unpredicted, so its row is only "
+        "a projection. Raise keep_degree, or use the Liouvillian of koopnet.fit's model."
     ]
 
 
