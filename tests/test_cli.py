@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import importlib
 import inspect
 import io
 import json
@@ -66,7 +67,7 @@ def run(capsys):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    monkeypatch.setattr(fit_command, "fit", lambda *_, **__: pytest.fail("the fit was started"))
+    monkeypatch.setattr("koopnet.equations.api.fit", lambda *_, **__: pytest.fail("the fit was started"))
 
 
 # fit
@@ -79,6 +80,10 @@ def test_the_example_gives_the_lorenz_equations_without_a_warning(run):
     assert "variables: x, y, z" in err
     assert "warning" not in err
     assert "care" not in out
+
+
+def test_a_keyword_with_a_value_is_spelled_as_a_flag(run):
+    assert "fit in --max-bond 1. Raise --max-bond or" in run("fit", "spiral.csv", "--max-bond", 1, status=2)[1]
 
 
 def test_text_shows_equations_and_each_conjugate_pair_once(run):
@@ -398,7 +403,7 @@ def test_ctrl_c(run, wrapped, monkeypatch):
             raise SystemError from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fit_command, "fit", interrupt)
+    monkeypatch.setattr("koopnet.equations.api.fit", interrupt)
     assert run("fit", "spiral.csv", "--save", "m", status=130)[1].endswith("koopnet: interrupted\n")
     assert not Path("m").exists()
 
@@ -411,6 +416,7 @@ def test_compiling_is_announced_once_and_only_when_it_happens(package, notice, c
         return 1
 
     kernel.__module__ = f"{package}.errors" if package == "koopnet" else package
+    importlib.import_module(kernel.__module__)  # numba names only a module that is loaded
     compiled = njit(kernel)
     for count in (1, 0):
         with console.compiling_announced():

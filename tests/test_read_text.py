@@ -4,6 +4,7 @@ import gzip
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -455,3 +456,67 @@ def test_paths_that_are_not_files(tmp_path):
     for path, message in [(tmp_path, "folder"), (tmp_path / "no.csv", "cannot open"), ([], "empty"), (3, "paths")]:
         with pytest.raises(KoopnetError, match=message):
             read(path)
+
+
+def stamped(start, step, style, rows=80, header="time,x"):
+    dates = pd.date_range(start, periods=rows, freq=step)
+    return "\n".join([header, *(f"{date.strftime(style)},{np.sin(k):.4f}" for k, date in enumerate(dates))])
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "style", "interval"),
+    [
+        ("2024-01-31 23:58:30", "5s", "%Y%m%d%H%M%S", 5),
+        ("2024-01-31 23:00:00", "20s", "%Y%m%d%H%M%S", 20),
+        ("2024-01-31 23:00", "10min", "%Y%m%d%H%M", 600),
+        ("2024-01-31", "h", "%Y%m%d%H", 3600),
+        ("2023-12-01", "D", "%Y%m%d", 1),
+        ("1850-01-01", "MS", "%Y%m", 1),
+        ("2024-01-15", "D", "%y-%m-%d", 1),
+        ("1999-11-15", "D", "%y/%m/%d", 1),
+        ("2021-01-01", "MS", "%y-%m-%d", 1),
+        ("2024-01-15", "D", "%d-%m-%y", 1),
+        ("2024-01-15", "D", "%m/%d/%y", 1),
+    ],
+)
+@pytest.mark.parametrize("header", ["time,x", "stamp,x"])
+def test_packed_and_short_dates_are_evenly_spaced(load, start, step, style, interval, header):
+    table = load(stamped(start, step, style, header=header), time=None if header == "time,x" else "stamp")
+    assert_allclose(table.t, [interval * np.arange(80)])
+
+
+@pytest.mark.parametrize(
+    ("step", "style", "interval"), [("1s", "%H%M%S", 1), ("30s", "%H%M%S", 30), ("5min", "%H%M", 300)]
+)
+def test_a_packed_clock_is_read_with_a_warning(load, step, style, interval):
+    with pytest.warns(KoopnetWarning, match="read as hhmm"):
+        table = load(stamped("2024-01-31 11:59:30", step, style))
+    assert_allclose(np.diff(table.t), interval)
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.arange(50),
+        np.arange(0, 3000, 50),
+        np.arange(0, 5000, 100),
+        [0, 10, 20, 30, 40, 50, 100, 200, 300],
+        1701011201 + np.arange(12),
+        200001 + np.arange(10),
+    ],
+)
+def test_numbers_that_could_be_stamps_stay_numbers(load, t):
+    table = load("time,x\n" + "".join(f"{time},{np.sin(k)}\n" for k, time in enumerate(t)))
+    assert_array_equal(np.diff(table.t), [np.diff(t)])
+
+
+def test_a_leading_variable_is_no_packed_clock(load):
+    x = np.random.default_rng(0).uniform(0, 50, (200, 2)) + [[100, 0]] * (np.arange(200)[:, None] // 50)
+    assert_array_equal(load("".join(f"{a},{b}\n" for a, b in x), dt=1).x, [x])
+
+
+def test_a_short_year_that_may_be_at_either_end_is_asked_about(load):
+    content = stamped("2024-01-02", "D", "%y-%m-%d", rows=20)
+    with pytest.raises(KoopnetError, match=r"year first or last.*--dayfirst"):
+        load(content)
+    assert load(content, dayfirst=True).units == {"time": "years"}

@@ -32,6 +32,7 @@ _FLAGS = (
     (re.compile(r" \(\w+=\w* in koopnet\.read\)"), ""),
     (re.compile(r"(?<![^ (])(stochastic|standardize)=True\b"), r"--\1"),
     (re.compile(r"(?<![^ (])(dictionary|allow|forbid|fixed|threshold|names|cutoff)=(?![^ ,.;)])"), r"--\1"),
+    (re.compile(r"(?<![^ (])(keep|max)_(degree|bond|terms)=(?=\d)"), r"--\1-\2 "),
     (re.compile(r"(?<![^ (])(keep|max)_(degree|bond|terms)\b=?"), r"--\1-\2"),
 )
 _COMPILING = {

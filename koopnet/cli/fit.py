@@ -6,16 +6,18 @@ import inspect
 import os
 import zipfile
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from koopnet.cli import console, report, syntax
+from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.data.readers import read
 from koopnet.data.table import Table
-from koopnet.equations.api import fit
-from koopnet.equations.model import Model
 from koopnet.errors import KoopnetError, require
 from koopnet.storage.archive import HEADER
 from koopnet.storage.atomic import path_text, replacing
+
+if TYPE_CHECKING:
+    from koopnet.equations.model import Model
 
 READING = tuple(inspect.signature(read).parameters)[1:]
 FITTING = (
@@ -41,6 +43,9 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
     console.tell(console.with_flags(repr(table)))
+    from koopnet.cli import report  # only now, so that a file is refused without waiting for the numerics to load
+    from koopnet.equations.api import fit
+
     model = fit(
         table,
         dictionary=syntax.dictionary(bases, table.names, table.input_names),
@@ -100,7 +105,7 @@ def _suffix(path: str) -> str:
     return os.path.splitext(path)[1][1:].lower()
 
 
-def _plot(model: Model, table: Table, path: str) -> None:
+def _plot(model: "Model", table: Table, path: str) -> None:
     from koopnet.plot import summary
 
     figure = summary(model, table)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.data.readers import naming, roles, splitting, timing
+from koopnet.data.readers import naming, roles, splitting, stamps, timing
 from koopnet.data.readers.gathering import gather
 from koopnet.data.readers.sheet import Column, Options, Sheet, counted, flag, quoted
 from koopnet.data.readers.splitting import Run
@@ -73,7 +73,7 @@ def _cast(sheet: Sheet, options: Options) -> _Source:
     if not len(sheet):
         raise KoopnetError(f"{sheet.source} has no rows of data")
     _apply_names(sheet, options)
-    roles.join_dates(sheet)
+    stamps.join_dates(sheet, None if options.time is None else roles.find(sheet, options.time, "time"))
     variables = [_find_variable(sheet, key, "columns", options) for key in options.columns or ()]
     inputs = [_find_variable(sheet, key, "inputs", options) for key in options.inputs]
     variables = [column for column in variables if column not in inputs]

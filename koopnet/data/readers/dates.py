@@ -65,6 +65,8 @@ def parse_dates(cells: list[str], dayfirst: bool | None, missing: Container[str]
         dates = _clock_times(cells)
     elif match := _YEAR_LAST.fullmatch(first):
         dates = _year_last(cells, dayfirst, dotted=match[2] == ".")
+        if dayfirst is None and len(match[1]) == len(match[4]) == 2:
+            dates = _either_end(cells, dates)
     else:
         dates = Dates(_timestamps(cells))
     failed = np.isnat(dates.values) & filled
@@ -137,6 +139,34 @@ def _year_last(cells: list[str], dayfirst: bool | None, dotted: bool) -> Dates:
         "Pass --dayfirst or --no-dayfirst (dayfirst=True or False in koopnet.read)"
     )
     return Dates(by_day, problem, index)
+
+
+def _either_end(cells: list[str], year_last: Dates) -> Dates:
+    """24-01-31 may have its year first. The order of the rows tells, or else the user."""
+    matches = [_YEAR_LAST.fullmatch(cell) for cell in cells]
+    dated = np.array([match is not None for match in matches])
+    values = _timestamps([f"{_full_year(m[1])}-{m[3]:0>2}-{m[4]}{m[5].lstrip(',')}" if m else "" for m in matches])
+    if np.isnat(values[dated]).any():
+        return year_last
+    (turns, span), (other_turns, other_span) = _course(values[dated]), _course(year_last.values[dated])
+    if turns == 0 < other_turns:
+        return Dates(values)
+    if turns >= other_turns and 2 * span >= other_span:
+        return year_last
+    index = int(np.argmax(dated))
+    problem = (
+        f"{quoted(cells[index])} may have the year first or last. If first, write it with four digits; if last, "
+        "pass --dayfirst or --no-dayfirst (dayfirst=True or False in koopnet.read)"
+    )
+    return Dates(year_last.values, problem, index)
+
+
+def _course(dates: np.ndarray) -> tuple[float, float]:
+    """How many steps go against the rest, and the days spanned. An impossible date counts as such a step."""
+    known = dates[~np.isnat(dates)]
+    steps = np.diff(known) / np.timedelta64(1, "D")
+    turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)) + len(dates) - len(known)
+    return turns, float(np.ptp(np.cumsum([0, *steps])))
 
 
 def _full_year(year: str) -> str:

@@ -12,7 +12,6 @@ AGREEMENT = 0.05
 _LEADING = 3
 # Rows checked before a whole column is.
 _GLANCE = 1000
-_DAY = np.timedelta64(1, "D")
 # Marks a frame's whole-number index, which counts rows and is no time.
 ROW_LABELS = "row labels"
 
@@ -59,46 +58,6 @@ def is_counter(column: Column) -> bool:
         return False
     head = column.values[:_GLANCE]
     return bool(np.all(head == np.rint(head))) and timing.spacing(head) == "even"
-
-
-def join_dates(sheet: Sheet) -> None:
-    """Put together times that are spread over columns, or written as numbers like 20240131."""
-    by_name = {column.name.casefold(): column for column in sheet.columns}
-    if (date := by_name.get("date")) and date.is_numeric:
-        stamp = date.values
-        if (days := _calendar(stamp // 10000, stamp // 100 % 100, stamp % 100)) is not None:
-            date.values = days
-    parts = [by_name.get(name) for name in ("year", "month", "day")]
-    if parts[0] and parts[1] and all(part.is_numeric for part in parts if part):
-        days = _calendar(parts[0].values, parts[1].values, parts[2].values if parts[2] else np.ones(len(sheet)))
-        if days is not None:
-            for name, seconds in (("hour", 3600), ("minute", 60), ("second", 1)):
-                if (part := by_name.get(name)) and part.is_numeric:
-                    days = days + (part.values * seconds * 1e6).astype("m8[us]")
-                    parts.append(part)
-            _merge(sheet, [part for part in parts if part], days)
-    dates = [column for column in sheet.columns if column.values.dtype.kind == "M"]
-    clocks = [column for column in sheet.columns if column.values.dtype.kind == "m" and column.position]
-    if dates and clocks:
-        days, clock = dates[0].values, clocks[0].values
-        if not (days > days.astype("M8[D]")).any() and not (clock > _DAY).any():
-            _merge(sheet, [clocks[0], dates[0]], days.astype("M8[us]") + clock.astype("m8[us]"))
-
-
-def _calendar(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray | None:
-    for values, low, high in ((year, 1000, 2999), (month, 1, 12), (day, 1, 31)):
-        if not np.all((values >= low) & (values <= high) & (values == np.rint(values))):
-            return None
-    months = ((year - 1970) * 12 + month - 1).astype(int).astype("M8[M]")
-    return months.astype("M8[us]") + (day - 1).astype(int) * _DAY
-
-
-def _merge(sheet: Sheet, parts: list[Column], values: np.ndarray) -> None:
-    """Give every part the whole date, so that any of them can be named as the time."""
-    problem = next((part.problem for part in parts if part.problem), "")
-    for part in parts:
-        part.values, part.problem, part.doubt, part.aside = values, problem, "", "part of the date"
-    sheet.notes.append(f"dates put together from {listing(part.label for part in parts)}")
 
 
 def declared_interval(sheet: Sheet) -> None:
