@@ -109,6 +109,31 @@ def test_units_do_not_matter(unit):
     assert variance == pytest.approx(strength * np.expm1(2 * rate) / (2 * rate))
 
 
+@pytest.mark.filterwarnings("ignore:the data cannot tell")
+@pytest.mark.parametrize(("means", "seed"), [((5, 10), 3), ((100, 300), 3), ((100, 300), 5)])
+def test_the_lowest_degrees_win_on_a_narrow_range(means, seed):
+    x = np.column_stack([ornstein_uhlenbeck(50_000, seed), ornstein_uhlenbeck(50_000, seed + 99, 2)]) + means
+    model = koopnet.fit(x, DT, stochastic=True)
+    for name, mean, rate in zip(model.names, means, (1, 2), strict=True):
+        assert model.terms()[name] == pytest.approx({"1": rate * mean, name: -rate}, rel=0.05)
+        assert model.diffusion()[name][name] == pytest.approx({"1": 1}, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:the data cannot tell")
+@pytest.mark.parametrize("seed", range(3))
+def test_logistic_growth_is_found_or_named_as_a_rival(seed):
+    x = 2 + simulate(lambda x: -x - x**2 / 2, lambda x: 0.3 * (x + 2), 1, 500, 100, seed)
+    model = koopnet.fit(x, DT, names=["x"], stochastic=True)
+    assert set(model.terms()["x"]) == {"x", "x**2"} or "from x, x**2 in the drift of x" in model.warnings[0]
+
+
+def test_a_dictionary_too_small_for_the_diffusion_warns(wells):
+    with pytest.warns(KoopnetWarning, match="diffusion of x1 that this generator gives"):
+        koopnet.estimate_generator(wells[:50], DT, dictionary=Monomials(3), stochastic=True)
+    generator = koopnet.estimate_generator(wells, DT, dictionary=Monomials(6), keep_degree=6, stochastic=True)
+    assert generator.diffusion([0.5, 0.1])[0, 0] == pytest.approx(0.49, rel=0.1)
+
+
 def test_a_constant_variable():
     with pytest.warns(KoopnetWarning):
         model = koopnet.fit(np.column_stack([ornstein_uhlenbeck(10_000), np.full(10_000, 3.0)]), DT, stochastic=True)

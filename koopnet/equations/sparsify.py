@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
+from koopnet.equations.rivals import RIVAL
 from koopnet.generator.reduced import DEPENDENT
 from koopnet.linalg import independent_columns, triangle
 
@@ -17,6 +19,11 @@ LEAST_SHARE = 0.015
 MOST_FOR_BACKWARD = 40
 # Of two terms that explain as much, the lower degree wins by this much in χ² for each degree.
 DEGREE_PRICE = 0.5
+# Once the number of terms is settled, one of degree p costs p (p + this) in χ². On a narrow range of x, many sets of
+# as many terms fit alike; the square makes x, x² cheaper than 1, x³.
+EXCHANGE_PRICE = 4
+# Two terms are exchanged at once among at most this many candidates.
+MOST_FOR_PAIRS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +68,14 @@ class Sparse:
     Attributes:
         size: the root mean square of their sum.
         uncertainty: its standard error, as a root mean square; without terms, how large the mean may yet be.
+        rival: as many other terms that score almost as well, if there are any.
     """
 
     weights: dict[Term, float]
     errors: dict[Term, float]
     size: float
     uncertainty: float
+    rival: tuple[Term, ...] = ()
 
 
 def sparsify(functions: Noisy, index: int, size: float | np.floating, price: float) -> Sparse:
@@ -83,13 +92,55 @@ def sparsify(functions: Noisy, index: int, size: float | np.floating, price: flo
     columns = sorted(min(_descend(matrix, wanted, prices, list(range(count))) for count in counts)[1])
     if not columns:
         return Sparse({}, {}, 0.0, float(abs(target[0]) + np.sqrt(variances[0])))
+    columns, rival = _simplest(matrix, wanted, degrees * (degrees + EXCHANGE_PRICE), columns)
     solver = np.linalg.pinv(matrix[:, columns], rcond=0.0) / noise / norms[columns, None]
     weights, moved, terms = solver @ target, solver @ deviations, [functions.candidates.terms[k] for k in columns]
     return Sparse(
         dict(zip(terms, weights.tolist(), strict=True)),
         dict(zip(terms, np.linalg.norm(moved, axis=1).tolist(), strict=True)),
-        *(float(np.linalg.norm(root[:, columns] @ part)) for part in (weights, moved)),
+        size=float(np.linalg.norm(root[:, columns] @ weights)),
+        uncertainty=float(np.linalg.norm(root[:, columns] @ moved)),
+        rival=tuple(functions.candidates.terms[k] for k in rival),
     )
+
+
+def _simplest(
+    matrix: np.ndarray, target: np.ndarray, prices: np.ndarray, chosen: list[int]
+) -> tuple[list[int], list[int]]:
+    """Exchange columns, singly and in pairs, while the score falls. Returns them, and a close runner-up or nothing."""
+
+    def score(columns: list[int]) -> float:
+        unitary = np.linalg.qr(matrix[:, columns])[0]
+        return float(np.sum((target - unitary @ (unitary.T @ target)) ** 2) + prices[columns].sum())
+
+    while len(chosen) < len(prices):
+        others = []
+        for count in (1, 2) if len(chosen) + 2 <= len(prices) <= MOST_FOR_PAIRS else (1,):
+            for leaving in combinations(chosen, count):
+                base, barred = [k for k in chosen if k not in leaving], prices.astype(float)
+                barred[chosen] = np.inf
+                added = (
+                    _best_addition(matrix, target, barred, base)[1]
+                    if count == 1
+                    else _best_pair(matrix, target, barred, base)
+                )
+                others.append(sorted(added))
+        gain = score(chosen) - score(other := min(others, key=score))
+        if gain <= 1e-6:
+            return chosen, other if gain > -RIVAL else []
+        chosen = other
+    return chosen, []
+
+
+def _best_pair(matrix: np.ndarray, target: np.ndarray, prices: np.ndarray, base: Sequence[int]) -> list[int]:
+    unitary = np.linalg.qr(matrix[:, base])[0]
+    rest = matrix - unitary @ (unitary.T @ matrix)
+    rest /= np.linalg.norm(rest, axis=0) + np.finfo(float).tiny
+    along, cosines = target @ rest, rest.T @ rest
+    beside = (along - cosines * along[:, None]) ** 2 / np.maximum(1 - cosines**2, np.finfo(float).eps ** 0.75)
+    changes = prices[:, None] + prices - along[:, None] ** 2 - beside
+    np.fill_diagonal(changes, np.inf)
+    return [*base, *map(int, np.unravel_index(changes.argmin(), changes.shape))]
 
 
 def _descend(matrix: np.ndarray, target: np.ndarray, prices: np.ndarray, chosen: list[int]) -> tuple[float, list[int]]:

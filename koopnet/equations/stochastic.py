@@ -41,6 +41,7 @@ FORGOTTEN = 0.7
 # The share of the snapshots at which the diffusion may be indefinite, and enough snapshots to tell.
 INDEFINITE = 0.02
 SIGN_SAMPLE = 1000
+SHOWN_RIVALS = 3
 SPECTRUM_ONLY = "Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
 
 
@@ -85,6 +86,7 @@ def fit_stochastic(
         *_interval_warnings(runs.names, squares, scale),
         *_lag_warnings(runs.names, reading, diagonal, spread**2),
         *_noise_warnings(runs.names, equations, [noises[e] for e in diagonal], spread**2),
+        *_rival_warnings(bound, ito, equations, noises),
         *_sign_warnings(ito, bound, noises, starts, spread),
     )
     return field, Evidence(errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
@@ -189,6 +191,24 @@ def _noise_warnings(
             f"Unless it diffuses freely, record for longer or sample more finely. {SPECTRUM_ONLY}"
         )
     return messages
+
+
+def _rival_warnings(dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]) -> list[str]:
+    names = dictionary.names
+    titles = [f"drift of {name}" for name in names[: len(equations)]]
+    titles += [f"diffusion of {' with '.join(dict.fromkeys([names[k], names[j]]))}" for k, j in ito.entries]
+    doubts = [
+        f"{listing(dictionary.label(term) for term in f.weights if term not in f.rival)} from "
+        f"{listing(dictionary.label(term) for term in f.rival if term not in f.weights)} in the {title}"
+        for title, f in zip(titles, equations + noises, strict=True)
+        if f.rival
+    ]
+    if not doubts:
+        return []
+    return [
+        f"the data cannot tell {', nor '.join(doubts[:SHOWN_RIVALS])}, which fit almost as well. The functions hold "
+        "only over the range of the data: add runs that start farther away."
+    ]
 
 
 def _sign_warnings(

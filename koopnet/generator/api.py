@@ -1,7 +1,7 @@
 """The paper's three algorithms, as functions of the user's data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from koopnet.generator import guards
 from koopnet.generator.amuset import estimate
 from koopnet.generator.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
 from koopnet.generator.generator import Generator
+from koopnet.generator.ito import diffusion_warnings
 from koopnet.generator.moments import Projector, block_size, gather
 from koopnet.generator.network import with_mode_site
 from koopnet.generator.reduced import independent_features, reduce
@@ -74,6 +75,8 @@ def estimate_generator(
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
     terms = _chosen_terms(pairs, bound, graph, options)
     found = estimate(pairs, bound, options, terms=terms, stochastic=stochastic, progress=progress, modes=modes)
+    if stochastic:
+        found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
     warn(*found.warnings)
     return Generator(found)
 

@@ -8,12 +8,18 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from koopnet.data.pairs import Pairs
 from koopnet.dictionary.functions import IDENTITY, Function
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, listing
 from koopnet.generator.amuset import Estimate
 from koopnet.generator.guards import OUTSIDE_FRAME
 
 SINE, COSINE = Function("sin"), Function("cos")
+# The diffusion is checked on this many pairs, and on fewer where their features would pass this many floats.
+CHECKED_PAIRS = 20_000
+CHECKED_FLOATS = 10_000_000
+# It is in doubt if, at half of the snapshots, variation that the steps do not show passes this share of its size.
+UNSUPPORTED = 0.1
 
 
 class Ito:
@@ -109,3 +115,34 @@ class Ito:
         full, (rows, columns) = np.empty((diffusion.shape[1], self.states, self.states)), np.array(self.entries).T
         full[:, rows, columns] = full[:, columns, rows] = diffusion.T
         return full
+
+
+def diffusion_warnings(estimate: Estimate, pairs: Pairs, seed: int) -> tuple[str, ...]:
+    """Itô's formula needs L x² within the frame. Where it is not, the diffusion varies as the squared steps do not."""
+    try:
+        ito = Ito(estimate)
+    except KoopnetError:  # `Generator.diffusion` says so itself
+        return ()
+    if estimate.partial:
+        return ()
+    starts, ends = pairs.sample(min(CHECKED_PAIRS, CHECKED_FLOATS // estimate.frame.rank), seed)
+    features = estimate.frame.project(estimate.standard.factors(starts))
+    drift, diffusion = ito.read(ito.rows @ estimate.log.center @ features, starts)
+    doubtful = []
+    for k, chart in enumerate(ito.charts):
+        steps, read = ends[:, k] - starts[:, k], diffusion[ito.entries.index((k, k))]
+        if len(chart) == 2:
+            steps = (steps + np.pi) % (2 * np.pi) - np.pi
+        size, read = np.mean(steps**2) / pairs.dt, read - read.mean()
+        if np.median(np.abs(read)) > UNSUPPORTED * size > 0:
+            read /= size
+            shown = read @ (steps - drift[k] * pairs.dt) ** 2 / (pairs.dt * size * (read @ read))
+            if abs(1 - shown) * np.median(np.abs(read)) > UNSUPPORTED:
+                doubtful.append(estimate.standard.dictionary.names[k])
+    if not doubtful:
+        return ()
+    return (
+        f"the diffusion of {listing(doubtful)} that this generator gives varies with the state in a way that the steps "
+        "do not: the dictionary is too small for the drift, or too large for the data. "
+        "koopnet.fit(stochastic=True) chooses its degree.",
+    )
