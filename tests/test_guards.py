@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import koopnet
 from koopnet import Fourier, KoopnetError, KoopnetWarning, Monomials, systems
@@ -149,7 +150,9 @@ def test_a_repeated_variable():
 def test_noise_is_reported_unless_the_process_is_random():
     x = systems.van_der_pol().trajectory(2000, 0.02) + np.random.default_rng(0).normal(0, 0.01, (2001, 2))
     warned("unpredicted", x, 0.02)
-    assert not koopnet.estimate_generator(x, 0.02, stochastic=True).warnings
+    walk = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=5000))
+    warned("unpredicted", walk, 0.1)
+    assert not koopnet.estimate_generator(walk, 0.1, stochastic=True).warnings
 
 
 def test_overflow_is_refused():
@@ -225,3 +228,15 @@ def test_what_cannot_fit_is_refused_before_any_work(monkeypatch):
     for line in lines.splitlines():
         assert float(line.split()[0]) < 2
         assert ("GB" in line and "max_bond" in line) or ("20,000 variables" in line and "transposed" in line)
+
+
+def test_a_conserved_quantity_hidden_by_rounding():
+    t = 0.05 * np.arange(2000)
+    generator = warned("that noise sets", np.column_stack([np.cos(t), np.sin(t)]).round(3), 0.05)
+    assert generator.coefficient("x1", "x2") == pytest.approx(-1, abs=0.01)
+
+
+def test_rounding_lowers_the_degree_on_a_short_run():
+    x = systems.lorenz96(10).trajectory(4000, 0.001, settle=10).round(5)
+    generator = warned("degree 3 and above were left out, because they are dependent", x, 0.001)
+    assert generator.coefficient("x2", "x1*x3") == pytest.approx(1, abs=0.02)

@@ -202,6 +202,8 @@ def _best_degree(
         influence = guards.influence(found.log, reduced, probes[:, :rank], guards.near_cut(found.log, pairs.dt))
         if reduced.condition > guards.NEARLY_DEPENDENT:
             lowered = (_left_out(degree, "are nearly dependent on these data"),)
+        elif not stochastic and reduced.noise_share(probes[:, :rank] @ reduced.expand) > guards.TOLERATED_NOISE:
+            lowered = (_left_out(degree, "are dependent on these data but for noise or rounding"),)
         elif influence > TOLERATED_INFLUENCE:
             tried.append((errors[k] + INFLUENCE_WEIGHT * influence, found))
             lowered = (_left_out(degree, "put eigenvalues near the logarithm's branch cut (aliasing)"),)

@@ -12,6 +12,8 @@ from koopnet.train.frame import Frame
 NEARLY_DEPENDENT = 1e9
 # The share of a variable's change over a step that may go unpredicted without a warning.
 TOLERATED_MISFIT = 0.05
+# The share of the equations that may lie along relations which only noise keeps from being exact.
+TOLERATED_NOISE = 0.05
 # The squared share of an observable that may lie outside the frame; its row is then off by about 1e-4.
 OUTSIDE_FRAME = 1e-8
 # A term is named in a relation if it carries this share of the largest part.
@@ -136,7 +138,7 @@ def _relation(standard: Standardizer, frame: Frame, reduced: Reduced, slot: int)
 
 
 def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stochastic: bool) -> list[str]:
-    """State that the frame cut away, and steps that the dictionary does not predict."""
+    """State that the frame cut away, steps that the dictionary does not predict, and coefficients set by noise."""
     if lost := [label for label, row in zip(labels, rows, strict=True) if 1 - row @ row > OUTSIDE_FRAME]:
         worst = 1 - np.sum(rows**2, axis=1).min()
         return [
@@ -149,5 +151,11 @@ def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stoc
             f"the dictionary leaves {misfit.max():.0%} of the step-to-step change of {labels[misfit.argmax()]} "
             "unpredicted: the data are noisy, the interval is long, or terms are missing, and the coefficients are "
             "biased. koopnet.fit corrects for the first two; for a random process pass stochastic=True."
+        ]
+    if not stochastic and (share := reduced.noise_share(rows @ reduced.expand)) > TOLERATED_NOISE:
+        return [
+            f"some terms are dependent on these data but for noise or rounding, as with a conserved quantity, and that "
+            f"noise sets {min(share, 1):.0%} of the coefficients. Add runs from other initial states, lower "
+            "keep_degree, or use koopnet.fit."
         ]
     return []

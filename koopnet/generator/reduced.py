@@ -15,7 +15,7 @@ DEPENDENT = 1e-9
 # A feature this near that span is a combination of them plus noise, if this share of the remainder is new at
 # every step. White noise gives 1.
 SLIGHT = 0.03
-UNPREDICTABLE = 0.6
+UNPREDICTABLE = 0.8
 
 
 @dataclass(frozen=True, eq=False)

@@ -161,12 +161,12 @@ def _either_end(cells: list[str], year_last: Dates) -> Dates:
     return Dates(year_last.values, problem, index)
 
 
-def _course(dates: np.ndarray) -> tuple[float, float]:
+def _course(dates: np.ndarray) -> tuple[int, float]:
     """How many steps go against the rest, and the days spanned. An impossible date counts as such a step."""
     known = dates[~np.isnat(dates)]
     steps = np.diff(known) / np.timedelta64(1, "D")
     turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)) + len(dates) - len(known)
-    return turns, float(np.ptp(np.cumsum([0, *steps])))
+    return int(turns), float(np.ptp(np.cumsum([0, *steps])))
 
 
 def _full_year(year: str) -> str:

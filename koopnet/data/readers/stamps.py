@@ -103,9 +103,8 @@ def _jumps_removed(numbers: np.ndarray, stamps: np.ndarray) -> int:
 
     def jumps(steps: np.ndarray) -> int:
         steps = np.abs(steps[steps != 0])
-        return (
-            np.count_nonzero(np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) > _JUMP) if steps.size else 0
-        )
+        usual = np.quantile(steps, 0.5, method="lower") if steps.size else 1.0
+        return int(np.count_nonzero(np.abs(steps / usual - 1) > _JUMP))
 
     carries, left = np.count_nonzero(np.diff(numbers // 100)), jumps(np.diff(stamps) / _DAY)
     if not timing.is_monotonic(numbers) or left > _JUMPY * len(numbers):
