@@ -238,5 +238,6 @@ def test_a_conserved_quantity_hidden_by_rounding():
 
 def test_rounding_lowers_the_degree_on_a_short_run():
     x = systems.lorenz96(10).trajectory(4000, 0.001, settle=10).round(5)
-    generator = warned("degree 3 and above were left out, because they are dependent", x, 0.001)
+    with pytest.warns(KoopnetWarning, match="degree 3 and above were left out.*rounding"):
+        generator = koopnet.estimate_generator(x, 0.001)
     assert generator.coefficient("x2", "x1*x3") == pytest.approx(1, abs=0.02)
