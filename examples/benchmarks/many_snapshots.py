@@ -1,4 +1,4 @@
-"""Time and memory of the default fit on a memory-mapped .npy of 1e5 to 1e7 snapshots, beside dense EDMD.
+"""Time and memory of `estimate_generator` and `fit` on a memory-mapped .npy of 1e5 to 1e7 snapshots, beside dense EDMD.
 
     python examples/benchmarks/many_snapshots.py [LARGEST] [--cpu]
 
@@ -21,7 +21,14 @@ DT, LENGTH, VARIABLES = 2e-3, 10_000, 10
 MOST_DENSE = 100_000
 
 
-def by_koopnet(runs: np.ndarray) -> float:
+def by_fit(runs: np.ndarray) -> float:
+    model, truth = koopnet.fit(runs, DT), koopnet.systems.lorenz96().terms
+    found, wanted = map(model.dictionary.parse_equations, (model.terms(), truth))
+    miss = [found.get(key, 0.0) - wanted.get(key, 0.0) for key in found.keys() | wanted.keys()]
+    return float(np.linalg.norm(miss) / np.sqrt(VARIABLES * model.dictionary.count(2)))
+
+
+def by_generator(runs: np.ndarray) -> float:
     generator = koopnet.estimate_generator(runs, DT)
     assert generator.rank == 276
     return generator.rmse(koopnet.systems.lorenz96().terms, degree=2)
@@ -37,10 +44,13 @@ def by_dense_edmd(runs: np.ndarray) -> float:
     return float(np.sqrt(np.mean((logarithm[1 : VARIABLES + 1, : len(labels)] - truth) ** 2)))
 
 
-def measure(path: Path, snapshots: int, dense: bool) -> tuple[float, float, float]:
+METHODS = {"dense EDMD": by_dense_edmd, "generator": by_generator, "fit": by_fit}
+
+
+def measure(path: Path, snapshots: int, name: str) -> tuple[float, float, float]:
     runs = np.load(path, mmap_mode="r")[: snapshots // LENGTH]
-    by_koopnet(runs[:1])  # the imports are not to be timed
-    seconds, error = timed(lambda: (by_dense_edmd if dense else by_koopnet)(runs))
+    METHODS[name](runs[:2])  # the imports are not to be timed
+    seconds, error = timed(lambda: METHODS[name](runs))
     return seconds, peak_megabytes() - runs.nbytes / 1e6, error
 
 
@@ -54,9 +64,10 @@ def main() -> None:
         fill_with_runs(runs, DT)
         runs.flush()
         sizes = [size for size in (10**5, 10**6, 10**7) if size < largest] + [largest]
-        for snapshots, dense in [(min(MOST_DENSE, largest), True), *((size, False) for size in sizes)]:
-            seconds, memory, error = in_fresh_process(measure, path, snapshots, dense)
-            name, each = "dense EDMD" if dense else "koopnet", 1e6 * seconds / snapshots
+        cases = [(name, size) for name in ("generator", "fit") for size in sizes]
+        for name, snapshots in [("dense EDMD", min(MOST_DENSE, largest)), *cases]:
+            seconds, memory, error = in_fresh_process(measure, path, snapshots, name)
+            each = 1e6 * seconds / snapshots
             print(f"{name:12}{snapshots:12,}{seconds:9.1f}{each:15.1f}{memory:19.0f}{error:10.1e}", flush=True)
 
 
