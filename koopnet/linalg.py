@@ -96,6 +96,24 @@ def gram_triangle(gram: np.ndarray) -> np.ndarray:
         shift *= 4
 
 
+def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """All eigenvalues of a symmetric matrix, increasing, and the eigenvectors of at least the last `count`.
+
+    Single precision stays so, which NumPy's eigh would not allow, and only those vectors are transformed back.
+    """
+    if gram.dtype != np.float32:
+        return np.linalg.eigh(gram)
+    space = 64 * (len(gram) + 65)  # what LAPACK's blocked routines ask for
+    with one_thread():
+        packed, diagonal, beside, scales, _ = lapack.ssytrd(gram.T, lower=True, lwork=space)
+        values, vectors, failed = lapack.sstevd(diagonal, beside)
+        if failed:
+            return np.linalg.eigh(gram)
+        vectors = vectors[:, -count:]
+        vectors[1:] = lapack.sormqr("L", "N", packed[1:, :-1], scales, vectors[1:], space)[0]
+    return values, vectors
+
+
 def lower_times(lower: np.ndarray, matrix: np.ndarray, product: np.ndarray) -> np.ndarray:
     """lower @ matrix, into `product`. SciPy's trmm would hold the interpreter's lock, which NumPy releases."""
     for panel in range(PRODUCT_PANELS):

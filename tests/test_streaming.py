@@ -15,6 +15,7 @@ from koopnet.data.chunks import Chunks
 from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import normalize
 from koopnet.generator import moments
+from koopnet.generator.framing import FrameOptions, frame_for
 
 X = systems.lorenz63().trajectory(4000, 0.01, settle=5)
 WHOLE = koopnet.estimate_generator(X, 0.01)
@@ -146,6 +147,19 @@ def test_whitened_gram_matrices_match_householder_on_any_number_of_threads(monke
         difference = plain.factor.T @ plain.factor - whitened.factor.T @ whitened.factor
         assert (np.abs(difference) <= 1e-10 * np.outer(sizes, sizes)).all()
     assert sum(fold.count for fold in results[0]) == len(X) - 2
+
+
+@pytest.mark.parametrize("bond", [12, 27], ids=["resolved singular values", "tiny ones"])
+def test_a_frame_of_singular_vectors_matches_householder(monkeypatch, bond):
+    monkeypatch.setattr(moments, "WHITENING_WORK", 0)
+    pairs = pairs_of(normalize(X, 0.01))
+    options = FrameOptions(max_bond=bond, keep_degree=0, standardize=False)
+    standard, frame = frame_for(X[::3], WHOLE.dictionary, 0, options)
+    root = moments.Projector(standard, frame).whitened(len(pairs), X[::3]).root
+    assert np.triu(root, 1).any() == (bond == 27)
+    plain, fast = (moments.gather(pairs, standard, frame, [range(len(pairs))], guide=g).factor for g in (None, X[::3]))
+    sizes = np.linalg.norm(plain, axis=0)
+    assert (np.abs(plain.T @ plain - fast.T @ fast) <= 1e-10 * np.outer(sizes, sizes)).all()
 
 
 def test_the_fast_route_is_dense_edmd_too(monkeypatch):

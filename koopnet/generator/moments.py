@@ -37,6 +37,9 @@ HELD_OUT_EVERY = 5
 # and once pairs · rank² passes a tenth of a second of Householder QR.
 WHITENING_SNAPSHOTS = 4
 WHITENING_WORK = 400_000_000
+# Singular values above this share of the largest are resolved, by a Gram matrix too, and so is their orthogonality.
+ORTHOGONAL_ABOVE = 1e-5
+SCALE_SNAPSHOTS = 64
 # Features that are worse conditioned go through Householder QR, which can tell whether they are dependent.
 WHITENING_CONDITION = 1e8
 # A block in which a whitened feature's mean square is larger would cost the Gram matrix too many digits.
@@ -126,7 +129,7 @@ class Projector:
             )
         return features
 
-    def whitened(self, pairs: int, guide: np.ndarray | Moments) -> "Projector":
+    def whitened(self, pairs: int, guide: np.ndarray | Moments, workers: int = 1) -> "Projector":
         """This projector with a `root` from a sample of snapshots, or from earlier moments, if that pays."""
         rank = self.frame.rank
         needed = WHITENING_SNAPSHOTS * rank
@@ -135,13 +138,26 @@ class Projector:
             return self
         if isinstance(guide, Moments):
             root = guide.factor[:rank, :rank] / np.sqrt(count)
+        elif not self.frame.terms and (sizes := self.frame.singular_values[-1][:rank])[-1] > ORTHOGONAL_ABOVE:
+            # Singular vectors are orthogonal on their sample already, and only their common scale is not known.
+            few = self.features(guide[:: -(-count // SCALE_SNAPSHOTS)])
+            root = np.diag(sizes * np.sqrt(np.mean(few**2) / np.mean(sizes**2)))
         else:
-            root = triangle(self.features(guide[np.arange(needed) * count // needed]).T) / np.sqrt(needed)
+            parts = np.split(guide[np.arange(needed) * count // needed], WHITENING_SNAPSHOTS)
+            root = triangle(np.hstack(list(in_threads(self.features, parts, workers))).T) / np.sqrt(needed)
         return Projector(self.standard, self.frame, root) if scaled_condition(root) < WHITENING_CONDITION else self
 
+    def whiten(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """root⁻ᵀ Φ, into `out`."""
+        if self._whitener.shape[1] == 1:
+            return np.multiply(self._whitener, features, out=out)
+        return lower_times(self._whitener, features, out)
+
     @cached_property
-    def whitener(self) -> np.ndarray:
-        return np.ascontiguousarray(lapack.dtrtri(self.root)[0].T)
+    def _whitener(self) -> np.ndarray:
+        """root⁻ᵀ; if that is diagonal, only its diagonal, as a column."""
+        inverse = lapack.dtrtri(self.root)[0].T
+        return np.ascontiguousarray(inverse) if np.tril(inverse, -1).any() else np.diag(inverse)[:, None].copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,15 +194,15 @@ def gather_folds(
 ) -> list[Moments]:
     """The moments of each fold, in one pass. Pairs in Dask arrays go to the user's scheduler.
 
-    `guide`, a sample of the snapshots or the moments of similar ones, lets a long pass take the faster route.
+    `guide`, the frame's sample or the moments of similar snapshots, lets a long pass take the faster route.
     `advance` is told of pairs as they are done.
     """
     rank, size, projector = frame.rank, block_size(frame), Projector(standard, frame)
-    if guide is not None:
-        with blas_threads(rank):
-            projector = projector.whitened(len(pairs), guide)
     each = 3 * rank**2 * len(parts) + 3 * max(BLOCK_FLOATS, 2 * rank * size)
     workers = min(threads(), WORKING_FLOATS // each, len(pairs) // size)
+    if guide is not None:
+        with blas_threads(rank):
+            projector = projector.whitened(len(pairs), guide, workers if rank < THREADED_RANK else 1)
     if projector.root is None and rank >= THREADED_RANK:  # QR is then nearly all the work, and only BLAS can share it
         workers = 1
     totals, first = [Moments.none(rank) for _ in parts], 0
@@ -264,7 +280,7 @@ def _shares(block: Block, first: int, projector: Projector, parts: Folds, scratc
     features, white = projector.features(block.points, scratch("features", rank, count)), False
     if projector.root is not None:
         with np.errstate(over="ignore", invalid="ignore"):
-            whitened = lower_times(projector.whitener, features, scratch("whitened", rank, count))
+            whitened = projector.whiten(features, scratch("whitened", rank, count))
             white = np.einsum("ij,ij->i", whitened, whitened).max() < WHITENED_POWER * count
         features = whitened if white else features
     shares = []

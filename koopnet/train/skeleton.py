@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lu, solve_triangular
+from scipy.linalg import lapack, lu, solve_triangular
 
-# G is applied rather than pushed on once its root mean square condition passes this; digits would be lost.
+# G is applied rather than pushed on once its condition, over its size, passes this; digits would be lost.
 PUSHED_CONDITION = 1e3
 
 
@@ -32,7 +32,7 @@ def skeleton(shape: Sequence[int], unfoldings: Sequence[np.ndarray]) -> list[Ste
         size, bond = unfolding.shape
         if pushed is not None:
             unfolding = (pushed @ unfolding.reshape(len(pushed), -1)).reshape(size, bond)
-        places, lower, _ = lu(unfolding, p_indices=True, check_finite=False)
+        places, lower, upper = lu(unfolding, p_indices=True, check_finite=False)
         order = np.argsort(places)
         rest = solve_triangular(lower[:bond], lower[bond:].T, trans="T", lower=True, unit_diagonal=True)
         pivots, others = (np.argsort(part % n, kind="stable") for part in (order[:bond], order[bond:]))
@@ -40,7 +40,8 @@ def skeleton(shape: Sequence[int], unfoldings: Sequence[np.ndarray]) -> list[Ste
         cuts = [0, *(np.flatnonzero(np.diff(order % n)) + 1), size]
         groups = [(int(order[a] % n), slice(a, b)) for a, b in pairwise(cuts)]
         gauge = unfolding[order[:bond]]
-        applied = site == len(shape) - 1 or not np.linalg.cond(gauge, "fro") < PUSHED_CONDITION * bond
+        reciprocal = lapack.dgecon(np.tril(lower[:bond], -1) + upper, np.linalg.norm(gauge, 1))[0]
+        applied = site == len(shape) - 1 or not reciprocal * PUSHED_CONDITION * bond > 1
         steps.append(Step(order // n, groups, rest[np.ix_(pivots, others)], gauge.T if applied else None))
         pushed = None if applied else gauge
     return steps

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import block_diag
 
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError
-from koopnet.linalg import one_thread, triangle
+from koopnet.linalg import eigenpairs, triangle
 from koopnet.memory import reserve
 from koopnet.train.frame import Frame, unit_sites
 
@@ -104,8 +104,10 @@ def _in_single_precision(rows: np.ndarray, room: int, cutoff: float) -> tuple[np
     if found is None:
         return None
     vectors = found[0].astype(float)
-    for _ in range(2):  # each Newton-Schulz step squares the distance from orthonormality
-        vectors = vectors @ (1.5 * np.eye(vectors.shape[1]) - 0.5 * (vectors.T @ vectors))
+    identity = np.eye(vectors.shape[1])
+    excess = vectors.T @ vectors - identity
+    # Three terms of (1 + excess)^(−1/2) cube the distance from orthonormality.
+    vectors = vectors @ (identity - 0.5 * excess + 0.375 * excess @ excess)
     return vectors, found[1], vectors.T.astype(np.float32) @ rows
 
 
@@ -130,13 +132,7 @@ def leading(rows: np.ndarray, room: int, cutoff: float) -> tuple[np.ndarray, np.
 
 def _by_gram(rows: np.ndarray, room: int, cutoff: float, resolution: float) -> tuple[np.ndarray, np.ndarray] | None:
     """`leading` from the Gram matrix, or None if what that cannot resolve could change the answer."""
-    gram = rows @ rows.T
-    # NumPy would work in double precision; SciPy would wake a second pool of threads.
-    if gram.dtype == np.float32:
-        with one_thread():
-            squares, vectors = eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
-    else:
-        squares, vectors = np.linalg.eigh(gram)
+    squares, vectors = eigenpairs(rows @ rows.T, room)
     if not squares[-1] > 0:
         return None
     values = np.sqrt(np.maximum(squares[::-1], 0.0) / squares[-1], dtype=float)
