@@ -185,8 +185,8 @@ def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:
         position, line = match.end(), line + 1
     if not skipped:
         return data, offset, []
-    rows = line + data.count(b"\n", position) - 1 - len(skipped)
-    sheet.blanks = sorted({row for row in sheet.blanks if 0 < row < rows})
+    end = line - len(skipped) + (position < len(data) - 1)  # a blank after the last row is no gap
+    sheet.blanks = sorted({row for row in sheet.blanks if 0 < row < end})
     if comments:
         sheet.notes.append(f"skipped {counted(comments, 'comment')} among the data")
     pieces.append(memoryview(data)[position:])
