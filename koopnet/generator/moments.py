@@ -39,6 +39,7 @@ WHITENING_SNAPSHOTS = 4
 WHITENING_WORK = 400_000_000
 # Singular values above this share of the largest are resolved, by a Gram matrix too, and so is their orthogonality.
 ORTHOGONAL_ABOVE = 1e-5
+# Their common scale only has to be right within WHITENED_POWER, so this many snapshots settle it.
 SCALE_SNAPSHOTS = 64
 # Features that are worse conditioned go through Householder QR, which can tell whether they are dependent.
 WHITENING_CONDITION = 1e8
@@ -129,7 +130,7 @@ class Projector:
             )
         return features
 
-    def whitened(self, pairs: int, guide: np.ndarray | Moments, workers: int = 1) -> "Projector":
+    def whitened(self, pairs: int, guide: np.ndarray | Moments) -> "Projector":
         """This projector with a `root` from a sample of snapshots, or from earlier moments, if that pays."""
         rank = self.frame.rank
         needed = WHITENING_SNAPSHOTS * rank
@@ -143,8 +144,7 @@ class Projector:
             few = self.features(guide[:: -(-count // SCALE_SNAPSHOTS)])
             root = np.diag(sizes * np.sqrt(np.mean(few**2) / np.mean(sizes**2)))
         else:
-            parts = np.split(guide[np.arange(needed) * count // needed], WHITENING_SNAPSHOTS)
-            root = triangle(np.hstack(list(in_threads(self.features, parts, workers))).T) / np.sqrt(needed)
+            root = triangle(self.features(guide[np.arange(needed) * count // needed]).T) / np.sqrt(needed)
         return Projector(self.standard, self.frame, root) if scaled_condition(root) < WHITENING_CONDITION else self
 
     def whiten(self, features: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -198,11 +198,11 @@ def gather_folds(
     `advance` is told of pairs as they are done.
     """
     rank, size, projector = frame.rank, block_size(frame), Projector(standard, frame)
-    each = 3 * rank**2 * len(parts) + 3 * max(BLOCK_FLOATS, 2 * rank * size)
-    workers = min(threads(), WORKING_FLOATS // each, len(pairs) // size)
     if guide is not None:
         with blas_threads(rank):
-            projector = projector.whitened(len(pairs), guide, workers if rank < THREADED_RANK else 1)
+            projector = projector.whitened(len(pairs), guide)
+    each = 3 * rank**2 * len(parts) + 3 * max(BLOCK_FLOATS, 2 * rank * size)
+    workers = min(threads(), WORKING_FLOATS // each, len(pairs) // size)
     if projector.root is None and rank >= THREADED_RANK:  # QR is then nearly all the work, and only BLAS can share it
         workers = 1
     totals, first = [Moments.none(rank) for _ in parts], 0
