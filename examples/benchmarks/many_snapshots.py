@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from measuring import describe, fill_with_runs, in_fresh_process, peak_megabytes, timed
+from measuring import describe, distance, fill_with_runs, in_fresh_process, peak_megabytes, timed
 
 import koopnet
 
@@ -24,8 +24,7 @@ MOST_DENSE = 100_000
 def by_fit(runs: np.ndarray) -> float:
     model, truth = koopnet.fit(runs, DT), koopnet.systems.lorenz96().terms
     found, wanted = map(model.dictionary.parse_equations, (model.terms(), truth))
-    miss = [found.get(key, 0.0) - wanted.get(key, 0.0) for key in found.keys() | wanted.keys()]
-    return float(np.linalg.norm(miss) / np.sqrt(VARIABLES * model.dictionary.count(2)))
+    return distance(found, wanted) / (VARIABLES * model.dictionary.count(2)) ** 0.5
 
 
 def by_generator(runs: np.ndarray) -> float:

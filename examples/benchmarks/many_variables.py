@@ -8,7 +8,7 @@ import sys
 import warnings
 
 import numpy as np
-from measuring import describe, in_fresh_process, on_attractor, peak_megabytes, runge_kutta, timed
+from measuring import describe, distance, in_fresh_process, on_attractor, peak_megabytes, runge_kutta, timed
 
 import koopnet
 from koopnet import systems
@@ -56,9 +56,8 @@ def data(network: str, d: int, shuffle: bool) -> tuple[list[np.ndarray], list[st
 
 def compare(found: dict, truth: dict, names: list[str]) -> str:
     ours, wanted = map(koopnet.Dictionary(koopnet.Monomials(2), names).parse_equations, (found, truth))
-    miss = [ours.get(key, 0.0) - wanted.get(key, 0.0) for key in ours.keys() | wanted.keys()]
     exact = "exact" if ours.keys() == wanted.keys() else "NOT exact"
-    return f"{len(ours)}, {exact} | {np.linalg.norm(miss) / np.linalg.norm(list(wanted.values())):.0e}"
+    return f"{len(ours)}, {exact} | {distance(ours, wanted) / np.linalg.norm(list(wanted.values())):.0e}"
 
 
 def with_koopnet(network: str, d: int, shuffle: bool) -> str:

@@ -1,4 +1,4 @@
-"""What the benchmarks of the generator share: a clock, a memory gauge, and simulated Lorenz-96 data."""
+"""What the benchmarks share: a clock, a memory gauge, a distance, and simulated Lorenz-96 data."""
 
 import multiprocessing
 import resource
@@ -47,6 +47,11 @@ def status_megabytes(field: str) -> float:
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def distance(found: dict, wanted: dict) -> float:
+    """The norm of the difference of two sets of weights, as `Dictionary.parse_equations` gives them."""
+    return float(np.linalg.norm([found.get(key, 0.0) - wanted.get(key, 0.0) for key in found.keys() | wanted.keys()]))
 
 
 def runge_kutta(system: systems.System, x: np.ndarray, dt: float, steps: int = 1) -> np.ndarray:
