@@ -12,9 +12,13 @@ from koopnet.version import __version__
 
 if TYPE_CHECKING:
     from koopnet import mpo, plot, systems
+    from koopnet.api.estimate import amuset, estimate_generator, global_svd
+    from koopnet.api.estimator import Estimator as Estimator
+    from koopnet.api.fit import fit
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
+    from koopnet.api.timescales import implied_timescales
     from koopnet.data.chunks import Chunks
-    from koopnet.data.readers import read
-    from koopnet.data.table import Table
     from koopnet.dictionary.bases import (
         Basis,
         Chebyshev,
@@ -26,19 +30,15 @@ if TYPE_CHECKING:
         Monomials,
     )
     from koopnet.dictionary.product import Dictionary
-    from koopnet.equations.api import fit
-    from koopnet.equations.estimator import Estimator as Estimator
-    from koopnet.equations.model import Model
-    from koopnet.generator.api import amuset, estimate_generator, global_svd
-    from koopnet.generator.generator import Generator
-    from koopnet.generator.timescales import implied_timescales
+    from koopnet.readers import read
+    from koopnet.readers.table import Table
     from koopnet.storage.read import load
 
 _SUBMODULES = ("mpo", "plot", "systems")
 _HOMES = {
     "data.chunks": ("Chunks",),
-    "data.readers": ("read",),
-    "data.table": ("Table",),
+    "readers": ("read",),
+    "readers.table": ("Table",),
     "dictionary.bases": (
         "Basis",
         "Chebyshev",
@@ -50,12 +50,12 @@ _HOMES = {
         "Monomials",
     ),
     "dictionary.product": ("Dictionary",),
-    "equations.api": ("fit",),
-    "equations.estimator": ("Estimator",),  # not in __all__, so that `import *` works without scikit-learn
-    "equations.model": ("Model",),
-    "generator.api": ("amuset", "estimate_generator", "global_svd"),
-    "generator.generator": ("Generator",),
-    "generator.timescales": ("implied_timescales",),
+    "api.fit": ("fit",),
+    "api.estimator": ("Estimator",),  # not in __all__, so that `import *` works without scikit-learn
+    "api.model": ("Model",),
+    "api.estimate": ("amuset", "estimate_generator", "global_svd"),
+    "api.generator": ("Generator",),
+    "api.timescales": ("implied_timescales",),
     "storage.read": ("load",),
 }
 

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import Affine2D
 
 import koopnet
-from koopnet.equations.field import Evidence
+from koopnet.identify.result import Evidence
 
 matplotlib.use("agg")
 

@@ -20,7 +20,7 @@ import koopnet
 from koopnet import Fourier, Functions, Gaussians, Hermite, KoopnetError, Model, Monomials
 from koopnet.cli import console, main, parser, syntax
 from koopnet.cli import fit as fit_command
-from koopnet.equations.field import Evidence
+from koopnet.identify.result import Evidence
 
 ROOT = Path(__file__).parents[1]
 LORENZ = {"x": {"x": -10, "y": 10}, "y": {"x": 28, "y": -1, "x*z": -1}, "z": {"z": -8 / 3, "x*y": 1}}
@@ -67,7 +67,7 @@ def run(capsys):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    monkeypatch.setattr("koopnet.equations.api.fit", lambda *_, **__: pytest.fail("the fit was started"))
+    monkeypatch.setattr("koopnet.api.fit.fit", lambda *_, **__: pytest.fail("the fit was started"))
 
 
 # fit
@@ -403,7 +403,7 @@ def test_ctrl_c(run, wrapped, monkeypatch):
             raise SystemError from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("koopnet.equations.api.fit", interrupt)
+    monkeypatch.setattr("koopnet.api.fit.fit", interrupt)
     assert run("fit", "spiral.csv", "--save", "m", status=130)[1].endswith("koopnet: interrupted\n")
     assert not Path("m").exists()
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from koopnet import Dictionary, Fourier, Monomials
-from koopnet.equations import kalman
-from koopnet.equations.flow import sensitivities, stepper
-from koopnet.equations.program import Compiler
-from koopnet.equations.subsets import Regression, Rules
+from koopnet.dynamics.flow import sensitivities, stepper
+from koopnet.dynamics.program import Compiler
+from koopnet.identify import kalman
+from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import triangle
 
 seeds = given(st.integers(0, 10**6))

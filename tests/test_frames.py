@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from koopnet.data.frames import is_frame, table_from_frames
-from koopnet.data.readers import read
 from koopnet.errors import KoopnetError
+from koopnet.readers import read
+from koopnet.readers.frames import is_frame, table_from_frames
 
 X = np.random.default_rng(0).normal(size=(12, 2))
 T = np.arange(12) / 4

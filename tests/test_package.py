@@ -12,7 +12,21 @@ import koopnet
 from koopnet.errors import require
 
 PACKAGE = Path(koopnet.__file__).parent
-LAYERS = ["dictionary", "data", "train", "generator", "equations", "mpo", "view", "plot", "storage", "cli"]
+LAYERS = [
+    "dictionary",
+    "readers",
+    "data",
+    "train",
+    "dynamics",
+    "koopman",
+    "identify",
+    "api",
+    "mpo",
+    "view",
+    "plot",
+    "storage",
+    "cli",
+]
 MODULES = {
     ".".join(("koopnet", *path.relative_to(PACKAGE).with_suffix("").parts)).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -8,7 +8,7 @@ from pictures import DT, HOSTILE, data, generator, legible, model, quietly, true
 
 import koopnet
 from koopnet import plot
-from koopnet.generator.timescales import ImpliedTimescales
+from koopnet.api.timescales import ImpliedTimescales
 
 SPRING = koopnet.Model({"x": {"v": 1.0}, "v": {"x": -1.0}})
 TIMES = np.linspace(0, 6, 31)

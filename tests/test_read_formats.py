@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, savemat
 
-from koopnet.data.readers import read
 from koopnet.errors import KoopnetError, KoopnetWarning
+from koopnet.readers import read
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 X = np.random.default_rng(0).normal(size=(20, 2)).round(6)

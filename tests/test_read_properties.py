@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from koopnet.data.readers import read
 from koopnet.errors import KoopnetError, KoopnetWarning
+from koopnet.readers import read
 
 seeded = settings(
     max_examples=150, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from koopnet.data.readers import files, read
 from koopnet.errors import KoopnetError, KoopnetWarning
+from koopnet.readers import files, read
 
 CLEAN = "time,x,y\n0.0,1.5,2000.25\n0.5,1.25,-2.5\n1.0,0.75,3.125\n1.5,0.5,1.0\n"
 X = [[1.5, 2000.25], [1.25, -2.5], [0.75, 3.125], [0.5, 1.0]]

@@ -19,10 +19,11 @@ import koopnet
 from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Model, Monomials, systems
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
-from koopnet.equations.field import Evidence, Field
-from koopnet.generator import logarithm
-from koopnet.generator.amuset import Estimate
-from koopnet.generator.moments import Moments
+from koopnet.dynamics.field import Field
+from koopnet.identify.result import Evidence
+from koopnet.koopman import logarithm
+from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.moments import Moments
 from koopnet.storage import write
 from koopnet.train.frame import Frame
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import Fourier, Gaussians, KoopnetError, Monomials, systems
-from koopnet.equations.field import Evidence
+from koopnet.identify.result import Evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)

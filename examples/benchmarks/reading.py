@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from koopnet.data.readers import read
+from koopnet.readers import read
 
 REPEATS = 3
 # The arguments that read_csv needs for each kind of file.

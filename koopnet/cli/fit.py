@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
-from koopnet.data.readers import read
-from koopnet.data.table import Table
 from koopnet.errors import KoopnetError, require
+from koopnet.readers import read
+from koopnet.readers.table import Table
 from koopnet.storage.archive import HEADER
 from koopnet.storage.atomic import path_text, replacing
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
+    from koopnet.api.model import Model
 
 READING = tuple(inspect.signature(read).parameters)[1:]
 FITTING = (
@@ -43,8 +43,8 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
     console.tell(console.with_flags(repr(table)))
+    from koopnet.api.fit import fit
     from koopnet.cli import report  # only now, so that a file is refused without waiting for the numerics to load
-    from koopnet.equations.api import fit
 
     model = fit(
         table,

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from koopnet.api.generator import Generator
+from koopnet.api.model import PRINTED_DIGITS, Model
 from koopnet.cli.console import legible, with_flags
-from koopnet.data.table import Table
-from koopnet.equations import text
-from koopnet.equations.model import PRINTED_DIGITS, Model
+from koopnet.dynamics import text
 from koopnet.errors import KoopnetError, warn
-from koopnet.generator.generator import Generator
+from koopnet.readers.table import Table
 
 # Lines of eigenvalues, a conjugate pair on each: with the equations they fit on one screen.
 LEADING = 8

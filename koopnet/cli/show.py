@@ -2,10 +2,10 @@
 
 import argparse
 
+from koopnet.api.generator import Generator
+from koopnet.api.model import PRINTED_DIGITS, Model
 from koopnet.cli import console, report
-from koopnet.equations.model import PRINTED_DIGITS, Model
 from koopnet.errors import listing, warn
-from koopnet.generator.generator import Generator
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import stand_in
 from koopnet.storage.read import load_with

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from koopnet.api.model import Model
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.dictionary.functions import Function
-from koopnet.equations.model import Model
 from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
 from koopnet.storage.atomic import path_text, replacing

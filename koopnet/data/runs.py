@@ -10,11 +10,11 @@ import numpy as np
 
 from koopnet.checks import by_name, labels, real_array
 from koopnet.data.chunks import Stream
-from koopnet.data.frames import is_frame, table_from_frames
 from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
-from koopnet.data.table import Table
 from koopnet.dictionary.product import checked_names
 from koopnet.errors import KoopnetError, listing, warn
+from koopnet.readers.frames import is_frame, table_from_frames
+from koopnet.readers.table import Table
 
 # Screening the d²/2 quadratic terms is what limits the number of variables.
 MOST_VARIABLES = 1000

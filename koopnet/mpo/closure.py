@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from koopnet.api.model import Model
 from koopnet.dictionary.bases import Basis, Monomials
 from koopnet.dictionary.product import Dictionary
-from koopnet.equations.model import Model
 from koopnet.errors import KoopnetError, listing
 from koopnet.mpo.gauge import location
 from koopnet.train.chains import Cores, operator_cores

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api.generator import Generator
+from koopnet.api.model import Model
 from koopnet.checks import finite_array
 from koopnet.dictionary.product import Dictionary
-from koopnet.equations.model import Model
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.generator.generator import Generator
-from koopnet.generator.network import Trains
-from koopnet.generator.operators import transposed
+from koopnet.koopman.network import Trains
+from koopnet.koopman.operators import transposed
 from koopnet.linalg import one_thread
 from koopnet.mpo import closure, states
 from koopnet.mpo.gauge import Gauge, centered, location, marginals

@@ -10,11 +10,12 @@ from koopnet.dictionary.functions import IDENTITY, ONE, POLYNOMIALS, Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
-from koopnet.equations.field import Evidence, Field
+from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
-from koopnet.generator.amuset import Estimate
-from koopnet.generator.logarithm import Logarithm
-from koopnet.generator.moments import Moments
+from koopnet.identify.result import Evidence
+from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.logarithm import Logarithm
+from koopnet.koopman.moments import Moments
 from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import Supply, Wanted
 from koopnet.train.frame import Frame

@@ -8,8 +8,9 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
-from koopnet.equations.field import Evidence, Field
-from koopnet.generator.amuset import Estimate
+from koopnet.dynamics.field import Field
+from koopnet.identify.result import Evidence
+from koopnet.koopman.amuset import Estimate
 from koopnet.storage import own
 
 Arrays = dict[str, np.ndarray]

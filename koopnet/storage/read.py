@@ -3,10 +3,10 @@
 import os
 import stat
 
+from koopnet.api.generator import Generator
+from koopnet.api.model import Model
 from koopnet.dictionary.product import DictionaryLike
-from koopnet.equations.model import Model
 from koopnet.errors import KoopnetError
-from koopnet.generator.generator import Generator
 from koopnet.storage.archive import Archive
 from koopnet.storage.atomic import path_text
 from koopnet.storage.decode import decode

@@ -15,8 +15,8 @@ from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import stand_in
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
 
 
 def save_model(model: "Model", path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,7 @@ from koopnet.errors import KoopnetError, require
 from koopnet.view.style import text_width
 
 if TYPE_CHECKING:
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
 
 POINTS_PER_INCH = 72.0
 # In inches. Scaled to a journal's column, 10-point type is still about 7 points.

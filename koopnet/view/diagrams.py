@@ -15,7 +15,7 @@ from koopnet.view.style import count_label, counted, text_width
 
 if TYPE_CHECKING:
     from koopnet.dictionary.product import Dictionary
-    from koopnet.generator.amuset import Estimate
+    from koopnet.koopman.amuset import Estimate
 
 BASIS = Role("basis of one variable", style.GREEN, symbol="ψ")
 SNAPSHOTS = Role("basis at the snapshots", style.GREEN, symbol="Ψ")

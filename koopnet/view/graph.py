@@ -13,8 +13,8 @@ from koopnet.view.scene import NAME, Label, Line, Polygon, Role, Scene
 from koopnet.view.showing import show
 
 if TYPE_CHECKING:
-    from koopnet.equations.field import Field
-    from koopnet.equations.model import Model
+    from koopnet.api.model import Model
+    from koopnet.dynamics.field import Field
 
 STATE, INPUT = Role("variable", style.SKY), Role("input", style.YELLOW, "square")
 KINDS = {

@@ -8,8 +8,8 @@ import numpy as np
 
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
-from koopnet.generator import queries
-from koopnet.generator.amuset import Estimate
+from koopnet.koopman import queries
+from koopnet.koopman.amuset import Estimate
 from koopnet.view import mathml, style
 from koopnet.view.diagrams import network_scene
 from koopnet.view.graph import edge_kinds, graph_scene
@@ -18,9 +18,9 @@ from koopnet.view.svg import svg
 from koopnet.view.terms import low_terms, weights_and_shares
 
 if TYPE_CHECKING:
-    from koopnet.equations.field import Field
-    from koopnet.equations.model import Model
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
+    from koopnet.dynamics.field import Field
 
 DIGITS = 5
 # Equations in view; the rest are folded, and beyond the second number left out to keep notebooks small.

@@ -8,7 +8,7 @@ from html import escape
 from koopnet.dictionary.functions import POLYNOMIALS, Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
-from koopnet.equations.text import GREEK
+from koopnet.dynamics.text import GREEK
 from koopnet.view.style import printable
 
 # A product whose names have more characters than this may break over lines.

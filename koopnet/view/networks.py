@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopnet.errors import KoopnetError, warn
-from koopnet.generator import queries
+from koopnet.koopman import queries
 from koopnet.view import diagrams
 from koopnet.view.dictionary import drawing_width
 from koopnet.view.order import order_scene
@@ -14,7 +14,7 @@ from koopnet.view.showing import show
 from koopnet.view.terms import low_terms, weights_and_shares
 
 if TYPE_CHECKING:
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
 
 PARTS = ("network", "dictionary", "data", "xi", "xi_pinv", "reduced", "query", "path")
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.runs import normalize
-from koopnet.data.table import Table
 from koopnet.errors import BlowUpError, KoopnetError, listing
+from koopnet.readers.table import Table
 from koopnet.view import style
 from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, room
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
+    from koopnet.api.model import Model
 
 # A plot cannot resolve more rows than this, and simulating them all could take minutes.
 MOST_ROWS = 10_000

@@ -14,8 +14,8 @@ from koopnet.view.axes import axes_for, color_bar, finished, generator_of, name_
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-    from koopnet.equations.model import Model
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
 
     Train: TypeAlias = Generator | Model | MatrixProductState | MatrixProductOperator
 

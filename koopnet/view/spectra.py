@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from koopnet.checks import points, whole_number
 from koopnet.errors import KoopnetError, require
-from koopnet.generator import queries
-from koopnet.generator.logarithm import ZERO
+from koopnet.koopman import queries
+from koopnet.koopman.logarithm import ZERO
 from koopnet.view import style
 from koopnet.view.axes import TICK_SIZE, axes_for, color_bar, finished, generator_of, verbatim
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
-    from koopnet.generator.generator import Generator
-    from koopnet.generator.modes import Mode, Modes
-    from koopnet.generator.timescales import ImpliedTimescales
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
+    from koopnet.api.timescales import ImpliedTimescales
+    from koopnet.koopman.modes import Mode, Modes
 
 # The aliasing limit is drawn if a frequency reaches this share of it. Otherwise it would flatten the spectrum.
 NEAR_LIMIT = 0.4

@@ -11,7 +11,7 @@ from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE
 from koopnet.view.spectra import spectrum
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
+    from koopnet.api.model import Model
 
 # In inches: the figure without the coefficients' labels, the least height of a row, and a row's labels.
 WIDTH, LEAST_HEIGHT, LABELS = 9.5, 3.0, 1.0

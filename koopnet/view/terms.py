@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.generator import queries
-from koopnet.generator.amuset import Estimate
+from koopnet.koopman import queries
+from koopnet.koopman.amuset import Estimate
 
 # This many columns of L take a fraction of a second at any rank; a search of all n^d may take minutes.
 MOST_COLUMNS = 3000

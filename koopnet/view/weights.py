@@ -9,14 +9,14 @@ import numpy as np
 from koopnet.checks import finite_number
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError
-from koopnet.generator import queries
+from koopnet.koopman import queries
 from koopnet.view import style
 from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, generator_of, name_ticks, room
 from koopnet.view.labels import term_text
 
 if TYPE_CHECKING:
-    from koopnet.equations.model import Model
-    from koopnet.generator.generator import Generator
+    from koopnet.api.generator import Generator
+    from koopnet.api.model import Model
 
 # A page has room for this many labelled rows, each of this height in points.
 MOST_ROWS, ROW = 48, 12.0

@@ -1,0 +1,186 @@
+"""The paper's three algorithms, as functions of the user's data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopnet.api.generator import Generator
+from koopnet.checks import whole_number
+from koopnet.data.pairs import Pairs, pairs_of
+from koopnet.data.runs import normalize
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.terms import Term
+from koopnet.errors import KoopnetError, warn
+from koopnet.koopman import guards
+from koopnet.koopman.amuset import estimate
+from koopnet.koopman.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
+from koopnet.koopman.ito import diffusion_warnings
+from koopnet.koopman.moments import Projector, block_size, gather
+from koopnet.koopman.network import with_mode_site
+from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.memory import reserve
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductState
+
+DEFAULT_BASIS = Monomials(2)
+
+
+def estimate_generator(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    names: Sequence[str] | None = None,
+    dictionary: DictionaryLike | None = None,
+    graph: Any = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    lag: int = 1,
+    stochastic: bool = False,
+    modes: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Generator:
+    """Estimate the Koopman generator L = Ξ Σ Ξ⁺ through the operator logarithm.
+
+    Args:
+        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. For data
+            larger than memory: a memory map, `Chunks` or a Dask array.
+        t: the sampling interval, the time of each row, or a list of those.
+        y: the successors of lone snapshots; t is then the interval from x to y.
+        names: the variables; by default x1 … xd, or the frame's columns.
+        dictionary: one basis for every variable, or a list or dict of one each; by default Monomials(2).
+        graph: which variable may drive which, as a networkx graph or (driver, driven) pairs. The frame then holds
+            the terms that it allows. Without it, those of many variables are screened from the data.
+        max_bond: the largest bond. Room beside the protected terms is filled from the data.
+        cutoff: the share of the sum of singular values that each site may discard; 0 keeps everything.
+        keep_degree: terms up to this total degree are kept exactly. By default it is chosen from the data;
+            0 is plain AMUSEt.
+        standardize: centre and scale each variable while fitting. Results are in the user's units either way.
+        lag: pair snapshots this many steps apart.
+        stochastic: the data come from a random process, so steps are not expected to be predictable.
+        modes: find only this many of the slowest modes, iteratively. By default all up to rank 1500, and 20 above.
+        seed: chooses the snapshots from which the frame is built.
+        progress: show a bar always (True), never (False), or on slow fits (None).
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    modes = None if modes is None else whole_number(modes, "modes", 1)
+    pairs = pairs_of(normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1))
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
+    terms = _chosen_terms(pairs, bound, graph, options)
+    found = estimate(pairs, bound, options, terms=terms, stochastic=stochastic, progress=progress, modes=modes)
+    if stochastic:
+        found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
+    warn(*found.warnings)
+    return Generator(found)
+
+
+def _chosen_terms(pairs: Pairs, dictionary: Dictionary, graph: Any, options: FrameOptions) -> list[Term] | None:
+    """The terms to protect, where there is a graph or the quadratic ones are too many; None for whole degrees."""
+    if graph is not None and options.keep_degree is not None:
+        raise KoopnetError("graph and keep_degree both say which terms to keep. Pass one of them.")
+    many = options.automatic and len(dictionary.names) > FEW_VARIABLES and dictionary.count(2) > QUADRATIC_RANK
+    if graph is None and not many:
+        return None
+    from koopnet.koopman.screen import screened_terms  # brings in networkx
+
+    return screened_terms(pairs, dictionary, graph, options.seed)
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalSVD:
+    """Ψ(X) ≈ u · diag(s) · vᵀ.
+
+    Attributes:
+        u: left-orthonormal, with indices k0 … k{d−1} and the column index k{d}.
+        s: (r,), falling.
+        v: (m, r), with orthonormal columns.
+    """
+
+    u: "MatrixProductState"
+    s: np.ndarray
+    v: np.ndarray
+
+
+def global_svd(
+    x: Any,
+    *,
+    dictionary: DictionaryLike | None = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    seed: int = 0,
+) -> GlobalSVD:
+    """The SVD of the data tensor Ψ(X) of the snapshots x, after projection on the frame.
+
+    The keywords are those of `estimate_generator`.
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    runs = normalize(x, 1.0)
+    remedy = "Pass fewer snapshots, or set max_bond."
+    reserve(2 * sum(run.x.size for run in runs.runs), "the snapshots", remedy)
+    snapshots = np.vstack([np.asarray(run.x) for run in runs.runs], dtype=float)
+    sample = snapshots[np.random.default_rng(seed).permutation(len(snapshots))[: options.sample_size]]
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names)
+    standard, frame = frame_for(sample, bound, protected_degree(bound, options, len(snapshots)), options)
+    reserve(6 * frame.rank * len(snapshots), "the right singular vectors", remedy)
+    cores, carried = [], np.ones((1, 1))
+    for core in frame.cores([inverse for _, inverse in standard.matrices()]):  # orthonormal in the user's basis
+        unitary, carried = np.linalg.qr(np.tensordot(carried, core, 1).reshape(-1, core.shape[2]))
+        cores.append(unitary.reshape(-1, core.shape[1], len(carried)))
+    size, projector = block_size(frame), Projector(standard, frame)
+    features = np.hstack([projector.features(snapshots[k : k + size]) for k in range(0, len(snapshots), size)])
+    v, s, rotation = np.linalg.svd((carried @ features).T, full_matrices=False)
+    return GlobalSVD(with_mode_site(cores, rotation.T), s, v)
+
+
+@dataclass(frozen=True, eq=False)
+class Amuset:
+    """The Koopman matrix K of one step, with K Ξ = Ξ diag(eigenvalues).
+
+    Attributes:
+        eigenvalues: of K.
+        xi: the eigentensor Ξ, whose last site is the mode index.
+        reduced_matrix: M, which is K on the features of the frame.
+    """
+
+    eigenvalues: np.ndarray
+    xi: "MatrixProductState"
+    reduced_matrix: np.ndarray
+
+
+def amuset(
+    x: Any,
+    y: Any,
+    *,
+    dictionary: DictionaryLike | None = None,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    seed: int = 0,
+) -> Amuset:
+    """Koopman eigenvalues and the eigentensor from snapshots x and their successors y, with no logarithm.
+
+    The keywords are those of `estimate_generator`.
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    pairs = pairs_of(normalize(x, 1.0, y=y))
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
+    degree = protected_degree(bound, options, len(pairs))
+    standard, frame = frame_for(pairs.sample(options.sample_size, seed)[0], bound, degree, options)
+    moments = gather(pairs, standard, frame, [range(len(pairs))])
+    reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
+    warn(*guards.dependence_warnings(standard, frame, reduced, moments.count))
+    matrix = np.eye(len(reduced.kept)) + reduced.change
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(-np.abs(values), kind="stable")
+    cores = frame.cores([inverse for _, inverse in standard.matrices()])
+    return Amuset(values[order].astype(complex), with_mode_site(cores, reduced.expand @ vectors[:, order]), matrix)

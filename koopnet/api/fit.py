@@ -1,0 +1,136 @@
+"""`fit`: from time series to sparse equations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from koopnet.api.model import Model
+from koopnet.data.runs import Runs, normalize
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.terms import Equations
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.program import interruptible
+from koopnet.errors import KoopnetError, warn
+from koopnet.identify import candidates
+from koopnet.identify.discover import discover
+from koopnet.identify.layout import observe
+from koopnet.identify.logarithm import generator_for
+from koopnet.identify.result import Evidence
+from koopnet.identify.trust import judge
+from koopnet.koopman.framing import FrameOptions, protected_degree
+from koopnet.linalg import one_thread
+from koopnet.progress import bar
+
+# Without a dictionary, polynomials are tried up to this total degree.
+DEFAULT_DEGREE = 5
+
+
+def fit(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    u: Any = None,
+    names: Sequence[str] | None = None,
+    input_names: Sequence[str] | None = None,
+    dictionary: DictionaryLike | None = None,
+    fixed: Equations | None = None,
+    allow: candidates.TermLists | None = None,
+    forbid: candidates.TermLists | None = None,
+    graph: Any = None,
+    threshold: float | None = None,
+    max_terms: int | None = None,
+    stochastic: bool = False,
+    max_bond: int | None = None,
+    cutoff: float | None = None,
+    keep_degree: int | None = None,
+    standardize: bool = True,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Model:
+    """Find sparse equations dx/dt = F(x, u), and the Koopman generator, from sampled time series.
+
+    Args:
+        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. NaN is a missing value.
+        t: the sampling interval, the time of each row, or a list of those. It may be uneven.
+        y: the successors of lone snapshots; t is then the interval from x to y.
+        u: inputs, one row for each snapshot and held until the next; a single row gives a run's parameters.
+        names: the variables; by default x1 … xd, or the frame's columns.
+        input_names: the inputs; by default u1, u2, …
+        dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
+            monomials. By default, polynomials whose degree is chosen from the data.
+        fixed: weights known in advance, {name: {term: weight}}.
+        allow: the only candidate terms: a list for every equation, or {name: list} for some.
+        forbid: terms that may not appear, in the same forms.
+        graph: which variable may drive which, as a networkx graph or (driver, driven) pairs.
+        threshold: drop weights smaller than this, in the user's units.
+        max_terms: the most terms in each equation.
+        stochastic: read drift and diffusion from the generator, and do not match a flow.
+        max_bond, cutoff, keep_degree, standardize, seed: shape `model.generator`; see `estimate_generator`.
+        progress: show a bar always (True), never (False), or on slow fits (None).
+    """
+    options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    runs = normalize(x, t, y=y, u=u, names=names, input_names=input_names, missing=True)
+    knowledge: dict[str, Any] = {
+        "fixed": fixed,
+        "allow": allow,
+        "forbid": forbid,
+        "graph": graph,
+        "threshold": threshold,
+        "max_terms": max_terms,
+    }
+    if stochastic:
+        from koopnet.identify.stochastic.fit import fit_stochastic
+
+        if given := [keyword for keyword, value in knowledge.items() if value is not None]:
+            raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
+        field, evidence = fit_stochastic(
+            runs, None if dictionary is None else _bound(dictionary, runs), options, progress
+        )
+    else:
+        field, evidence = _fit_flow(runs, dictionary, knowledge, options, progress)
+    warn(*evidence.warnings)
+    return Model._of(field, evidence)
+
+
+def _bound(dictionary: DictionaryLike, runs: Runs) -> Dictionary:
+    """The user's bases on the states and inputs."""
+    default = Monomials(DEFAULT_DEGREE)
+    if isinstance(dictionary, dict):
+        dictionary = dict.fromkeys(runs.input_names, default) | dictionary
+    elif isinstance(dictionary, Sequence) and len(dictionary) == len(runs.names):
+        dictionary = [*dictionary, *[default] * len(runs.input_names)]
+    return Dictionary(dictionary, runs.names + runs.input_names)
+
+
+def _fit_flow(
+    runs: Runs,
+    dictionary: DictionaryLike | None,
+    knowledge: dict[str, Any],
+    options: FrameOptions,
+    progress: bool | None,
+) -> tuple[Field, Evidence]:
+    bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
+    if not options.automatic:  # an impossible generator is refused before the search, not after it
+        least = _bound(Monomials(2), runs) if dictionary is None else bound
+        protected_degree(least, options, sum(run.steps for run in runs.runs))
+    data = observe(runs, bound)
+    bound = bound.placed(data.points)
+    bound.factors(data.points)  # refuses a basis that is not defined on these data
+    prior = candidates.prior(bound, data.states, data.wrapped, **knowledge)
+    top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
+    with one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
+        verdict = judge(discover(data, prior, top, ticker.update), bound)
+    if dictionary is None:
+        degree = max((bound.degree(term) for _, term in verdict.entries), default=0)
+        bound = Dictionary(Monomials(min(max(degree, 2), DEFAULT_DEGREE)), bound.names)
+    field = Field.of(bound, data.states, verdict.entries)
+    errors = np.zeros_like(field.weights)
+    for (equation, term), error in verdict.errors.items():
+        errors[equation, field.terms.index(term)] = error
+    evidence = Evidence(errors, verdict.noise, data.scale, tuple(verdict.warnings))
+    found = generator_for(runs, field, options, progress)
+    return field, replace(evidence, absence=found) if isinstance(found, str) else replace(evidence, estimate=found)

@@ -1,0 +1,354 @@
+"""`Generator`: an estimated Koopman generator, and everything one can ask of it."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from koopnet.checks import finite_array, finite_number, points, whole_number
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Equations, Term
+from koopnet.errors import KoopnetError, warn
+from koopnet.koopman import network, operators, queries
+from koopnet.koopman.amuset import Estimate, completed
+from koopnet.koopman.ito import Ito
+from koopnet.koopman.modes import Modes, modes
+from koopnet.koopman.network import Chain
+from koopnet.memory import count_text, size_text
+from koopnet.tensors import quimb
+from koopnet.train import amplitude, search
+from koopnet.train.rounding import Limits
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductOperator, MatrixProductState, Tensor, TensorNetworkGenOperator
+    from scipy.sparse.linalg import LinearOperator
+
+# `to_dense` makes matrices of up to this many rows, which is 800 MB.
+MOST_DENSE_ROWS = 10_000
+
+
+class Generator:
+    """L with dψ/dt = L ψ, held as the network Ξ Σ Ξ⁺. `estimate_generator` and `fit` make one.
+
+    A row of L is an observable and a column a term. Everything is in the user's units and basis.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+        self._checked_rows: dict[str, tuple[list[int], list[str], bool]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Estimate]]:
+        return type(self), (self._estimate,)
+
+    def __repr__(self) -> str:
+        head = (
+            f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}: rank {self.rank} of "
+            f"{count_text(self.dictionary.size)} terms, all up to degree {self.keep_degree}, "
+            f"in {count_text(self.size)} elements"
+        )
+        return "\n".join([head, *(f"warning: {message}" for message in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from koopnet.view.html import generator_html
+
+        return generator_html(self)
+
+    @property
+    def dictionary(self) -> Dictionary:
+        return self._estimate.standard.dictionary
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables, one for each site. Inputs, if any, come last."""
+        return self.dictionary.names
+
+    @property
+    def dt(self) -> float:
+        """The interval between the two snapshots of a pair."""
+        return self._estimate.dt
+
+    @property
+    def keep_degree(self) -> int:
+        """The frame holds every term up to this total degree exactly."""
+        return self._estimate.keep_degree
+
+    @property
+    def rank(self) -> int:
+        """The size of the last bond."""
+        return self._estimate.frame.rank
+
+    @property
+    def bond_sizes(self) -> list[int]:
+        """The bond to the right of each site, the same in both trains."""
+        return self._estimate.frame.bonds
+
+    @property
+    def size(self) -> int:
+        """Elements in the tensors of `network`."""
+        return 2 * self._estimate.frame.size + self.rank**2
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why this estimate may be wrong; empty if no reason is known."""
+        return list(self._estimate.warnings)
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """The eigenvalues of L, those with the smallest residual on the data first."""
+        return self._estimate.log.eigenvalues.copy()
+
+    def modes(
+        self,
+        x: Any = None,
+        t: Any = None,
+        *,
+        y: Any = None,
+        lag: int | None = None,
+        max_residual: float | None = None,
+        count: int | None = None,
+    ) -> Modes:
+        """Each mode's rate, frequency, timescale, eigenfunction and Koopman mode, the smallest residual first.
+
+        Args:
+            x, t, y: other data on which to measure the residuals; by default those of the fit.
+            lag: pair the snapshots of x this many steps apart; by default as near `dt` as they allow.
+            max_residual: leave out the modes with a larger residual.
+            count: keep at most this many.
+        """
+        return modes(self._estimate, x, t, y, lag, max_residual, count)
+
+    # The networks. Each access makes a new quimb object on shared, read-only arrays.
+
+    @cached_property
+    def _trains(self) -> network.Trains:
+        return network.trains(self._estimate)
+
+    @cached_property
+    def _completion(self) -> "Generator | None":
+        return Generator(completed(self._estimate)) if self._estimate.partial else None
+
+    @property
+    def _whole(self) -> "Generator":
+        """This generator with every mode, which the whole operator and rows other than the state's need."""
+        return self._completion or self
+
+    def _holding(self, row_terms: Sequence[Term]) -> "Generator":
+        return self if queries.solved(self._estimate, row_terms) else self._whole
+
+    @property
+    def xi(self) -> "MatrixProductState":
+        """Ξ, with indices k0 … k{d−1} and the mode index k{d}."""
+        return network.with_mode_site(self._trains.upper, self._estimate.log.right)
+
+    @property
+    def sigma(self) -> "Tensor":
+        """Σ, with indices (k{d}, b{d}): diag(eigenvalues), or triangular after a Schur logarithm."""
+        d = len(self.names)
+        return quimb().Tensor(network.frozen(self._estimate.log.sigma), (f"k{d}", f"b{d}"), ["SIGMA"])
+
+    @property
+    def xi_pinv(self) -> "MatrixProductState":
+        """Ξ⁺, with indices b0 … b{d−1} and the mode index b{d}. Ξ⁺Ξ = I, without conjugation."""
+        return network.with_mode_site(self._trains.lower, self._estimate.log.left.T, "b{}")
+
+    @property
+    def network(self) -> "TensorNetworkGenOperator":
+        """L = Ξ Σ Ξ⁺ with its trains unfused. Σ and the two mode sites are multiplied into one real centre."""
+        return network.operator(self._whole._trains)
+
+    def to_dense(self) -> np.ndarray:
+        """L as a matrix in `np.kron` order, if it is small."""
+        if (rows := self.dictionary.size) > MOST_DENSE_ROWS:
+            raise KoopnetError(
+                f"L is {count_text(rows)} × {count_text(rows)}, which would take {size_text(8 * rows**2)} as a dense "
+                f"matrix; the limit is {MOST_DENSE_ROWS:,} rows. Use coefficients(), vector_field() or terms()."
+            )
+        parts = self._whole._trains
+        return network.dense_train(parts.upper) @ parts.center @ network.dense_train(parts.lower).T
+
+    def to_mpo(
+        self, *, max_bond: int | None = None, cutoff: float = operators.ROUNDING, norm: str = "frobenius"
+    ) -> "MatrixProductOperator":
+        """L as an MPO, with two more attributes: `discarded_weight`, |L − MPO|² / |L|², and `equation_error`.
+
+        Args:
+            max_bond: the largest bond.
+            cutoff: each bond is cut further while that adds a relative error below this.
+            norm: "frobenius", or "equations" for a norm in which the rows of low degree count most.
+        """
+        return operators.to_mpo(self._whole._estimate, self._whole._trains, Limits(max_bond, cutoff), norm)
+
+    def to_linear_operator(self) -> "LinearOperator":
+        """L as a SciPy operator on dense vectors in `np.kron` order. The matrix is never formed."""
+        return operators.linear_operator(self._whole._trains, self.dictionary.size)
+
+    def apply(self, state: "MatrixProductState", *, transpose: bool = False) -> "MatrixProductState":
+        """L · state, exactly: the time derivative of a distribution or, with `transpose`, of an observable."""
+        parts = self._whole._trains
+        return operators.apply(operators.transposed(parts) if transpose else parts, state)
+
+    def expectation(self, observable: "MatrixProductState", distribution: "MatrixProductState") -> float | complex:
+        """observableᵀ L distribution, the rate at which the observable's mean changes. Nothing is conjugated."""
+        return operators.expectation(self._whole._trains, observable, distribution)
+
+    # Coefficients.
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain(network.operator(self._trains))
+
+    def _row(self, text: str) -> Term:
+        if text in self.names and self.dictionary.state_term(self.names.index(text)) is None:
+            queries.state_rows(self._estimate)  # raises, with the remedy
+        return self.dictionary.parse(text)
+
+    def _rows(self, rows: Sequence[Term] | None = None) -> np.ndarray:
+        """The upper train at these rows, by default those of the state."""
+        vectors, messages = queries.row_vectors(
+            self._estimate, queries.state_rows(self._estimate) if rows is None else rows
+        )
+        warn(*messages)
+        return vectors
+
+    def coefficient(self, row: str, term: str, *, optimize: Any = None) -> float:
+        """The weight of `term` in the time derivative of the observable `row`: one amplitude of `network`.
+
+        `optimize` is an opt_einsum optimiser, by name or as an object, or a path.
+        """
+        if not isinstance(row, str) or row not in self._checked_rows:
+            parsed = self._row(row)
+            self._checked_rows[row] = (
+                self.dictionary.digits(parsed),
+                queries.row_vectors(self._estimate, [parsed])[1],
+                queries.solved(self._estimate, [parsed]),
+            )
+        digits, messages, solved = self._checked_rows[row]
+        if messages:
+            warn(*messages)
+        chain = self._chain if solved else self._whole._chain
+        column = self.dictionary.digits(self.dictionary.parse(term))
+        return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, column))
+
+    def contraction_info(self, *, optimize: Any = None) -> Any:
+        """opt_einsum's PathInfo for one coefficient. Print it, or read `opt_cost` and `path`."""
+        return amplitude.plan([*self.bond_sizes, *self.bond_sizes[::-1]], optimize).info
+
+    def coefficients(self, rows: Sequence[str], terms: Sequence[str]) -> np.ndarray:
+        """The block of L with these rows and columns, shape (len(rows), len(terms))."""
+        if isinstance(rows, str) or isinstance(terms, str):
+            raise KoopnetError("coefficients takes a list of rows and a list of terms; coefficient takes one of each")
+        columns = queries.column_vectors(self._estimate, [self.dictionary.parse(term) for term in terms])
+        parsed = [self._row(row) for row in rows]
+        return self._rows(parsed) @ self._holding(parsed)._estimate.log.center @ columns
+
+    def vector_field(self, row: str) -> "MatrixProductState":
+        """All coefficients in the time derivative of `row`, with indices k0, k1, …"""
+        parsed = [self._row(row)]
+        return network.closed(self._trains.lower, self._rows(parsed)[0] @ self._holding(parsed)._estimate.log.center)
+
+    @cached_property
+    def _gauges(self) -> list[np.ndarray]:
+        return search.gauges(self._trains.lower)
+
+    def terms(self, threshold: float = 1e-3) -> dict[str, dict[str, float]]:
+        """The equations: every coefficient of magnitude above `threshold`, searched for among all n^d."""
+        threshold = finite_number(threshold, "threshold", 0.0)
+        equations = {}
+        for name, vector in zip(self.names, self._rows() @ self._trains.center, strict=False):
+            found = search.entries_above(self._trains.lower, self._gauges, vector, threshold)
+            equations[name] = {self.dictionary.label(term): found[term] for term in self.dictionary.ordered(found)}
+        return equations
+
+    def rmse(self, truth: Equations, *, degree: int | None = None) -> float:
+        """The root mean square error of the equations' coefficients: all n^d, or those up to a total degree."""
+        fields = self._rows() @ self._trains.center
+        known = self.dictionary.parse_equations(truth, "truth")
+        if absent := [name for name in self.names[: len(fields)] if name not in truth]:
+            raise KoopnetError(f"truth has no equation for {absent[0]}. Write {{}} for one that is zero.")
+        limit = None if degree is None else whole_number(degree, "degree")
+        return queries.root_mean_square_error(self._estimate, self._trains, fields, known, limit)
+
+    def nrmse(self, truth: Equations, *, degree: int | None = None) -> float:
+        """`rmse` divided by the mean magnitude of the true non-zero coefficients."""
+        sizes = [abs(weight) for weight in self.dictionary.parse_equations(truth, "truth").values() if weight]
+        if not sizes:
+            raise KoopnetError("truth has no non-zero coefficient to normalise by; use rmse")
+        return self.rmse(truth, degree=degree) / float(np.mean(sizes))
+
+    # Functions of the state. Each takes one point (d,) or many (m, d).
+
+    def _values(self, weights: np.ndarray, x: ArrayLike) -> np.ndarray:
+        at, single = points(x, self.names)
+        values = queries.values_at(self._estimate, weights, at)
+        return values[0] if single else values
+
+    def derivative(self, x: ArrayLike) -> np.ndarray:
+        """The vector field dx/dt at x."""
+        return self._values(self._rows() @ self._estimate.log.center, x)
+
+    def diffusion(self, x: ArrayLike) -> np.ndarray:
+        """σσᵀ of dx = F dt + σ dW at x, (d, d) or (m, d, d), from L(x_k x_l) − x_k L x_l − x_l L x_k."""
+        (at, single), ito = points(x, self.names), Ito(self._estimate)
+        rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
+        matrices = ito.matrices(ito.read(rates.T, at)[1])
+        return matrices[0] if single else matrices
+
+    def eigenfunctions(self, x: ArrayLike) -> np.ndarray:
+        """The eigenfunctions at x, one column for each of `eigenvalues`, with unit mean square on the data."""
+        return self._values(self._estimate.log.eigenfunctions, x)
+
+    def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
+        """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
+        times, rows, log = finite_array(t, "t"), self._rows(), self._whole._estimate.log
+        if times.ndim > 1:
+            raise KoopnetError(f"t must be a time or a 1-D array of times, not of shape {times.shape}")
+        on_modes = rows @ log.right
+        with np.errstate(over="ignore", invalid="ignore"):
+            evolved = [
+                on_modes @ expm(time * log.sigma) if log.schur else on_modes * np.exp(time * log.eigenvalues)
+                for time in times.ravel()
+            ]
+            values = self._values((np.reshape(evolved, (-1, len(log.left))) @ log.left).real, x)
+        if not np.isfinite(values).all():
+            raise KoopnetError(
+                f"exp(tL) overflows by t = {np.abs(times).max():g}: the growth rates run from "
+                f"{log.eigenvalues.real.min():.3g} to {log.eigenvalues.real.max():.3g}. Predict over a shorter time."
+            )
+        values = np.moveaxis(values.reshape(*values.shape[:-1], times.size, len(rows)), -2, 0)
+        return values if times.ndim else values[0]
+
+    def updated(self, x: Any, t: Any = None, *, y: Any = None, progress: bool | None = None) -> "Generator":
+        """A new generator that adds these snapshots, on the same frame, without revisiting the old ones."""
+        from koopnet.koopman.update import updated
+
+        return Generator(updated(self._estimate, x, t, y=y, progress=progress))
+
+    # Pictures and files.
+
+    def draw(
+        self,
+        part: str = "network",
+        *,
+        row: str | None = None,
+        term: str | None = None,
+        optimize: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a network and return the matplotlib Axes.
+
+        `part` is "network", "dictionary", "data", "xi", "xi_pinv", "reduced", "query" or "path".
+        `row` and `term` choose the coefficient that "query" shows, and `optimize` the order that "path" shows.
+        """
+        from koopnet.view.networks import draw_generator
+
+        return draw_generator(self, part, row=row, term=term, optimize=optimize, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file that `koopnet.load` reads."""
+        from koopnet.storage.write import save_generator
+
+        save_generator(self, path)

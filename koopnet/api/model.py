@@ -1,0 +1,221 @@
+"""`Model`: sparse equations that can be read, run and saved."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopnet.api.generator import Generator
+from koopnet.checks import by_name, finite_array, points, real_array, whole_number
+from koopnet.data.runs import normalize
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.terms import Equations
+from koopnet.dynamics import simulate, text
+from koopnet.dynamics.field import Field, written
+from koopnet.dynamics.score import score
+from koopnet.errors import KoopnetError
+from koopnet.identify.result import Evidence
+
+if TYPE_CHECKING:
+    from networkx import DiGraph
+    from quimb.tensor import MatrixProductOperator
+
+PRINTED_DIGITS = 5
+
+
+class Model:
+    """dx/dt = F(x, u). `fit` finds one from data; the constructor takes equations that you write down.
+
+    Args:
+        equations: {name: {term: weight}}, as `terms` returns it.
+        dictionary: the bases of the terms. Powers, sines and cosines need none.
+        input_names: variables that stand in terms but have no equation.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        *,
+        dictionary: DictionaryLike | None = None,
+        input_names: Sequence[str] = (),
+    ) -> None:
+        self._field, self._evidence = written(equations, dictionary, input_names), Evidence()
+
+    @classmethod
+    def _of(cls, field: Field, evidence: Evidence) -> "Model":
+        model = cls.__new__(cls)
+        model._field, model._evidence = field, evidence
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_field": self._field, "_evidence": self._evidence}
+
+    def __repr__(self) -> str:
+        lines = text.plain(self._field, PRINTED_DIGITS)
+        return "\n".join([*lines, *(f"warning: {message}" for message in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from koopnet.view.html import model_html
+
+        return model_html(self)
+
+    @property
+    def dictionary(self) -> Dictionary:
+        """The bases of the states and then of the inputs."""
+        return self._field.dictionary
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.dictionary.names[: self._field.states]
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.dictionary.names[self._field.states :]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the equations may be wrong; empty if no reason is known. The generator has its own list."""
+        return list(self._evidence.warnings)
+
+    @cached_property
+    def generator(self) -> Generator:
+        """The Koopman generator of the data. Where there is none, this raises an error that says why."""
+        if self._evidence.estimate is None:
+            raise KoopnetError(f"this model has no generator: {self._evidence.absence}")
+        return Generator(self._evidence.estimate)
+
+    # The equations.
+
+    def terms(self) -> dict[str, dict[str, float]]:
+        """{name: {term: weight}}."""
+        return self._field.spelled(self._field.weights)
+
+    def standard_errors(self) -> dict[str, dict[str, float]]:
+        """The standard error of each of `terms`, given that these are the right terms. A fixed weight has 0."""
+        if self._evidence.errors is None:
+            raise KoopnetError("these equations were written down, not fitted to data, so they have no standard errors")
+        return self._field.spelled(self._evidence.errors)
+
+    def noise(self) -> dict[str, float]:
+        """The estimated standard deviation of each variable's measurement noise."""
+        if self._evidence.noise is None:
+            raise KoopnetError("measurement noise is only estimated by a deterministic fit")
+        return dict(zip(self.names, self._evidence.noise.tolist(), strict=True))
+
+    def diffusion(self) -> dict[str, dict[str, dict[str, float]]]:
+        """{name: {name: {term: weight}}}: the symmetric matrix σσᵀ of dx = F dt + σ dW."""
+        if self._evidence.diffusion is None:
+            raise KoopnetError("this model is deterministic. Fit with stochastic=True for a diffusion matrix.")
+        matrix: dict[str, dict[str, dict[str, float]]] = {a: {b: {} for b in self.names} for a in self.names}
+        for (i, j, term), weight in self._evidence.diffusion.items():
+            for a, b in ((i, j), (j, i)):
+                matrix[self.names[a]][self.names[b]][self.dictionary.label(term)] = weight
+        return matrix
+
+    def to_sympy(self) -> dict[str, Any]:
+        """{name: SymPy expression}, in plain symbols of the same names. Needs the `sympy` extra."""
+        return text.symbolic(self._field)
+
+    def to_latex(self, *, digits: int = PRINTED_DIGITS) -> str:
+        """The equations as an `aligned` environment."""
+        return text.latex(self._field, whole_number(digits, "digits", 1))
+
+    def interaction_graph(self) -> "DiGraph":
+        """An edge a → b wherever a stands in b's equation, with those `terms` as its attribute."""
+        from koopnet.dynamics.graph import interaction_graph
+
+        return interaction_graph(self._field)
+
+    # Running them.
+
+    @cached_property
+    def _rhs(self) -> simulate.RightHandSide:
+        return simulate.RightHandSide(self._field)
+
+    def _point(self, t: float, x: ArrayLike, u: Any) -> np.ndarray:
+        point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, self.names, "x"), "x"), float, ndmin=1)
+        if point.shape != (self._rhs.states,):
+            raise KoopnetError(f"x must have shape ({self._rhs.states},), not {point.shape}; `derivative` takes many")
+        if u is None and not self._field.inputs:
+            return point
+        return np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
+
+    def rhs(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
+        """F(x, u), in the form that `solve_ivp` calls. u is a row of inputs, or a function of t."""
+        return self._rhs.value(self._point(t, x, u))
+
+    def jacobian(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
+        """∂F/∂x, in the form that `solve_ivp` takes as `jac`."""
+        return self._rhs.jacobian(self._point(t, x, u))
+
+    def _points(self, x: ArrayLike, u: Any) -> tuple[np.ndarray, bool]:
+        states, single = points(x, self.names)
+        return np.hstack([states, simulate.input_rows(self._field, u, len(states))]), single
+
+    def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
+        """F(x, u) at one point (d,) or many (m, d)."""
+        at, single = self._points(x, u)
+        values = self._field(at)
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values).all(axis=1)))
+            raise KoopnetError(f"the equations overflow or are not defined at row {row} of x, {at[row].tolist()}")
+        return values[0] if single else values
+
+    def predict(self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
+        """The state a time t after x, for one point or many, with u held. An array of times adds a first axis."""
+        (at, single), times = self._points(x, u), finite_array(t, "t")
+        if times.ndim > 1 or not times.size or not len(at):
+            raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
+        starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
+        ends = simulate.advance_each(self._rhs, starts, durations)
+        return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
+
+    def simulate(self, x0: ArrayLike, t: ArrayLike, *, u: Any = None) -> np.ndarray:
+        """The states at the times t, from x0 at t[0]; shape (len(t), d). A random process follows its drift.
+
+        u is a row of parameters, one row for each time (held until the next), or a function of time.
+
+        Raises:
+            BlowUpError: with the `time` at which the solution blew up, and the `states` before it.
+        """
+        start, times = points(x0, self.names, "x0")[0], finite_array(t, "t")
+        if len(start) != 1:
+            raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
+        if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
+            raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
+        return simulate.simulate(self._rhs, start[0], times, u)
+
+    def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
+        """R² of the predicted change over each step of these runs, averaged over the variables. 1 is perfect."""
+        return score(self._rhs, normalize(x, t, y=y, u=u, missing=True))
+
+    # Networks and files.
+
+    def liouvillian(
+        self, dictionary: DictionaryLike | None = None, *, order: Sequence[str] | None = None
+    ) -> "MatrixProductOperator":
+        """F·∇ on a dictionary, as an exact MPO. Its sites are the variables, in `order` if that is given."""
+        from koopnet.koopman.liouvillian import liouvillian
+
+        return liouvillian(self._field, self._evidence.diffusion, dictionary, order)
+
+    def site_order(self) -> list[str]:
+        """An order of the variables that keeps the Liouvillian's bonds small."""
+        from koopnet.koopman.liouvillian import site_order
+
+        return site_order(self._field)
+
+    def draw(self, *, ax: Any = None) -> Any:
+        """Draw the interaction graph, and return the matplotlib Axes."""
+        from koopnet.view.graph import draw_interactions
+
+        return draw_interactions(self, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file that `koopnet.load` reads."""
+        from koopnet.storage.write import save_model
+
+        save_model(self, path)

@@ -1,0 +1,1 @@
+"""Equations as data, and running them. Nothing here knows of fitting."""

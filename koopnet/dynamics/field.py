@@ -1,0 +1,90 @@
+"""A vector field as weights on dictionary terms."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopnet.dictionary.bases import Basis, Fourier, Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.terms import Equations, Term
+from koopnet.errors import KoopnetError
+
+# Written equations without a dictionary are read in this basis, which is then cut to what they use.
+WRITTEN_BASIS = Monomials(12) + Fourier(6)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """dx_i/dt = Σ_k weights[i, k] · terms[k](x, u).
+
+    The dictionary's variables are the d states and then the inputs; `weights` is (d, len(terms)).
+    """
+
+    dictionary: Dictionary
+    terms: tuple[Term, ...]
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, dictionary: Dictionary, states: int, entries: Mapping[tuple[int, Term], float]) -> "Field":
+        """The field with these non-zero {(equation, term): weight}, its terms in order of degree."""
+        terms = dictionary.ordered(term for (_, term), weight in entries.items() if weight)
+        slots = {term: slot for slot, term in enumerate(terms)}
+        weights = np.zeros((states, len(terms)))
+        for (equation, term), weight in entries.items():
+            if weight:
+                weights[equation, slots[term]] = weight
+        return cls(dictionary, tuple(terms), weights)
+
+    @property
+    def states(self) -> int:
+        return len(self.weights)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.dictionary.names) - self.states
+
+    def entries(self) -> dict[tuple[int, Term], float]:
+        """{(equation, term): weight} for the non-zero weights."""
+        return {(int(i), self.terms[k]): float(self.weights[i, k]) for i, k in np.argwhere(self.weights)}
+
+    def spelled(self, values: np.ndarray) -> dict[str, dict[str, float]]:
+        """{name: {term: value}} wherever there is a weight, from an array shaped like `weights`."""
+        return {
+            name: {self.dictionary.label(self.terms[k]): float(row[k]) for k in np.flatnonzero(weights)}
+            for name, weights, row in zip(self.dictionary.names, self.weights, values, strict=False)
+        }
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The field at (m, states + inputs) points, shape (m, states). Only the functions in use are called."""
+        values, bases = np.ones((len(self.terms), len(points))), self.dictionary.bases
+        with np.errstate(all="ignore"):
+            factors = {(v, k): bases[v].functions[k](points[:, v]) for v, k in set().union(*self.terms)}
+            for row, term in zip(values, self.terms, strict=True):
+                for factor in term:
+                    row *= factors[factor]
+            return (self.weights @ values).T
+
+
+def written(equations: Equations, dictionary: DictionaryLike | None, input_names: Sequence[str]) -> Field:
+    """The field of equations that a user wrote as {name: {term: weight}}."""
+    if not isinstance(equations, Mapping) or not equations:
+        raise KoopnetError('equations must look like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}')
+    if isinstance(input_names, str) or not isinstance(input_names, Iterable):
+        raise KoopnetError(f"input_names must be a list of names, not {input_names!r}")
+    names = [*equations, *input_names]
+    if dictionary is None:
+        wide = Dictionary(WRITTEN_BASIS, names)
+        used = {factor for _, term in wide.parse_equations(equations) for factor in term}
+        dictionary = [_smallest_basis([index for v, index in used if v == i]) for i in range(len(names))]
+    bound = Dictionary(dictionary, names)
+    for basis in bound.bases:
+        basis(0.0)  # refuses Gaussians that still wait for data
+    return Field.of(bound, len(equations), bound.parse_equations(equations))
+
+
+def _smallest_basis(indices: list[int]) -> Basis:
+    functions = [WRITTEN_BASIS.functions[index] for index in indices]
+    powers = Monomials(max((f.order for f in functions if f.is_polynomial), default=1))
+    harmonics = max((f.order for f in functions if not f.is_polynomial), default=0)
+    return powers + Fourier(harmonics) if harmonics else powers

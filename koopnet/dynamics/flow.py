@@ -1,0 +1,204 @@
+"""The flow of a field over many intervals: end points, integrals of terms along the way, and sensitivities."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import DOP853, RK45
+
+from koopnet.dynamics.program import (
+    Program,
+    Terms,
+    compiled,
+    field_jacobian,
+    field_value,
+    term_values,
+    workspace,
+)
+
+# Below this tolerance the eighth-order method needs fewer evaluations than the fifth-order one.
+HIGH_ORDER_BELOW = 3e-7
+
+
+class Stepper(NamedTuple):
+    """An embedded Runge-Kutta method and its limits."""
+
+    a: np.ndarray  # (stages + 1, stages); the last row holds the weights
+    c: np.ndarray
+    error: np.ndarray  # (2, stages + 1): Hairer's two estimates, of which the fifth-order method has one
+    exponent: float
+    tolerance: np.ndarray  # for each state
+    low: np.ndarray  # a path that leaves [low, high] has failed
+    high: np.ndarray
+    most_steps: int
+
+
+def stepper(tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int) -> Stepper:
+    """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
+    method = DOP853 if tolerance < HIGH_ORDER_BELOW else RK45
+    stages = method.n_stages
+    a = np.zeros((stages + 1, stages))
+    a[:stages, : method.A.shape[1]], a[stages] = method.A, method.B
+    error = np.array([DOP853.E5, DOP853.E3] if method is DOP853 else [RK45.E, 0 * RK45.E])
+    exponent = -1 / (method.error_estimator_order + 1)
+    return Stepper(a, np.array(method.C, dtype=float), error, exponent, tolerance * scale, *box, most_steps)
+
+
+class Path(NamedTuple):
+    """Room for one interval: each step's length, and its stage points followed by its end point."""
+
+    lengths: np.ndarray
+    points: np.ndarray  # (steps, stages + 1, states + inputs)
+    slopes: np.ndarray
+    work: np.ndarray
+
+
+@compiled
+def _path(program: Program, method: Stepper, width: int) -> Path:
+    stages = len(method.a)
+    return Path(
+        np.empty(method.most_steps),
+        np.empty((method.most_steps, stages, width)),
+        np.empty((stages, len(method.tolerance))),
+        workspace(program.terms),
+    )
+
+
+@compiled
+def _integrate(program: Program, method: Stepper, start: np.ndarray, duration: float, path: Path) -> int:
+    """Record the path from `start`, and return its number of steps, or 0 if it left the box or took too many."""
+    a, slopes, points = method.a, path.slopes, path.points
+    last, d = len(a) - 1, len(method.tolerance)
+    for i in range(len(start)):
+        points[0, 0, i] = start[i]
+    field_value(program, start, path.work, slopes[0])
+    left, h, steps = duration, duration, 0
+    for _ in range(2 * method.most_steps):
+        pieces = np.ceil(left / h - 1e-9)
+        h = left / pieces
+        for s in range(1, last + 1):
+            for i in range(len(start)):
+                points[steps, s, i] = 0.0
+            for j in range(s):
+                weight = h * a[s, j]
+                if weight != 0.0:
+                    for i in range(d):
+                        points[steps, s, i] += weight * slopes[j, i]
+            for i in range(len(start)):
+                points[steps, s, i] += points[steps, 0, i]
+            field_value(program, points[steps, s], path.work, slopes[s])
+        fine = coarse = 0.0
+        for i in range(d):
+            first = second = 0.0
+            for s in range(last + 1):
+                first += method.error[0, s] * slopes[s, i]
+                second += method.error[1, s] * slopes[s, i]
+            fine += (h * first / method.tolerance[i]) ** 2
+            coarse += (h * second / method.tolerance[i]) ** 2
+        error = fine / np.sqrt((fine + 0.01 * coarse) * d + 1e-300)
+        if error <= 1.0:
+            for i in range(d):
+                if not method.low[i] <= points[steps, last, i] <= method.high[i]:
+                    return 0
+            path.lengths[steps] = h
+            left, steps = left - h, steps + 1
+            if pieces == 1:
+                return steps
+            if steps == method.most_steps:
+                return 0
+            for i in range(len(start)):
+                points[steps, 0, i] = points[steps - 1, last, i]
+            for i in range(d):
+                slopes[0, i] = slopes[last, i]
+        h *= min(5.0, max(0.2, 0.9 * (error + 1e-30) ** method.exponent)) if error < np.inf else 0.2
+    return 0
+
+
+@compiled
+def path_integrals(
+    program: Program,
+    method: Stepper,
+    terms: Terms,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    durations: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each path ends, and the integral of each term along it once it is bent to end at its target.
+
+    The miss at the target is spread linearly over the interval. A failed path ends at NaN, and its
+    integrals are taken along the straight line.
+    """
+    (count, width), d, stages = starts.shape, len(method.tolerance), len(method.c)
+    ends, integrals = np.empty((count, d)), np.zeros((count, len(terms.factors)))
+    path, work = _path(program, method, width), workspace(terms)
+    point, miss = np.empty(width), np.zeros(width)
+    for n in range(count):
+        steps = _integrate(program, method, starts[n], durations[n], path)
+        for i in range(d):
+            ends[n, i] = path.points[steps - 1, stages, i] if steps else np.nan
+            miss[i] = targets[n, i] - (ends[n, i] if steps else starts[n, i])
+        elapsed = 0.0
+        for step in range(max(steps, 1) if len(terms.factors) else 0):
+            h = path.lengths[step] if steps else durations[n]
+            for s in range(stages):
+                weight = h * method.a[stages, s]
+                if weight != 0.0:
+                    share = (elapsed + h * method.c[s]) / durations[n]
+                    for i in range(width):
+                        point[i] = (path.points[step, s, i] if steps else starts[n, i]) + share * miss[i]
+                    term_values(terms, point, work, work[2])
+                    for k in range(len(terms.factors)):
+                        integrals[n, k] += weight * work[2, k]
+            elapsed += h
+    return ends, integrals
+
+
+@compiled
+def sensitivities(
+    program: Program,
+    method: Stepper,
+    terms: Terms,
+    columns: np.ndarray,
+    edges: np.ndarray,
+    starts: np.ndarray,
+    durations: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each path's end (n, d), and its derivatives by the start (n, d, d) and by weights (n, d, len(columns)).
+
+    Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The derivatives are
+    those of the Runge-Kutta steps themselves, by a backward sweep. A failed path ends at NaN, with none.
+    """
+    (count, width), d, stages = starts.shape, len(method.tolerance), len(method.c)
+    ends, by_start = np.full((count, d), np.nan), np.zeros((count, d, d))
+    by_weight = np.zeros((count, d, len(columns)))
+    path, work, a = _path(program, method, width), workspace(terms), method.a
+    jacobian, by_slope, values = np.empty((d, d)), np.empty((d, d)), np.empty(len(columns))
+    by_point = np.empty((stages + 1, d, d))
+    for n in range(count):
+        steps = _integrate(program, method, starts[n], durations[n], path) if durations[n] else 0
+        for i in range(d if steps else 0):
+            ends[n, i], by_start[n, i, i] = path.points[steps - 1, stages, i], 1.0
+        for step in range(steps - 1, -1, -1):
+            h = path.lengths[step]
+            for r in range(d):
+                for i in range(d):
+                    by_point[stages, r, i] = by_start[n, r, i]
+            for s in range(stages - 1, -1, -1):
+                field_jacobian(program, path.points[step, s], path.work, jacobian)
+                term_values(terms, path.points[step, s], work, work[2])
+                for p in range(len(columns)):
+                    values[p] = work[2, columns[p]]
+                for r in range(d):
+                    for i in range(d):
+                        total = 0.0
+                        for later in range(s + 1, stages + 1):
+                            total += a[later, s] * by_point[later, r, i]
+                        by_slope[r, i] = total = h * total
+                        for p in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
+                            by_weight[n, r, p] += total * values[p]
+                    for j in range(d):
+                        total = 0.0
+                        for i in range(d):
+                            total += by_slope[r, i] * jacobian[i, j]
+                        by_point[s, r, j] = total
+                        by_start[n, r, j] += total
+    return ends, by_start, by_weight

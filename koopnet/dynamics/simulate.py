@@ -1,0 +1,187 @@
+"""Running a field forward: stiff or not, and stopping when it blows up."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DOP853, LSODA
+
+from koopnet.checks import by_name, finite_array
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.program import Compiler, evaluate
+from koopnet.errors import BlowUpError, KoopnetError
+
+TOLERANCE = 1e-11
+# The absolute tolerance, as a share of the size that a variable has had: decay is followed this far down.
+SMALLEST_SHARE = 1e-3 * TOLERANCE
+# When a variable outgrows that size by this factor, the solver starts again with a tolerance to match.
+OUTGROWN = 1e3
+# A state this many times its first size, or unity, has blown up; its fifth power is still a float.
+HUGE = 1e50
+# A jump in an input can stop the solver. It is stepped over by this share of the time so far.
+NUDGE = 1e-13
+# Every so many steps the pace is checked: a run that would need more than the limit, minutes' worth, is stopped.
+STEPS_BETWEEN_CHECKS = 20_000
+MOST_STEPS = 30_000_000
+# Explicit steps for many states together, beyond which they go one by one to the stiff solver.
+MOST_EXPLICIT_STEPS = 1000
+
+
+class RightHandSide:
+    """A field and its Jacobian at single points: compiled, unless it calls a user's function."""
+
+    def __init__(self, field: Field) -> None:
+        self.field, self.states = field, field.states
+        bases = field.dictionary.bases
+        self.functions = [[(v, bases[v].functions[index]) for v, index in term] for term in field.terms]
+        self.arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
+        if all(function.kind != "user" for term in self.functions for _, function in term):
+            program = Compiler(field.dictionary).program(field.terms, field.weights)
+            self.arrays = (*program.terms, program.places, program.weights)
+
+    def value(self, point: np.ndarray) -> np.ndarray:
+        if self.arrays is not None:
+            return evaluate(*self.arrays, point, self.states, False)[0]
+        return self.field(point[None])[0]
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        if self.arrays is not None:
+            return evaluate(*self.arrays, point, self.states, True)
+        slopes = np.zeros((len(self.functions), len(point)))
+        for row, term in zip(slopes, self.functions, strict=True):
+            for by, _ in term:
+                row[by] = np.prod([(f.derivative if v == by else f)(point[v : v + 1]) for v, f in term])
+        return self.field.weights @ slopes[:, : self.states]
+
+
+def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
+    """u as one row for each of `rows` states; a single row serves for all."""
+    names = field.dictionary.names[field.states :]
+    if (u is None) != (not names):
+        raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
+    if u is None:
+        return np.empty((rows, 0))
+    values = finite_array(by_name(u, names, "u"), "u")
+    if values.size == len(names):
+        return np.tile(values.ravel(), (rows, 1))
+    values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
+    if values.shape != (rows, len(names)):
+        raise KoopnetError(f"u must have shape ({len(names)},) or ({rows}, {len(names)}), not {values.shape}")
+    return values
+
+
+def _sizes(states: np.ndarray) -> np.ndarray:
+    """Each entry's magnitude; for a zero, the largest in its row, or 1."""
+    largest = np.abs(states).max(axis=-1, keepdims=True)
+    return np.where(states != 0, np.maximum(np.abs(states), 1e-200), np.where(largest > 0, largest, 1.0))
+
+
+def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> np.ndarray:
+    """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
+    run = _Run(rhs, x0, times)
+    if callable(u):
+        gaps = np.abs(np.diff(times))  # no longer steps, so that a pulse between them is not missed
+        longest = max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
+        run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
+        return run.states
+    if u is not None:
+        u = finite_array(by_name(u, rhs.field.dictionary.names[rhs.states :], "u"), "u")
+        if u.ndim and len(u) == len(times) - 1 and u.size > rhs.field.inputs:
+            u = np.concatenate([u, u[-1:]])
+    held = input_rows(rhs.field, u, len(times))
+    for last in [*(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]:
+        run.advance(held[run.done - 1], int(last))
+    return run.states
+
+
+class _Run:
+    """A simulation under way: `states[:done]` are known."""
+
+    def __init__(self, rhs: RightHandSide, x0: np.ndarray, times: np.ndarray) -> None:
+        self.rhs, self.times, self.done = rhs, times, 1
+        self.states = np.tile(x0, (len(times), 1))
+        self.size, self.usual = _sizes(x0), np.maximum(_sizes(x0), 1.0)
+
+    def advance(self, inputs: np.ndarray | Callable[[float], np.ndarray], last: int, longest: float = np.inf) -> None:
+        """Fill the rows up to `last`, in steps no longer than `longest`."""
+        first = self.done - 1
+        origin, elapsed = self.times[first], np.abs(self.times[first : last + 1] - self.times[first])
+
+        def point(t: float, x: np.ndarray) -> np.ndarray:
+            return np.concatenate([x, inputs(origin + t) if callable(inputs) else inputs])
+
+        def solver_from(t: float, x: np.ndarray) -> LSODA:
+            self.size = np.maximum(self.size, np.abs(x))
+            return LSODA(
+                lambda t, x: self.rhs.value(point(t, x)),
+                t,
+                x.copy(),
+                self.times[last] - origin,
+                max_step=longest,
+                rtol=TOLERANCE,
+                atol=SMALLEST_SHARE * self.size,
+                jac=lambda t, x: self.rhs.jacobian(point(t, x)),
+            )
+
+        solver, steps, checked = solver_from(0.0, self.states[first]), 0, 0.0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", UserWarning)  # LSODA's own; a failure is reported below
+            while self.done <= last:
+                before, previous = solver.t, solver.y.copy()
+                solver.step()
+                steps += 1
+                stuck, crawling = solver.status == "failed" or solver.t == before, False
+                if steps % STEPS_BETWEEN_CHECKS == 0:
+                    left, pace = elapsed[-1] - abs(solver.t), (abs(solver.t) - checked) / STEPS_BETWEEN_CHECKS
+                    crawling, checked = left > MOST_STEPS * pace, abs(solver.t)
+                beyond = before * (1 + NUDGE)
+                jumps = stuck and (point(beyond, previous) != point(before, previous)).any()
+                if crawling or (stuck and not jumps) or not (np.abs(solver.y) < HUGE * self.usual).all():
+                    raise self._stopped(origin + before, previous)
+                reached = first + int(np.searchsorted(elapsed, abs(beyond if jumps else solver.t), "right"))
+                if reached > self.done:
+                    rows = slice(self.done, reached)
+                    self.states[rows] = previous if jumps else solver.dense_output()(self.times[rows] - origin).T
+                    self.done = reached
+                if self.done <= last and (jumps or (np.abs(solver.y) > OUTGROWN * self.size).any()):
+                    solver = solver_from(beyond, previous) if jumps else solver_from(solver.t, solver.y)
+
+    def _stopped(self, time: float, state: np.ndarray) -> BlowUpError:
+        growth = np.abs(state) / _sizes(self.states[0]).max()
+        worst = int(np.argmax(growth))
+        where = f"at t = {time:.6g}, where {self.rhs.field.dictionary.names[worst]} = {state[worst]:.3g}"
+        if growth[worst] > OUTGROWN:
+            cause = f"the solution blows up {where}. Start within the range of the data, or simulate a shorter time."
+        else:
+            cause = (
+                f"the simulation stalls {where}: the equations are singular or undefined there, or so fast that the "
+                f"rest would take over {MOST_STEPS:,} steps. Simulate a shorter time."
+            )
+        kept = f"This error's `states` holds the {self.done} rows before that."
+        return BlowUpError(f"{cause} {kept}", time, self.states[: self.done].copy())
+
+
+def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Each row of `starts` (states, then inputs) after its own duration."""
+    d = rhs.states
+    first, inputs = starts[:, :d], starts[:, d:]
+
+    def slopes(_: float, flat: np.ndarray) -> np.ndarray:
+        return (durations[:, None] * rhs.field(np.hstack([flat.reshape(-1, d), inputs]))).ravel()
+
+    with np.errstate(all="ignore"):
+        if len(starts) > 1 and np.isfinite(slopes(0.0, first)).all():
+            tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
+            solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * _sizes(first).ravel())
+            for _ in range(MOST_EXPLICIT_STEPS):
+                if solver.step() is not None or solver.status != "running":
+                    break
+            if solver.status == "finished" and np.isfinite(solver.y).all():
+                return solver.y.reshape(-1, d)
+    return np.array(
+        [
+            simulate(rhs, x, np.array([0.0, duration][: 2 if duration else 1]), u if len(u) else None)[-1]
+            for x, u, duration in zip(first, inputs, durations, strict=True)
+        ]
+    )

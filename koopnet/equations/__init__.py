@@ -1,1 +1,0 @@
-"""Sparse equations: selection, refinement against the flow, and simulation."""

@@ -1,0 +1,1 @@
+"""System identification: from observations to sparse equations, with diagnostics."""

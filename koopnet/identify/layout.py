@@ -1,0 +1,142 @@
+"""From the user's runs to `Observations`: bounded in size, cut at gaps, with angles unwrapped."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from koopnet.data.rows import scan
+from koopnet.data.runs import Run, Runs
+from koopnet.dictionary.product import Dictionary
+from koopnet.errors import KoopnetError
+from koopnet.identify.observations import Observations
+
+# Equations are fitted to about this many values, within these limits on the rows.
+MOST_VALUES = 100_000
+LEAST_ROWS, MOST_ROWS = 10_500, 40_000
+# Longer records are sampled in stretches of this many steps.
+STRETCH = 500
+# Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
+FINE_STEP = 0.05
+# A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
+GAP = 5.0
+# A run that ends at rest, unchanged to the last digit, keeps this many such rows.
+RESTING_ROWS = 10
+
+
+def observe(runs: Runs, dictionary: Dictionary) -> Observations:
+    """Lay out the runs. A state whose basis has sines is an angle, and may come wrapped."""
+    d = len(runs.names)
+    angles = [i for i, basis in enumerate(dictionary.bases[:d]) if any(f.kind == "sin" for f in basis.functions)]
+    room = min(max(MOST_VALUES // d, LEAST_ROWS), MOST_ROWS)
+    excess = sum(run.steps for run in runs.runs) / room
+    landmarks = _landmarks(runs) if excess > 1 else []
+    data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
+    if excess > 1 and not runs.input_names and all(run.y is None for run in runs.runs):
+        stride = 1
+        while stride < excess and len(data.spans(2 * stride)) > len(data.steps) // 2:
+            if (data.move(2 * stride) ** 2 - 2 * data.roughness**2).max() > FINE_STEP**2:
+                break
+            stride *= 2
+        data = _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride) if stride > 1 else data
+    return data
+
+
+def _landmarks(runs: Runs) -> list[int]:
+    """The steps at which each input and state is least and greatest: rare events, which even stretches would miss."""
+    found, edges = [], np.cumsum([0, *(run.steps for run in runs.runs)])
+    for arrays in ([run.u for run in runs.runs if run.u.shape[1]], [run.x for run in runs.runs]):
+        blocks = [(v, r + edge) for array, edge in zip(arrays, edges, strict=False) for v, r in scan(array, _extremes)]
+        if blocks:
+            values, rows = np.array([v for v, _ in blocks]), np.array([r for _, r in blocks])
+            found += rows[values.argmax(axis=0), np.arange(rows.shape[1])].tolist()
+    return found
+
+
+def _extremes(block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
+    """The greatest of each column and of its negative, and their rows."""
+    values = np.ascontiguousarray(np.transpose(block), dtype=float)
+    both = np.fmax(np.vstack([values, -values]), -np.inf)
+    return both.max(axis=1, initial=-np.inf), start + (both.argmax(axis=1) if both.size else np.zeros(len(both), int))
+
+
+def _pieces(runs: Runs, room: int, stride: int, landmarks: list[int]) -> Iterator[tuple[Run, int, int]]:
+    """(run, first step, last step + 1): everything, or about `room` rows in stretches, at landmarks and then evenly."""
+    edges = np.cumsum([0, *(run.steps for run in runs.runs)])
+    length, total, count = STRETCH * stride, int(edges[-1]), room // STRETCH
+    if total <= room * stride:
+        yield from ((run, 0, run.steps) for run in runs.runs)
+        return
+    cells = list(dict.fromkeys(min(max(step - 1, 0), total - 1) // length for step in landmarks))[: count // 2]
+    others = np.setdiff1d(np.arange(-(-total // length)), cells)
+    cells += others[np.linspace(0, len(others) - 1, count - len(cells)).astype(int)].tolist()
+    for start in length * np.unique(cells):
+        for k in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, min(start + length, total))):
+            yield runs.runs[k], int(max(start - edges[k], 0)), int(min(start + length, edges[k + 1]) - edges[k])
+
+
+def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states, inputs and durations of these steps of a run."""
+    if run.y is not None:
+        x, y, u = (np.asarray(part[start:stop], dtype=float) for part in (run.x, run.y, run.u))
+        durations = np.zeros((len(x), 2))
+        durations[:, 0] = run.t if isinstance(run.t, float) else run.t[start:stop]
+        return np.hstack([x, y]).reshape(-1, x.shape[1]), np.repeat(u, 2, axis=0), durations.ravel()
+    x, u = (np.array(np.asarray(part[start : stop + 1])[::stride], dtype=float) for part in (run.x, run.u))
+    rows = np.arange(len(x)) if u.size else np.flatnonzero(np.isfinite(x).any(axis=1))
+    moving = np.flatnonzero(np.diff(np.hstack([x, u])[rows], axis=0).any(axis=1))
+    rows = rows[: moving.max(initial=0) + 1 + RESTING_ROWS]
+    if isinstance(run.t, float):
+        durations = np.diff(rows) * (stride * run.t)
+    else:
+        durations = np.diff(np.asarray(run.t[start : stop + 1])[::stride][rows])
+    if len(durations) > 2:
+        padded = np.pad(durations, 1)
+        usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
+        durations = np.where(durations > GAP * usual, 0.0, durations)
+    return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)]
+
+
+def _assemble(runs: Runs, angles: list[int], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
+    parts = [_rows(*piece, stride) for piece in pieces]
+    values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
+    for name, column in zip(runs.names + runs.input_names, np.hstack([values, inputs]).T, strict=True):
+        if not np.isfinite(column).any():
+            raise KoopnetError(f"{name} has no values at all. Leave that column out.")
+    durations[~np.isfinite(inputs).all(axis=1)] = 0.0
+    run = np.concatenate([[0], np.cumsum(durations[:-1] == 0)])
+    seen = np.zeros((run[-1] + 1, values.shape[1]), dtype=bool)
+    np.logical_or.at(seen, run, np.isfinite(values))
+    usable = (seen.all(axis=1) & (np.bincount(run) > 1))[run]  # nothing can start from a state that is never seen
+    if not usable.any():
+        raise KoopnetError(
+            "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
+        )
+    values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
+    wrapped = tuple(i for i in angles if _unwrap(values[:, i], run))
+    if inputs.size:
+        inputs = np.where(np.isfinite(inputs), inputs, np.nanmean(inputs, axis=0))
+    return Observations(values, np.hstack([_interpolated(values, durations, run), inputs]), durations, wrapped)
+
+
+def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
+    """Remove jumps of 2π in place, if every run stays within one turn and there are any."""
+    rows = np.flatnonzero(np.isfinite(angle))
+    within = np.diff(run[rows]) == 0
+    turns = np.where(within, np.round(np.diff(angle[rows]) / (2 * np.pi)), 0.0)
+    firsts = np.flatnonzero(np.append(True, ~within))
+    spans = np.maximum.reduceat(angle[rows], firsts) - np.minimum.reduceat(angle[rows], firsts)
+    if not turns.any() or spans.max() > 2.2 * np.pi:  # noise may have been added after wrapping
+        return False
+    total = np.concatenate([[0.0], np.cumsum(turns)])
+    angle[rows] -= 2 * np.pi * (total - total[np.searchsorted(run[rows], run[rows])])
+    return True
+
+
+def _interpolated(values: np.ndarray, durations: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """Missing values from their neighbours in the same run."""
+    filled, times = values.copy(), np.concatenate([[0.0], np.cumsum(durations[:-1])])
+    for k, i in {(run[row], i) for row, i in np.argwhere(np.isnan(values))}:
+        rows = slice(*np.searchsorted(run, [k, k + 1]))
+        known = np.isfinite(values[rows, i])
+        filled[rows, i] = np.interp(times[rows], times[rows][known], values[rows, i][known])
+    return filled

@@ -1,0 +1,50 @@
+"""The generator's two parts in a fit: a start for the search, and `model.generator`."""
+
+import numpy as np
+
+from koopnet.data.pairs import pairs_of
+from koopnet.data.runs import Runs, normalize
+from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics.field import Field
+from koopnet.errors import KoopnetError
+from koopnet.identify.candidates import Entries
+from koopnet.identify.observations import Observations
+from koopnet.koopman import queries
+from koopnet.koopman.amuset import Estimate, estimate
+from koopnet.koopman.framing import FEW_VARIABLES, FrameOptions
+from koopnet.koopman.screen import FRAME_RANK, frame_terms
+
+
+def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
+    """The state's rows of the generator on all terms up to `degree`, or None if there is no such generator."""
+    steps, d = data.regressed_steps, data.states
+    starts, ends = data.points[steps], data.points[steps + 1]
+    ends[:, d:] = starts[:, d:]
+    try:
+        pairs = pairs_of(normalize(starts, data.durations[steps], y=ends, names=dictionary.names))
+        found = estimate(pairs, dictionary, FrameOptions(keep_degree=degree), progress=False)
+        rows = queries.row_vectors(found, queries.state_rows(found)[:d])[0]
+    except KoopnetError:
+        return None
+    terms = found.frame.terms
+    weights = rows @ found.log.center @ queries.column_vectors(found, terms)
+    return {(int(i), terms[k]): float(weights[i, k]) for i, k in np.argwhere(weights)}
+
+
+def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: bool | None) -> Estimate | str:
+    """The generator of all the data, or why they give none.
+
+    In many variables, where the quadratic terms are too many, the frame protects those of the equations instead.
+    """
+    dictionary = field.dictionary
+    try:
+        pairs = pairs_of(runs)
+    except KoopnetError as error:
+        return str(error)
+    many = options.automatic and dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES
+    own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
+    try:
+        terms = frame_terms(dictionary, own) if many else None
+        return estimate(pairs, dictionary, options, terms=terms, progress=progress)
+    except KoopnetError as error:
+        return str(error)

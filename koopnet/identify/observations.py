@@ -1,0 +1,155 @@
+"""The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from koopnet.dictionary.standard import center_and_scale
+from koopnet.dynamics.program import reach
+
+# Correlated errors are escaped by skipping rows, up to steps of this many standard deviations and down to this many.
+COARSE_STEP = 0.5
+LEAST_COARSE_STEPS = 200
+# A state that stays exactly the same over this share of the steps is coarsely rounded.
+REPEATING = 0.05
+# Noise below this share of the change over a step does not bias a regression on single steps.
+NEGLIGIBLE_NOISE = 1e-3
+# A window that averages noise spans the time in which the state moves this many standard deviations.
+WINDOW_MOVE = 0.7
+# Interpolation is too crude for a window that lacks more than this share of a state's values.
+MOST_MISSING = 0.25
+
+
+def deviation(values: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column about zero, from its median size, so that outliers do not count."""
+    return np.median(np.abs(values), axis=0) / 0.6745
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Rows in time order, run after run.
+
+    Attributes:
+        values: (N, d), NaN where missing.
+        points: (N, d + inputs), with missing states interpolated.
+        durations: (N,), the time to the next row, or 0 where that belongs to another run.
+        wrapped: the variables whose jumps of 2π were removed.
+    """
+
+    values: np.ndarray
+    points: np.ndarray
+    durations: np.ndarray
+    wrapped: tuple[int, ...]
+    _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def states(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The rows that have a successor."""
+        return np.flatnonzero(self.durations)
+
+    @cached_property
+    def count(self) -> int:
+        """The observed values, less one initial state for each run."""
+        return max(int(np.isfinite(self.values).sum()) - self.states * (len(self.values) - len(self.steps)), 1)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The standard deviation of each state; for an unwrapped angle, at most a radian."""
+        scale = center_and_scale(self.values.T)[1]
+        scale[list(self.wrapped)] = np.minimum(scale[list(self.wrapped)], 1.0)
+        return scale
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return reach(self.points)
+
+    @cached_property
+    def regressed_steps(self) -> np.ndarray:
+        """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
+        whole = np.isfinite(self.values).all(axis=1)
+        steps = self.steps[whole[self.steps] & whole[self.steps + 1]]
+        return steps if 3 * len(steps) >= len(self.steps) and self.lag == 1 else self.steps
+
+    def spans(self, length: int) -> np.ndarray:
+        """The rows from which `length` steps stay within one run."""
+        breaks = np.concatenate([[0], np.cumsum(self.durations == 0)])
+        return np.flatnonzero(breaks[length:] == breaks[:-length])
+
+    def move(self, lag: int) -> np.ndarray:
+        """The root mean square change of each state over `lag` steps, in standard deviations."""
+        if lag not in self._moves:
+            rows, x = self.spans(lag), self.points[:, : self.states]
+            self._moves[lag] = np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
+        return self._moves[lag]
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """The noise, in standard deviations, of a state that is rounded to so few digits that it often repeats."""
+        changes = np.abs(self.values[self.steps + 1] - self.values[self.steps]) / self.scale
+        repeats = np.mean(changes == 0, axis=0) > REPEATING
+        return (
+            np.where(repeats, np.nan_to_num(np.min(changes, 0, initial=np.inf, where=changes > 0), posinf=0), 0)
+            / 12**0.5
+        )
+
+    def _roughness(self, order: int) -> np.ndarray:
+        """The white noise, in standard deviations, that would give the differences of this order their size."""
+        if not len(rows := self.spans(order)):
+            return np.full(self.states, np.inf)
+        differences = np.diff(self.points[:, : self.states] / self.scale, order, axis=0)[rows]
+        return np.maximum(deviation(differences) / math.sqrt(math.comb(2 * order, order)), self.rounding)
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """An upper bound on each state's noise, in standard deviations."""
+        return self._roughness(6)
+
+    @cached_property
+    def lag(self) -> int:
+        """The steps in a window over which noise averages out; 1 for clean or coarse data."""
+        lag = 1
+        noisy = self._roughness(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
+        if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
+            while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
+                if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > WINDOW_MOVE**2:
+                    break
+                lag = longer
+        return lag
+
+    def coarsened(self) -> "Observations | None":
+        """Every k-th row, for the largest k that still follows the motion; None if that is 1.
+
+        Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
+        """
+        inputs = self.points[:, self.states :]
+        if (inputs[self.steps] != inputs[self.steps + 1]).any():
+            return None
+        stride = 1
+        while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * LEAST_COARSE_STEPS):
+            if self.move(2 * stride).max() > COARSE_STEP:
+                break
+            stride *= 2
+        if stride == 1:
+            return None
+        run = np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
+        rows = np.flatnonzero((np.arange(len(run)) - np.searchsorted(run, run)) % stride == 0)
+        durations = np.add.reduceat(self.durations, rows) * np.append(np.diff(run[rows]) == 0, False)
+        return Observations(self.values[rows], self.points[rows], durations, self.wrapped)
+
+    def windows(self, lag: int) -> sparse.csr_array:
+        """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
+        length = 2 * lag - 1
+        starts = np.searchsorted(self.steps, self.spans(length)[:: max(lag // 2, 1)])
+        holes = np.cumsum(np.isnan(self.values[np.append(0, self.steps)]), axis=0)
+        missing = (holes[starts + length] - holes[starts]).max(axis=1) / length
+        starts = starts[missing <= max(MOST_MISSING, np.median(missing))]
+        weights = np.tile(np.sin(np.pi * np.arange(1, length + 1) / (length + 1)), len(starts))
+        columns = (starts[:, None] + np.arange(length)).ravel()
+        return sparse.csr_array((weights, columns, length * np.arange(len(starts) + 1)), (len(starts), len(self.steps)))

@@ -1,0 +1,30 @@
+"""What a fit hands back: the frozen record that `Model` wraps, views show and model files store."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.koopman.amuset import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Equations, and what the data said about them. Written equations have only the field.
+
+    Attributes:
+        errors: the standard error of each weight, shaped like `Field.weights`.
+        noise: (d,), the standard deviation of each variable's measurement noise.
+        scale: (d,), the standard deviation of each variable.
+        estimate: the generator; where it is None, `absence` says why.
+        diffusion: of a random process, {(i, j, term): weight} for i ≤ j in the matrix σσᵀ.
+    """
+
+    errors: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    scale: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+    estimate: Estimate | None = None
+    absence: str = "these equations were written down, not fitted to data"
+    diffusion: Mapping[tuple[int, int, Term], float] | None = None

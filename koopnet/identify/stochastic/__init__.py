@@ -1,0 +1,1 @@
+"""Sparse drift and diffusion of a random process."""

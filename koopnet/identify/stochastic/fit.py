@@ -1,0 +1,227 @@
+"""Sparse drift and diffusion of dx = F dt + σ dW, read from the generator."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopnet.data.pairs import Pairs, pairs_of
+from koopnet.data.runs import Runs
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike, products
+from koopnet.dictionary.terms import Term
+from koopnet.dynamics.field import Field
+from koopnet.errors import KoopnetError, listing
+from koopnet.identify.result import Evidence
+from koopnet.identify.stochastic.closure import SPARE_DEGREES, closed_generator, without_jumps
+from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
+from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.framing import FrameOptions
+from koopnet.koopman.ito import Ito
+from koopnet.koopman.logarithm import logarithm
+from koopnet.koopman.moments import Moments, gather
+from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.linalg import one_thread
+from koopnet.progress import bar
+
+# Consecutive stretches of the data; their scatter gives standard errors to about 15%.
+STRETCHES = 20
+# The generator's functions are compared with the candidates at up to this many snapshots, and fewer where their
+# features would pass this many floats.
+SAMPLE = 20_000
+SAMPLE_FLOATS = 3_000_000
+# The highest degree of a term in the diffusion.
+DIFFUSION_DEGREE = 4
+# A drift or diffusion whose standard error, or whose change with the lag, passes this share of it is in doubt.
+DOUBTFUL = 0.15
+# So many standard errors are not chance.
+SIGNIFICANT = 4.0
+# A variable whose mean square step passes this share of twice its variance has mostly forgotten its last value.
+FORGOTTEN = 0.7
+# The share of the snapshots at which the diffusion may be indefinite, and enough snapshots to tell.
+INDEFINITE = 0.02
+SIGN_SAMPLE = 1000
+SHOWN_RIVALS = 3
+SPECTRUM_ONLY = "Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Drift and diffusion as the generator gives them, and the diffusion's mean at twice the lag."""
+
+    drift: Noisy
+    diffusion: Noisy
+    lagged: np.ndarray | None
+
+
+def fit_stochastic(
+    runs: Runs, dictionary: DictionaryLike | None, options: FrameOptions, progress: bool | None
+) -> tuple[Field, Evidence]:
+    """Estimate the generator, read both functions from it, and keep the terms that stand out from their noise."""
+    try:
+        pairs = pairs_of(runs)
+    except KoopnetError as error:
+        raise KoopnetError(f"stochastic=True reads the generator, and there is none: {error}") from None
+    d, (starts, ends) = len(runs.names), pairs.sample(SAMPLE, options.seed)
+    given = Dictionary(Monomials(2) if dictionary is None else dictionary, pairs.names)
+    given = without_jumps(given.placed(starts), starts, ends)
+    found = closed_generator(pairs, given, options, progress)
+    ito, bound = Ito(found), found.standard.dictionary
+    held = found.frame.terms or bound.up_to(2)
+    allowed = [term for term in held if dictionary is None or all(index < given.shape[v] for v, index in term)]
+    squares, scale = np.mean(_steps(bound, starts, ends)[:, :d] ** 2, axis=0), starts[:, :d].std(axis=0)
+    spread = np.sqrt(squares / pairs.dt)  # the diffusion is at most about its square
+    price = math.log(len(pairs)) + 2 * math.log(len(held))
+    with one_thread():
+        reading = _read(runs, pairs, found, ito, allowed, starts, progress)
+        equations = [sparsify(reading.drift, k, np.linalg.norm(reading.drift.values[k]), price) for k in range(d)]
+        noises = [sparsify(reading.diffusion, e, spread[k] * spread[j], price) for e, (k, j) in enumerate(ito.entries)]
+
+    field = Field.of(bound, d, {(k, term): w for k, f in enumerate(equations) for term, w in f.weights.items()})
+    errors = np.array([[f.errors.get(term, 0.0) for term in field.terms] for f in equations])
+    matrix = {(*entry, term): w for entry, f in zip(ito.entries, noises, strict=True) for term, w in f.weights.items()}
+    diagonal = [ito.entries.index((k, k)) for k in range(d)]
+    warnings = (
+        *found.warnings,
+        *_interval_warnings(runs.names, squares, scale),
+        *_lag_warnings(runs.names, reading, diagonal, spread**2),
+        *_noise_warnings(runs.names, equations, [noises[e] for e in diagonal], spread**2),
+        *_rival_warnings(bound, ito, equations, noises),
+        *_sign_warnings(ito, bound, noises, starts, spread),
+    )
+    return field, Evidence(errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
+
+
+def _read(
+    runs: Runs, pairs: Pairs, found: Estimate, ito: Ito, allowed: list[Term], starts: np.ndarray, progress: bool | None
+) -> Reading:
+    """Standard errors come from counting each stretch twice; leaving it out could leave a term without data."""
+    bound, rank = found.standard.dictionary, found.frame.rank
+    sample = starts[:: math.ceil(len(starts) / max(SAMPLE_FLOATS // rank, 5 * rank))]
+    top = min(max(found.keep_degree - SPARE_DEGREES, 2), DIFFUSION_DEGREE)
+    low = [term for term in found.frame.terms or bound.up_to(2) if bound.degree(term) <= top]
+    both = Candidates.on(bound, allowed, sample), Candidates.on(bound, low, sample)
+    features = found.frame.project(found.standard.factors(sample))
+
+    def read(center: np.ndarray, twice: slice = slice(0)) -> list[np.ndarray]:
+        functions = ito.read(ito.rows @ center @ features, sample)
+        return [candidates.coordinates(values, twice) for candidates, values in zip(both, functions, strict=True)]
+
+    count, replicates = min(STRETCHES, len(sample)), []
+    with bar(progress, "standard errors", count, "stretch") as ticker:
+        for k in range(count):
+            stretch = range(len(pairs) * k // count, len(pairs) * (k + 1) // count)
+            moments = found.moments + gather(pairs, found.standard, found.frame, [stretch])
+            twice = slice(len(sample) * k // count, len(sample) * (k + 1) // count)
+            replicates.append(read(_center(moments, found, pairs.dt), twice))
+            ticker.update()
+    drift, diffusion = map(Noisy, both, read(found.log.center), map(_deviations, zip(*replicates, strict=True)))
+    later = _center_at_twice_the_lag(runs, found)
+    return Reading(drift, diffusion, None if later is None else read(later)[1][:, 0])
+
+
+def _steps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    angles = np.array([basis.state_index is None for basis in dictionary.bases])
+    return np.where(angles, (ends - starts + np.pi) % (2 * np.pi) - np.pi, ends - starts)
+
+
+def _center(moments: Moments, found: Estimate, dt: float) -> np.ndarray:
+    kept = independent_features(moments, len(found.frame.terms), found.standard.active)
+    return logarithm(reduce(moments, kept), dt, moments.count).center
+
+
+def _deviations(replicates: Sequence[np.ndarray]) -> np.ndarray:
+    """The replicates along a last axis, scaled so that their sum of squares is the jackknife's variance."""
+    values, count = np.stack(replicates, axis=-1), len(replicates)
+    return (values - values.mean(axis=-1, keepdims=True)) * (count + 1) / math.sqrt(count * (count - 1))
+
+
+def _center_at_twice_the_lag(runs: Runs, found: Estimate) -> np.ndarray | None:
+    try:
+        pairs = pairs_of(runs, 2)
+        if 2 * len(pairs) < found.moments.count:
+            return None
+        return _center(gather(pairs, found.standard, found.frame, [range(len(pairs))]), found, pairs.dt)
+    except KoopnetError:  # lone pairs and inputs cannot be chained
+        return None
+
+
+def _interval_warnings(names: Sequence[str], squares: np.ndarray, scale: np.ndarray) -> list[str]:
+    fast = [name for name, square, s in zip(names, squares, scale, strict=True) if square > FORGOTTEN * 2 * s**2]
+    if not fast:
+        return []
+    return [
+        f"one step changes {listing(fast)} about as much as a new draw would, so the interval is too long for drift "
+        f"and diffusion to be read reliably. Sample more finely. {SPECTRUM_ONLY}"
+    ]
+
+
+def _lag_warnings(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[str]:
+    """A Markov process has the same generator at every lag. The first coordinate of a function is its mean."""
+    if reading.lagged is None:
+        return []
+    changes = np.abs(reading.lagged - reading.diffusion.values[:, 0])[diagonal]
+    errors = np.linalg.norm(reading.diffusion.deviations[diagonal, 0], axis=1)
+    limits = np.maximum(DOUBTFUL * sizes, SIGNIFICANT * errors)
+    if not (moved := [name for name, over in zip(names, changes > limits, strict=True) if over]):
+        return []
+    return [
+        f"the diffusion of {listing(moved)} changes when snapshots two steps apart are paired, so drift and diffusion "
+        "do not describe these data: there is measurement noise, a hidden variable, or motion faster than the "
+        f"sampling. {SPECTRUM_ONLY}"
+    ]
+
+
+def _noise_warnings(
+    names: Sequence[str], equations: list[Sparse], variances: list[Sparse], sizes: np.ndarray
+) -> list[str]:
+    messages = []
+    for what, doubts in (
+        ("drift", [f.weights and f.uncertainty > DOUBTFUL * f.size for f in equations]),
+        ("diffusion", [f.uncertainty > DOUBTFUL * (f.size or size) for f, size in zip(variances, sizes, strict=True)]),
+    ):
+        if vague := [name for name, doubt in zip(names, doubts, strict=True) if doubt]:
+            messages.append(
+                f"the {what} of {listing(vague)} is uncertain by more than {DOUBTFUL:.0%}, and weaker terms may be "
+                "missing. A longer record helps the drift, and finer sampling the diffusion."
+            )
+    if empty := [name for name, equation in zip(names, equations, strict=True) if not equation.weights]:
+        messages.append(
+            f"no term in the drift of {listing(empty)} stands out from the noise, so it is given as zero. "
+            f"Unless it diffuses freely, record for longer or sample more finely. {SPECTRUM_ONLY}"
+        )
+    return messages
+
+
+def _rival_warnings(dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]) -> list[str]:
+    names = dictionary.names
+    titles = [f"drift of {name}" for name in names[: len(equations)]]
+    titles += [f"diffusion of {' with '.join(dict.fromkeys([names[k], names[j]]))}" for k, j in ito.entries]
+    doubts = [
+        f"{listing(dictionary.label(term) for term in f.weights if term not in f.rival)} from "
+        f"{listing(dictionary.label(term) for term in f.rival if term not in f.weights)} in the {title}"
+        for title, f in zip(titles, equations + noises, strict=True)
+        if f.rival
+    ]
+    if not doubts:
+        return []
+    return [
+        f"the data cannot tell {', nor '.join(doubts[:SHOWN_RIVALS])}, which fit almost as well. The functions hold "
+        "only over the range of the data: add runs that start farther away."
+    ]
+
+
+def _sign_warnings(
+    ito: Ito, dictionary: Dictionary, functions: list[Sparse], starts: np.ndarray, spread: np.ndarray
+) -> list[str]:
+    factors = dictionary.factors(starts[:: math.ceil(len(starts) / SIGN_SAMPLE)])
+    values = np.array([np.array([*f.weights.values()]) @ products([*f.weights], factors) for f in functions])
+    sizes = np.where(spread > 0, spread, 1.0)
+    share = np.mean(np.linalg.eigvalsh(ito.matrices(values) / np.outer(sizes, sizes))[:, 0] < -DOUBTFUL)
+    if share <= INDEFINITE:
+        return []
+    return [
+        f"the diffusion matrix has a negative eigenvalue at {share:.0%} of the snapshots, which no process has. "
+        f"Sample more finely, add data, or use another dictionary. {SPECTRUM_ONLY}"
+    ]

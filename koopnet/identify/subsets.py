@@ -1,0 +1,239 @@
+"""The best subset of columns in a least-squares problem, by local search on its QR factor.
+
+The score of a subset is count · log(residual² + floor) + the prices of its columns. The search holds the
+matrix rotated so that the chosen columns are triangular, from which every addition, removal and exchange is
+priced at once, to the full precision of the factor.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from koopnet.dynamics.program import compiled
+from koopnet.linalg import triangle
+
+# A unit column this near the span of the chosen ones adds nothing but rounding errors.
+DEPENDENT = 1e-11
+# Bans stop after this many operations, counting one move for each: all of a sparse subset's, few of a dense one's.
+MOST_WORK = 20_000_000
+
+
+class Rules(NamedTuple):
+    prices: np.ndarray
+    groups: np.ndarray  # each column's equation
+    limits: np.ndarray  # the most columns of each equation
+    values: float  # the number of independent values
+    floor: float
+
+
+@compiled
+def _insert(matrix: np.ndarray, order: np.ndarray, size: int, column: int) -> None:
+    """Make `column` the next chosen one, by a Householder reflection of the rows below the triangle."""
+    order[size] = column
+    rows, width = matrix.shape
+    vector, product = matrix[size:, column].copy(), np.zeros(width)
+    norm = np.sqrt(np.sum(vector * vector))
+    vector[0] += norm if vector[0] > 0 else -norm
+    factor = 1.0 / (norm * abs(vector[0]))
+    for r in range(rows - size):
+        if vector[r] != 0.0:
+            for c in range(width):
+                product[c] += vector[r] * matrix[size + r, c]
+    for r in range(rows - size):
+        if vector[r] != 0.0:
+            for c in range(width):
+                matrix[size + r, c] -= factor * vector[r] * product[c]
+        if r:
+            matrix[size + r, column] = 0.0
+
+
+@compiled
+def _remove(matrix: np.ndarray, order: np.ndarray, size: int, position: int) -> None:
+    """Drop the chosen column at `position`, and restore the triangle by Givens rotations."""
+    for r in range(position, size - 1):
+        order[r] = column = order[r + 1]
+        norm = np.hypot(matrix[r, column], matrix[r + 1, column])
+        cosine, sine = matrix[r, column] / norm, matrix[r + 1, column] / norm
+        for c in range(matrix.shape[1]):
+            a, b = matrix[r, c], matrix[r + 1, c]
+            matrix[r, c], matrix[r + 1, c] = cosine * a + sine * b, cosine * b - sine * a
+        matrix[r + 1, column] = 0.0
+
+
+@compiled
+def _residuals(matrix: np.ndarray, order: np.ndarray, size: int, exchanges: bool) -> np.ndarray:
+    """The squared residual after each move: [i, j] drops position i and adds column j.
+
+    The last row drops nothing, and the last column adds nothing.
+    """
+    rows, width = matrix.shape
+    last = width - 1
+    norms, dots = np.zeros(width), np.zeros(width)
+    for r in range(size, rows if exchanges else size):
+        for c in range(width):
+            norms[c] += matrix[r, c] * matrix[r, c]
+            dots[c] += matrix[r, c] * matrix[r, last]
+    now = 0.0
+    for r in range(size, rows):
+        now += matrix[r, last] ** 2
+    after = np.full((size + 1, width), np.inf)
+    inverse, solved = np.zeros((size, size)), np.zeros((size, width))
+    for i in range(size - 1, -1, -1):
+        inverse[i, i], scale, first = 1.0, 1.0 / matrix[i, order[i]], np.uint64(0 if exchanges else last)
+        for c in range(first, np.uint64(width)):
+            solved[i, c] = matrix[i, c] * scale
+        for k in range(i + 1, size):
+            entry = matrix[i, order[k]]
+            for c in range(size):
+                inverse[i, c] -= entry * inverse[k, c]
+            for c in range(first, np.uint64(width)):
+                solved[i, c] -= entry * scale * solved[k, c]
+        total = 0.0
+        for c in range(size):
+            inverse[i, c] *= scale
+            total += inverse[i, c] ** 2
+        own, weight = 1.0 / total, solved[i, last]  # own: the squared norm of what only this column spans
+        after[i, last] = now + weight * weight * own
+        for c in range(last if exchanges else 0):
+            norm = norms[c] + solved[i, c] ** 2 * own
+            if norm > DEPENDENT**2:
+                change = weight * own * (weight * norms[c] - 2 * dots[c] * solved[i, c]) - dots[c] ** 2
+                after[i, c] = max(now + change / norm, 0.0)
+    after[size, last] = now
+    for c in range(last):
+        if norms[c] > DEPENDENT**2:
+            after[size, c] = max(now - dots[c] ** 2 / norms[c], 0.0)
+    for i in range(size):
+        for k in range(size + 1):
+            after[k, order[i]] = np.inf
+    return after
+
+
+@compiled
+def _descend(
+    matrix: np.ndarray, order: np.ndarray, size: int, rules: Rules, banned: int, exchanges: bool
+) -> tuple[int, float]:
+    """Take the best move until none helps; returns the subset's size and score. Without `exchanges`, only drop."""
+    last = matrix.shape[1] - 1
+    gains = np.ones(last + 1)
+    for c in range(last):
+        gains[c] = np.exp(rules.prices[c] / rules.values)  # the factor by which a column must shrink the residual
+    score = np.inf
+    for _ in range(10 * last + 10):
+        after, spare, price = _residuals(matrix, order, size, exchanges), rules.limits.copy(), 0.0
+        for i in range(size):
+            spare[rules.groups[order[i]]] -= 1
+            price += rules.prices[order[i]]
+        now = after[size, last] + rules.floor
+        crowded = spare.min() < 0
+        score, best, drop, add = rules.values * np.log(now) + price, np.inf if crowded else now * (1 - 1e-9), -1, -1
+        for i in range(size + 1):
+            group, saved = (rules.groups[order[i]], gains[order[i]]) if i < size else (-1, 1.0)
+            if crowded and (i == size or spare[group] >= 0):
+                continue
+            for c in range(0 if exchanges and not crowded else last, last + 1):
+                value = (after[i, c] + rules.floor) * gains[c] / saved
+                if value < best and c != banned:
+                    room = c == last or spare[rules.groups[c]] > 0 or rules.groups[c] == group
+                    if room and (c == last or i < size or size + 2 < min(rules.values, len(matrix) + 2)):
+                        best, drop, add = value, i, c
+        if drop < 0:
+            break
+        if drop < size:
+            _remove(matrix, order, size, drop)
+            size -= 1
+        if add < last:
+            _insert(matrix, order, size, add)
+            size += 1
+    return size, score
+
+
+@compiled
+def _load(matrix: np.ndarray, order: np.ndarray, columns: np.ndarray, most: int) -> int:
+    """Choose those of `columns` that are independent, up to `most`."""
+    size = 0
+    for column in columns:
+        norm = 0.0
+        for r in range(size, len(matrix)):
+            norm += matrix[r, column] ** 2
+        if size < most and norm > DEPENDENT**2:
+            _insert(matrix, order, size, column)
+            size += 1
+    return size
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """min |A w − b| as the QR factor of [A, b], with the columns of A divided by their `sizes`."""
+
+    matrix: np.ndarray
+    sizes: np.ndarray
+    rules: Rules
+
+    @classmethod
+    def of(cls, factor: np.ndarray, rules: Rules) -> "Regression":
+        sizes = np.linalg.norm(factor[:, :-1], axis=0)
+        sizes[sizes == 0] = 1.0
+        return cls(np.ascontiguousarray(factor / np.append(sizes, 1.0)), sizes, rules)
+
+    def _at(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        matrix, order = self.matrix.copy(), np.zeros(len(self.matrix), dtype=np.int64)
+        most = min(len(matrix) - 1, max(int(self.rules.values) - 2, 1))
+        return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
+
+    def search(self, starts: list[np.ndarray]) -> list[np.ndarray]:
+        """Local optima, best first: from each start, and then from the best with each of its columns banned."""
+        found: dict[tuple[int, ...], float] = {}
+
+        def descend(matrix: np.ndarray, order: np.ndarray, size: int, banned: int = -1) -> tuple[int, ...]:
+            size, _ = _descend(matrix, order, size, self.rules, banned, banned >= 0)
+            size, score = _descend(matrix, order, size, self.rules, -1, True)
+            found[subset := tuple(sorted(order[:size].tolist()))] = score
+            return subset
+
+        for start in starts:
+            descend(*self._at(start))
+        tried: set[tuple[int, ...]] = set()
+        work, width = 0, len(self.sizes)
+        while work < MOST_WORK and (best := min(found, key=found.__getitem__)) not in tried:
+            tried.add(best)
+            matrix, order, size = self._at(np.array(best, dtype=int))
+            for position in reversed(range(size)):  # the most complex terms first
+                other, rest = matrix.copy(), order.copy()
+                _remove(other, rest, size, position)
+                work += width * (width + size**2)
+                subset = descend(other, rest, size - 1, int(order[position]))
+                if work >= MOST_WORK or found[subset] < found[best] - 1e-6:
+                    break
+        return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """The weights of all columns when only these, which must be independent, are used."""
+        weights, size = np.zeros(len(self.sizes)), len(columns)
+        if size:
+            factor = triangle(self.matrix[:, [*columns, -1]])
+            weights[columns] = solve_triangular(factor[:size, :size], factor[:size, size]) / self.sizes[columns]
+        return weights
+
+    def errors(self, columns: np.ndarray) -> np.ndarray:
+        """The standard errors of `solve(columns)`, if the rows' errors are independent and of one size."""
+        errors, size = np.zeros(len(self.sizes)), len(columns)
+        if size:
+            factor = triangle(self.matrix[:, [*columns, -1]])
+            deviation = abs(factor[size, size]) / np.sqrt(max(self.rules.values - size, 1))
+            inverse = np.linalg.pinv(factor[:size, :size], rcond=0.0)
+            errors[columns] = deviation * np.linalg.norm(inverse, axis=1) / self.sizes[columns]
+        return errors
+
+    def score(self, columns: np.ndarray) -> float:
+        residual = triangle(self.matrix[:, [*columns, -1]])[-1, -1] ** 2
+        return float(self.rules.values * np.log(residual + self.rules.floor) + self.rules.prices[columns].sum())
+
+    def moves(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The independent ones of `columns`, and the change in score of each move, laid out as in `_residuals`."""
+        matrix, order, size = self._at(columns)
+        fit = self.rules.values * np.log(_residuals(matrix, order, size, True) + self.rules.floor)
+        added, dropped = np.append(self.rules.prices, 0.0), np.append(self.rules.prices[order[:size]], 0.0)
+        return order[:size], fit - fit[-1, -1] + added - dropped[:, None]

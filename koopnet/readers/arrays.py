@@ -1,0 +1,331 @@
+"""Files of arrays: .npy, .npz and MATLAB's .mat."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopnet.errors import KoopnetError, listing
+from koopnet.readers import matfile, naming, timing
+from koopnet.readers.dataframe import to_column
+from koopnet.readers.sheet import Column, Options, Sheet, flag
+
+# An array with this many times more columns than rows has its variables in rows.
+_WIDE = 4
+# Smaller files are read whole, so that the table does not hold the file open.
+_MAP_BYTES = 2**24
+_INTERVALS = ("dt", "ts", "delta_t", "deltat", "timestep", "time_step", "sample_time")
+_RATES = ("fs", "sample_rate", "sampling_rate", "samplerate", "srate")
+_NAME_LISTS = ("names", "columns", "labels", "variables", "feature_names")
+_PICKLED = "it holds Python objects, which are never unpickled. Save plain numeric arrays"
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """A named variable of the file: a vector or a matrix for each run."""
+
+    name: str
+    runs: list[np.ndarray]
+
+    @property
+    def is_matrix(self) -> bool:
+        return any(run.ndim == 2 for run in self.runs)
+
+    def __str__(self) -> str:
+        shape = "×".join(map(str, self.runs[0].shape))
+        return f"{self.name} ({f'{len(self.runs)} of ' if len(self.runs) > 1 else ''}{shape})"
+
+
+def read_npy(file: str | io.BytesIO, size: int, source: str, options: Options) -> list[Sheet]:
+    """A vector, a matrix, a structured array, or an array (runs, rows, variables)."""
+    try:
+        # Mapping checks the header's size against the file's before anything is allocated.
+        array = np.load(file, mmap_mode="r" if isinstance(file, str) else None, allow_pickle=False)
+    except Exception as error:  # a damaged header fails in the tokenizer, the dtype or the map
+        raise KoopnetError(_unreadable(source, error)) from error
+    array = np.array(array) if size < _MAP_BYTES else array
+    if array.dtype.names:
+        return _sheets({name: array[name] for name in array.dtype.names}, source, options, is_record=True)
+    return _sheets({"": array}, source, options)
+
+
+def read_npz(file: str | io.BytesIO, source: str, options: Options) -> list[Sheet]:
+    contents: dict[str, Any] = {}
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            for name in archive.files:
+                try:
+                    contents[name] = archive[name]
+                except ValueError as error:
+                    if "pickle" not in str(error):
+                        raise
+                    contents[name] = None
+    except Exception as error:  # a damaged archive fails in the zip, zlib or header layers
+        raise KoopnetError(_unreadable(source, error)) from error
+    if contents and all(value is None for value in contents.values()):
+        raise KoopnetError(f"{source} cannot be read: {_PICKLED}")
+    return _sheets(contents, source, options)
+
+
+def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
+    """A file of version 4 to 7, which may unpack to `limit` bytes."""
+    from scipy.io import loadmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise KoopnetError(f"{source} is a MATLAB 7.3 (HDF5) file. In MATLAB, save it again with '-v7'")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data = data if b"\0" in data[:4] else matfile.checked(data, limit)
+            contents = loadmat(io.BytesIO(data), simplify_cells=True)
+    except Exception as error:  # SciPy reports damage with a dozen kinds of exception
+        raise KoopnetError(_unreadable(source, error)) from error
+    return _sheets({name: value for name, value in contents.items() if not name.startswith("__")}, source, options)
+
+
+def _unreadable(source: str, error: Exception) -> str:
+    if re.search("pickle|Python objects", str(error)):
+        return f"{source} cannot be read: {_PICKLED}"
+    return f"{source} is damaged or cut short ({error}). Save or copy it again"
+
+
+def _flatten(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted name; the fields of an array of structs become lists."""
+    for name, value in contents.items():
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = list(value.ravel())
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            value = {key: [item.get(key) for item in value] for key in value[0]}
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            value = {key: value[key] for key in value.dtype.names}
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _runs(value: Any, is_record: bool) -> list[np.ndarray]:
+    """The vectors or matrices in a value; none if it is anything else."""
+    if isinstance(value, list):
+        parts = [_runs(item, is_record) for item in value if not (isinstance(item, np.ndarray) and not item.size)]
+        return [run for part in parts for run in part] if all(parts) else []
+    if not isinstance(value, np.ndarray) or value.size < 2:
+        return []
+    if value.dtype.kind not in ("biufcmMUS" if is_record else "biufcmM"):
+        return []
+    value = value.squeeze()
+    if value.ndim == 3:
+        return list(value)
+    return [value] if value.ndim < 3 else []
+
+
+def _short(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _is_time(entry: _Entry, options: Options, names: list[str]) -> bool:
+    if entry.is_matrix and not all(len(run) > 1 and np.all(run == run[0]) for run in entry.runs):
+        return False
+    if options.time is not None:
+        return options.time in (entry.name, _short(entry.name))
+    name, first = _short(entry.name), entry.runs[0]
+    if first.dtype.kind in "mM":
+        return True
+    if first.dtype.kind not in "iuf" or entry.is_matrix:
+        return False
+    if naming.says_time(name):
+        return True
+    is_named = naming.suggests_time(name) or bool(re.fullmatch(r"(?i)(?:t|time)\d+|ts", name))
+    has_better = any(naming.says_time(_short(other)) for other in names)
+    return is_named and not has_better and timing.spacing(first.astype(float)) is not None
+
+
+def _sheets(contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False) -> list[Sheet]:
+    """Decide which variables are the data and which their times, and make a sheet of each run."""
+    values = dict(_flatten(contents))
+    entries = [_Entry(name, runs) for name, value in values.items() if (runs := _runs(value, is_record))]
+    with np.errstate(all="ignore"):
+        times = [entry for entry in entries if _is_time(entry, options, [each.name for each in entries])]
+    times = [_Entry(e.name, [run[0] if run.ndim == 2 else run for run in e.runs]) for e in times]
+    data = [entry for entry in entries if entry.name not in {time.name for time in times}]
+    if not data:
+        held = listing(f"{name or 'an array'} {getattr(value, 'shape', '')}".strip() for name, value in values.items())
+        raise KoopnetError(
+            f"{source} holds no numeric vector or matrix of variables{f', only: {held}' if held else ''}. "
+            "Save an array of shape (rows, variables)"
+        )
+    groups = _chosen(data, times, source, options) if options.variable else _groups(data, times, source)
+    used = {entry.name for group in groups for entry in group}
+    sheets = []
+    for group in groups:
+        time = _time_for(group[0], times)
+        used.add(time.name if time else "")
+        for index in range(len(group[0].runs)):
+            label = group[0].name if len(groups) > 1 or len(group[0].runs) > 1 else ""
+            label += f"{{{index + 1}}}" if len(group[0].runs) > 1 else ""
+            sheet = Sheet(f"{source}, {label}" if label else source)
+            sheet.family = f"{source} ({group[0].name})" if len(groups) > 1 else source
+            _fill(sheet, group, index, time, options)
+            used |= _settings(sheet, values)
+            sheets.append(sheet)
+    taken = listing(entry for group in groups for entry in group)
+    left = listing((name for name in values if name not in used), 20)
+    for sheet in sheets:
+        if "" not in values and not is_record:
+            sheet.notes.append(f"took {taken}" + (" as runs" if len(groups) > 1 else ""))
+        if left:
+            sheet.notes.append(f"left out {left}; {flag('variable')} chooses others")
+    return sheets
+
+
+def _time_for(entry: _Entry, times: list[_Entry]) -> _Entry | None:
+    """The vector of times with the right lengths; of several, the one whose name ends or starts alike."""
+
+    def fits(time: _Entry) -> bool:
+        runs = time.runs * len(entry.runs) if len(time.runs) == 1 else time.runs
+        return len(runs) == len(entry.runs) and all(len(t) in x.shape for t, x in zip(runs, entry.runs, strict=True))
+
+    def likeness(time: _Entry) -> tuple[bool, int]:
+        pairs = zip(reversed(time.name), reversed(entry.name), strict=False)
+        ending = next((k for k, (a, b) in enumerate(pairs) if a != b), 0)
+        return time.name.rpartition(".")[0] == entry.name.rpartition(".")[0], ending
+
+    return max(filter(fits, times), key=likeness, default=None)
+
+
+def _lengths(entry: _Entry, times: list[_Entry]) -> tuple[int, ...]:
+    if time := _time_for(entry, times):
+        return tuple(len(run) for run in time.runs) * (len(entry.runs) // len(time.runs))
+    return tuple(max(run.shape) for run in entry.runs)
+
+
+def _by_length(data: list[_Entry], times: list[_Entry]) -> list[list[_Entry]]:
+    groups: dict[object, list[_Entry]] = {}
+    for entry in data:
+        groups.setdefault((_time_for(entry, times), _lengths(entry, times)), []).append(entry)
+    return list(groups.values())
+
+
+def _width(group: list[_Entry], times: list[_Entry]) -> int:
+    return sum(entry.runs[0].size // _lengths(entry, times)[0] for entry in group)
+
+
+def _groups(data: list[_Entry], times: list[_Entry], source: str) -> list[list[_Entry]]:
+    """The variables that make up the data, if the file leaves no doubt. Each group stands side by side."""
+    groups = _by_length(data, times)
+    timed = [group for group in groups if _time_for(group[0], times)]
+    if timed:
+        groups = timed
+    else:  # parameters and initial states are much shorter than the data
+        longest = max(max(_lengths(group[0], times)) for group in groups)
+        groups = [group for group in groups if _WIDE * max(_lengths(group[0], times)) > longest]
+    are_runs = len(groups) == 1 or (timed and len({_width(group, times) for group in groups}) == 1)
+    if not are_runs or any(len(group) > 1 and any(entry.is_matrix for entry in group) for group in groups):
+        raise KoopnetError(
+            f"{source} holds several arrays that could be the data: {listing(data, 20)}. "
+            f"Choose one or more with {flag('variable')}"
+        )
+    if times and not timed and len(data) == 1 and len(times) == 1:
+        raise KoopnetError(
+            f"{source}: the times {times[0]} do not fit {data[0]}. Correct them, or pick the data with "
+            f"{flag('variable')} and give the interval with {flag('dt')}"
+        )
+    return groups
+
+
+def _chosen(data: list[_Entry], times: list[_Entry], source: str, options: Options) -> list[list[_Entry]]:
+    """The variables asked for: side by side if they differ in width, else matrices are runs."""
+    chosen = []
+    for key in options.variable:
+        found = [e for e in data if e.name == key] or [
+            e
+            for e in data
+            if key.casefold() in (e.name.casefold(), _short(e.name).casefold()) or e.name.startswith(f"{key}.")
+        ]
+        if not found and not any(key == time.name for time in times):
+            raise KoopnetError(f"{source} has no array '{key}'. Give {flag('variable')} one of: {listing(data, 20)}")
+        chosen += found
+    if not chosen:
+        raise KoopnetError(f"{source}: only times were chosen. Give {flag('variable')} one of: {listing(data, 20)}")
+    are_alike = len({_width([entry], times) for entry in chosen}) == 1
+    if are_alike and all(entry.is_matrix for entry in chosen) and not options.inputs:
+        return [[entry] for entry in chosen]
+    return _by_length(chosen, times)
+
+
+def _fill(sheet: Sheet, group: list[_Entry], index: int, time: _Entry | None, options: Options) -> None:
+    t = None if time is None else time.runs[index if len(time.runs) > 1 else 0]
+    rows = len(t) if t is not None else max(group[0].runs[index].shape) if len(group) > 1 else None
+    for entry in group:
+        array = entry.runs[index]
+        matrix = array[:, None] if array.ndim == 1 else _upright(array, rows, sheet, options)
+        if len(group) == 1 and matrix.dtype == np.float64:
+            sheet.matrix = matrix
+        name = naming.tidy(_short(entry.name))
+        for j in range(matrix.shape[1]):
+            title = name if array.ndim == 1 else f"{name}{j + 1}" if len(group) > 1 else ""
+            title = "" if re.fullmatch(r"arr_\d+", name) else title
+            sheet.columns.append(_column(matrix[:, j], title, len(sheet.columns) + 1, options))
+    if time is not None and t is not None:
+        column = _column(t, naming.tidy(_short(time.name)), 0, options)
+        column.is_time, column.aside = True, "the time"
+        sheet.columns.append(column)
+    if len({len(column.values) for column in sheet.columns}) > 1:
+        raise KoopnetError(f"{sheet.source}: the arrays differ in length as they are turned. See {flag('transpose')}")
+
+
+def _column(values: np.ndarray, name: str, position: int, options: Options) -> Column:
+    column = Column(name, values, title=name, position=position)
+    if values.dtype.kind in "iuf":
+        with np.errstate(all="ignore"):
+            column.values = np.asarray(values, dtype=float)
+        return column
+    if values.dtype.kind in "mM":
+        column.values = values.astype(f"{values.dtype.kind}8[{'ns' if 'ns' in values.dtype.name else 'us'}]")
+        return column
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, errors="replace")
+    return to_column(values.astype(complex) if values.dtype.kind == "c" else values, column, options)
+
+
+def _upright(array: np.ndarray, rows: int | None, sheet: Sheet, options: Options) -> np.ndarray:
+    """The matrix with a row for each time."""
+    height, width = array.shape
+    turn = options.transpose
+    if turn is None:
+        turn = height != rows if rows is not None else width >= _WIDE * height
+        if width >= height and (rows is None or height == width) and not turn:
+            sheet.doubts.append(
+                f"the {height} rows were taken as times and the {width} columns as variables; "
+                f"{flag('transpose')} turns them"
+            )
+    if turn:
+        sheet.notes.append("the variables are in rows, and were turned into columns")
+    return array.T if turn else array
+
+
+def _settings(sheet: Sheet, values: Mapping[str, Any]) -> set[str]:
+    """Apply the file's sampling interval and list of names, if it has them. Returns the variables used."""
+    used = set()
+    placed = [column for column in sheet.columns if column.position]
+    for name, value in values.items():
+        key = _short(name).casefold()
+        if not isinstance(value, np.ndarray | list | int | float):
+            continue
+        if key in _NAME_LISTS and not any(column.name for column in placed):
+            texts = list(value.ravel()) if isinstance(value, np.ndarray) else value
+            if isinstance(texts, list) and len(texts) == len(placed) and all(isinstance(t, str) for t in texts):
+                titles = [naming.tidy(text) for text in texts]
+                for column, title, pair in zip(placed, titles, naming.split_titles(titles), strict=True):
+                    column.title, (column.name, column.unit) = title, pair
+                used.add(name)
+        elif key in _INTERVALS + _RATES and sheet.dt is None and not isinstance(value, list):
+            number = np.asarray(value)
+            if number.size == 1 and number.dtype.kind in "iuf" and 0 < number.item() < np.inf:
+                sheet.dt = float(number.item()) if key in _INTERVALS else 1 / float(number.item())
+                used.add(name)
+    return used

@@ -1,0 +1,256 @@
+"""Rows into runs, each with increasing times."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from koopnet.errors import KoopnetError
+from koopnet.readers import roles, timing
+from koopnet.readers.sheet import Column, Options, Sheet, counted, flag, quoted
+
+# Stretches shorter than this on average are disorder, not runs.
+_SHORTEST_RUN = 3
+# More repeated times than this share come from a coarse clock or mixed runs, not from a slip.
+_SLIPS = 0.05
+# Times so large that their spacing exceeds this share of a step have lost digits that a fit needs.
+_RESOLUTION = 1e-7
+_DAY = 86400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Rows of a sheet, in order of time."""
+
+    rows: np.ndarray
+    t: np.ndarray
+
+
+def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, options: Options) -> list[Run]:
+    """The runs of a sheet. `unit` is the one in which dates are counted."""
+    groups = [np.arange(len(sheet))]
+    if label is not None:
+        codes = roles.run_codes(label)
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        sheet.notes.append(f"runs: told apart by {label.label}")
+        if lone := [int(rows[0]) for rows in groups if len(rows) == 1]:
+            sheet.doubts.append(
+                f"{sheet.place(lone[0])}: no other row has {quoted(label.values[lone[0]])} in {label.label}, "
+                "so it is a run of its own. Check the spelling"
+            )
+    if time is None:
+        runs = _untimed(sheet, groups, options.dt or sheet.dt or 1.0)
+    else:
+        runs = _timed(sheet, time, groups, unit, options)
+    runs = _crop(sheet, runs, options)
+    if time is not None and options.dt is None:
+        runs = _restore(sheet, runs)
+    return runs
+
+
+def _untimed(sheet: Sheet, groups: list[np.ndarray], dt: float) -> list[Run]:
+    if sheet.breaks:
+        groups = [part for rows in groups for part in np.split(rows, np.searchsorted(rows, sheet.breaks))]
+        sheet.notes.append("runs: a new one starts wherever the header or title is repeated")
+    groups = [rows for rows in groups if len(rows)]
+    starts = {int(rows[0]) for rows in groups}
+    if blanks := [row for row in sheet.blanks if row not in starts]:
+        sheet.doubts.append(
+            f"skipped a blank row or comment before {sheet.place(blanks[0])}"
+            + (f" and {len(blanks) - 1} more" if len(blanks) > 1 else "")
+            + ". With no time column the rows around it count as one interval apart: write NaN for a lost "
+            f"sample, and mark runs with a column for {flag('run')}"
+        )
+    counter = next((c for c in sheet.columns if roles.is_counter(c) and timing.usual_step(c.values) > 0), None)
+    if counter is not None and np.isfinite(counter.values).all():
+        parts = [part for rows in groups for part in _cut(rows, np.diff(counter.values[rows]) <= 0)]
+        grids = [timing.grid_positions(counter.values[rows]) for rows in parts]
+        runs = [Run(rows, k * dt) for rows, k in zip(parts, grids, strict=True) if k is not None]
+        if len(runs) == len(parts) and len(sheet) >= _SHORTEST_RUN * len(parts):
+            if len(parts) > len(groups):
+                sheet.notes.append(f"runs: a new one starts wherever {counter.label} starts again")
+            if any(run.t[-1] > len(run.t) * dt - dt / 2 for run in runs):
+                sheet.notes.append(f"numbers that {counter.label} skips were taken as gaps in time")
+            return runs
+    return [Run(rows, np.arange(len(rows)) * dt) for rows in groups]
+
+
+def _cut(rows: np.ndarray, after: np.ndarray) -> list[np.ndarray]:
+    return np.split(rows, np.flatnonzero(after) + 1)
+
+
+def _timed(sheet: Sheet, time: Column, groups: list[np.ndarray], unit: str, options: Options) -> list[Run]:
+    t = timing.count_from_first(time.values, unit) if time.is_dated else time.values
+    known = np.isfinite(t)
+    if not known.any():
+        raise KoopnetError(f"{sheet.source}: {time.label} holds no times. Name another with {flag('time')}")
+    if not known.all():
+        groups = [rows[known[rows]] for rows in groups]
+        sheet.doubts.append(
+            f"left out {counted(int((~known).sum()), 'row')} without a time, from {sheet.place(int(np.argmin(known)))}"
+        )
+    groups = [rows for rows in groups if len(rows)]
+    if time.values.dtype.kind == "m" and unit == "s":
+        t = _past_midnight(sheet, t, groups, from_first=time.position > 0)
+    runs = [run for rows in groups for run in _ordered(sheet, time, t, rows, options)]
+    if options.dt is None:
+        return runs
+    steps = np.concatenate([np.diff(run.t) for run in runs])
+    step = float(np.median(steps)) if len(steps) else options.dt
+    agrees = abs(step / options.dt - 1) <= roles.AGREEMENT
+    if not agrees:
+        (sheet.notes if time.is_dated else sheet.doubts).append(
+            f"{time.label} steps by {step:g}, but the interval given is {options.dt:g}: the latter was used"
+        )
+    rescaled = []
+    for run in runs:
+        k = timing.grid_positions(run.t)
+        elapsed = (run.t - run.t[0]) / step if k is None else k
+        rescaled.append(Run(run.rows, (run.t[0] if agrees else 0.0) + elapsed * options.dt))
+    return rescaled
+
+
+def _past_midnight(sheet: Sheet, t: np.ndarray, groups: list[np.ndarray], from_first: bool) -> np.ndarray:
+    """Clock times that go on through midnight, counted from the earliest."""
+    t = t.copy()
+    if np.nanmax(t) <= _DAY:
+        for rows in groups:
+            steps = np.diff(t[rows])
+            way = 1 if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -1
+            wraps = way * steps < -_DAY / 2
+            if wraps.any():
+                t[rows[1:]] += way * _DAY * np.cumsum(wraps)
+                sheet.notes.append("the clock passes midnight")
+    return np.round(t - np.nanmin(t), 9) if from_first else t
+
+
+def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, options: Options) -> list[Run]:
+    """One group of rows, turned round or cut where time does not advance."""
+    times = t[rows]
+    steps = np.diff(times)
+    if np.all(steps > 0):
+        return [Run(rows, times)]
+    if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0):
+        rows, steps = rows[::-1], -steps[::-1]
+        sheet.notes.append("the newest row comes first, so the order was reversed")
+    rows = _without_copies(sheet, rows, np.flatnonzero(steps == 0))
+    times = t[rows]
+    steps = np.diff(times)
+    stalls, backs = np.flatnonzero(steps == 0), np.flatnonzero(steps < 0)
+
+    if len(stalls) > max(1, _SLIPS * len(steps)):
+        if options.dt is None:
+            raise KoopnetError(
+                f"{sheet.source}, {sheet.place(int(rows[stalls[0] + 1]))}: {time.label} repeats the time of "
+                f"the row before, as do {counted(len(stalls) - 1, 'more row')}. If runs are mixed, name their "
+                f"column with {flag('run')}; if the clock is too coarse, give the interval with {flag('dt')}"
+            )
+        sheet.doubts.append(
+            f"{time.label} repeats its times, so the rows were taken as evenly spaced. "
+            f"If runs are mixed, name their column with {flag('run')}"
+        )
+        return [Run(part, np.arange(len(part)) * options.dt) for part in _cut(rows, steps < 0)]
+
+    if len(backs):
+        first = backs[0]
+        event = f"{sheet.place(int(rows[first + 1]))}: time goes from {times[first]:g} back to {times[first + 1]:g}"
+        is_distinct = len(np.unique(times)) == len(times)
+        usual = np.median(np.abs(steps))
+        starts = times[np.append(0, backs + 1)]
+        restarts = np.ptp(starts) <= usual and len(rows) >= 2 * len(starts)
+        if not restarts and len(rows) < _SHORTEST_RUN * len(starts):
+            if not is_distinct:
+                raise KoopnetError(
+                    f"{sheet.source}, {event}, and the rows are in no order. Name the column of times with "
+                    f"{flag('time')} and that of the runs with {flag('run')}"
+                )
+            sheet.doubts.append(f"{event}. The rows were sorted by {time.label}")
+            order = np.argsort(times)
+            return [Run(rows[order], times[order])]
+        if restarts:
+            sheet.notes.append("runs: a new one starts wherever time starts again")
+        elif is_distinct and _is_one_grid(np.sort(times), usual):
+            sheet.doubts.append(f"{event}. The rows were sorted by {time.label}")
+            order = np.argsort(times)
+            return [Run(rows[order], times[order])]
+        else:
+            sheet.doubts.append(f"{event}. A new run was started at each such place")
+    if len(stalls):
+        sheet.doubts.append(
+            f"{sheet.place(int(rows[stalls[0] + 1]))}: the time {times[stalls[0]]:g} comes twice, with "
+            "different values. A new run was started at each such place"
+        )
+    return [Run(part, t[part]) for part in _cut(rows, steps <= 0)]
+
+
+def _is_one_grid(times: np.ndarray, usual: float) -> bool:
+    return bool(np.all(np.abs(np.diff(times) / usual - 1) < 0.25))
+
+
+def _without_copies(sheet: Sheet, rows: np.ndarray, stalls: np.ndarray) -> np.ndarray:
+    """Drop the rows after `stalls` that repeat the row before in every number."""
+    for column in sheet.columns:
+        if column.is_numeric and not column.aside and len(stalls) and not roles.is_counter(column):
+            before, after = column.values[rows[stalls]], column.values[rows[stalls + 1]]
+            stalls = stalls[(before == after) | (np.isnan(before) & np.isnan(after))]
+    if len(stalls):
+        sheet.notes.append(
+            f"left out {counted(len(stalls), 'row')} written twice, from {sheet.place(int(rows[stalls[0] + 1]))}"
+        )
+    return np.delete(rows, stalls + 1)
+
+
+def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
+    """Keep the times from `start` to `stop`, both included even if k·dt misses them by a rounding error."""
+    if options.start is None and options.stop is None:
+        return runs
+    start = -np.inf if options.start is None else options.start
+    stop = np.inf if options.stop is None else options.stop
+    kept = []
+    for run in runs:
+        slack = 4 * np.spacing(np.abs(run.t).max())
+        part = slice(np.searchsorted(run.t, start - slack), np.searchsorted(run.t, stop + slack, "right"))
+        if part.start < part.stop:
+            kept.append(Run(run.rows[part], run.t[part]))
+    dropped = sum(len(run.t) for run in runs) - sum(len(run.t) for run in kept)
+    first, last = min(run.t[0] for run in runs), max(run.t[-1] for run in runs)
+    if dropped:
+        sheet.notes.append(f"left out {counted(dropped, 'row')} outside the time range {start:g} to {stop:g}")
+    if not kept:
+        sheet.doubts.append(f"no row is in the time range: the times run from {first:g} to {last:g}")
+    return kept
+
+
+def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
+    """Undo the rounding of printed times, and of times too large for their step."""
+    restored, step = [], None
+    written, grid = np.empty(0), None
+    for run in runs:
+        t = run.t
+        if not np.array_equal(t, written):  # runs often share their times
+            written, grid = t, timing.restore_grid(t, step)
+        if grid:
+            t, step = grid[0].copy(), grid[1]
+            sheet.notes.append(f"the times were rounded when written: restored to steps of {step:.9g}")
+        if len(t) > 1 and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):
+            sheet.notes.append("the times are large beside their step, so each run counts from its first")
+            t = _from_zero(t)
+        restored.append(Run(run.rows, t))
+    return restored
+
+
+def _from_zero(t: np.ndarray) -> np.ndarray:
+    elapsed = t - t[0]
+    if (k := timing.grid_positions(t)) is not None:
+        for digits in range(1, 13):
+            grid = k * float(f"{elapsed[-1] / k[-1]:.{digits}g}")
+            if np.abs(grid - elapsed).max() <= 2 * np.spacing(np.abs(t).max()):
+                return grid
+    return elapsed
+
+
+def is_constant_in_each(values: np.ndarray, runs: list[Run]) -> bool:
+    """Whether a column changes between runs only."""
+    return all(
+        values[run.rows[0]] == values[run.rows[-1]] and np.all(values[run.rows] == values[run.rows[0]]) for run in runs
+    ) and any(values[a.rows[0]] != values[b.rows[0]] for a, b in pairwise(runs))
