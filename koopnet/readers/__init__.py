@@ -7,10 +7,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.assemble import assemble
-from koopnet.readers.dataframe import frame_sheet, is_frame
+from koopnet.readers.assembly import assemble
+from koopnet.readers.columns.series import is_frame
+from koopnet.readers.columns.sheet import Key, Options, Sheet, flag
 from koopnet.readers.files import file_sheets
-from koopnet.readers.sheet import Key, Options, Sheet, flag
+from koopnet.readers.frames.dataframe import frame_sheet
 from koopnet.readers.table import Table
 
 __all__ = ["read"]

@@ -11,9 +11,10 @@ import zipfile
 import zlib
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import arrays, decoding, excel, instruments, text
-from koopnet.readers.parsing import NotPlainError
-from koopnet.readers.sheet import Options, Sheet, flag
+from koopnet.readers.arrays import loading
+from koopnet.readers.columns.sheet import Options, Sheet, flag
+from koopnet.readers.text import decoding, excel, instruments, tables
+from koopnet.readers.text.parsing import NotPlainError
 
 _PACKED = (
     (rb"\x1f\x8b\x08", gzip.open),
@@ -58,7 +59,7 @@ def file_sheets(path: str, options: Options) -> list[Sheet]:
         raise KoopnetError(f"cannot open {source}: {reason}. Check the path") from error
     if is_mappable:
         _check_choices(source, options, "arrays")
-        return arrays.read_npy(path, os.path.getsize(path), source, options)
+        return loading.read_npy(path, os.path.getsize(path), source, options)
     return _content_sheets(_unpacked(data, source), source, options)
 
 
@@ -110,8 +111,8 @@ def _content_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
     if data.startswith(_NPY) or is_old_mat or re.match(rb"MATLAB \d\.\d MAT-file", data):
         _check_choices(source, options, "arrays")
         if data.startswith(_NPY):
-            return arrays.read_npy(io.BytesIO(data), len(data), source, options)
-        return arrays.read_mat(data, _limit(len(data)), source, options)
+            return loading.read_npy(io.BytesIO(data), len(data), source, options)
+        return loading.read_mat(data, _limit(len(data)), source, options)
     _check_choices(source, options, "text")
     return _text_sheets(data, Sheet(source), options)
 
@@ -126,7 +127,7 @@ def _text_sheets(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
         return instruments.read_colvar(data, sheet, options)
     if instruments.is_xvg(data):
         return instruments.read_xvg(data, sheet, options)
-    return [text.read_text(data, sheet, options)]
+    return [tables.read_text(data, sheet, options)]
 
 
 def _archive_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
@@ -141,7 +142,7 @@ def _archive_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
         return excel.read_xlsx(data, source, options)
     if members and all(member.filename.endswith(".npy") for member in members):
         _check_choices(source, options, "arrays")
-        return arrays.read_npz(io.BytesIO(data), source, options)
+        return loading.read_npz(io.BytesIO(data), source, options)
     raise KoopnetError(f"{source} is an archive but not .xlsx or .npz. Unpack it, or save the table as CSV")
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from koopnet.readers.dates import looks_dated, parse_dates
-from koopnet.readers.naming import is_unit
-from koopnet.readers.sheet import Column, Options, flag, quoted
+from koopnet.readers.columns.dates import looks_dated, parse_dates
+from koopnet.readers.columns.naming import is_unit
+from koopnet.readers.columns.sheet import Column, Options, flag, quoted
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "null"}

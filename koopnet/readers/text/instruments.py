@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, replace
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import cells, naming
-from koopnet.readers.dialect import SPACE
-from koopnet.readers.sheet import Options, Sheet, counted, flag, quoted
-from koopnet.readers.text import Body, read_body
+from koopnet.readers.columns import cells, naming
+from koopnet.readers.columns.sheet import Options, Sheet, counted, flag, quoted
+from koopnet.readers.text.dialect import SPACE
+from koopnet.readers.text.tables import Body, read_body
 
 # Bytes in which a format announces itself; GROMACS starts with a page of comments.
 _GLANCE = 2**16

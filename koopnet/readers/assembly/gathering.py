@@ -4,8 +4,8 @@ from itertools import compress
 
 import numpy as np
 
-from koopnet.readers.sheet import Column, Sheet, counted, flag
-from koopnet.readers.splitting import Run
+from koopnet.readers.assembly.splitting import Run
+from koopnet.readers.columns.sheet import Column, Sheet, counted, flag
 
 # Values handled at once, so that a memory map is never copied whole and a block stays in cache.
 _BLOCK = 2**17

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import cells, dialect, layout
-from koopnet.readers.dates import iso_dates
-from koopnet.readers.dialect import SPACE
-from koopnet.readers.sheet import Sheet, counted, quoted
+from koopnet.readers.columns import cells
+from koopnet.readers.columns.dates import iso_dates
+from koopnet.readers.columns.sheet import Sheet, counted, quoted
+from koopnet.readers.text import dialect, layout
+from koopnet.readers.text.dialect import SPACE
 
 # Bytes searched at once: they stay in cache.
 _CHUNK = 2**18

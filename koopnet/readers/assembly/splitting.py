@@ -6,8 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import roles, timing
-from koopnet.readers.sheet import Column, Options, Sheet, counted, flag, quoted
+from koopnet.readers.assembly import roles
+from koopnet.readers.columns import timing
+from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
 
 # Stretches shorter than this on average are disorder, not runs.
 _SHORTEST_RUN = 3

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.assemble import assemble
-from koopnet.readers.dataframe import frame_sheet, is_frame, to_column
-from koopnet.readers.sheet import Column, Options, Sheet
+from koopnet.readers.assembly import assemble
+from koopnet.readers.columns.series import is_frame, to_column
+from koopnet.readers.columns.sheet import Column, Options, Sheet
+from koopnet.readers.frames.dataframe import frame_sheet
 from koopnet.readers.table import Table
 
 __all__ = ["is_frame", "table_from_frames"]

@@ -6,8 +6,8 @@ import warnings
 from typing import Any
 
 from koopnet.errors import KoopnetError, listing, require
-from koopnet.readers.sheet import Key, Options, Sheet, flag
-from koopnet.readers.text import as_csv, read_text
+from koopnet.readers.columns.sheet import Key, Options, Sheet, flag
+from koopnet.readers.text.tables import as_csv, read_text
 
 # A worksheet with fewer rows of numbers than this is a cover or a list of settings.
 _FEWEST_ROWS = 3

@@ -3,8 +3,8 @@
 import numpy as np
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers import naming, timing
-from koopnet.readers.sheet import Column, Key, Options, Sheet, flag
+from koopnet.readers.columns import naming, timing
+from koopnet.readers.columns.sheet import ROW_LABELS, Column, Key, Options, Sheet, flag
 
 # A column's step agrees with a stated interval within this; rounding and jitter move a median less.
 AGREEMENT = 0.05
@@ -12,8 +12,6 @@ AGREEMENT = 0.05
 _LEADING = 3
 # Rows checked before a whole column is.
 _GLANCE = 1000
-# Marks a frame's whole-number index, which counts rows and is no time.
-ROW_LABELS = "row labels"
 
 
 def find(sheet: Sheet, key: Key, keyword: str) -> Column:

@@ -4,8 +4,8 @@ import csv
 import re
 from collections import Counter
 
-from koopnet.readers.cells import kind_of
-from koopnet.readers.dates import looks_dated
+from koopnet.readers.columns.cells import kind_of
+from koopnet.readers.columns.dates import looks_dated
 
 SPACE = " "  # stands for any run of spaces and tabs
 # A spreadsheet's #N/A in the first column is a cell, not a comment.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from koopnet.errors import listing
-from koopnet.readers import naming, timing
-from koopnet.readers.sheet import Column, Sheet, flag
+from koopnet.readers.columns import naming, timing
+from koopnet.readers.columns.sheet import Column, Sheet, flag
 
 _DAY = np.timedelta64(1, "D")
 # Rows checked before a whole column is.

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import cells, dialect, layout, naming, parsing
-from koopnet.readers.dialect import SPACE
-from koopnet.readers.sheet import Column, Options, Sheet, counted, flag, quoted
+from koopnet.readers.columns import cells, naming
+from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
+from koopnet.readers.text import dialect, layout, parsing
+from koopnet.readers.text.dialect import SPACE
 
 # The sample has this many lines that start like data, and never more bytes than this.
 _SAMPLE_LINES = 200

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.sheet import Sheet, flag, quoted
+from koopnet.readers.columns.sheet import Sheet, flag, quoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

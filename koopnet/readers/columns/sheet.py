@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 Key = str | int  # a column's name, or its position counted from 1
+# Marks a frame's whole-number index, which counts rows and is no time.
+ROW_LABELS = "row labels"
 
 
 def flag(keyword: str) -> str:

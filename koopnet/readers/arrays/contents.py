@@ -1,8 +1,6 @@
-"""Files of arrays: .npy, .npz and MATLAB's .mat."""
+"""Named arrays as sheets: which are the data, and which their times."""
 
-import io
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +8,15 @@ from typing import Any
 import numpy as np
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers import matfile, naming, timing
-from koopnet.readers.dataframe import to_column
-from koopnet.readers.sheet import Column, Options, Sheet, flag
+from koopnet.readers.columns import naming, timing
+from koopnet.readers.columns.series import to_column
+from koopnet.readers.columns.sheet import Column, Options, Sheet, flag
 
 # An array with this many times more columns than rows has its variables in rows.
 _WIDE = 4
-# Smaller files are read whole, so that the table does not hold the file open.
-_MAP_BYTES = 2**24
 _INTERVALS = ("dt", "ts", "delta_t", "deltat", "timestep", "time_step", "sample_time")
 _RATES = ("fs", "sample_rate", "sampling_rate", "samplerate", "srate")
 _NAME_LISTS = ("names", "columns", "labels", "variables", "feature_names")
-_PICKLED = "it holds Python objects, which are never unpickled. Save plain numeric arrays"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,59 +33,6 @@ class _Entry:
     def __str__(self) -> str:
         shape = "×".join(map(str, self.runs[0].shape))
         return f"{self.name} ({f'{len(self.runs)} of ' if len(self.runs) > 1 else ''}{shape})"
-
-
-def read_npy(file: str | io.BytesIO, size: int, source: str, options: Options) -> list[Sheet]:
-    """A vector, a matrix, a structured array, or an array (runs, rows, variables)."""
-    try:
-        # Mapping checks the header's size against the file's before anything is allocated.
-        array = np.load(file, mmap_mode="r" if isinstance(file, str) else None, allow_pickle=False)
-    except Exception as error:  # a damaged header fails in the tokenizer, the dtype or the map
-        raise KoopnetError(_unreadable(source, error)) from error
-    array = np.array(array) if size < _MAP_BYTES else array
-    if array.dtype.names:
-        return _sheets({name: array[name] for name in array.dtype.names}, source, options, is_record=True)
-    return _sheets({"": array}, source, options)
-
-
-def read_npz(file: str | io.BytesIO, source: str, options: Options) -> list[Sheet]:
-    contents: dict[str, Any] = {}
-    try:
-        with np.load(file, allow_pickle=False) as archive:
-            for name in archive.files:
-                try:
-                    contents[name] = archive[name]
-                except ValueError as error:
-                    if "pickle" not in str(error):
-                        raise
-                    contents[name] = None
-    except Exception as error:  # a damaged archive fails in the zip, zlib or header layers
-        raise KoopnetError(_unreadable(source, error)) from error
-    if contents and all(value is None for value in contents.values()):
-        raise KoopnetError(f"{source} cannot be read: {_PICKLED}")
-    return _sheets(contents, source, options)
-
-
-def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
-    """A file of version 4 to 7, which may unpack to `limit` bytes."""
-    from scipy.io import loadmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise KoopnetError(f"{source} is a MATLAB 7.3 (HDF5) file. In MATLAB, save it again with '-v7'")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data = data if b"\0" in data[:4] else matfile.checked(data, limit)
-            contents = loadmat(io.BytesIO(data), simplify_cells=True)
-    except Exception as error:  # SciPy reports damage with a dozen kinds of exception
-        raise KoopnetError(_unreadable(source, error)) from error
-    return _sheets({name: value for name, value in contents.items() if not name.startswith("__")}, source, options)
-
-
-def _unreadable(source: str, error: Exception) -> str:
-    if re.search("pickle|Python objects", str(error)):
-        return f"{source} cannot be read: {_PICKLED}"
-    return f"{source} is damaged or cut short ({error}). Save or copy it again"
 
 
 def _flatten(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -144,7 +86,7 @@ def _is_time(entry: _Entry, options: Options, names: list[str]) -> bool:
     return is_named and not has_better and timing.spacing(first.astype(float)) is not None
 
 
-def _sheets(contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False) -> list[Sheet]:
+def array_sheets(contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False) -> list[Sheet]:
     """Decide which variables are the data and which their times, and make a sheet of each run."""
     values = dict(_flatten(contents))
     entries = [_Entry(name, runs) for name, value in values.items() if (runs := _runs(value, is_record))]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.readers.sheet import flag, quoted
+from koopnet.readers.columns.sheet import flag, quoted
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(\d{1,5}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?(?:([ap])\.?m\.?)?", re.I)

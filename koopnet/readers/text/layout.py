@@ -5,11 +5,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from koopnet.errors import KoopnetError
-from koopnet.readers import naming
-from koopnet.readers.cells import kind_of
-from koopnet.readers.dates import looks_dated
-from koopnet.readers.dialect import MOST_CELLS, SPACE, is_comment, split_line
-from koopnet.readers.sheet import Sheet, counted, flag, quoted
+from koopnet.readers.columns import naming
+from koopnet.readers.columns.cells import kind_of
+from koopnet.readers.columns.dates import looks_dated
+from koopnet.readers.columns.sheet import Sheet, counted, flag, quoted
+from koopnet.readers.text.dialect import MOST_CELLS, SPACE, is_comment, split_line
 
 # Lines at the end of the sample that show what a row of data looks like.
 TYPICAL = 40

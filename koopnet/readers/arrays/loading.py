@@ -1,0 +1,70 @@
+"""Files of arrays, loaded: .npy, .npz and MATLAB's .mat."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from koopnet.errors import KoopnetError
+from koopnet.readers.arrays import matfile
+from koopnet.readers.arrays.contents import array_sheets
+from koopnet.readers.columns.sheet import Options, Sheet
+
+# Smaller files are read whole, so that the table does not hold the file open.
+_MAP_BYTES = 2**24
+_PICKLED = "it holds Python objects, which are never unpickled. Save plain numeric arrays"
+
+
+def read_npy(file: str | io.BytesIO, size: int, source: str, options: Options) -> list[Sheet]:
+    """A vector, a matrix, a structured array, or an array (runs, rows, variables)."""
+    try:
+        # Mapping checks the header's size against the file's before anything is allocated.
+        array = np.load(file, mmap_mode="r" if isinstance(file, str) else None, allow_pickle=False)
+    except Exception as error:  # a damaged header fails in the tokenizer, the dtype or the map
+        raise KoopnetError(_unreadable(source, error)) from error
+    array = np.array(array) if size < _MAP_BYTES else array
+    if array.dtype.names:
+        return array_sheets({name: array[name] for name in array.dtype.names}, source, options, is_record=True)
+    return array_sheets({"": array}, source, options)
+
+
+def read_npz(file: str | io.BytesIO, source: str, options: Options) -> list[Sheet]:
+    contents: dict[str, Any] = {}
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            for name in archive.files:
+                try:
+                    contents[name] = archive[name]
+                except ValueError as error:
+                    if "pickle" not in str(error):
+                        raise
+                    contents[name] = None
+    except Exception as error:  # a damaged archive fails in the zip, zlib or header layers
+        raise KoopnetError(_unreadable(source, error)) from error
+    if contents and all(value is None for value in contents.values()):
+        raise KoopnetError(f"{source} cannot be read: {_PICKLED}")
+    return array_sheets(contents, source, options)
+
+
+def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
+    """A file of version 4 to 7, which may unpack to `limit` bytes."""
+    from scipy.io import loadmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise KoopnetError(f"{source} is a MATLAB 7.3 (HDF5) file. In MATLAB, save it again with '-v7'")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data = data if b"\0" in data[:4] else matfile.checked(data, limit)
+            contents = loadmat(io.BytesIO(data), simplify_cells=True)
+    except Exception as error:  # SciPy reports damage with a dozen kinds of exception
+        raise KoopnetError(_unreadable(source, error)) from error
+    return array_sheets({name: value for name, value in contents.items() if not name.startswith("__")}, source, options)
+
+
+def _unreadable(source: str, error: Exception) -> str:
+    if re.search("pickle|Python objects", str(error)):
+        return f"{source} cannot be read: {_PICKLED}"
+    return f"{source} is damaged or cut short ({error}). Save or copy it again"

@@ -1,0 +1,41 @@
+"""pandas and polars frames as sheets."""
+
+from typing import Any
+
+import numpy as np
+
+from koopnet.readers.columns import naming
+from koopnet.readers.columns.series import to_column
+from koopnet.readers.columns.sheet import ROW_LABELS, Column, Options, Sheet
+
+
+def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
+    """The frame's columns, then the levels of its index. The frame is not changed."""
+    is_pandas = hasattr(frame, "iloc")
+    if not hasattr(frame, "columns") or len(frame.shape) == 1:
+        series = [frame]
+    else:
+        series = [frame.iloc[:, i] for i in range(frame.shape[1])] if is_pandas else frame.get_columns()
+    titles = [_title(each.name) for each in series]
+    if titles in ([str(i) for i in range(len(titles))], [f"column_{i}" for i in range(len(titles))]):
+        titles = [""] * len(titles)  # the labels that a frame gives to a bare array
+    sheet = Sheet(source)
+    for index, (each, title, (name, unit)) in enumerate(zip(series, titles, naming.split_titles(titles), strict=True)):
+        sheet.columns.append(to_column(each, Column(name, np.empty(0), unit, title, index + 1), options))
+    if is_pandas and series:
+        for level in range(frame.index.nlevels):
+            values = frame.index.get_level_values(level)
+            title = _title(values.name)
+            name, unit = naming.split_titles([title])[0]
+            column = to_column(values, Column(name, np.empty(0), unit, title), options)
+            column.aside = ROW_LABELS if values.dtype.kind in "iu" else "the index"
+            if not name and level < frame.index.nlevels - 1 and not column.is_dated:
+                column.name = "run"  # the keys of pandas.concat
+            sheet.columns.append(column)
+    return sheet
+
+
+def _title(label: object) -> str:
+    if isinstance(label, tuple):
+        return "_".join(filter(None, map(_title, label)))
+    return "" if label is None else naming.tidy(label)

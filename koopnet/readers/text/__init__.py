@@ -1,0 +1,1 @@
+"""Text tables, the formats that declare their layout in text, and workbooks."""
