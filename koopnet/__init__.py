@@ -4,99 +4,61 @@
 either's data from a file. Names are imported on first use, so that `import koopnet` is instant.
 """
 
+import ast
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
 
-from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning
-from koopnet.version import __version__
-
+# The one list of exports. Type checkers read it as it stands, and `_homes` reads it for the lazy imports.
 if TYPE_CHECKING:
-    from koopnet import mpo, plot, systems
-    from koopnet.api.estimate import amuset, estimate_generator, global_svd
+    from koopnet import mpo as mpo
+    from koopnet import plot as plot
+    from koopnet import systems as systems
+    from koopnet.api.estimate import amuset as amuset
+    from koopnet.api.estimate import estimate_generator as estimate_generator
+    from koopnet.api.estimate import global_svd as global_svd
     from koopnet.api.estimator import Estimator as Estimator
-    from koopnet.api.fit import fit
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
-    from koopnet.api.timescales import implied_timescales
-    from koopnet.data.chunks import Chunks
-    from koopnet.dictionary.bases import (
-        Basis,
-        Chebyshev,
-        Fourier,
-        Functions,
-        Gaussians,
-        Hermite,
-        Legendre,
-        Monomials,
-    )
-    from koopnet.dictionary.product import Dictionary
-    from koopnet.readers import read
-    from koopnet.readers.table import Table
-    from koopnet.storage.read import load
+    from koopnet.api.fit import fit as fit
+    from koopnet.api.generator import Generator as Generator
+    from koopnet.api.load import load as load
+    from koopnet.api.model import Model as Model
+    from koopnet.api.timescales import implied_timescales as implied_timescales
+    from koopnet.data.chunks import Chunks as Chunks
+    from koopnet.dictionary.bases import Basis as Basis
+    from koopnet.dictionary.bases import Chebyshev as Chebyshev
+    from koopnet.dictionary.bases import Fourier as Fourier
+    from koopnet.dictionary.bases import Functions as Functions
+    from koopnet.dictionary.bases import Gaussians as Gaussians
+    from koopnet.dictionary.bases import Hermite as Hermite
+    from koopnet.dictionary.bases import Legendre as Legendre
+    from koopnet.dictionary.bases import Monomials as Monomials
+    from koopnet.dictionary.product import Dictionary as Dictionary
+    from koopnet.errors import BlowUpError as BlowUpError
+    from koopnet.errors import KoopnetError as KoopnetError
+    from koopnet.errors import KoopnetWarning as KoopnetWarning
+    from koopnet.readers import read as read
+    from koopnet.readers.table import Table as Table
+    from koopnet.version import __version__ as __version__
 
-_SUBMODULES = ("mpo", "plot", "systems")
-_HOMES = {
-    "data.chunks": ("Chunks",),
-    "readers": ("read",),
-    "readers.table": ("Table",),
-    "dictionary.bases": (
-        "Basis",
-        "Chebyshev",
-        "Fourier",
-        "Functions",
-        "Gaussians",
-        "Hermite",
-        "Legendre",
-        "Monomials",
-    ),
-    "dictionary.product": ("Dictionary",),
-    "api.fit": ("fit",),
-    "api.estimator": ("Estimator",),  # not in __all__, so that `import *` works without scikit-learn
-    "api.model": ("Model",),
-    "api.estimate": ("amuset", "estimate_generator", "global_svd"),
-    "api.generator": ("Generator",),
-    "api.timescales": ("implied_timescales",),
-    "storage.read": ("load",),
-}
 
-__all__ = [
-    "Basis",
-    "BlowUpError",
-    "Chebyshev",
-    "Chunks",
-    "Dictionary",
-    "Fourier",
-    "Functions",
-    "Gaussians",
-    "Generator",
-    "Hermite",
-    "KoopnetError",
-    "KoopnetWarning",
-    "Legendre",
-    "Model",
-    "Monomials",
-    "Table",
-    "__version__",
-    "amuset",
-    "estimate_generator",
-    "fit",
-    "global_svd",
-    "implied_timescales",
-    "load",
-    "mpo",
-    "plot",
-    "read",
-    "systems",
-]
+def _homes() -> dict[str, str]:
+    """{export: its module}."""
+    source = ast.parse(pkgutil.get_data(__name__, "__init__.py") or b"")
+    block: list[Any] = next(node for node in source.body if isinstance(node, ast.If)).body
+    return {alias.name: line.module for line in block for alias in line.names}
+
+
+_HOMES = _homes()
+# Without Estimator, so that `import *` works without scikit-learn.
+__all__ = sorted(_HOMES.keys() - {"Estimator"})
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"koopnet.{name}")
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"koopnet.{module}"), name)
-    raise AttributeError(f"module 'koopnet' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'koopnet' has no attribute {name!r}")
+    if _HOMES[name] == __name__:
+        return importlib.import_module(f"{__name__}.{name}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

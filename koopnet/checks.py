@@ -57,14 +57,27 @@ def labels(value: Any) -> list[Any]:
     return [] if named is None or callable(named) else list(named)
 
 
+def column_order(given: Sequence[Any], wanted: Sequence[Any], name: str, *, named: bool = True) -> list[int]:
+    """Where each wanted column stands among those given. Named ones are matched by name, and others by position."""
+    if not named:
+        if len(given) != len(wanted):
+            raise KoopnetError(
+                f"there are {len(wanted)} variables, and {name} has {len(given)}: it must hold {listing(wanted)}. "
+                "Rows are snapshots."
+            )
+        return list(range(len(given)))
+    places = {column: place for place, column in enumerate(given)}
+    if absent := [column for column in wanted if column not in places]:
+        raise KoopnetError(f"{name} has the columns {listing(given)}, and lacks {listing(absent)}")
+    return [places[column] for column in wanted]
+
+
 def by_name(value: Any, names: Sequence[Any], name: str) -> Any:
     """A frame's or row's entries in the order of `names`. Without any of those names, it is taken as it comes."""
     given = labels(value)
     if not set(given) & set(names) or given == list(names):
         return value
-    if absent := [wanted for wanted in names if wanted not in given]:
-        raise KoopnetError(f"{name} has the columns {listing(given)}, and lacks {listing(absent)}")
-    return value[list(names)]
+    return value[[given[place] for place in column_order(given, names, name)]]
 
 
 def points(value: Any, names: Sequence[str], name: str = "x") -> tuple[np.ndarray, bool]:

@@ -4,11 +4,25 @@ Each takes `ax=` and returns the Axes, on a new figure if none is given; `summar
 Networks are drawn by the `draw` methods of `Dictionary`, `Generator` and `Model`.
 """
 
-from koopnet.view.series import simulation
-from koopnet.view.sizes import bonds, singular_values
-from koopnet.view.spectra import eigenfunction, implied_timescales, spectrum
-from koopnet.view.summary import summary
-from koopnet.view.weights import coefficients
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from koopnet.api.generator import Generator
+from koopnet.api.model import Model
+from koopnet.api.records import estimate_of, result_of
+from koopnet.api.timescales import ImpliedTimescales
+from koopnet.dictionary.terms import Equations
+from koopnet.errors import KoopnetError
+from koopnet.koopman.modes import Mode, Modes
+from koopnet.view import series, sizes, spectra, weights
+from koopnet.view import summary as overview
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductOperator, MatrixProductState
+
+Train: TypeAlias = "Generator | Model | MatrixProductState | MatrixProductOperator"
 
 __all__ = [
     "bonds",
@@ -20,3 +34,125 @@ __all__ = [
     "spectrum",
     "summary",
 ]
+
+
+def simulation(
+    model: Model,
+    x: Any,
+    t: Any = None,
+    *,
+    u: Any = None,
+    run: int = 0,
+    variables: Sequence[str] | None = None,
+    restart: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """One run of data, and the model simulated from its first complete row. Each variable has a lane and a scale.
+
+    Args:
+        model: the equations. A random process follows its drift.
+        x, t, u: the data, in any form that `fit` takes.
+        run: which run to show.
+        variables: the states and inputs to show; by default the first that fit.
+        restart: start again from the data after each such time, as a chaotic system needs.
+    """
+    result = result_of(model, "this simulates")
+    return series.simulation(result, x, t, u=u, run=run, variables=variables, restart=restart, ax=ax)
+
+
+def coefficients(
+    source: Model | Generator, truth: Equations | None = None, *, threshold: float | None = None, ax: Any = None
+) -> Any:
+    """The weight of each term, with two standard errors on each side if it has them.
+
+    Terms get a labelled row each while they fit the Axes; otherwise they are grouped by equation.
+
+    Args:
+        source: a model, or a generator.
+        truth: {name: {term: weight}}, shown as rings. A term that one side lacks stands at zero there.
+        threshold: the smallest of a generator's weights to show, as in `Generator.terms`.
+    """
+    if isinstance(source, Model):
+        if threshold is not None:
+            raise KoopnetError("threshold= picks terms from a Generator; a Model has chosen its terms already")
+        rows = weights.model_rows(result_of(source), truth)
+    else:
+        estimate = estimate_of(source, "this plots")
+        rows = weights.generator_rows(estimate, source.terms() if threshold is None else source.terms(threshold), truth)
+    return weights.coefficients(source.dictionary, rows, truth is not None, ax=ax)
+
+
+def summary(model: Model, x: Any, t: Any = None, *, u: Any = None) -> Any:
+    """A matplotlib Figure of `simulation`, `coefficients` and, if the model has a generator, `spectrum`.
+
+    x, t and u are the data in any form that `fit` takes, such as a table from `read`.
+    """
+    return overview.summary(result_of(model, "this sums up"), x, t, u=u)
+
+
+def spectrum(source: Generator | Model, *, modes: Modes | None = None, ax: Any = None) -> Any:
+    """The eigenvalues of L, coloured by their residual on the data, and the aliasing limit ±π/dt.
+
+    Args:
+        source: a generator, or a fitted model.
+        modes: a choice from `generator.modes`, perhaps with residuals on other data. By default all.
+    """
+    return spectra.spectrum(estimate_of(source, "this plots"), modes=modes, ax=ax)
+
+
+def eigenfunction(
+    source: Generator | Model,
+    mode: int | Mode | None = None,
+    *,
+    x: ArrayLike | None = None,
+    variables: Sequence[str] | None = None,
+    part: str = "real",
+    ax: Any = None,
+) -> Any:
+    """An eigenfunction over two variables, or over one as a curve.
+
+    Args:
+        source: a generator, or a fitted model.
+        mode: one of `generator.modes`, or a position in `eigenvalues`. By default the best resolved that is
+            not constant.
+        x: (m, d) states at which to show it, such as the data. Without them it is shown on a grid about the
+            data's mean, with the other variables at their means; away from the data that is an extrapolation.
+        variables: the names on the axes; by default the first two.
+        part: "real", "imag", "abs" or "phase".
+    """
+    return spectra.eigenfunction(estimate_of(source, "this plots"), mode, x=x, variables=variables, part=part, ax=ax)
+
+
+def implied_timescales(timescales: ImpliedTimescales, *, ax: Any = None) -> Any:
+    """The result of `koopnet.implied_timescales` against the lag. A timescale is to be trusted where it is level."""
+    if not hasattr(timescales, "lag_times"):
+        raise KoopnetError(f"this plots the result of koopnet.implied_timescales, not {type(timescales).__name__}")
+    return spectra.implied_timescales(timescales.lag_times, timescales.timescales, ax=ax)
+
+
+def bonds(source: Train, *, ax: Any = None) -> Any:
+    """The size of the bond after each site of a generator, an MPS or an MPO.
+
+    A generator's are split into the terms kept exactly and the columns filled from data.
+    """
+    return sizes.bonds(_train(source), ax=ax)
+
+
+def singular_values(source: Train, *, ax: Any = None) -> Any:
+    """Singular values, each set relative to its largest.
+
+    For an MPS or an MPO, those at each bond. For a generator, those of the data on the frame, whose fall is
+    the condition of the fit; and at each site that was filled from data, those that were kept and dropped.
+    """
+    return sizes.singular_values(_train(source), ax=ax)
+
+
+def _train(source: Any) -> Any:
+    """A generator's record, or a quimb chain."""
+    if isinstance(source, Generator | Model):
+        return estimate_of(source)
+    if not hasattr(source, "singular_values") or not hasattr(source, "L"):
+        raise KoopnetError(f"this plots a Generator, a fitted Model, an MPS or an MPO, not {type(source).__name__}")
+    if source.L < 2 or source.cyclic:
+        raise KoopnetError("this plots the bonds of an open chain of at least two sites")
+    return source

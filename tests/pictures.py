@@ -11,7 +11,8 @@ from matplotlib.text import Text
 from matplotlib.transforms import Affine2D
 
 import koopnet
-from koopnet.identify.result import Evidence
+from koopnet.api.records import model_of
+from koopnet.identify.result import Result
 
 matplotlib.use("agg")
 
@@ -61,15 +62,15 @@ def true_terms(d, awkward=False):
     }
 
 
-def with_evidence(model, **evidence):
+def as_fitted(model, **found):
     """Written equations dressed as a fit, which would take far longer."""
-    return koopnet.Model._of(model._field, Evidence(**evidence))
+    return model_of(Result(model._field, **found))
 
 
 def model(d, awkward=False):
     written = koopnet.Model(true_terms(d, awkward))
     errors = 0.01 * np.abs(written._field.weights)
-    return with_evidence(written, errors=errors, estimate=generator(d, awkward)._estimate)
+    return as_fitted(written, errors=errors, estimate=generator(d, awkward)._estimate)
 
 
 def drawn_texts(figure):

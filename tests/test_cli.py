@@ -18,9 +18,10 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import Fourier, Functions, Gaussians, Hermite, KoopnetError, Model, Monomials
+from koopnet.api.records import model_of
 from koopnet.cli import console, main, parser, syntax
 from koopnet.cli import fit as fit_command
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 
 ROOT = Path(__file__).parents[1]
 LORENZ = {"x": {"x": -10, "y": 10}, "y": {"x": 28, "y": -1, "x*z": -1}, "z": {"z": -8 / 3, "x*y": 1}}
@@ -320,7 +321,7 @@ def test_any_typed_text_is_understood_or_refused(text):
 
 def test_json_stays_valid_and_warnings_go_to_standard_error(run):
     field = Model({"x": {"x": -1.0}})._field
-    Model._of(field, Evidence(np.array([[np.inf]]), warnings=("try forbid= or stochastic=True.",))).save("m")
+    model_of(Result(field, np.array([[np.inf]]), warnings=("try forbid= or stochastic=True.",))).save("m")
     out, err = run("show", "m", "--json")
     assert strict(out)["standard_errors"] == {"x": {"x": None}}
     assert strict(out)["warnings"] == ["try forbid= or stochastic=True."]

@@ -13,7 +13,8 @@ from matplotlib.colors import to_rgb
 from pictures import DT, HOSTILE, data, drawn_texts, generator, legible, model, quietly
 
 import koopnet
-from koopnet.view import diagrams, graph, order, style
+from koopnet.drawing import chain, style
+from koopnet.view import diagrams, graph, order
 from koopnet.view.networks import PARTS
 
 SIZES = [(2, False), (10, True), (40, False)]
@@ -147,7 +148,7 @@ def test_an_arrow_joins_its_own_two_nodes_and_touches_no_other(n):
 def test_shortened_names_stay_distinct_and_level_ones_keep_apart(names, width):
     labels = style.short_names(names)
     assert len(set(labels)) == len(names)
-    layout = diagrams.columns(labels, [1000], width)
+    layout = chain.columns(labels, [1000], width)
     assert {0, len(names) - 1} <= set(layout.places)
     assert len(layout.places) + sum(count for _, _, count in layout.gaps) == len(names)
     for (a, left), (b, right) in itertools.pairwise(layout.places.items()):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from pictures import DT, HOSTILE, data, generator, model, quietly, with_evidence
+from pictures import DT, HOSTILE, as_fitted, data, generator, model, quietly
 
 import koopnet
 
@@ -49,7 +49,7 @@ class Page(HTMLParser):
 
 
 def test_a_model_shows_equations_diagrams_sizes_and_warnings():
-    fitted = with_evidence(
+    fitted = as_fitted(
         model(2), estimate=generator(2)._estimate, warnings=("a <i>doubt</i>",), noise=np.array([0.01, 0.2])
     )
     page = Page(fitted)
@@ -67,7 +67,7 @@ def test_functions_numbers_and_greek_names_are_typeset():
 
 
 def test_a_random_process_shows_its_diffusion():
-    random = with_evidence(koopnet.Model({"x": {"x": -1.0}}), diffusion={(0, 0, ()): 0.49})
+    random = as_fitted(koopnet.Model({"x": {"x": -1.0}}), diffusion={(0, 0, ()): 0.49})
     assert "(σσT)x,x=0.49" in Page(random).text
 
 
@@ -119,7 +119,7 @@ def test_any_name_stays_text(name):
         written = koopnet.Model({name: {name: 2.0, "other": 1.0}, "other": {}}, dictionary=koopnet.Monomials(1))
     except koopnet.KoopnetError:
         assume(False)
-    page = Page(with_evidence(written, warnings=(name,)))
+    page = Page(as_fitted(written, warnings=(name,)))
     assert not name.isprintable() or name in page.pieces
 
 

@@ -81,7 +81,7 @@ def test_score_is_r_squared_of_the_change_and_matches_columns_by_name():
     wanted = 1 - np.mean((x[1:, 1] - np.exp(-t[1]) * x[:-1, 1]) ** 2) / np.var(np.diff(x[:, 1])) / 2
     assert slow.score(x, t) == pytest.approx(wanted)
     assert slow.score(pd.DataFrame({"b": x[:, 1], "a": x[:, 0]}), t) == pytest.approx(wanted)
-    with pytest.raises(KoopnetError, match="the model's are a, b"):
+    with pytest.raises(KoopnetError, match="columns b, c, and lacks a"):
         slow.score(pd.DataFrame({"b": x[:, 1], "c": x[:, 0]}), t)
 
 

@@ -1,6 +1,8 @@
 """The package's shape: imports run one way, and the heavy ones wait until they are needed."""
 
 import ast
+import functools
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,20 +14,23 @@ import koopnet
 from koopnet.errors import require
 
 PACKAGE = Path(koopnet.__file__).parent
+# From the bottom up. Those on one line do not import each other.
 LAYERS = [
+    "errors version",
+    "checks linalg memory progress tensors",
+    "drawing systems",
     "dictionary",
     "readers",
     "data",
-    "train",
-    "dynamics",
+    "train dynamics",
     "koopman",
     "identify",
+    "view storage",
     "api",
     "mpo",
-    "view",
     "plot",
-    "storage",
     "cli",
+    "__main__",
 ]
 MODULES = {
     ".".join(("koopnet", *path.relative_to(PACKAGE).with_suffix("").parts)).removesuffix(".__init__"): path
@@ -33,28 +38,54 @@ MODULES = {
 }
 
 
-def imports(node, in_functions):
-    """The package's modules that this code imports when it runs."""
+def imports(node, for_typing):
+    """The package's modules that this code imports, inside functions too."""
+    if isinstance(node, ast.Import):
+        return {alias.name for alias in node.names} & MODULES.keys()
     if isinstance(node, ast.ImportFrom):
         names = (f"{node.module}.{alias.name}" for alias in node.names)
         return {name if name in MODULES else node.module for name in names} & MODULES.keys()
-    typing_only = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-    if typing_only or (isinstance(node, ast.FunctionDef) and not in_functions):
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING" and not for_typing:
         return set()
-    return {module for child in ast.iter_child_nodes(node) for module in imports(child, in_functions)}
+    return {module for child in ast.iter_child_nodes(node) for module in imports(child, for_typing)}
 
 
-def graph(in_functions):
-    return nx.DiGraph({name: imports(ast.parse(path.read_bytes()), in_functions) for name, path in MODULES.items()})
+@functools.cache
+def tree(module):
+    return ast.parse(MODULES[module].read_bytes())
+
+
+def graph(for_typing):
+    return nx.DiGraph({name: imports(tree(name), for_typing) for name in MODULES})
 
 
 def test_no_module_imports_itself_in_the_end():
-    assert sorted(nx.simple_cycles(graph(in_functions=True), length_bound=6))[:3] == []
+    assert [cycle for cycle in nx.strongly_connected_components(graph(for_typing=False)) if len(cycle) > 1] == []
 
 
 def test_layers_import_only_those_below():
-    level = {name: LAYERS.index(part) for name in MODULES for part in name.split(".")[1:2] if part in LAYERS}
-    assert [(a, b) for a, b in graph(in_functions=False).edges if level.get(a, 99) < level.get(b, 0)] == []
+    level = {f"koopnet.{part}": k for k, layer in enumerate(LAYERS) for part in layer.split()} | {"koopnet": 99}
+    parts = {name: ".".join(name.split(".")[:2]) for name in MODULES}
+    edges = graph(for_typing=True).edges
+    assert [(a, b) for a, b in edges if parts[a] != parts[b] and level[parts[a]] <= level[parts[b]]] == []
+
+
+def test_the_outer_packages_read_no_private_field():
+    found = [
+        f"{name}: {ast.unparse(node)}"
+        for name in MODULES
+        if name.split(".")[1:2] in (["view"], ["drawing"], ["storage"], ["cli"], ["mpo"], ["plot"])
+        for node in ast.walk(tree(name))
+        if re.fullmatch(r"_[a-z]\w*", attribute(node))
+    ]
+    assert found == []
+
+
+def attribute(node):
+    """The attribute of another object that this code reads, if any."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+        return getattr(node.args[1], "value", "") if isinstance(node.args[1], ast.Constant) else ""
+    return node.attr if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self" else ""
 
 
 def test_importing_is_light():

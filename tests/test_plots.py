@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from pictures import DT, HOSTILE, data, generator, legible, model, quietly, true_terms, with_evidence
+from pictures import DT, HOSTILE, as_fitted, data, generator, legible, model, quietly, true_terms
 
 import koopnet
 from koopnet import plot
@@ -113,7 +113,7 @@ def test_singular_values_of_a_generator_are_those_of_the_features():
 
 def test_coefficients_stand_beside_the_truth_with_missed_and_spurious_terms_at_zero():
     written = koopnet.Model({"x": {"1": 0.5, "v": 1.1}, "v": {"x": -2.0}})
-    fitted = with_evidence(written, errors=np.where(written._field.weights, 0.1, 0.0))
+    fitted = as_fitted(written, errors=np.where(written._field.weights, 0.1, 0.0))
     ax = plot.coefficients(fitted, {"x": {"v": 1.0}, "v": {"x": -2.1, "v": -0.3, "x**3": 0.7}})
     assert [label.get_text() for label in ax.get_yticklabels()] == ["1", "v", "x", "v", "x**3 (no candidate)"]
     assert line(ax, "estimate").get_xdata().tolist() == [0.5, 1.1, -2.0, 0.0, 0.0]
@@ -130,7 +130,7 @@ def test_a_generators_small_weight_is_shown_where_the_truth_has_one():
 
 
 def test_unknown_errors_are_marked_and_empty_equations_plot():
-    unsure = with_evidence(SPRING, errors=np.where(SPRING._field.weights, np.inf, 0.0))
+    unsure = as_fitted(SPRING, errors=np.where(SPRING._field.weights, np.inf, 0.0))
     assert len(line(plot.coefficients(unsure), "error unknown").get_xdata()) == 2
     assert "no terms" in legible(plot.coefficients(koopnet.Model({"x": {}})))
 
@@ -196,7 +196,7 @@ def test_restarts_begin_on_the_data_and_a_random_process_has_them_by_default():
     curve = line(plot.simulation(decay, CIRCLE[:, 0], TIMES, restart=2.0), "simulation").get_xydata()
     starts = curve[[0, *(np.flatnonzero(np.isnan(curve[:-1, 0])) + 1)]]
     assert starts == pytest.approx(np.column_stack([[0, 2, 4], np.cos([0, 2, 4])]))
-    random = with_evidence(decay, diffusion={(0, 0, ()): 1.0})
+    random = as_fitted(decay, diffusion={(0, 0, ()): 1.0})
     assert "drift, restarted every 0.24" in legible(plot.simulation(random, CIRCLE[:, 0], TIMES))
 
 
@@ -236,11 +236,11 @@ def test_the_summary_says_why_a_panel_is_empty():
         (lambda: plot.eigenfunction(generator(2), part="re"), "part must be"),
         (lambda: plot.implied_timescales(generator(2)), "implied_timescales"),
         (lambda: plot.simulation(generator(2), CIRCLE, TIMES), "simulates a Model"),
-        (lambda: plot.simulation(SPRING, CIRCLE[:, 0], TIMES), "model's variables are x, v"),
-        (lambda: plot.simulation(SPRING, CIRCLE, TIMES, u=TIMES), "model's inputs are none"),
+        (lambda: plot.simulation(SPRING, CIRCLE[:, 0], TIMES), "it must hold x, v"),
+        (lambda: plot.simulation(SPRING, CIRCLE, TIMES, u=TIMES), "has no inputs"),
         (lambda: plot.simulation(SPRING, CIRCLE, TIMES, run=1), "numbered from 0 to 0"),
         (lambda: plot.simulation(SPRING, CIRCLE, TIMES, restart=0), "positive"),
-        (lambda: plot.summary(SPRING, CIRCLE[:, 0], TIMES), "model's variables"),
+        (lambda: plot.summary(SPRING, CIRCLE[:, 0], TIMES), "2 variables, and x has 1"),
     ],
 )
 def test_bad_requests_are_refused_before_a_figure_opens(call, message):

@@ -17,10 +17,11 @@ import pytest
 
 import koopnet
 from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Model, Monomials, systems
+from koopnet.api.records import model_of
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 from koopnet.koopman import logarithm
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.moments import Moments
@@ -34,7 +35,7 @@ DECAY = {"x": {"x": -0.1}}
 # Every field that a file keeps, or from which `load` rebuilds it.
 STORED = {
     Field: "dictionary terms weights",
-    Evidence: "errors noise scale warnings estimate absence diffusion",
+    Result: "field errors noise scale warnings estimate absence diffusion",
     Estimate: "standard frame moments log dt keep_degree inputs stochastic notes warnings",
     Standardizer: "dictionary active shift scale means spreads",
     Frame: "shape terms fills singular_values",
@@ -47,7 +48,7 @@ STORED = {
 def assert_identical(a, b, place="it"):
     """Equal down to the bits, the order of keys, and the order of arrays in memory."""
     if isinstance(a, Model):
-        assert_identical((a._field, a._evidence), (b._field, b._evidence), "model")
+        assert_identical(a._result, b._result, "model")
     elif isinstance(a, koopnet.Generator):
         assert_identical((a._estimate, a._estimate.partial), (b._estimate, b._estimate.partial), "generator")
     elif isinstance(a, koopnet.Dictionary):
@@ -204,9 +205,9 @@ def test_written_equations_come_back(equations, tmp_path):
 
 def test_doubts_and_the_reason_for_no_generator_come_back(tmp_path):
     field = Model({"x\n\ud800": {"1": 1.0}, "y": {"1": 2.0}})._field
-    evidence = Evidence(np.array([[np.inf], [np.nan]]), warnings=("first ≥", "second"), absence="times are uneven")
-    twin = reloaded(Model._of(field, evidence), tmp_path)
-    assert_identical(Model._of(field, evidence), twin)
+    result = Result(field, np.array([[np.inf], [np.nan]]), warnings=("first ≥", "second"), absence="times are uneven")
+    twin = reloaded(model_of(result), tmp_path)
+    assert_identical(model_of(result), twin)
     assert twin.warnings == ["first ≥", "second"]
     with pytest.raises(KoopnetError, match="times are uneven"):
         _ = twin.generator
@@ -331,6 +332,6 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
 
 
 def test_loading_repeats_no_warning(tmp_path):
-    Model._of(Model(DECAY)._field, Evidence(warnings=("doubt",))).save(tmp_path / "m")
+    model_of(Result(Model(DECAY)._field, warnings=("doubt",))).save(tmp_path / "m")
     with warnings.catch_warnings(action="error"):
         assert koopnet.load(tmp_path / "m").warnings == ["doubt"]

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import Fourier, Gaussians, KoopnetError, Monomials, systems
-from koopnet.identify.result import Evidence
+from koopnet.api.records import model_of
+from koopnet.identify.result import Result
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)
@@ -35,10 +36,10 @@ def sound(path):
     x = systems.van_der_pol().trajectory(60, 0.1)
     estimate = koopnet.estimate_generator(x, 0.1, dictionary=bases, keep_degree=1, max_bond=7)._estimate
     field = koopnet.Model(systems.van_der_pol().terms, dictionary=bases)._field
-    evidence = Evidence(
-        0.01 * field.weights, np.ones(2), np.ones(2), ("doubt",), estimate, diffusion={(0, 1, ((0, 1),)): 0.5}
+    result = Result(
+        field, 0.01 * field.weights, np.ones(2), np.ones(2), ("doubt",), estimate, diffusion={(0, 1, ((0, 1),)): 0.5}
     )
-    koopnet.Model._of(field, evidence).save(path)
+    model_of(result).save(path)
     return path.read_bytes()
 
 

@@ -195,7 +195,7 @@ def test_an_update_matches_columns_by_name_and_refuses_other_data():
         (X, 0.02, "0.02 apart"),
         (X, 0.004, "0.004 apart"),
         (X[:, :2], 0.01, "3 variables"),
-        (frame.rename(columns={"a": "z"}), 0.01, "columns are c, b, z"),
+        (frame.rename(columns={"a": "z"}), 0.01, "columns c, b, z, and lacks a"),
     ):
         with pytest.raises(KoopnetError, match=message):
             named.updated(x, t)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.api.model import Model
+from koopnet.api.records import model_of
 from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
@@ -18,7 +19,7 @@ from koopnet.identify import candidates
 from koopnet.identify.discover import discover
 from koopnet.identify.layout import observe
 from koopnet.identify.logarithm import generator_for
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 from koopnet.identify.trust import judge
 from koopnet.koopman.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
@@ -87,13 +88,11 @@ def fit(
 
         if given := [keyword for keyword, value in knowledge.items() if value is not None]:
             raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
-        field, evidence = fit_stochastic(
-            runs, None if dictionary is None else _bound(dictionary, runs), options, progress
-        )
+        result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
     else:
-        field, evidence = _fit_flow(runs, dictionary, knowledge, options, progress)
-    warn(*evidence.warnings)
-    return Model._of(field, evidence)
+        result = _fit_flow(runs, dictionary, knowledge, options, progress)
+    warn(*result.warnings)
+    return model_of(result)
 
 
 def _bound(dictionary: DictionaryLike, runs: Runs) -> Dictionary:
@@ -112,7 +111,7 @@ def _fit_flow(
     knowledge: dict[str, Any],
     options: FrameOptions,
     progress: bool | None,
-) -> tuple[Field, Evidence]:
+) -> Result:
     bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
     if not options.automatic:  # an impossible generator is refused before the search, not after it
         least = _bound(Monomials(2), runs) if dictionary is None else bound
@@ -131,6 +130,6 @@ def _fit_flow(
     errors = np.zeros_like(field.weights)
     for (equation, term), error in verdict.errors.items():
         errors[equation, field.terms.index(term)] = error
-    evidence = Evidence(errors, verdict.noise, data.scale, tuple(verdict.warnings))
+    result = Result(field, errors, verdict.noise, data.scale, tuple(verdict.warnings))
     found = generator_for(runs, field, options, progress)
-    return field, replace(evidence, absence=found) if isinstance(found, str) else replace(evidence, estimate=found)
+    return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from koopnet.checks import finite_array, finite_number, points, whole_number
 from koopnet.dictionary.product import Dictionary
@@ -18,6 +17,7 @@ from koopnet.koopman.amuset import Estimate, completed
 from koopnet.koopman.ito import Ito
 from koopnet.koopman.modes import Modes, modes
 from koopnet.koopman.network import Chain
+from koopnet.koopman.predict import predict
 from koopnet.memory import count_text, size_text
 from koopnet.tensors import quimb
 from koopnet.train import amplitude, search
@@ -55,7 +55,7 @@ class Generator:
     def _repr_html_(self) -> str:
         from koopnet.view.html import generator_html
 
-        return generator_html(self)
+        return generator_html(self._estimate)
 
     @property
     def dictionary(self) -> Dictionary:
@@ -303,23 +303,9 @@ class Generator:
 
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
-        times, rows, log = finite_array(t, "t"), self._rows(), self._whole._estimate.log
-        if times.ndim > 1:
-            raise KoopnetError(f"t must be a time or a 1-D array of times, not of shape {times.shape}")
-        on_modes = rows @ log.right
-        with np.errstate(over="ignore", invalid="ignore"):
-            evolved = [
-                on_modes @ expm(time * log.sigma) if log.schur else on_modes * np.exp(time * log.eigenvalues)
-                for time in times.ravel()
-            ]
-            values = self._values((np.reshape(evolved, (-1, len(log.left))) @ log.left).real, x)
-        if not np.isfinite(values).all():
-            raise KoopnetError(
-                f"exp(tL) overflows by t = {np.abs(times).max():g}: the growth rates run from "
-                f"{log.eigenvalues.real.min():.3g} to {log.eigenvalues.real.max():.3g}. Predict over a shorter time."
-            )
-        values = np.moveaxis(values.reshape(*values.shape[:-1], times.size, len(rows)), -2, 0)
-        return values if times.ndim else values[0]
+        times, rows, (at, single) = finite_array(t, "t"), self._rows(), points(x, self.names)
+        states = predict(self._whole._estimate, rows, at, times)
+        return states[..., 0, :] if single else states
 
     def updated(self, x: Any, t: Any = None, *, y: Any = None, progress: bool | None = None) -> "Generator":
         """A new generator that adds these snapshots, on the same frame, without revisiting the old ones."""
@@ -345,10 +331,12 @@ class Generator:
         """
         from koopnet.view.networks import draw_generator
 
-        return draw_generator(self, part, row=row, term=term, optimize=optimize, ax=ax)
+        return draw_generator(
+            self._estimate, lambda: self._whole._estimate, part, row=row, term=term, optimize=optimize, ax=ax
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file that `koopnet.load` reads."""
         from koopnet.storage.write import save_generator
 
-        save_generator(self, path)
+        save_generator(self._estimate, path)

@@ -11,19 +11,20 @@ from numpy.typing import ArrayLike
 from koopnet.api.generator import Generator
 from koopnet.checks import by_name, finite_array, points, real_array, whole_number
 from koopnet.data.runs import normalize
+from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
+from koopnet.dynamics import diffusion as noise
 from koopnet.dynamics import simulate, text
 from koopnet.dynamics.field import Field, written
+from koopnet.dynamics.paths import random_paths
 from koopnet.dynamics.score import score
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 
 if TYPE_CHECKING:
     from networkx import DiGraph
     from quimb.tensor import MatrixProductOperator
-
-PRINTED_DIGITS = 5
 
 
 class Model:
@@ -33,6 +34,7 @@ class Model:
         equations: {name: {term: weight}}, as `terms` returns it.
         dictionary: the bases of the terms. Powers, sines and cosines need none.
         input_names: variables that stand in terms but have no equation.
+        diffusion: σσᵀ of dx = F dt + σ dW: a number (times the identity), a matrix, or as `diffusion` returns it.
     """
 
     def __init__(
@@ -41,26 +43,26 @@ class Model:
         *,
         dictionary: DictionaryLike | None = None,
         input_names: Sequence[str] = (),
+        diffusion: Any = None,
     ) -> None:
-        self._field, self._evidence = written(equations, dictionary, input_names), Evidence()
-
-    @classmethod
-    def _of(cls, field: Field, evidence: Evidence) -> "Model":
-        model = cls.__new__(cls)
-        model._field, model._evidence = field, evidence
-        return model
+        field = written(equations, dictionary, input_names, noise.terms_in(diffusion))
+        self._result = Result(field, diffusion=None if diffusion is None else noise.written(diffusion, field))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_field": self._field, "_evidence": self._evidence}
+        return {"_result": self._result}
+
+    @property
+    def _field(self) -> Field:
+        return self._result.field
 
     def __repr__(self) -> str:
-        lines = text.plain(self._field, PRINTED_DIGITS)
+        lines = text.plain(self._field)
         return "\n".join([*lines, *(f"warning: {message}" for message in self.warnings)])
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import model_html
 
-        return model_html(self)
+        return model_html(self._result)
 
     @property
     def dictionary(self) -> Dictionary:
@@ -69,23 +71,23 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.dictionary.names[: self._field.states]
+        return self._field.names
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return self.dictionary.names[self._field.states :]
+        return self._field.input_names
 
     @property
     def warnings(self) -> list[str]:
         """Why the equations may be wrong; empty if no reason is known. The generator has its own list."""
-        return list(self._evidence.warnings)
+        return list(self._result.warnings)
 
     @cached_property
     def generator(self) -> Generator:
         """The Koopman generator of the data. Where there is none, this raises an error that says why."""
-        if self._evidence.estimate is None:
-            raise KoopnetError(f"this model has no generator: {self._evidence.absence}")
-        return Generator(self._evidence.estimate)
+        if self._result.estimate is None:
+            raise KoopnetError(f"this model has no generator: {self._result.absence}")
+        return Generator(self._result.estimate)
 
     # The equations.
 
@@ -95,29 +97,25 @@ class Model:
 
     def standard_errors(self) -> dict[str, dict[str, float]]:
         """The standard error of each of `terms`, given that these are the right terms. A fixed weight has 0."""
-        if self._evidence.errors is None:
+        if self._result.errors is None:
             raise KoopnetError("these equations were written down, not fitted to data, so they have no standard errors")
-        return self._field.spelled(self._evidence.errors)
+        return self._field.spelled(self._result.errors)
 
     def noise(self) -> dict[str, float]:
         """The estimated standard deviation of each variable's measurement noise."""
-        if self._evidence.noise is None:
+        if self._result.noise is None:
             raise KoopnetError("measurement noise is only estimated by a deterministic fit")
-        return dict(zip(self.names, self._evidence.noise.tolist(), strict=True))
+        return dict(zip(self.names, self._result.noise.tolist(), strict=True))
 
     def diffusion(self) -> dict[str, dict[str, dict[str, float]]]:
         """{name: {name: {term: weight}}}: the symmetric matrix σσᵀ of dx = F dt + σ dW."""
-        if self._evidence.diffusion is None:
-            raise KoopnetError("this model is deterministic. Fit with stochastic=True for a diffusion matrix.")
-        matrix: dict[str, dict[str, dict[str, float]]] = {a: {b: {} for b in self.names} for a in self.names}
-        for (i, j, term), weight in self._evidence.diffusion.items():
-            for a, b in ((i, j), (j, i)):
-                matrix[self.names[a]][self.names[b]][self.dictionary.label(term)] = weight
-        return matrix
+        if self._result.diffusion is None:
+            raise KoopnetError("this model is deterministic. Fit with stochastic=True, or write it with diffusion=.")
+        return noise.spelled(self._result.diffusion, self._field)
 
     def to_sympy(self) -> dict[str, Any]:
         """{name: SymPy expression}, in plain symbols of the same names. Needs the `sympy` extra."""
-        return text.symbolic(self._field)
+        return text.right_sides(self._field, text.Symbolic())
 
     def to_latex(self, *, digits: int = PRINTED_DIGITS) -> str:
         """The equations as an `aligned` environment."""
@@ -173,19 +171,26 @@ class Model:
         ends = simulate.advance_each(self._rhs, starts, durations)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
-    def simulate(self, x0: ArrayLike, t: ArrayLike, *, u: Any = None) -> np.ndarray:
+    def simulate(
+        self, x0: ArrayLike, t: ArrayLike, *, u: Any = None, paths: int | None = None, seed: int | None = None
+    ) -> np.ndarray:
         """The states at the times t, from x0 at t[0]; shape (len(t), d). A random process follows its drift.
 
-        u is a row of parameters, one row for each time (held until the next), or a function of time.
+        Args:
+            u: a row of parameters, one row for each time (held until the next), or a function of time.
+            paths: draw this many random paths instead, shape (paths, len(t), d). x0 may then have a row for each.
+            seed: of the random paths; by default they differ at each call.
 
         Raises:
             BlowUpError: with the `time` at which the solution blew up, and the `states` before it.
         """
         start, times = points(x0, self.names, "x0")[0], finite_array(t, "t")
-        if len(start) != 1:
-            raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
         if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
+        if paths is not None or seed is not None:
+            return random_paths(self._rhs, self._result.diffusion, start, times, u, paths, seed)
+        if len(start) != 1:
+            raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
         return simulate.simulate(self._rhs, start[0], times, u)
 
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
@@ -200,22 +205,22 @@ class Model:
         """F·∇ on a dictionary, as an exact MPO. Its sites are the variables, in `order` if that is given."""
         from koopnet.koopman.liouvillian import liouvillian
 
-        return liouvillian(self._field, self._evidence.diffusion, dictionary, order)
+        return liouvillian(self._field, self._result.diffusion, dictionary, order)
 
     def site_order(self) -> list[str]:
         """An order of the variables that keeps the Liouvillian's bonds small."""
         from koopnet.koopman.liouvillian import site_order
 
-        return site_order(self._field)
+        return site_order(self._field, self._result.diffusion)
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw the interaction graph, and return the matplotlib Axes."""
         from koopnet.view.graph import draw_interactions
 
-        return draw_interactions(self, ax=ax)
+        return draw_interactions(self._field, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file that `koopnet.load` reads."""
         from koopnet.storage.write import save_model
 
-        save_model(self, path)
+        save_model(self._result, path)

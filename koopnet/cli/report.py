@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from koopnet.api.generator import Generator
-from koopnet.api.model import PRINTED_DIGITS, Model
+from koopnet.api.model import Model
+from koopnet.api.records import estimate_of, result_of
 from koopnet.cli.console import legible, with_flags
+from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
 from koopnet.dynamics import text
 from koopnet.errors import KoopnetError, warn
 from koopnet.readers.table import Table
@@ -21,13 +23,12 @@ from koopnet.readers.table import Table
 LEADING = 8
 # |λ dt| below which an eigenvalue is printed as 0: the constant function's, but for rounding.
 ROUNDING = 1e-13
-_NUMBER = f"{{:.{PRINTED_DIGITS}g}}".format
 
 
 def generator_of(found: Model | Generator) -> Generator | None:
     if isinstance(found, Generator):
         return found
-    return None if found._evidence.estimate is None else found.generator
+    return None if result_of(found).estimate is None else found.generator
 
 
 def equations(found: Model | Generator) -> dict[str, dict[str, float]]:
@@ -42,36 +43,36 @@ def equations(found: Model | Generator) -> dict[str, dict[str, float]]:
 def as_text(found: Model | Generator) -> str:
     """The equations, the diffusion of a random process, and the leading eigenvalues."""
     if isinstance(found, Generator):
-        blocks = [[f"{name}' = {_sum(terms)}" for name, terms in equations(found).items()]]
+        blocks = [[f"{name}' = {PLAIN.sum(terms.items())}" for name, terms in equations(found).items()]]
     else:
-        blocks = [text.plain(found._field, PRINTED_DIGITS), _diffusion(found)]
+        blocks = [text.plain(result_of(found).field), _diffusion(found)]
     if (generator := generator_of(found)) is not None:
         blocks.append(_spectrum(generator))
     elif isinstance(found, Model):
-        blocks.append([f"No eigenvalues: {with_flags(found._evidence.absence)}"])
+        blocks.append([f"No eigenvalues: {with_flags(result_of(found).absence)}"])
     return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
 
-def _sum(terms: dict[str, float]) -> str:
-    return text.signed_sum(list(terms.values()), ["" if term == "1" else term for term in terms], _NUMBER, " ")
-
-
 def _diffusion(model: Model) -> list[str]:
-    if model._evidence.diffusion is None:
+    if result_of(model).diffusion is None:
         return []
     matrix = model.diffusion()
     pairs = [(a, b) for a, b in combinations_with_replacement(model.names, 2) if a == b or matrix[a][b]]
-    return ["Diffusion matrix:", *(f"  D[{a}, {b}] = {_sum(matrix[a][b])}" for a, b in pairs)]
+    return ["Diffusion matrix:", *(f"  D[{a}, {b}] = {PLAIN.sum(matrix[a][b].items())}" for a, b in pairs)]
 
 
 def _spectrum(generator: Generator) -> list[str]:
-    values, residuals = generator.eigenvalues.tolist(), generator._estimate.log.residuals.tolist()
+    values, residuals = generator.eigenvalues.tolist(), estimate_of(generator).log.residuals.tolist()
     rows, shown = [("eigenvalue", "period", "residual")], 0
     while shown < len(values) and len(rows) <= LEADING:
         value = values[shown] if abs(values[shown]) * generator.dt > ROUNDING else 0j
         paired = bool(value.imag) and np.isclose(values[shown + 1 : shown + 2], value.conjugate(), 1e-9, 0).any()
-        turn = f" {'±' if paired else '+' if value.imag > 0 else '-'} {_NUMBER(abs(value.imag))}i" if value.imag else ""
-        period = _NUMBER(2 * math.pi / abs(value.imag)) if value.imag else ""
+        turn = (
+            f" {'±' if paired else '+' if value.imag > 0 else '-'} {PLAIN.number(abs(value.imag))}i"
+            if value.imag
+            else ""
+        )
+        period = PLAIN.number(2 * math.pi / abs(value.imag)) if value.imag else ""
         rows.append((f"{value.real: .{PRINTED_DIGITS}g}{turn}", period, f"{residuals[shown]:.2g}"))
         shown += 1 + int(paired)
     lines = [f"Leading eigenvalues of the generator ({shown} of {len(values)}):", *columns(rows)]
@@ -94,20 +95,20 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
     generator = generator_of(found)
     model = found if isinstance(found, Model) else None
     names = found.dictionary.names
-    states = len(found.names) if isinstance(found, Model) else len(names) - found._estimate.inputs
+    states = len(found.names) if isinstance(found, Model) else len(names) - estimate_of(found).inputs
     report = {
         "equations": equations(found),
         "eigenvalues": [[z.real, z.imag] for z in generator.eigenvalues.tolist()] if generator else [],
         "warnings": list(dict.fromkeys([*issued, *found.warnings])),
         "generator_warnings": generator.warnings if generator else [],
-        "no_generator": model._evidence.absence if model and not generator else None,
-        "residuals": generator._estimate.log.residuals.tolist() if generator else [],
+        "no_generator": result_of(model).absence if model and not generator else None,
+        "residuals": estimate_of(generator).log.residuals.tolist() if generator else [],
         "dt": generator.dt if generator else None,
         "variables": names[:states],
         "inputs": names[states:],
-        "standard_errors": model.standard_errors() if model and model._evidence.errors is not None else None,
-        "noise": model.noise() if model and model._evidence.noise is not None else None,
-        "diffusion": model.diffusion() if model and model._evidence.diffusion is not None else None,
+        "standard_errors": model.standard_errors() if model and result_of(model).errors is not None else None,
+        "noise": model.noise() if model and result_of(model).noise is not None else None,
+        "diffusion": model.diffusion() if model and result_of(model).diffusion is not None else None,
         "data": table and {"rows": [len(t) for t in table.t], "units": table.units, "notes": table.notes},
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(_finite(value), allow_nan=False)}" for key, value in report.items())

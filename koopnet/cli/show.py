@@ -3,12 +3,14 @@
 import argparse
 
 from koopnet.api.generator import Generator
-from koopnet.api.model import PRINTED_DIGITS, Model
+from koopnet.api.load import load_with
+from koopnet.api.model import Model
+from koopnet.api.records import result_of
 from koopnet.cli import console, report
+from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.errors import listing, warn
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import stand_in
-from koopnet.storage.read import load_with
 
 
 def run(options: argparse.Namespace, issued: list[str]) -> None:
@@ -21,7 +23,7 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
 
 
 def _errors(found: Model | Generator) -> str:
-    if not isinstance(found, Model) or found._evidence.errors is None:
+    if not isinstance(found, Model) or result_of(found).errors is None:
         return ""
     errors = found.standard_errors()
     rows = [
@@ -39,7 +41,7 @@ def _facts(found: Model | Generator) -> str:
     if isinstance(found, Model):
         if found.input_names:
             lines.append(f"Inputs: {listing(found.input_names)}")
-        if found._evidence.noise is not None:
+        if result_of(found).noise is not None:
             lines.append(f"Measurement noise: {listing(f'{name} {size:.2g}' for name, size in found.noise().items())}")
     if (generator := report.generator_of(found)) is not None:
         lines.append(repr(generator).partition("\n")[0])

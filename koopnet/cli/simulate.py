@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from koopnet.api.load import load_with
 from koopnet.api.model import Model
+from koopnet.api.records import result_of
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.dictionary.functions import Function
@@ -15,7 +17,6 @@ from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
 from koopnet.storage.atomic import path_text, replacing
 from koopnet.storage.own import Wanted
-from koopnet.storage.read import load_with
 
 DEFAULT_STEPS = 1000
 # Times are printed to 15 digits, which hides their rounding; a step below this share of them would vanish too.
@@ -35,7 +36,7 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     u = syntax.values(options.inputs or [], model.input_names, "--inputs") or None
     times = _times(options.start, options.stop, options.dt, len(model.dictionary.names))
     warn(*model.warnings)
-    if model._evidence.diffusion is not None:
+    if result_of(model).diffusion is not None:
         console.tell("the model is a random process: this is the path of its drift, without noise")
     try:
         states = model.simulate(x0, times, u=None if u is None else np.array([u]))

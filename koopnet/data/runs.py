@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.checks import by_name, labels, real_array
+from koopnet.checks import by_name, column_order, labels, real_array
 from koopnet.data.chunks import Stream
 from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
 from koopnet.dictionary.product import checked_names
@@ -148,21 +148,26 @@ def normalize(
     return Runs(tuple(run for run in runs if run.steps), names, inputs, named, input_names is not None)
 
 
-def in_order(runs: Runs, names: Sequence[str]) -> Runs:
-    """The runs with their variables in the order of `names`. Unnamed columns are taken as they come."""
-    if len(runs.names) != len(names):
+def in_order(runs: Runs, names: Sequence[str], input_names: Sequence[str] | None = None) -> Runs:
+    """The runs with the variables `names` in that order, and likewise the inputs if those are given."""
+
+    def order(given: tuple[str, ...], wanted: Sequence[str], named: bool, stem: str) -> list[int]:
+        default = given == _names(None, len(given), stem, "names") and set(given) != set(wanted)
+        return column_order(given, wanted, stem, named=named and not default)
+
+    def taken(rows: Any, places: list[int]) -> Any:
+        return rows if rows is None or places == list(range(rows.shape[1])) else columns(rows, places)
+
+    if input_names is None:
+        input_names = runs.input_names
+    if bool(input_names) != bool(runs.input_names):
         raise KoopnetError(
-            f"the generator has {len(names)} variables, and x has {len(runs.names)}. Rows are snapshots."
+            f"this model needs u, for {listing(input_names)}" if input_names else "this model has no inputs u"
         )
-    if not runs.named or (runs.names == _names(None, len(names), "x", "names") and set(runs.names) != set(names)):
-        return replace(runs, names=tuple(names))
-    if set(runs.names) != set(names):
-        raise KoopnetError(f"the data's columns are {listing(runs.names)}, and the generator's are {listing(names)}")
-    order = [runs.names.index(name) for name in names]
-    if order == sorted(order):
-        return runs
-    moved = [replace(r, x=columns(r.x, order), y=None if r.y is None else columns(r.y, order)) for r in runs.runs]
-    return replace(runs, runs=tuple(moved), names=tuple(names))
+    states = order(runs.names, names, runs.named, "x")
+    inputs = order(runs.input_names, input_names, runs.inputs_named, "u") if input_names else []
+    moved = [replace(r, x=taken(r.x, states), y=taken(r.y, states), u=taken(r.u, inputs)) for r in runs.runs]
+    return replace(runs, runs=tuple(moved), names=tuple(names), input_names=tuple(input_names))
 
 
 def _rows_as_runs(parts: list[Any]) -> bool:

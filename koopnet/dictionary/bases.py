@@ -66,6 +66,11 @@ class Basis:
         """Where the variable itself stands, if it does."""
         return self.functions.index(IDENTITY) if IDENTITY in self.functions else None
 
+    @property
+    def is_angular(self) -> bool:
+        """Whether the basis has sines and cosines, so that its variable may be an angle in radians."""
+        return any(function.is_periodic for function in self.functions[1:])
+
     def placed(self, low: float, high: float) -> "Basis":
         """This basis with its counted Gaussians spread over [low, high]."""
         if not any(function.relative for function in self.functions):

@@ -6,16 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import polynomial
 
+from koopnet.dictionary.notation import PLAIN
 from koopnet.errors import KoopnetError
 
 ArrayFunction = Callable[[np.ndarray], np.ndarray]
 
-# kind: (the NumPy series, the symbol in a term)
-POLYNOMIALS: dict[str, tuple[type, str]] = {
-    "power": (polynomial.Polynomial, ""),
-    "legendre": (polynomial.Legendre, "P"),
-    "chebyshev": (polynomial.Chebyshev, "T"),
-    "hermite": (polynomial.HermiteE, "He"),
+# The NumPy series of each kind of polynomial.
+POLYNOMIALS: dict[str, type] = {
+    "power": polynomial.Polynomial,
+    "legendre": polynomial.Legendre,
+    "chebyshev": polynomial.Chebyshev,
+    "hermite": polynomial.HermiteE,
 }
 # The cube root of the machine epsilon balances rounding and truncation in a central difference.
 DIFFERENCE_STEP = 6e-6
@@ -57,24 +58,17 @@ class Function:
 
     def label(self, variable: str) -> str:
         """The function as a factor of a term."""
-        if self.kind == "power":
-            return ("1", variable, f"{variable}**{self.order}")[min(self.order, 2)]
-        if self.kind in ("sin", "cos"):
-            return f"{self.kind}({variable})" if self.order == 1 else f"{self.kind}({self.order}*{variable})"
-        if self.kind == "user":
-            return f"{self.name}({variable})"
-        symbol = POLYNOMIALS[self.kind][1] if self.is_polynomial else "gauss"
-        return f"{symbol}{self.order}({variable})"
+        return PLAIN.factor(self, variable)
 
     def power_series(self) -> np.ndarray:
         """A polynomial's coefficients of 1, x, x², …"""
-        return self._series().convert(kind=polynomial.Polynomial).coef
+        return self.series().convert(kind=polynomial.Polynomial).coef
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if self.kind == "power":
             return x**self.order
         if self.is_polynomial:
-            return self._series()(x)
+            return self.series()(x)
         if self.kind in ("sin", "cos"):
             return (np.sin if self.kind == "sin" else np.cos)(self.order * x)
         if self.kind == "gauss":
@@ -83,7 +77,7 @@ class Function:
 
     def derivative(self, x: np.ndarray) -> np.ndarray:
         if self.is_polynomial:
-            return self._series().deriv()(x)
+            return self.series().deriv()(x)
         if self.kind == "sin":
             return self.order * np.cos(self.order * x)
         if self.kind == "cos":
@@ -95,8 +89,8 @@ class Function:
         step = DIFFERENCE_STEP * np.maximum(np.abs(x), 1e-3)
         return (self(x + step) - self(x - step)) / (2 * step)
 
-    def _series(self) -> polynomial.Polynomial:
-        return POLYNOMIALS[self.kind][0].basis(self.order)  # type: ignore[attr-defined]
+    def series(self) -> polynomial.Polynomial:
+        return POLYNOMIALS[self.kind].basis(self.order)  # type: ignore[attr-defined]
 
     def _apply(self, call: ArrayFunction | None, x: np.ndarray) -> np.ndarray:
         assert call is not None

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from koopnet.checks import finite_number, points
 from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.terms import Equations, Spelling, Term, divisors, terms_of_degree
+from koopnet.drawing.chain import dictionary_scene, drawing_width
+from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, listing
 from koopnet.tensors import quimb
 
@@ -76,9 +78,7 @@ class Dictionary:
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw ψ(x) as a network; returns the matplotlib Axes."""
-        from koopnet.view.dictionary import draw_dictionary
-
-        return draw_dictionary(self, ax=ax)
+        return show(dictionary_scene(self.names, self.shape, list(map(str, self.bases)), drawing_width(ax)), ax)
 
     # The rest works on `Term` tuples, for the library's own use.
 

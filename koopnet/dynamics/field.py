@@ -13,6 +13,9 @@ from koopnet.errors import KoopnetError
 # Written equations without a dictionary are read in this basis, which is then cut to what they use.
 WRITTEN_BASIS = Monomials(12) + Fourier(6)
 
+# The matrix σσᵀ of dx = F dt + σ dW, as {(i, j, term): weight} for i ≤ j.
+Diffusion = Mapping[tuple[int, int, Term], float]
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -44,9 +47,27 @@ class Field:
     def inputs(self) -> int:
         return len(self.dictionary.names) - self.states
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.dictionary.names[: self.states]
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.dictionary.names[self.states :]
+
     def entries(self) -> dict[tuple[int, Term], float]:
         """{(equation, term): weight} for the non-zero weights."""
         return {(int(i), self.terms[k]): float(self.weights[i, k]) for i, k in np.argwhere(self.weights)}
+
+    def equation(self, state: int) -> list[tuple[Term, float]]:
+        """The terms of one equation, with their weights."""
+        return [(self.terms[k], float(self.weights[state, k])) for k in np.flatnonzero(self.weights[state])]
+
+    def angles(self, diffusion: Diffusion | None = None) -> list[int]:
+        """The states that are angles: their basis has sines, and a full turn changes no term."""
+        bases, factors = self.dictionary.bases, set().union(*self.terms, *(term for _, _, term in diffusion or ()))
+        aperiodic = {variable for variable, index in factors if not bases[variable].functions[index].is_periodic}
+        return [i for i in range(self.states) if bases[i].is_angular and i not in aperiodic]
 
     def spelled(self, values: np.ndarray) -> dict[str, dict[str, float]]:
         """{name: {term: value}} wherever there is a weight, from an array shaped like `weights`."""
@@ -66,8 +87,15 @@ class Field:
             return (self.weights @ values).T
 
 
-def written(equations: Equations, dictionary: DictionaryLike | None, input_names: Sequence[str]) -> Field:
-    """The field of equations that a user wrote as {name: {term: weight}}."""
+def wrapped(angle: np.ndarray, center: float = 0.0) -> np.ndarray:
+    """The angle within half a turn of `center`."""
+    return (angle - center + np.pi) % (2 * np.pi) - np.pi + center
+
+
+def written(
+    equations: Equations, dictionary: DictionaryLike | None, input_names: Sequence[str], also: Iterable[str] = ()
+) -> Field:
+    """The field of equations written as {name: {term: weight}}. A dictionary that it chooses `also` has these terms."""
     if not isinstance(equations, Mapping) or not equations:
         raise KoopnetError('equations must look like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}')
     if isinstance(input_names, str) or not isinstance(input_names, Iterable):
@@ -76,6 +104,7 @@ def written(equations: Equations, dictionary: DictionaryLike | None, input_names
     if dictionary is None:
         wide = Dictionary(WRITTEN_BASIS, names)
         used = {factor for _, term in wide.parse_equations(equations) for factor in term}
+        used.update(factor for text in also for factor in wide.parse(text))
         dictionary = [_smallest_basis([index for v, index in used if v == i]) for i in range(len(names))]
     bound = Dictionary(dictionary, names)
     for basis in bound.bases:

@@ -57,7 +57,7 @@ class RightHandSide:
 
 def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     """u as one row for each of `rows` states; a single row serves for all."""
-    names = field.dictionary.names[field.states :]
+    names = field.input_names
     if (u is None) != (not names):
         raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
     if u is None:
@@ -69,6 +69,15 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     if values.shape != (rows, len(names)):
         raise KoopnetError(f"u must have shape ({len(names)},) or ({rows}, {len(names)}), not {values.shape}")
     return values
+
+
+def held_inputs(field: Field, u: Any, times: int) -> np.ndarray:
+    """u as one row for each of so many times. The last may be absent, since nothing follows it."""
+    if u is not None:
+        u = finite_array(by_name(u, field.input_names, "u"), "u")
+        if u.ndim and len(u) == times - 1 and u.size > field.inputs:
+            u = np.concatenate([u, u[-1:]])
+    return input_rows(field, u, times)
 
 
 def _sizes(states: np.ndarray) -> np.ndarray:
@@ -85,11 +94,7 @@ def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> n
         longest = max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
         run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
         return run.states
-    if u is not None:
-        u = finite_array(by_name(u, rhs.field.dictionary.names[rhs.states :], "u"), "u")
-        if u.ndim and len(u) == len(times) - 1 and u.size > rhs.field.inputs:
-            u = np.concatenate([u, u[-1:]])
-    held = input_rows(rhs.field, u, len(times))
+    held = held_inputs(rhs.field, u, len(times))
     for last in [*(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]:
         run.advance(held[run.done - 1], int(last))
     return run.states

@@ -1,10 +1,11 @@
 """Equations as plain text, LaTeX and SymPy expressions. Names are never parsed, only quoted."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from koopnet.dictionary.functions import POLYNOMIALS, Function
+from koopnet.dictionary.functions import Function
+from koopnet.dictionary.notation import PLAIN, SYMBOLS, Notation
 from koopnet.dynamics.field import Field
 from koopnet.errors import require
 
@@ -24,29 +25,14 @@ _LATEX_SPECIALS = {
 }
 
 
-def signed_sum(weights: Sequence[float], labels: Sequence[str], number: Callable[[float], str], space: str) -> str:
-    """w₁ label₁ + w₂ label₂ …, where the constant's label is empty and a weight that prints as 1 is left out."""
-    text = ""
-    for weight, label in zip(weights, labels, strict=True):
-        size = number(abs(weight))
-        text += (" - " if weight < 0 else " + ") if text else ("-" if weight < 0 else "")
-        text += size if not label else label if size == "1" else f"{size}{space}{label}"
-    return text or "0"
-
-
-def plain(field: Field, digits: int) -> list[str]:
+def plain(field: Field) -> list[str]:
     """One line for each equation."""
-    labels = [field.dictionary.label(term) if term else "" for term in field.terms]
-    return [
-        f"{name}' = "
-        + signed_sum(
-            row[row != 0].tolist(),
-            [s for s, w in zip(labels, row, strict=True) if w],
-            f"{{:.{digits}g}}".format,
-            " ",
-        )
-        for name, row in zip(field.dictionary.names, field.weights, strict=False)
-    ]
+    return [f"{name}' = {side}" for name, side in right_sides(field, PLAIN).items()]
+
+
+def right_sides(field: Field, notation: Notation) -> dict[str, Any]:
+    """{name: its equation's right side}."""
+    return {name: notation.expression(field.dictionary, field.equation(i)) for i, name in enumerate(field.names)}
 
 
 def latex_name(name: str) -> str:
@@ -61,53 +47,64 @@ def _latex_text(text: str) -> str:
     return r"\text{" + "".join(_LATEX_SPECIALS.get(symbol, symbol) for symbol in text) + "}"
 
 
-def _latex_factor(function: Function, x: str) -> str:
-    if function.kind == "power":
-        return x if function.order == 1 else f"{x}^{{{function.order}}}"
-    if function.kind in ("sin", "cos"):
-        return rf"\{function.kind}({'' if function.order == 1 else function.order}{x})"
-    if function.kind == "user":
-        return f"{_latex_text(function.name)}({x})"
-    symbol = POLYNOMIALS[function.kind][1] if function.is_polynomial else "gauss"
-    return rf"\mathrm{{{symbol}}}_{{{function.order}}}({x})"
+class Latex(Notation):
+    times = space = r"\,"
+
+    def variable(self, name: str) -> str:
+        return latex_name(name)
+
+    def power(self, name: str, order: int) -> str:
+        return latex_name(name) + (f"^{{{order}}}" if order > 1 else "")
+
+    def wave(self, kind: str, order: int, name: str) -> str:
+        return rf"\{kind}({'' if order == 1 else order}{latex_name(name)})"
+
+    def call(self, function: str, name: str) -> str:
+        return super().call(_latex_text(function), name)
+
+    def member(self, function: Function, name: str) -> str:
+        return rf"\mathrm{{{SYMBOLS[function.kind]}}}_{{{function.order}}}({latex_name(name)})"
+
+    def scientific(self, mantissa: str, exponent: str) -> str:
+        return rf"{mantissa} \times 10^{{{int(exponent)}}}"
 
 
 def latex(field: Field, digits: int) -> str:
     """An `aligned` environment, for use in math mode."""
-
-    def number(value: float) -> str:
-        mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
-        return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa
-
-    names, bases = [latex_name(name) for name in field.dictionary.names], field.dictionary.bases
-    labels = [r"\,".join(_latex_factor(bases[v].functions[i], names[v]) for v, i in term) for term in field.terms]
-    lines = [
-        rf"\frac{{d {name}}}{{dt}} &= "
-        + signed_sum(row[row != 0].tolist(), [s for s, w in zip(labels, row, strict=True) if w], number, r"\,")
-        for name, row in zip(names, field.weights, strict=False)
-    ]
+    sides = right_sides(field, Latex(digits))
+    lines = [rf"\frac{{d {latex_name(name)}}}{{dt}} &= {side}" for name, side in sides.items()]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
-def symbolic(field: Field) -> dict[str, Any]:
-    """{name: SymPy expression}. A user's function becomes an undefined function of its name."""
-    sympy = require("sympy", "sympy")
-    series = {"legendre": sympy.legendre, "chebyshev": sympy.chebyshevt, "hermite": sympy.hermite_prob}
+class Symbolic(Notation):
+    """SymPy expressions. A user's function becomes an undefined function of its name."""
 
-    def factor(function: Function, x: Any) -> Any:
-        if function.kind == "power":
-            return x**function.order
-        if function.is_polynomial:
-            return series[function.kind](function.order, x)
+    def __init__(self) -> None:
+        self.sympy = require("sympy", "sympy")
+
+    def variable(self, name: str) -> Any:
+        return self.sympy.Symbol(name)
+
+    def power(self, name: str, order: int) -> Any:
+        return self.variable(name) ** order
+
+    def wave(self, kind: str, order: int, name: str) -> Any:
+        return getattr(self.sympy, kind)(order * self.variable(name))
+
+    def call(self, function: str, name: str) -> Any:
+        return self.sympy.Function(function)(self.variable(name))
+
+    def member(self, function: Function, name: str) -> Any:
         if function.kind == "gauss":
-            return sympy.exp(-(((x - function.center) / function.width) ** 2) / 2)
-        if function.kind == "user":
-            return sympy.Function(function.name)(x)
-        return (sympy.sin if function.kind == "sin" else sympy.cos)(function.order * x)
+            return self.sympy.exp(-(((self.variable(name) - function.center) / function.width) ** 2) / 2)
+        family = {"legendre": "legendre", "chebyshev": "chebyshevt", "hermite": "hermite_prob"}[function.kind]
+        return getattr(self.sympy, family)(function.order, self.variable(name))
 
-    symbols, bases = [sympy.Symbol(name) for name in field.dictionary.names], field.dictionary.bases
-    terms = [sympy.Mul(*(factor(bases[v].functions[i], symbols[v]) for v, i in term)) for term in field.terms]
-    return {
-        name: sympy.Add(*(sympy.Float(float(w)) * term for w, term in zip(row, terms, strict=True) if w))
-        for name, row in zip(field.dictionary.names, field.weights, strict=False)
-    }
+    def product(self, factors: Sequence[Any], names: Sequence[str]) -> Any:
+        return self.sympy.Mul(*factors)
+
+    def number(self, size: float) -> Any:
+        return self.sympy.Float(size)
+
+    def sum(self, entries: Iterable[tuple[Any, float]]) -> Any:
+        return self.sympy.Add(*(self.number(weight) * term for term, weight in entries))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from koopnet.dictionary.notation import Notation
 from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
-from koopnet.dynamics.text import signed_sum
 from koopnet.identify.candidates import Entries, Pool
 from koopnet.identify.discover import Refined
 from koopnet.identify.selection import Survey
@@ -38,8 +38,8 @@ def _relation(
     rest = float(np.linalg.norm(values[:, -1] - values[:, :-1] @ weights))
     used = np.flatnonzero(np.abs(weights) > max(0.1 * rest, 1e-5))
     shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:SHOWN_TERMS]])
-    labels = [dictionary.label(others[k]) if others[k] else "" for k in shown]
-    text = signed_sum((weights * sizes[-1] / sizes[:-1])[shown].tolist(), labels, "{:.4g}".format, " ")
+    labels = [dictionary.label(others[k]) for k in shown]
+    text = Notation(4).sum(zip(labels, (weights * sizes[-1] / sizes[:-1])[shown].tolist(), strict=True))
     text += " + …" if len(shown) < len(used) else ""
     return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
 

@@ -31,7 +31,7 @@ def local_operator(basis: Basis, factor: Function, order: int) -> tuple[np.ndarr
         if function.is_polynomial and factor.is_polynomial:
             matrix[a] = _polynomial_row(basis, factor, function, order)
         elif function.is_polynomial and function.order == order and factor in basis.functions:
-            matrix[a, basis.functions.index(factor)] = function._series().deriv(order)(0.0)
+            matrix[a, basis.functions.index(factor)] = function.series().deriv(order)(0.0)
         elif function.kind in WAVES and factor.is_periodic:
             matrix[a] = _wave_row(basis, factor, function, order)
         elif "user" in (function.kind, factor.kind):
@@ -44,10 +44,10 @@ def local_operator(basis: Basis, factor: Function, order: int) -> tuple[np.ndarr
 
 def _polynomial_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray:
     members = [(b, f) for b, f in enumerate(basis.functions) if f.is_polynomial]
-    family = POLYNOMIALS[members[-1][1].kind][0]
+    family = POLYNOMIALS[members[-1][1].kind]
 
     def series(f: Function) -> np.polynomial.Polynomial:
-        return f._series() if isinstance(f._series(), family) else f._series().convert(kind=family)
+        return f.series() if isinstance(f.series(), family) else f.series().convert(kind=family)
 
     rest, row = np.zeros(len(members)), np.zeros(len(basis))
     product = (series(factor) * series(function).deriv(order)).coef[: len(members)]
@@ -83,7 +83,7 @@ def _derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
     if order < 2:
         return function.derivative(x) if order else function(x)
     if function.is_polynomial:
-        return function._series().deriv(2)(x)
+        return function.series().deriv(2)(x)
     if function.kind in WAVES:
         return -(function.order**2) * function(x)
     if function.kind == "gauss":

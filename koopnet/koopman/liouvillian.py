@@ -13,7 +13,7 @@ from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.functions import ONE, Function
 from koopnet.dictionary.product import Dictionary, DictionaryLike, checked_names
 from koopnet.dictionary.terms import Term
-from koopnet.dynamics.field import Field
+from koopnet.dynamics.field import Diffusion, Field
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.koopman.algebra import WAVES, local_operator
 from koopnet.train.chains import as_mpo
@@ -22,7 +22,6 @@ from koopnet.train.sums import Product, cover, operator_sum
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator
 
-Diffusion = Mapping[tuple[int, int, Term], float]
 # Sweeps of exchanges between neighbouring sites; nearly all the gain comes in the first two.
 MOST_SWEEPS = 4
 
@@ -117,10 +116,10 @@ def _check_family(basis: Basis, factor: Function, name: str) -> None:
         )
 
 
-def site_order(field: Field) -> list[str]:
+def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
     """The best of several orders of the graph of variables that share a summand, improved by exchanging neighbours."""
     names = field.dictionary.names
-    products = [product for product in _products(field, None) if len(product) > 1]
+    products = [product for product in _products(field, diffusion) if len(product) > 1]
     graph = nx.empty_graph(len(names))
     touching = defaultdict(list)
     for product in products:

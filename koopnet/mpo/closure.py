@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.api.model import Model
+from koopnet.api.records import result_of
 from koopnet.dictionary.bases import Basis, Monomials
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError, listing
@@ -40,7 +41,7 @@ def whole_rows(model: Model, dictionary: Dictionary) -> tuple[Cores, Dictionary]
 
 def exact_order(model: Model, dictionary: Dictionary) -> int | None:
     """The order in time up to which a step from a point keeps its means exact; None if that holds for all."""
-    field = model._field
+    field = result_of(model).field
     degrees = [_degree(basis) for basis in dictionary.bases if _degree(basis)]
     if not degrees or all(field.dictionary.degree(term) <= 1 for term in field.terms):
         return None

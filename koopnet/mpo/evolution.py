@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from koopnet.api.generator import Generator
 from koopnet.api.model import Model
+from koopnet.api.records import trains_of
 from koopnet.checks import finite_array
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError, listing, warn
@@ -151,7 +152,7 @@ def _times(t: ArrayLike) -> np.ndarray:
 def _trains(generator: Generator, dictionary: Dictionary) -> Trains:
     if dictionary != generator.dictionary:
         raise KoopnetError(f"the generator was estimated on {generator.dictionary}. Pass generator.dictionary.")
-    return generator._whole._trains
+    return trains_of(generator)
 
 
 def _real(operator: "MatrixProductOperator", dictionary: Dictionary) -> Cores:

@@ -12,7 +12,7 @@ from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.logarithm import Logarithm
 from koopnet.koopman.moments import Moments
@@ -50,29 +50,30 @@ class _Folder:
         return array
 
 
-def decode(header: Entry, fetch: Fetch, supply: Supply) -> tuple[Field, Evidence] | Estimate:
-    """A model's field and evidence, or a lone generator's estimate."""
+def decode(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
+    """A model's result, or a lone generator's estimate."""
     kind, generator = header["kind"], header["generator"]
     if kind.text() == "generator":
         return _estimate(generator, _Folder(fetch, "generator"), supply)
     if kind.text() != "model":
         raise kind.wrong('"model" or "generator"')
-    field, evidence = _model(header["model"], _Folder(fetch, "model"), supply)
+    result = _model(header["model"], _Folder(fetch, "model"), supply)
     if generator.is_null:
-        return field, replace(evidence, absence=header["model"]["no_generator"].text())
+        return replace(result, absence=header["model"]["no_generator"].text())
     estimate = _estimate(generator, _Folder(fetch, "generator"), supply)
-    if estimate.standard.dictionary.names != field.dictionary.names:
+    if estimate.standard.dictionary.names != result.field.dictionary.names:
         raise DamageError("the model and its generator have different variables")
-    return field, replace(evidence, estimate=estimate)
+    return replace(result, estimate=estimate)
 
 
-def _model(entry: Entry, arrays: _Folder, supply: Supply) -> tuple[Field, Evidence]:
+def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
     dictionary = _dictionary(entry["variables"], supply)
     shape = dictionary.shape
     states = len(shape) - entry["inputs"].whole(0, len(shape) - 1)
     terms = _terms(entry["terms"], shape)
     field = Field(dictionary, terms, arrays.finite("weights", states, len(terms)))
-    return field, Evidence(
+    return Result(
+        field,
         errors=arrays.unchecked("standard_errors", states, len(terms)) if entry["has_standard_errors"].flag() else None,
         noise=arrays.unchecked("noise", states) if entry["has_noise"].flag() else None,
         scale=arrays.positive("scale", states) if entry["has_scale"].flag() else None,

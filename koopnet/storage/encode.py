@@ -8,8 +8,7 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
-from koopnet.dynamics.field import Field
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 from koopnet.koopman.amuset import Estimate
 from koopnet.storage import own
 
@@ -17,16 +16,16 @@ Arrays = dict[str, np.ndarray]
 Header = dict[str, Any]
 
 
-def encode_model(field: Field, evidence: Evidence) -> tuple[Header, Arrays]:
-    estimate = evidence.estimate
+def encode_model(result: Result) -> tuple[Header, Arrays]:
+    field, estimate = result.field, result.estimate
     generator, arrays = (None, {}) if estimate is None else _estimate(estimate)
-    optional = {"standard_errors": evidence.errors, "noise": evidence.noise, "scale": evidence.scale}
+    optional = {"standard_errors": result.errors, "noise": result.noise, "scale": result.scale}
     own_arrays = {"weights": field.weights} | {name: array for name, array in optional.items() if array is not None}
     diffusion = None
-    if evidence.diffusion is not None:
+    if result.diffusion is not None:
         diffusion = [
             {"row": int(i), "column": int(j), "term": _term(term), "weight": float(weight)}
-            for (i, j, term), weight in evidence.diffusion.items()
+            for (i, j, term), weight in result.diffusion.items()
         ]
     model = {
         "variables": _dictionary(field.dictionary, None if estimate is None else estimate.standard),
@@ -34,8 +33,8 @@ def encode_model(field: Field, evidence: Evidence) -> tuple[Header, Arrays]:
         "terms": [_term(term) for term in field.terms],
         **{f"has_{name}": array is not None for name, array in optional.items()},
         "diffusion": diffusion,
-        "warnings": list(evidence.warnings),
-        "no_generator": evidence.absence if estimate is None else None,
+        "warnings": list(result.warnings),
+        "no_generator": result.absence if estimate is None else None,
     }
     return {"kind": "model", "model": model, "generator": generator}, _under("model", own_arrays) | arrays
 

@@ -2,11 +2,12 @@
 
 import json
 import os
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from koopnet.errors import KoopnetError
+from koopnet.identify.result import Result
+from koopnet.koopman.amuset import Estimate
 from koopnet.storage.archive import check_layout, header_bytes, write_archive
 from koopnet.storage.atomic import path_text, replacing
 from koopnet.storage.decode import decode
@@ -14,17 +15,13 @@ from koopnet.storage.encode import Arrays, Header, encode_generator, encode_mode
 from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import stand_in
 
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
+
+def save_model(result: Result, path: str | os.PathLike[str]) -> None:
+    _save(path_text(path), *encode_model(result))
 
 
-def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
-    _save(path_text(path), *encode_model(model._field, model._evidence))
-
-
-def save_generator(generator: "Generator", path: str | os.PathLike[str]) -> None:
-    _save(path_text(path), *encode_generator(generator._estimate))
+def save_generator(estimate: Estimate, path: str | os.PathLike[str]) -> None:
+    _save(path_text(path), *encode_generator(estimate))
 
 
 def _save(path: str, header: Header, arrays: Arrays) -> None:

@@ -1,1 +1,1 @@
-"""Drawings, plots and notebook views. Only `canvas` imports matplotlib when it is itself imported."""
+"""Pictures and notebook views of frozen records. `koopnet.plot` and the public classes call them."""

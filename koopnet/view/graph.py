@@ -4,17 +4,14 @@ import cmath
 import math
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from koopnet.view import style
-from koopnet.view.scene import NAME, Label, Line, Polygon, Role, Scene
-from koopnet.view.showing import show
-
-if TYPE_CHECKING:
-    from koopnet.api.model import Model
-    from koopnet.dynamics.field import Field
+from koopnet.drawing import style
+from koopnet.drawing.scene import NAME, Label, Line, Polygon, Role, Scene
+from koopnet.drawing.showing import show
+from koopnet.dynamics.field import Field
 
 STATE, INPUT = Role("variable", style.SKY), Role("input", style.YELLOW, "square")
 KINDS = {
@@ -29,7 +26,7 @@ PREFERRED = 200.0
 _SEGMENTS = 20
 
 
-def edge_kinds(field: "Field") -> dict[tuple[int, int], str]:
+def edge_kinds(field: Field) -> dict[tuple[int, int], str]:
     """{(driver, driven): a key of `KINDS`}. Only a linear term has a sign that holds everywhere."""
     kinds: dict[tuple[int, int], str] = {}
     for (driven, term), weight in field.entries().items():
@@ -41,7 +38,7 @@ def edge_kinds(field: "Field") -> dict[tuple[int, int], str]:
     return kinds
 
 
-def graph_scene(field: "Field") -> Scene:
+def graph_scene(field: Field) -> Scene:
     names, kinds = style.short_names(field.dictionary.names), edge_kinds(field)
     n, scene = len(names), Scene("Which variable drives which")
     pitch = min(max(2 * math.pi * PREFERRED / n, CROWDED), ROOMY)
@@ -103,5 +100,5 @@ def _names(names: Sequence[str], ways: Sequence[complex], distances: Sequence[fl
     return radial if any(touching) else level
 
 
-def draw_interactions(model: "Model", *, ax: Any = None) -> Any:
-    return show(graph_scene(model._field), ax)
+def draw_interactions(field: Field, *, ax: Any = None) -> Any:
+    return show(graph_scene(field), ax)

@@ -2,27 +2,23 @@
 
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from koopnet.dictionary.terms import Term
+from koopnet.drawing import style
+from koopnet.drawing.style import count_label, counted, number_text
+from koopnet.drawing.svg import svg
+from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
+from koopnet.identify.result import Result
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
-from koopnet.view import mathml, style
 from koopnet.view.diagrams import network_scene
 from koopnet.view.graph import edge_kinds, graph_scene
-from koopnet.view.style import count_label, counted, number_text
-from koopnet.view.svg import svg
+from koopnet.view.mathml import MathML
 from koopnet.view.terms import low_terms, weights_and_shares
 
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
-    from koopnet.dynamics.field import Field
-
-DIGITS = 5
 # Equations in view; the rest are folded, and beyond the second number left out to keep notebooks small.
 OPEN_EQUATIONS, MOST_EQUATIONS = 10, 100
 # Terms in one equation of a model, and of a generator, whose rows are dense.
@@ -82,42 +78,39 @@ def _equations(sides: Sequence[tuple[str, str]], total: int) -> str:
     return _aligned(sides[:OPEN_EQUATIONS]) + rest
 
 
-def _sum(field: "Field", spelled: Sequence[str], entries: Sequence[tuple[Term, float]]) -> str:
-    return mathml.signed_sum(field.dictionary, spelled, entries[:MOST_TERMS], DIGITS, more=len(entries) > MOST_TERMS)
+def _sum(notation: MathML, field: Field, entries: Sequence[tuple[Term, float]]) -> str:
+    return notation.expression(field.dictionary, entries[:MOST_TERMS]) + notation.dots * (len(entries) > MOST_TERMS)
 
 
-def model_html(model: "Model") -> str:
+def model_html(result: Result) -> str:
     """Sizes, warnings, the equations beside their graph, and the generator's network."""
-    field, evidence = model._field, model._evidence
-    spelled = mathml.symbols(field.dictionary.names)
+    field = result.field
+    names, notation = field.names, MathML(field.dictionary.names)
     facts = [counted(field.states, "variable"), counted(int(np.count_nonzero(field.weights)), "term")]
     if field.inputs:
-        facts.append(f"driven by {listing(model.input_names)}")
+        facts.append(f"driven by {listing(field.input_names)}")
     sides = [
-        (
-            mathml.derivative(name, symbol),
-            _sum(field, spelled, [(field.terms[k], float(row[k])) for k in row.nonzero()[0]]),
-        )
-        for name, symbol, row in zip(model.names[:MOST_EQUATIONS], spelled, field.weights, strict=False)
+        (notation.derivative(name), _sum(notation, field, field.equation(i)))
+        for i, name in enumerate(names[:MOST_EQUATIONS])
     ]
     equations = _equations(sides, field.states)
-    if evidence.diffusion is not None:
+    if result.diffusion is not None:
         entries: dict[tuple[int, int], list[tuple[Term, float]]] = {}
-        for (i, j, term), weight in evidence.diffusion.items():
+        for (i, j, term), weight in result.diffusion.items():
             entries.setdefault((i, j), []).append((term, float(weight)))
         sides = [
-            (mathml.covariance(spelled[i], spelled[j]), _sum(field, spelled, entries[i, j]))
+            (notation.covariance(names[i], names[j]), _sum(notation, field, entries[i, j]))
             for i, j in sorted(entries)[:MOST_EQUATIONS]
         ]
         equations += _remark("That is the drift F of dx = F dt + σ dW. The diffusion:") + _equations(
             sides, len(entries)
         )
-    if evidence.noise is not None and evidence.noise.any():
-        levels = (f"{name}: {number_text(level, 2)}" for name, level in zip(model.names, evidence.noise, strict=True))
+    if result.noise is not None and result.noise.any():
+        levels = (f"{name}: {number_text(level, 2)}" for name, level in zip(names, result.noise, strict=True))
         equations += _remark(f"Measurement noise in {listing(levels, 3)}")
-    parts = [_heading("Model", facts), _warnings(evidence.warnings), _beside(equations, _graph(field))]
-    if (estimate := evidence.estimate) is None:
-        parts.append(_remark(f"No generator: {evidence.absence}"))
+    parts = [_heading("Model", facts), _warnings(result.warnings), _beside(equations, _graph(field))]
+    if (estimate := result.estimate) is None:
+        parts.append(_remark(f"No generator: {result.absence}"))
     else:
         doubts = [counted(len(estimate.warnings), "warning")] if estimate.warnings else []
         content = _warnings(estimate.warnings) + svg(network_scene(estimate))
@@ -125,7 +118,7 @@ def model_html(model: "Model") -> str:
     return _ROOT + "".join(parts) + "</div>"
 
 
-def _graph(field: "Field") -> str:
+def _graph(field: Field) -> str:
     nodes = len(field.dictionary.names)
     if nodes > MOST_NODES or len(edge_kinds(field)) > MOST_EDGES:
         return _remark("The interaction graph is too large for a cell; draw() shows it.")
@@ -142,9 +135,8 @@ def _facts(estimate: Estimate) -> list[str]:
     ]
 
 
-def generator_html(generator: "Generator") -> str:
+def generator_html(estimate: Estimate) -> str:
     """Sizes, warnings, the network, and the leading terms and modes."""
-    estimate = generator._estimate
     kept = [f"all terms up to degree {estimate.keep_degree} kept"] if estimate.keep_degree else []
     parts = [
         _heading("Generator", _facts(estimate) + kept),
@@ -163,12 +155,12 @@ def _leading_terms(estimate: Estimate) -> str:
         doubts = queries.row_vectors(estimate, rows)[1]
     except KoopnetError as error:
         return _remark(f"No equations: {error}")
-    spelled, sides = mathml.symbols(dictionary.names), []
-    for name, symbol, row, share in zip(dictionary.names, spelled, weights, shares, strict=False):
+    notation, sides = MathML(dictionary.names), []
+    for name, row, share in zip(dictionary.names, weights, shares, strict=False):
         leading = sorted(k for k in np.argsort(-share)[:LEADING_TERMS] if share[k] >= SMALLEST_SHARE)
         entries = [(terms[k], float(row[k])) for k in leading]
-        right = mathml.signed_sum(dictionary, spelled, entries, DIGITS, more=0 < len(entries) < dictionary.size)
-        sides.append((mathml.derivative(name, symbol), right))
+        right = notation.expression(dictionary, entries) + notation.dots * (0 < len(entries) < dictionary.size)
+        sides.append((notation.derivative(name), right))
     remark = _remark(f"The leading terms, of {len(terms):,} looked at; terms() searches all.")
     return _warnings(doubts) + _equations(sides, len(rows)) + remark
 

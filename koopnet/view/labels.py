@@ -1,24 +1,26 @@
 """Terms as pictures spell them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from koopnet.dictionary.terms import Term
-from koopnet.view.style import shortened, superscript
-
-if TYPE_CHECKING:
-    from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.notation import Notation
+from koopnet.drawing.style import LONGEST_LABEL, short_names, shortened, superscript
 
 
-def factor_text(dictionary: "Dictionary", variable: int, index: int, names: Sequence[str]) -> str:
-    """One factor, on the shortened `names`."""
-    function, name = dictionary.bases[variable].functions[index], names[variable]
-    if function.kind == "power" and function.order > 1:
-        return (name if name.replace("_", "").isalnum() else f"({name})") + superscript(function.order)
-    if function.kind == "user":
-        return f"{shortened(function.name)}({name})"
-    return function.label(name)
+class Labels(Notation):
+    """Short Unicode, such as x²·sin(y), with names of at most `longest` characters."""
 
+    times = "·"
 
-def term_text(dictionary: "Dictionary", term: Term, names: Sequence[str]) -> str:
-    return "·".join(factor_text(dictionary, variable, index, names) for variable, index in term) or "1"
+    def __init__(self, names: Sequence[str], longest: int = LONGEST_LABEL) -> None:
+        super().__init__()
+        self.short = dict(zip(names, short_names(names, longest), strict=True))
+
+    def variable(self, name: str) -> str:
+        return self.short[name]
+
+    def power(self, name: str, order: int) -> str:
+        x = self.short[name]
+        return x if order == 1 else (x if x.replace("_", "").isalnum() else f"({x})") + superscript(order)
+
+    def call(self, function: str, name: str) -> str:
+        return super().call(shortened(function), name)

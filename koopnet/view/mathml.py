@@ -5,11 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 from html import escape
 
-from koopnet.dictionary.functions import POLYNOMIALS, Function
-from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.functions import Function
+from koopnet.dictionary.notation import SYMBOLS, Notation
+from koopnet.drawing.style import printable
 from koopnet.dynamics.text import GREEK
-from koopnet.view.style import printable
 
 # A product whose names have more characters than this may break over lines.
 _LONGEST_UNBROKEN = 30
@@ -43,73 +42,70 @@ def symbols(names: Sequence[str]) -> list[str]:
     return [s if spelled.count(s) == 1 else _text(name) for name, s in zip(names, spelled, strict=True)]
 
 
-def _grouped(name: str, symbol: str) -> str:
-    """A name as one operand: in brackets if it holds spaces or signs."""
-    return symbol if re.fullmatch(r"\w+", name) else f"<mrow>{_OPEN}{symbol}{_CLOSE}</mrow>"
-
-
-def _factor(function: Function, name: str, symbol: str) -> str:
-    order = f"<mn>{function.order}</mn>"
-    if function.kind == "power" and function.order > 1 and symbol.startswith("<msub>"):
-        return f"<msubsup>{symbol.removeprefix('<msub>').removesuffix('</msub>')}{order}</msubsup>"
-    if function.kind == "power":
-        return _grouped(name, symbol) if function.order == 1 else f"<msup>{_grouped(name, symbol)}{order}</msup>"
-    if function.kind in ("sin", "cos"):
-        head = f"<mi>{function.kind}</mi>"
-        symbol = symbol if function.order == 1 else order + _THIN + _grouped(name, symbol)
-    elif function.kind == "user":
-        head = _text(function.name)
-    else:
-        head = f"<msub>{_text(POLYNOMIALS[function.kind][1] if function.is_polynomial else 'gauss')}{order}</msub>"
-    return head + _OPEN + symbol + _CLOSE
-
-
-def _number(size: float, digits: int) -> str:
-    mantissa, _, exponent = f"{size:.{digits}g}".partition("e")
-    if not exponent:
-        return f"<mn>{mantissa}</mn>"
-    power = str(int(exponent)).replace("-", "−")
-    return f"<mn>{mantissa}</mn><mo>×</mo><msup><mn>10</mn><mn>{power}</mn></msup>"
-
-
 def _math(content: str) -> str:
     return f"{_MATH}{content}</math>"
 
 
-def derivative(name: str, symbol: str) -> str:
-    """The left side of an equation, with its equals sign."""
-    top = (_THIN if symbol.startswith("<mtext") else "") + _grouped(name, symbol)
-    d = '<mi mathvariant="normal">d</mi>'
-    return _math(f'<mfrac><mrow>{d}{top}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac><mo form="infix">=</mo>')
+class MathML(Notation):
+    """One <math> for each summand, since browsers break lines only between them."""
 
+    space = _THIN
+    # Ends a sum of which only some terms are shown.
+    dots = "<wbr>" + _math('<mo form="infix">+</mo><mo>⋯</mo>')
 
-def covariance(first: str, second: str) -> str:
-    """The left side for one entry of a diffusion matrix, given two symbols."""
-    product = "<mi>σ</mi><msup><mi>σ</mi><mtext>T</mtext></msup>"
-    index = f"<mrow>{first}<mo>,</mo>{_THIN}{second}</mrow>"
-    return _math(f'<msub><mrow>{_OPEN}{product}{_CLOSE}</mrow>{index}</msub><mo form="infix">=</mo>')
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.symbols = dict(zip(names, symbols(names), strict=True))
 
+    def _operand(self, name: str) -> str:
+        """A name as one operand: in brackets if it holds spaces or signs."""
+        symbol = self.symbols[name]
+        return symbol if re.fullmatch(r"\w+", name) else f"<mrow>{_OPEN}{symbol}{_CLOSE}</mrow>"
 
-def signed_sum(
-    dictionary: Dictionary,
-    spelled: Sequence[str],
-    entries: Sequence[tuple[Term, float]],
-    digits: int,
-    *,
-    more: bool = False,
-) -> str:
-    """One <math> for each term, since browsers break lines only between them. `more` adds dots."""
-    parts: list[str] = []
-    for term, weight in entries:
-        factors = [_factor(dictionary.bases[v].functions[i], dictionary.names[v], spelled[v]) for v, i in term]
-        size = _number(abs(weight), digits)
-        sign = "−" if weight < 0 else "+"
-        lead = f'<mo form="infix">{sign}</mo>' if parts else "<mo>−</mo>" * (weight < 0)
-        times = '<mo lspace="0.15em" rspace="0.15em">·</mo>' if any("<mtext>" in spelled[v] for v, _ in term) else _THIN
-        if sum(len(dictionary.names[v]) for v, _ in term) > _LONGEST_UNBROKEN:
-            times += f"</math><wbr>{_MATH}"
-        product = times.join(factors)
-        parts.append(_math(lead + (size if not term else product if size == "<mn>1</mn>" else size + _THIN + product)))
-    if more:
-        parts.append(_math('<mo form="infix">+</mo><mo>⋯</mo>'))
-    return "<wbr>".join(parts) or _math("<mn>0</mn>")
+    def power(self, name: str, order: int) -> str:
+        if order == 1:
+            return self._operand(name)
+        if (symbol := self.symbols[name]).startswith("<msub>"):
+            return f"<msubsup>{symbol.removeprefix('<msub>').removesuffix('</msub>')}<mn>{order}</mn></msubsup>"
+        return f"<msup>{self._operand(name)}<mn>{order}</mn></msup>"
+
+    def wave(self, kind: str, order: int, name: str) -> str:
+        argument = self.symbols[name] if order == 1 else f"<mn>{order}</mn>{_THIN}{self._operand(name)}"
+        return f"<mi>{kind}</mi>{_OPEN}{argument}{_CLOSE}"
+
+    def call(self, function: str, name: str) -> str:
+        return _text(function) + _OPEN + self.symbols[name] + _CLOSE
+
+    def member(self, function: Function, name: str) -> str:
+        head = f"<msub>{_text(SYMBOLS[function.kind])}<mn>{function.order}</mn></msub>"
+        return head + _OPEN + self.symbols[name] + _CLOSE
+
+    def product(self, factors: Sequence[str], names: Sequence[str]) -> str:
+        words = any("<mtext>" in self.symbols[name] for name in names)
+        times = '<mo lspace="0.15em" rspace="0.15em">·</mo>' if words else _THIN
+        return (times + f"</math><wbr>{_MATH}" * (sum(map(len, names)) > _LONGEST_UNBROKEN)).join(factors)
+
+    def number(self, size: float) -> str:
+        return f"<mn>{text}</mn>" if "<" not in (text := super().number(size)) else text
+
+    def scientific(self, mantissa: str, exponent: str) -> str:
+        power = str(int(exponent)).replace("-", "−")
+        return f"<mn>{mantissa}</mn><mo>×</mo><msup><mn>10</mn><mn>{power}</mn></msup>"
+
+    def summand(self, body: str, *, negative: bool, first: bool) -> str:
+        return _math(("<mo>−</mo>" * negative if first else f'<mo form="infix">{"−" if negative else "+"}</mo>') + body)
+
+    def join(self, summands: Sequence[str]) -> str:
+        return "<wbr>".join(summands)
+
+    def derivative(self, name: str) -> str:
+        """The left side of an equation, with its equals sign."""
+        top = (_THIN if self.symbols[name].startswith("<mtext") else "") + self._operand(name)
+        d = '<mi mathvariant="normal">d</mi>'
+        return _math(f'<mfrac><mrow>{d}{top}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac><mo form="infix">=</mo>')
+
+    def covariance(self, first: str, second: str) -> str:
+        """The left side for one entry of a diffusion matrix."""
+        product = "<mi>σ</mi><msup><mi>σ</mi><mtext>T</mtext></msup>"
+        index = f"<mrow>{self.symbols[first]}<mo>,</mo>{_THIN}{self.symbols[second]}</mrow>"
+        return _math(f'<msub><mrow>{_OPEN}{product}{_CLOSE}</mrow>{index}</msub><mo form="infix">=</mo>')

@@ -1,26 +1,27 @@
 """`draw` for the parts of a generator."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from koopnet.drawing.chain import dictionary_scene, drawing_width
+from koopnet.drawing.scene import Scene
+from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman import queries
+from koopnet.koopman.amuset import Estimate
+from koopnet.train import amplitude
 from koopnet.view import diagrams
-from koopnet.view.dictionary import drawing_width
 from koopnet.view.order import order_scene
-from koopnet.view.scene import Scene
-from koopnet.view.showing import show
 from koopnet.view.terms import low_terms, weights_and_shares
-
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
 
 PARTS = ("network", "dictionary", "data", "xi", "xi_pinv", "reduced", "query", "path")
 
 
 def draw_generator(
-    generator: "Generator",
+    estimate: Estimate,
+    whole: Callable[[], Estimate],
     part: str = "network",
     *,
     row: str | None = None,
@@ -28,17 +29,18 @@ def draw_generator(
     optimize: Any = None,
     ax: Any = None,
 ) -> Any:
+    """`whole` gives the estimate with every mode, which only a query beyond the rows of the state needs."""
     if not isinstance(part, str) or part not in PARTS:
         raise KoopnetError(f"there is no part {part!r} to draw. The parts are {', '.join(map(repr, PARTS))}.")
     for keyword, value, home in (("row", row, "query"), ("term", term, "query"), ("optimize", optimize, "path")):
         if value is not None and part != home:
             raise KoopnetError(f"{keyword}= belongs to draw({home!r}), not to draw({part!r})")
-    estimate, width = generator._estimate, drawing_width(ax)
+    dictionary, bonds, width = estimate.standard.dictionary, estimate.frame.bonds, drawing_width(ax)
     match part:
         case "network":
             scene = diagrams.network_scene(estimate, width)
         case "dictionary":
-            scene = diagrams.dictionary_scene(generator.dictionary, width)
+            scene = dictionary_scene(dictionary.names, dictionary.shape, list(map(str, dictionary.bases)), width)
         case "data":
             scene = diagrams.data_scene(estimate, width)
         case "xi" | "xi_pinv":
@@ -46,21 +48,21 @@ def draw_generator(
         case "reduced":
             scene = diagrams.reduced_scene(estimate, width)
         case "query":
-            scene = _query(generator, row, term, width)
+            scene = _query(estimate, whole, row, term, width)
         case _:
-            info = generator.contraction_info(optimize=optimize)
-            scene = order_scene(generator.names, generator.bond_sizes, info, width)
+            info = amplitude.plan([*bonds, *bonds[::-1]], optimize).info
+            scene = order_scene(dictionary.names, bonds, info, width)
     return show(scene, ax)
 
 
-def _query(generator: "Generator", row: str | None, term: str | None, width: float) -> Scene:
+def _query(estimate: Estimate, whole: Callable[[], Estimate], row: str | None, term: str | None, width: float) -> Scene:
     """By default the first variable's row, and the term that adds most to it."""
-    estimate, dictionary = generator._estimate, generator.dictionary
+    dictionary = estimate.standard.dictionary
     observable = (dictionary.state_term(0) or ((0, 1),)) if row is None else dictionary.parse(row)
     warn(*queries.row_vectors(estimate, [observable])[1])
     terms = low_terms(estimate)[1:] if term is None else [dictionary.parse(term)]
     if not queries.solved(estimate, [observable]):
-        estimate = generator._whole._estimate
+        estimate = whole()
     weights, shares = weights_and_shares(estimate, [observable], terms)
     best = int(np.argmax(shares[0]))
     return diagrams.query_scene(estimate, observable, terms[best], float(weights[0, best]), width)

@@ -6,10 +6,11 @@ from typing import Any
 
 from opt_einsum.helpers import flop_count
 
-from koopnet.view import style
-from koopnet.view.diagrams import CENTER, LOWER, PAGE, UPPER, stroke
-from koopnet.view.scene import LINE, NAME, SMALL, Disc, Label, Line, Polygon, Scene
-from koopnet.view.style import count_label, counted, text_width
+from koopnet.drawing import style
+from koopnet.drawing.chain import PAGE, stroke
+from koopnet.drawing.scene import LINE, NAME, SMALL, Disc, Label, Line, Polygon, Scene
+from koopnet.drawing.style import count_label, counted, text_width
+from koopnet.view.diagrams import CENTER, LOWER, UPPER
 
 # In points: the tallest tree, the longest bar, and the bars with their figures.
 TALLEST, BAR, COSTS = 240.0, 70.0, 150.0

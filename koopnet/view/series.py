@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from koopnet.checks import finite_number, whole_number
-from koopnet.data.runs import normalize
-from koopnet.errors import BlowUpError, KoopnetError, listing
+from koopnet.data.runs import in_order, normalize
+from koopnet.drawing import style
+from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, room
+from koopnet.dynamics.field import Field, wrapped
+from koopnet.dynamics.simulate import RightHandSide, simulate
+from koopnet.errors import BlowUpError, KoopnetError
+from koopnet.identify.result import Result
 from koopnet.readers.table import Table
-from koopnet.view import style
-from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, room
-
-if TYPE_CHECKING:
-    from koopnet.api.model import Model
 
 # A plot cannot resolve more rows than this, and simulating them all could take minutes.
 MOST_ROWS = 10_000
@@ -41,47 +41,34 @@ class Record:
     excerpt: list[str]  # how this is less than all the data
 
 
-def record(model: "Model", x: Any, t: Any, u: Any, run: int) -> Record:
-    runs = normalize(x, t, u=u, missing=True)
+def record(field: Field, x: Any, t: Any, u: Any, run: int) -> Record:
+    runs = in_order(normalize(x, t, u=u, missing=True), field.names, field.input_names)
     if whole_number(run, "run") >= len(runs.runs):
         raise KoopnetError(f"run is {run}, but the runs are numbered from 0 to {len(runs.runs) - 1}")
     chosen, rows = runs.runs[run], slice(MOST_ROWS)
-    states = np.asarray(chosen.x[rows])[:, _order(runs.names, model.names, "x", "variables")]
-    inputs = np.asarray(chosen.u[rows])[:, _order(runs.input_names, model.input_names, "u", "inputs")]
+    states, inputs = np.asarray(chosen.x[rows]), np.asarray(chosen.u[rows])
     times = chosen.t * np.arange(len(states)) if isinstance(chosen.t, float) else chosen.t[rows]
     excerpt = [f"1 of {len(runs.runs)} runs"] if len(runs.runs) > 1 else []
     excerpt += [f"first {MOST_ROWS:,} of {len(chosen.x):,} rows"] if len(chosen.x) > MOST_ROWS else []
     return Record(times, np.hstack([states, inputs], dtype=float), excerpt)
 
 
-def _order(given: tuple[str, ...], wanted: tuple[str, ...], stem: str, what: str) -> list[int]:
-    """Named columns are matched by name, and unnamed ones by position."""
-    unnamed = given == tuple(f"{stem}{i + 1}" for i in range(len(given)))
-    if set(given) >= set(wanted) and (len(given) == len(wanted) or not unnamed):
-        return [given.index(name) for name in wanted]
-    if not unnamed or len(given) != len(wanted):
-        raise KoopnetError(
-            f"the model's {what} are {listing(wanted) or 'none'}; the data's are {listing(given) or 'none'}"
-        )
-    return list(range(len(given)))
-
-
-def _filled(model: "Model", data: Record) -> np.ndarray:
+def _filled(field: Field, data: Record) -> np.ndarray:
     """The values without gaps: states interpolated, and inputs held."""
     filled = data.values.copy()
-    for k, (name, column) in enumerate(zip(model.dictionary.names, filled.T, strict=True)):
+    for k, (name, column) in enumerate(zip(field.dictionary.names, filled.T, strict=True)):
         if not len(known := np.flatnonzero(np.isfinite(column))):
             raise KoopnetError(f"{name} has no value in this run, so a simulation cannot start. Choose another run=.")
-        if k < len(model.names):
+        if k < len(field.names):
             column[:] = np.interp(data.times, data.times[known], column[known])
         else:
             column[:] = column[known[np.maximum(np.searchsorted(known, np.arange(len(column)), "right") - 1, 0)]]
     return filled
 
 
-def simulated(model: "Model", data: Record, restart: float | None) -> tuple[np.ndarray, np.ndarray, list[float]]:
+def simulated(field: Field, data: Record, restart: float | None) -> tuple[np.ndarray, np.ndarray, list[float]]:
     """Times, states with a row of NaN after each stretch, and the times of any blow-ups."""
-    d, times, filled = len(model.names), data.times, _filled(model, data)
+    d, times, filled = len(field.names), data.times, _filled(field, data)
     starts = np.flatnonzero(np.isfinite(data.values[:-1, :d]).all(axis=1))
     starts = starts if len(starts) else np.arange(len(times) - 1)
     if restart is None:
@@ -92,12 +79,13 @@ def simulated(model: "Model", data: Record, restart: float | None) -> tuple[np.n
     if len(starts) > MOST_RESTARTS:
         raise KoopnetError(f"restart={restart:g} makes {len(starts):,} stretches, and the limit is {MOST_RESTARTS:,}")
     parts, clocks, curves, failures = -(-SMOOTH // len(times)), [], [], []
+    rhs = RightHandSide(field)
     for first, last in pairwise([*starts.tolist(), len(times) - 1]):
         rows = first + np.arange((last - first) * parts + 1) / parts
         clock, kept = np.unique(np.interp(rows, np.arange(len(times)), times), return_index=True)
-        inputs = filled[rows[kept].astype(int), d:] if model.input_names else None
+        inputs = filled[rows[kept].astype(int), d:] if field.input_names else None
         try:
-            states = model.simulate(filled[first, :d], clock, u=inputs)
+            states = simulate(rhs, filled[first, :d], clock, inputs)
         except BlowUpError as error:
             states = error.states
             failures.append(error.time)
@@ -106,16 +94,13 @@ def simulated(model: "Model", data: Record, restart: float | None) -> tuple[np.n
     return np.concatenate(clocks), np.vstack(curves), failures
 
 
-def _wrapped_like(model: "Model", variable: int, measured: np.ndarray, curve: np.ndarray) -> np.ndarray:
+def _wrapped_like(field: Field, variable: int, measured: np.ndarray, curve: np.ndarray) -> np.ndarray:
     """The curve, wrapped as the data are if the variable is an angle that comes wrapped."""
-    known, functions = measured[np.isfinite(measured)], model.dictionary.bases[variable].functions
-    used = [functions[index] for term in model._field.terms for v, index in term if v == variable]
-    angle = any(f.kind == "sin" for f in functions) and all(f.is_periodic for f in used)
-    if not angle or np.ptp(known) > 2.2 * np.pi or not (np.abs(np.diff(known)) > np.pi).any():
+    known = measured[np.isfinite(measured)]
+    if variable not in field.angles() or np.ptp(known) > 2.2 * np.pi or not (np.abs(np.diff(known)) > np.pi).any():
         return curve
-    low = (known.min() + known.max()) / 2 - np.pi
-    wrapped = (curve - low) % (2 * np.pi) + low
-    return np.where(np.abs(np.diff(wrapped, append=np.nan)) > np.pi, np.nan, wrapped)
+    curve = wrapped(curve, (known.min() + known.max()) / 2)
+    return np.where(np.abs(np.diff(curve, append=np.nan)) > np.pi, np.nan, curve)
 
 
 def _range(measured: np.ndarray, curve: np.ndarray) -> tuple[float, float]:
@@ -135,7 +120,7 @@ def _round_values(low: float, high: float) -> list[tuple[float, str]]:
 
 
 def simulation(
-    model: "Model",
+    result: Result,
     x: Any,
     t: Any = None,
     *,
@@ -145,19 +130,10 @@ def simulation(
     restart: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """One run of data, and the model simulated from its first complete row. Each variable has a lane and a scale.
-
-    Args:
-        model: the equations. A random process follows its drift.
-        x, t, u: the data, in any form that `fit` takes.
-        run: which run to show.
-        variables: the states and inputs to show; by default the first that fit.
-        restart: start again from the data after each such time, as a chaotic system needs.
-    """
-    if not hasattr(model, "_evidence"):
-        raise KoopnetError(f"this simulates a Model, as from koopnet.fit, not {type(model).__name__}")
-    data, dictionary, d = record(model, x, t, u, run), model.dictionary, len(model.names)
-    random, total = model._evidence.diffusion is not None, len(dictionary.names)
+    """The picture of `plot.simulation`."""
+    field = result.field
+    data, dictionary, d = record(field, x, t, u, run), field.dictionary, len(field.names)
+    random, total = result.diffusion is not None, len(dictionary.names)
     if restart is not None and not finite_number(restart, "restart", 0.0):
         raise KoopnetError("restart must be a positive time")
     if restart is None and random:
@@ -166,7 +142,7 @@ def simulation(
         shown = list(range(min(total, MOST_LANES if ax is None else max(int(room(ax)[1] / LEAST_LANE), 1))))
     elif not (shown := [dictionary.variable(v) for v in ([variables] if isinstance(variables, str) else variables)]):
         raise KoopnetError("variables is empty. Name at least one, or leave it out.")
-    clock, states, failures = simulated(model, data, restart)
+    clock, states, failures = simulated(field, data, restart)
     units, lanes = x.units if isinstance(x, Table) else {}, len(shown)
     names = [
         f"{label} [{style.shortened(units[name], 12)}]" if name in units else label
@@ -181,7 +157,7 @@ def simulation(
     labels = {"data": "data", "curve": what, "input": "input"}  # each goes to the first line of its kind
     for lane, variable in enumerate(shown):
         measured = data.values[:, variable]
-        curve = _wrapped_like(model, variable, measured, states[:, variable]) if variable < d else measured
+        curve = _wrapped_like(field, variable, measured, states[:, variable]) if variable < d else measured
         low, high = _range(measured, curve)
         # A lone variable is drawn in its own units.
         gain, middle, level = (1.0, 0.0, 0) if lanes == 1 else (FILL / (high - low), (low + high) / 2, -lane)

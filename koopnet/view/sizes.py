@@ -3,21 +3,14 @@
 import operator
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError, require
-from koopnet.view import style
-from koopnet.view.axes import axes_for, color_bar, finished, generator_of, name_ticks
-
-if TYPE_CHECKING:
-    from quimb.tensor import MatrixProductOperator, MatrixProductState
-
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
-
-    Train: TypeAlias = Generator | Model | MatrixProductState | MatrixProductOperator
+from koopnet.drawing import style
+from koopnet.drawing.axes import axes_for, color_bar, finished, name_ticks
+from koopnet.errors import require
+from koopnet.koopman.amuset import Estimate
 
 # Singular values below this share of the largest are rounding, and are drawn at it.
 FLOOR = 1e-17
@@ -25,33 +18,15 @@ FLOOR = 1e-17
 FEW = 16
 
 
-def _is_quimb(source: Any) -> bool:
-    if hasattr(source, "_estimate") or hasattr(source, "_evidence"):
-        return False
-    if not hasattr(source, "singular_values") or not hasattr(source, "L"):
-        raise KoopnetError(f"this plots a Generator, a fitted Model, an MPS or an MPO, not {type(source).__name__}")
-    if source.L < 2 or source.cyclic:
-        raise KoopnetError("this plots the bonds of an open chain of at least two sites")
-    return True
-
-
-def bonds(source: "Train", *, ax: Any = None) -> Any:
-    """The size of the bond after each site of a generator, an MPS or an MPO.
-
-    A generator's are split into the terms kept exactly and the columns filled from data.
-    """
-    train: Any = source
-    if _is_quimb(train):
+def bonds(train: Any, *, ax: Any = None) -> Any:
+    """The picture of `plot.bonds`, for an `Estimate` or a quimb chain."""
+    if not isinstance(train, Estimate):
         sizes, ax = np.array(train.bond_sizes()), axes_for(ax, height=3.0)
         names, places = [str(site) for site in range(len(sizes))], np.arange(len(sizes))
         ax.bar(places, sizes, color=style.BLUE)
     else:
-        generator = generator_of(source)
-        frame, sizes, names = (
-            generator._estimate.frame,
-            np.array(generator.bond_sizes),
-            style.short_names(generator.names),
-        )
+        frame, names = train.frame, style.short_names(train.standard.dictionary.names)
+        sizes = np.array(frame.bonds)
         ax = axes_for(ax, height=3.0 + 0.05 * max(map(len, names)))
         filled, places = np.array([fill.shape[1] for fill in frame.fills]), np.arange(len(sizes))
         if (sizes > filled).any():
@@ -67,28 +42,22 @@ def bonds(source: "Train", *, ax: Any = None) -> Any:
     return finished(ax, "bond after site", "bond size")
 
 
-def singular_values(source: "Train", *, ax: Any = None) -> Any:
-    """Singular values, each set relative to its largest.
-
-    For an MPS or an MPO, those at each bond. For a generator, those of the data on the frame, whose fall is
-    the condition of the fit; and at each site that was filled from data, those that were kept and dropped.
-    """
-    train: Any = source
-    if _is_quimb(train):
+def singular_values(train: Any, *, ax: Any = None) -> Any:
+    """The picture of `plot.singular_values`, for an `Estimate` or a quimb chain."""
+    if not isinstance(train, Estimate):
         train = train.copy()  # quimb canonicalises in place
         spectra = [np.asarray(train.singular_values(site)) for site in range(1, train.L)]
         ax = axes_for(ax)
         _by_site(ax, spectra, [len(values) for values in spectra], [str(site) for site in range(train.L - 1)])
     else:
-        generator = generator_of(source)
-        frame, rank = generator._estimate.frame, generator.rank
-        values = _relative(np.linalg.svd(generator._estimate.moments.factor[:rank, :rank], compute_uv=False))
+        frame, rank = train.frame, train.frame.rank
+        values = _relative(np.linalg.svd(train.moments.factor[:rank, :rank], compute_uv=False))
         ax = axes_for(ax)
         look = {"color": style.VERMILION, "linewidth": 2, "marker": "o" if rank <= 2 * FEW else None, "markersize": 4}
         ax.plot(1 + np.arange(rank), values, label="data on the frame", zorder=3, **look)
         if any(len(values) for values in frame.singular_values):
             kept = [fill.shape[1] for fill in frame.fills]
-            _by_site(ax, frame.singular_values, kept, style.short_names(generator.names, FEW))
+            _by_site(ax, frame.singular_values, kept, style.short_names(train.standard.dictionary.names, FEW))
             ax.plot([], [], color=style.GREY, label="kept at a site")
             if any(len(values) > count for values, count in zip(frame.singular_values, kept, strict=True)):
                 ax.plot([], [], color=style.GREY, linestyle=":", label="dropped")

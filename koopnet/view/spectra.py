@@ -2,23 +2,19 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopnet.checks import points, whole_number
+from koopnet.drawing import style
+from koopnet.drawing.axes import TICK_SIZE, axes_for, color_bar, finished, verbatim
 from koopnet.errors import KoopnetError, require
 from koopnet.koopman import queries
+from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.logarithm import ZERO
-from koopnet.view import style
-from koopnet.view.axes import TICK_SIZE, axes_for, color_bar, finished, generator_of, verbatim
-
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
-    from koopnet.api.timescales import ImpliedTimescales
-    from koopnet.koopman.modes import Mode, Modes
+from koopnet.koopman.modes import Mode, Modes
 
 # The aliasing limit is drawn if a frequency reaches this share of it. Otherwise it would flatten the spectrum.
 NEAR_LIMIT = 0.4
@@ -38,14 +34,8 @@ LARGEST_VALUE = 2.5
 _PARTS = {"real": (np.real, "Re φ"), "imag": (np.imag, "Im φ"), "abs": (np.abs, "|φ|"), "phase": (np.angle, "arg φ")}
 
 
-def spectrum(source: "Generator | Model", *, modes: "Modes | None" = None, ax: Any = None) -> Any:
-    """The eigenvalues of L, coloured by their residual on the data, and the aliasing limit ±π/dt.
-
-    Args:
-        source: a generator, or a fitted model.
-        modes: a choice from `generator.modes`, perhaps with residuals on other data. By default all.
-    """
-    estimate = generator_of(source)._estimate
+def spectrum(estimate: Estimate, *, modes: Modes | None = None, ax: Any = None) -> Any:
+    """The picture of `plot.spectrum`."""
     chosen: Any = estimate.log if modes is None else modes
     if not hasattr(chosen, "residuals") or not len(chosen.residuals):
         raise KoopnetError("modes must be a selection of at least one from generator.modes(), such as modes[:10]")
@@ -94,26 +84,15 @@ def spectrum(source: "Generator | Model", *, modes: "Modes | None" = None, ax: A
 
 
 def eigenfunction(
-    source: "Generator | Model",
-    mode: "int | Mode | None" = None,
+    estimate: Estimate,
+    mode: int | Mode | None = None,
     *,
     x: ArrayLike | None = None,
     variables: Sequence[str] | None = None,
     part: str = "real",
     ax: Any = None,
 ) -> Any:
-    """An eigenfunction over two variables, or over one as a curve.
-
-    Args:
-        source: a generator, or a fitted model.
-        mode: one of `generator.modes`, or a position in `eigenvalues`. By default the best resolved that is
-            not constant.
-        x: (m, d) states at which to show it, such as the data. Without them it is shown on a grid about the
-            data's mean, with the other variables at their means; away from the data that is an extrapolation.
-        variables: the names on the axes; by default the first two.
-        part: "real", "imag", "abs" or "phase".
-    """
-    estimate = generator_of(source)._estimate
+    """The picture of `plot.eigenfunction`."""
     dictionary, log, standard = estimate.standard.dictionary, estimate.log, estimate.standard
     if not isinstance(part, str) or part not in _PARTS:
         raise KoopnetError(f"part must be one of {', '.join(map(repr, _PARTS))}, not {part!r}")
@@ -163,12 +142,10 @@ def eigenfunction(
     return finished(ax, labels[shown[0]], labels[shown[1]])
 
 
-def implied_timescales(timescales: "ImpliedTimescales", *, ax: Any = None) -> Any:
-    """The result of `koopnet.implied_timescales` against the lag. A timescale is to be trusted where it is level."""
-    if not hasattr(timescales, "lag_times"):
-        raise KoopnetError(f"this plots the result of koopnet.implied_timescales, not {type(timescales).__name__}")
-    ax, order = axes_for(ax), np.argsort(timescales.lag_times)
-    lags, values = np.asarray(timescales.lag_times)[order], timescales.timescales[order]
+def implied_timescales(lag_times: np.ndarray, timescales: np.ndarray, *, ax: Any = None) -> Any:
+    """The picture of `plot.implied_timescales`."""
+    ax, order = axes_for(ax), np.argsort(lag_times)
+    lags, values = np.asarray(lag_times)[order], timescales[order]
     finite = np.isfinite(values) & (values > 0)
     colors = cycle([style.BLUE, style.VERMILION, style.GREEN, style.ORANGE, style.PURPLE, style.SKY])
     for k, (column, color, marker) in enumerate(zip(np.where(finite, values, np.nan).T, colors, cycle("os^Dv"))):

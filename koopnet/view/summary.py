@@ -1,17 +1,14 @@
 """One figure of a fit: data beside simulation, coefficients and spectrum."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
+from koopnet.drawing import style
+from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE
 from koopnet.errors import KoopnetError, require
-from koopnet.view import series, style, weights
-from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE
+from koopnet.identify.result import Result
+from koopnet.view import series, weights
 from koopnet.view.spectra import spectrum
-
-if TYPE_CHECKING:
-    from koopnet.api.model import Model
 
 # In inches: the figure without the coefficients' labels, the least height of a row, and a row's labels.
 WIDTH, LEAST_HEIGHT, LABELS = 9.5, 3.0, 1.0
@@ -21,33 +18,29 @@ MOST_ROWS = 40
 LANE = 38.0
 
 
-def summary(model: "Model", x: Any, t: Any = None, *, u: Any = None) -> Any:
-    """A matplotlib Figure of `simulation`, `coefficients` and, if the model has a generator, `spectrum`.
-
-    x, t and u are the data in any form that `fit` takes, such as a table from `read`.
-    """
-    if not hasattr(model, "_evidence"):
-        raise KoopnetError(f"this sums up a Model, as from koopnet.fit, not {type(model).__name__}")
-    series.record(model, x, t, u, 0)  # refuses data of another model before a figure is opened
-    lanes, rows = min(len(model.dictionary.names), series.MOST_LANES), int(np.count_nonzero(model._field.weights))
+def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
+    """The picture of `plot.summary`."""
+    field, terms = result.field, weights.model_rows(result, None)
+    series.record(field, x, t, u, 0)  # refuses data of another model before a figure is opened
+    lanes, rows = min(len(field.dictionary.names), series.MOST_LANES), len(terms)
     heights = [
         max(LABELS + height / POINTS_PER_INCH, LEAST_HEIGHT)
         for height in (LANE * lanes, weights.ROW * rows * (rows <= MOST_ROWS))
     ]
-    width = WIDTH + weights.label_room(model) * (rows <= MOST_ROWS)
+    width = WIDTH + weights.label_room(field.dictionary, terms) * (rows <= MOST_ROWS)
     figure = require("matplotlib.pyplot", "plot").figure(figsize=(width, sum(heights)), layout="constrained")
     upper, lower = figure.subfigures(2, 1, height_ratios=heights)  # so that the rows' labels do not share margins
     ax = upper.add_subplot()
     try:
-        series.simulation(model, x, t, u=u, ax=ax)
+        series.simulation(result, x, t, u=u, ax=ax)
     except KoopnetError as error:
         _excuse(ax, f"No simulation: {error}")
     left, right = lower.subplots(1, 2, gridspec_kw={"bottom": 0.6 / heights[1], "top": 1 - 0.3 / heights[1]})
-    weights.coefficients(model, ax=left)
-    if model._evidence.estimate is None:
-        _excuse(right, f"No spectrum: {model._evidence.absence}")
+    weights.coefficients(field.dictionary, terms, False, ax=left)
+    if result.estimate is None:
+        _excuse(right, f"No spectrum: {result.absence}")
     else:
-        spectrum(model, ax=right)
+        spectrum(result.estimate, ax=right)
     return figure
 
 

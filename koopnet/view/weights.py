@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from koopnet.checks import finite_number
+from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
+from koopnet.drawing import style
+from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, name_ticks, room
 from koopnet.errors import KoopnetError
+from koopnet.identify.result import Result
 from koopnet.koopman import queries
-from koopnet.view import style
-from koopnet.view.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, generator_of, name_ticks, room
-from koopnet.view.labels import term_text
-
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
-    from koopnet.api.model import Model
+from koopnet.koopman.amuset import Estimate
+from koopnet.view.labels import Labels
 
 # A page has room for this many labelled rows, each of this height in points.
 MOST_ROWS, ROW = 48, 12.0
@@ -26,6 +25,8 @@ WIDE_RANGE, DECADES = 30.0, 3
 ERROR_BAR = 2.0
 # In characters: a row's label must leave room for the plot.
 LONGEST_NAME, LONGEST_TERM = 16, 34
+
+Entries = dict[tuple[int, Term], float]
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,9 @@ class Row:
     truth: float
 
 
-def _truth(source: Any, truth: Equations) -> tuple[dict[tuple[int, Term], float], list[Row]]:
+def _truth(dictionary: Dictionary, truth: Equations | None) -> tuple[Entries, list[Row]]:
     """The true weights that the dictionary can spell, and rows for the others, which a fit can only have missed."""
-    dictionary, foreign = source.dictionary, []
+    truth, foreign = {} if truth is None else truth, []
     if not isinstance(truth, Mapping) or not all(isinstance(row, Mapping) for row in truth.values()):
         raise KoopnetError('truth must look like {"x1": {"x1*x2": -0.12}}')
     spelled: dict[str, dict[str, float]] = {}
@@ -57,30 +58,32 @@ def _truth(source: Any, truth: Equations) -> tuple[dict[tuple[int, Term], float]
     return dictionary.parse_equations(spelled, "truth"), foreign
 
 
-def _rows(source: Any, truth: Equations | None, threshold: float | None) -> list[Row]:
-    is_model, errors = hasattr(source, "_evidence"), {}
-    dictionary = (source if is_model else generator_of(source)).dictionary
-    known, foreign = _truth(source, {} if truth is None else truth)
-    if is_model:
-        if threshold is not None:
-            raise KoopnetError("threshold= picks terms from a Generator; a Model has chosen its terms already")
-        field = source._field
-        weights = field.entries()
-        if source._evidence.errors is not None:
-            errors = dict(zip(weights, source._evidence.errors[field.weights != 0].tolist(), strict=True))
-    else:
-        weights = dictionary.parse_equations(source.terms() if threshold is None else source.terms(threshold))
-        estimate, states = source._estimate, queries.state_rows(source._estimate)
-        if small := [key for key in known if key not in weights and key[0] < len(states)]:
-            columns = queries.column_vectors(estimate, [term for _, term in small])
-            block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
-            weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
-    keys, names = weights.keys() | known.keys(), style.short_names(dictionary.names, LONGEST_NAME)
+def model_rows(result: Result, truth: Equations | None) -> list[Row]:
+    field, errors = result.field, {}
+    if result.errors is not None:
+        errors = dict(zip(field.entries(), result.errors[field.weights != 0].tolist(), strict=True))
+    return _rows(field.dictionary, field.entries(), errors, truth)
+
+
+def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | None) -> list[Row]:
+    """The generator's `equations`, and its weights for the true terms that those lack."""
+    dictionary, states = estimate.standard.dictionary, queries.state_rows(estimate)
+    weights = dictionary.parse_equations(equations)
+    if small := [key for key in _truth(dictionary, truth)[0] if key not in weights and key[0] < len(states)]:
+        columns = queries.column_vectors(estimate, [term for _, term in small])
+        block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
+        weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
+    return _rows(dictionary, weights, {}, truth)
+
+
+def _rows(dictionary: Dictionary, weights: Entries, errors: Entries, truth: Equations | None) -> list[Row]:
+    known, foreign = _truth(dictionary, truth)
+    keys, notation = weights.keys() | known.keys(), Labels(dictionary.names, LONGEST_NAME)
     position = {term: k for k, term in enumerate(dictionary.ordered(term for _, term in keys))}
     rows = [
         Row(
             key[0],
-            term_text(dictionary, key[1], names),
+            notation.term(dictionary, key[1]),
             weights.get(key, 0.0),
             errors.get(key, np.nan),
             known.get(key, 0.0 if dictionary.names[key[0]] in (truth or {}) else np.nan),
@@ -90,14 +93,14 @@ def _rows(source: Any, truth: Equations | None, threshold: float | None) -> list
     return sorted(rows + foreign, key=lambda row: row.equation)
 
 
-def label_room(source: Any) -> float:
+def label_room(dictionary: Dictionary, rows: list[Row]) -> float:
     """In inches, what the labels on both sides of a model's rows take."""
-    return _margins(*_labels(source, _rows(source, None, None)))
+    return _margins(*_labels(dictionary, rows))
 
 
-def _labels(source: Any, rows: list[Row]) -> tuple[list[str], list[str]]:
+def _labels(dictionary: Dictionary, rows: list[Row]) -> tuple[list[str], list[str]]:
     """The rows' terms, and the variables."""
-    names = style.short_names(source.dictionary.names, LONGEST_NAME)
+    names = style.short_names(dictionary.names, LONGEST_NAME)
     return [style.shortened(row.label, LONGEST_TERM) for row in rows], names
 
 
@@ -105,20 +108,9 @@ def _margins(*sides: list[str]) -> float:
     return sum(max(style.text_width(text, TICK_SIZE) for text in ["", *side]) for side in sides) / POINTS_PER_INCH
 
 
-def coefficients(
-    source: "Model | Generator", truth: Equations | None = None, *, threshold: float | None = None, ax: Any = None
-) -> Any:
-    """The weight of each term, with two standard errors on each side if it has them.
-
-    Terms get a labelled row each while they fit the Axes; otherwise they are grouped by equation.
-
-    Args:
-        source: a model, or a generator.
-        truth: {name: {term: weight}}, shown as rings. A term that one side lacks stands at zero there.
-        threshold: the smallest of a generator's weights to show, as in `Generator.terms`.
-    """
-    rows = _rows(source, truth, threshold)
-    labels, names = _labels(source, rows)
+def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, ax: Any = None) -> Any:
+    """The picture of `plot.coefficients`."""
+    labels, names = _labels(dictionary, rows)
     labelled = len(rows) <= (MOST_ROWS if ax is None else max(room(ax)[1] / (0.9 * ROW), 4))
     if labelled:
         ax = axes_for(ax, max(WIDTH, _margins(labels, names) + 4.4), 1.0 + max(len(rows), 6) * ROW / POINTS_PER_INCH)
@@ -136,11 +128,11 @@ def coefficients(
         return (values[chosen], places[chosen]) if labelled else (places[chosen], values[chosen])
 
     size = 4.0 if labelled else 2.5
-    if truth is not None:
+    if with_truth:
         ring = {"markerfacecolor": "none", "markersize": 2.1 * size, "markeredgewidth": size / 4}
         ax.plot(*at(true), "o", color=style.ORANGE, label="truth", **ring)
     bars = np.isfinite(errors)
-    label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate" if truth else None
+    label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate" if with_truth else None
     ax.plot(*at(weights, ~np.isinf(errors)), "o", color=style.BLUE, markersize=size, label=label, zorder=3)
     if bars.any():
         spans = {"xerr" if labelled else "yerr": ERROR_BAR * errors[bars]}

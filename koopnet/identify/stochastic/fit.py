@@ -13,7 +13,7 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike, products
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify.result import Evidence
+from koopnet.identify.result import Result
 from koopnet.identify.stochastic.closure import SPARE_DEGREES, closed_generator, without_jumps
 from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
 from koopnet.koopman.amuset import Estimate
@@ -57,7 +57,7 @@ class Reading:
 
 def fit_stochastic(
     runs: Runs, dictionary: DictionaryLike | None, options: FrameOptions, progress: bool | None
-) -> tuple[Field, Evidence]:
+) -> Result:
     """Estimate the generator, read both functions from it, and keep the terms that stand out from their noise."""
     try:
         pairs = pairs_of(runs)
@@ -90,7 +90,7 @@ def fit_stochastic(
         *_rival_warnings(bound, ito, equations, noises),
         *_sign_warnings(ito, bound, noises, starts, spread),
     )
-    return field, Evidence(errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
+    return Result(field, errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
 
 
 def _read(

@@ -2,13 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from koopnet.drawing.style import text_width
 from koopnet.errors import KoopnetError, require
-from koopnet.view.style import text_width
-
-if TYPE_CHECKING:
-    from koopnet.api.generator import Generator
 
 POINTS_PER_INCH = 72.0
 # In inches. Scaled to a journal's column, 10-point type is still about 7 points.
@@ -36,15 +33,6 @@ def room(ax: Any) -> tuple[float, float]:
     place, figure = ax.get_position(original=True), ax.figure
     scale = POINTS_PER_INCH / figure.dpi
     return place.width * figure.bbox.width * scale, place.height * figure.bbox.height * scale
-
-
-def generator_of(source: Any) -> "Generator":
-    """A generator, or that of a model."""
-    if hasattr(source, "_evidence"):
-        return source.generator
-    if not hasattr(source, "_estimate"):
-        raise KoopnetError(f"this plots a Generator or a fitted Model, not {type(source).__name__}")
-    return source
 
 
 def verbatim(*texts: Any) -> None:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from koopnet.drawing.scene import Scene
 from koopnet.errors import require
-from koopnet.view.scene import Scene
 
 
 def show(scene: Scene, ax: Any) -> Any:
     """Paint a scene, or say that matplotlib is missing."""
     require("matplotlib", "plot")
-    from koopnet.view.canvas import paint
+    from koopnet.drawing.canvas import paint
 
     return paint(scene, ax)

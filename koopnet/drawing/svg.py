@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from html import escape
 
-from koopnet.view.scene import Disc, Point, Scene
-from koopnet.view.style import INK, printable
+from koopnet.drawing.scene import Disc, Point, Scene
+from koopnet.drawing.style import INK, printable
 
 # A browser's text is larger than a paper's.
 PIXELS_PER_POINT = 1.4

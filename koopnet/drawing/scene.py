@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from koopnet.view.style import BLACK, INK, text_width
+from koopnet.drawing.style import BLACK, INK, text_width
 
 Point = tuple[float, float]
 Box = tuple[float, float, float, float]  # left, bottom, right, top

@@ -6,9 +6,9 @@ from matplotlib import patches, rcParams
 from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.text import Text
 
-from koopnet.view.axes import POINTS_PER_INCH, new_axes, room
-from koopnet.view.scene import Disc, Scene
-from koopnet.view.style import INK
+from koopnet.drawing.axes import POINTS_PER_INCH, new_axes, room
+from koopnet.drawing.scene import Disc, Scene
+from koopnet.drawing.style import INK
 
 # In roomy Axes a drawing grows by at most this factor; larger type would shout beside the other panels.
 MOST_ZOOM = 1.25
