@@ -121,7 +121,7 @@ def test_every_keyword_of_read_is_a_flag_that_reaches_it(run, monkeypatch):
     seen = {}
     monkeypatch.setattr(fit_command, "read", read)
     flags = "--time 1 --dt .5 --columns a,b --columns c --inputs u --run id --start -2 --stop 3 --no-dayfirst "
-    flags += "--decimal , --encoding cp1251 --sheet 2 --variable Y --transpose"
+    flags += "--decimal , --encoding cp1251 --sheet 2 --variable Y --transpose --header-line 1"
     run("fit", "spiral.csv", *flags.split(), "--names", 'p, "q, r"', status=2)
     assert set(seen) == set(inspect.signature(koopnet.read).parameters) - {"path"}
     assert (seen["columns"], seen["names"], seen["start"]) == (["a", "b", "c"], ["p", "q, r"], -2.0)
@@ -458,3 +458,12 @@ def test_a_closed_pipe_ends_quietly_and_the_model_is_saved():
     assert done.returncode == 141
     assert "Error" not in done.stderr
     assert_equations(koopnet.load("m").terms(), SPIRAL)
+
+
+def test_patterns_are_expanded_and_a_doubt_in_reading_is_printed_once(run):
+    for name, phase in (("run [1].csv", 0), ("run [2].csv", 1)):
+        save_table(name, spiral(0.1 * np.arange(60), phase), header="Title\nclock,a,b")
+    _, err = run("fit", "run [1]*", *LINEAR, "--header-line", "2", "run*2?.csv")
+    assert "runs: 2, of 60, 60 rows" in err
+    assert err.count("evenly spaced") == err.count("warning: run [1].csv, run [2].csv: column 'clock'") == 1
+    assert "cannot open *.txt" in run("fit", "*.txt", status=2)[1]

@@ -212,7 +212,7 @@ def test_missing_row_keeps_its_place_without_a_time_column(load):
         ("2,05\n1,25\n1,75\n", "one number or two.*--decimal"),
         ("time,x\nQ1,1\nQ2,3\n", "text such as 'Q1'"),
         ("t,x\n0,1\n0,2\n1,4\n1,3\n2,7\n2,1.5\n", "--run.*--dt"),
-        ("t,name,value\n0,a,1\n0,b,2\n1,a,3\n1,b,5\n2,a,4\n2,b,0\n", "names variables"),
+        ("t,site,level\n0,a,1\n0,b,2\n1,a,3\n1,b,5\n2,a,4\n2,b,0\n", "names variables"),
         ("t,x\n0,1\n1,1\n2,1\n", "no variable that changes"),
         ('{"t": [1, 2]}', "JSON"),
         (bytes(range(256)) * 4, "neither text"),

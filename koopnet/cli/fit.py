@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import inspect
 import os
 import zipfile
@@ -42,7 +43,8 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     _check_outputs(options)
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
-    console.tell(console.with_flags(repr(table)))
+    unsaid = tuple(note for note in table.notes if note not in issued)
+    console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
     from koopnet.api.fit import fit
     from koopnet.cli import report  # only now, so that a file is refused without waiting for the numerics to load
 

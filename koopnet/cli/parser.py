@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import glob
 import math
 import os
 import re
@@ -47,8 +48,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
         console.result(f"koopnet {__version__}")
         return None
     if options.command == "fit":  # files may also follow the flags
-        options.files += [word for word in rest if os.path.isfile(word)]
-        rest = [word for word in rest if not os.path.isfile(word)]
+        later = [word for word in rest if any(map(os.path.isfile, _expanded(word)))]
+        options.files = [path for word in options.files + later for path in _expanded(word)]
+        rest = [word for word in rest if word not in later]
     if rest:
         hint = "" if rest[0].startswith("-") else " A list is joined by commas, as in x,y, and is not a file."
         helper = " ".join(filter(None, ["koopnet", options.command, "--help"]))
@@ -111,8 +113,8 @@ def build() -> argparse.ArgumentParser:
     fit = command("fit", "find the equations and the spectrum of the data in files", _FIT_EXAMPLES)
     fit.usage = "koopnet fit FILE [FILE ...] [options]"
     fit.add_argument(
-        "files", nargs="+", metavar="FILE", help="a text table, .xlsx, .npy, .npz, .mat, .xvg, COLVAR or .lvm file; "
-        "several are runs of one system",
+        "files", nargs="+", metavar="FILE", help="a text table, .xlsx, .npy, .npz, .mat, HDF5, Parquet, .xvg, "
+        "COLVAR or .lvm file; several are runs of one system, or channels of one clock",
     )  # fmt: skip
     _reading(fit)
     _fitting(fit)
@@ -128,6 +130,13 @@ def build() -> argparse.ArgumentParser:
 
     _simulating(command("simulate", "run a saved model, and write its states as CSV", _SIMULATE_EXAMPLES))
     return parser
+
+
+def _expanded(word: str) -> list[str]:
+    """The files that a pattern matches, as Windows passes `*.csv` on unchanged. A file's own name is no pattern."""
+    if os.path.lexists(word) or not any(mark in word for mark in "*?"):
+        return [word]
+    return sorted(filter(os.path.isfile, glob.glob(os.path.expanduser(word).replace("[", "[[]")))) or [word]
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
@@ -147,8 +156,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1251")
     add("--sheet", **listed, help="the worksheet, or several as runs")
-    add("--variable", **listed, help="the arrays of a .mat or .npz file")
+    add("--variable", **listed, help="the arrays of a .mat, .npz or HDF5 file")
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether the variables are in rows")
+    add("--header-line", type=int, metavar="N", help="the line that names the columns, counted from 1")
 
 
 def _fitting(parser: argparse.ArgumentParser) -> None:

@@ -34,14 +34,16 @@ def read(
     sheet: str | int | Iterable[str | int] | None = None,
     variable: str | Iterable[str] | None = None,
     transpose: bool | None = None,
+    header_line: int | None = None,
 ) -> Table:
-    """Read time series from text tables, .xlsx, .npy, .npz, .mat, .xvg, COLVAR or .lvm files.
+    """Read time series from text tables, .xlsx, .npy, .npz, .mat, HDF5, Parquet, .xvg, COLVAR or .lvm files.
 
     Keywords are needed only where the file does not say. `print(table)` tells what was taken and what was
     left out; a doubtful choice also warns. A column is given by its name or by its position from 1.
 
     Args:
-        path: a file or a data frame, or a list of them, which are separate runs of the same variables.
+        path: a file or a data frame, or a list of them, which are separate runs of the same variables,
+            or else different channels of one clock.
         time: the column of times.
         dt: the interval between rows. It overrides the file's, keeping any gaps.
         columns: the variables, in the order wanted. By default, every numeric column that varies.
@@ -54,8 +56,9 @@ def read(
         decimal: the decimal mark, "." or ",".
         encoding: the encoding of a text file that has no byte-order mark.
         sheet: the worksheet of a workbook, or several as runs.
-        variable: the array or arrays of a .mat or .npz file.
+        variable: the array or arrays of a .mat, .npz or HDF5 file.
         transpose: whether the variables are in rows.
+        header_line: the line of a text, or the row of a worksheet, that names the columns, counted from 1.
 
     Raises:
         KoopnetError: the file cannot be read, or is ambiguous. The message names the keyword that settles it.
@@ -64,6 +67,8 @@ def read(
         raise KoopnetError(f"{flag('decimal')} must be '.' or ',', not {decimal!r}")
     if encoding is not None and not isinstance(encoding, str):
         raise KoopnetError(f"{flag('encoding')} must be a name such as 'cp1251', not {encoding!r}")
+    if header_line is not None and (not isinstance(header_line, Integral) or header_line < 1):
+        raise KoopnetError(f"{flag('header_line')} must be a line's number, counted from 1, not {header_line!r}")
     options = Options(
         time=None if time is None else _key(time, "time"),
         dt=_number(dt, "dt"),
@@ -79,6 +84,7 @@ def read(
         sheet=_keys(sheet, "sheet"),
         variable=tuple(map(str, _keys(variable, "variable"))),
         transpose=transpose,
+        header_line=None if header_line is None else int(header_line),
     )
     if options.dt is not None and not 0 < options.dt < math.inf:
         raise KoopnetError(f"{flag('dt')} must be positive and finite, not {dt}")
@@ -95,6 +101,8 @@ def read(
     try:
         for index, source in enumerate(sources):
             if is_frame(source):
+                if header_line is not None:
+                    raise KoopnetError(f"a data frame has no lines, so {flag('header_line')} does not apply")
                 label = f"frame {index + 1}" if len(sources) > 1 else "the frame"
                 sheets.append(frame_sheet(source, label, options))
             elif isinstance(source, str | bytes | os.PathLike) and not hasattr(path, "read"):

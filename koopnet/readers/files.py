@@ -11,9 +11,10 @@ import zipfile
 import zlib
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.arrays import loading
+from koopnet.readers.arrays import hdf5, matlab, npy
 from koopnet.readers.columns.sheet import Options, Sheet, flag
-from koopnet.readers.text import decoding, excel, instruments, tables
+from koopnet.readers.frames import parquet
+from koopnet.readers.text import decoding, excel, labview, molecular, tables
 from koopnet.readers.text.parsing import NotPlainError
 
 _PACKED = (
@@ -26,11 +27,14 @@ _MOST_RATIO = 200
 _ALWAYS_UNPACKED = 2**28
 _FOREIGN = (
     (b"\xd0\xcf\x11\xe0", "an old or password-protected Excel file. Save it as .xlsx or CSV"),
-    (b"\x89HDF", "an HDF5 file. Load its arrays with h5py and pass them to koopnet.fit"),
-    (b"PAR1", "a Parquet file. Load it with pandas or polars and pass the frame to koopnet.fit"),
     (b"%PDF", "a PDF document. Export the table as CSV"),
     (b"\x80\x04\x95", "a pickle, which is never loaded. Save the data as .npy or CSV"),
     (b"\x80\x05\x95", "a pickle, which is never loaded. Save the data as .npy or CSV"),
+)
+_DECLARED = (
+    (labview.is_lvm, labview.read_lvm),
+    (molecular.is_colvar, molecular.read_colvar),
+    (molecular.is_xvg, molecular.read_xvg),
 )
 _NPY = b"\x93NUMPY"
 # From this size on, a file's layout is taken from its head, and pandas reads the rest from disk.
@@ -59,13 +63,13 @@ def file_sheets(path: str, options: Options) -> list[Sheet]:
         raise KoopnetError(f"cannot open {source}: {reason}. Check the path") from error
     if is_mappable:
         _check_choices(source, options, "arrays")
-        return loading.read_npy(path, os.path.getsize(path), source, options)
+        return npy.read_npy(path, os.path.getsize(path), source, options)
     return _content_sheets(_unpacked(data, source), source, options)
 
 
 def _plain_sheets(head: bytes, path: str, source: str, options: Options) -> list[Sheet]:
     """A large text file that is plain below its header, without holding its text; nothing for any other."""
-    if b"\0" in head or options.transpose or options.encoding or instruments.is_lvm(head.lstrip(codecs.BOM_UTF8)):
+    if b"\0" in head or options.transpose or options.encoding or labview.is_lvm(head.lstrip(codecs.BOM_UTF8)):
         return []
     try:
         _check_choices(source, options, "text")
@@ -107,12 +111,18 @@ def _content_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
             raise KoopnetError(f"{source} is {advice}")
     if data.startswith(b"PK\x03\x04"):
         return _archive_sheets(data, source, options)
+    if data.startswith(parquet.SIGNATURE):
+        _check_choices(source, options, "frame")
+        return parquet.read_parquet(data, _limit(len(data)), source, options)
+    if data.startswith(hdf5.SIGNATURE):
+        _check_choices(source, options, "arrays")
+        return hdf5.read_hdf5(data, _limit(len(data)), source, options)
     is_old_mat = source.lower().endswith(".mat") and b"\0" in data[:4]  # version 4 has no signature
     if data.startswith(_NPY) or is_old_mat or re.match(rb"MATLAB \d\.\d MAT-file", data):
         _check_choices(source, options, "arrays")
         if data.startswith(_NPY):
-            return loading.read_npy(io.BytesIO(data), len(data), source, options)
-        return loading.read_mat(data, _limit(len(data)), source, options)
+            return npy.read_npy(io.BytesIO(data), len(data), source, options)
+        return matlab.read_mat(data, _limit(len(data)), source, options)
     _check_choices(source, options, "text")
     return _text_sheets(data, Sheet(source), options)
 
@@ -121,12 +131,10 @@ def _text_sheets(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
     data = decoding.to_utf8(data, options.encoding, sheet)
     if re.match(rb'\s*(?:<[?!a-zA-Z][^\n]*>|\{\s*"|\[\s*[\[{])', data) and not re.match(rb"\s*<\w+>[\s,;]", data):
         raise KoopnetError(f"{sheet.source} is JSON, XML or a web page, not a table. Export the data as CSV")
-    if instruments.is_lvm(data):
-        return instruments.read_lvm(data, sheet, options)
-    if instruments.is_colvar(data):
-        return instruments.read_colvar(data, sheet, options)
-    if instruments.is_xvg(data):
-        return instruments.read_xvg(data, sheet, options)
+    for is_format, read in _DECLARED:
+        if is_format(data):
+            _check_choices(sheet.source, options, "declared")
+            return read(data, sheet, options)
     return [tables.read_text(data, sheet, options)]
 
 
@@ -142,7 +150,7 @@ def _archive_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
         return excel.read_xlsx(data, source, options)
     if members and all(member.filename.endswith(".npy") for member in members):
         _check_choices(source, options, "arrays")
-        return loading.read_npz(io.BytesIO(data), source, options)
+        return npy.read_npz(io.BytesIO(data), source, options)
     raise KoopnetError(f"{source} is an archive but not .xlsx or .npz. Unpack it, or save the table as CSV")
 
 
@@ -151,4 +159,6 @@ def _check_choices(source: str, options: Options, kind: str) -> None:
     if options.sheet and kind != "workbook":
         raise KoopnetError(f"{source} is not a workbook, so {flag('sheet')} does not apply")
     if options.variable and kind != "arrays":
-        raise KoopnetError(f"{source} is not a .mat or .npz file: choose its variables with {flag('columns')}")
+        raise KoopnetError(f"{source} is not a .mat, .npz or HDF5 file: choose its variables with {flag('columns')}")
+    if options.header_line and kind not in ("text", "workbook"):
+        raise KoopnetError(f"{source} names its columns itself, so {flag('header_line')} does not apply")

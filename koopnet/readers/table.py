@@ -24,6 +24,7 @@ class Table:
         input_names: the inputs.
         units: the unit of each column that declares one.
         notes: what was taken, and what was left out and why.
+        time_unit: the unit of `t`, such as "s", "ms", "h" or "days"; None if the source does not tell.
     """
 
     x: list[np.ndarray]
@@ -33,6 +34,7 @@ class Table:
     input_names: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    time_unit: str | None = None
 
     def __repr__(self) -> str:
         lengths = [len(t) for t in self.t]
@@ -42,13 +44,22 @@ class Table:
         lines = [f"variables: {self._with_units(self.names)}"]
         if self.input_names:
             lines.append(f"inputs: {self._with_units(self.input_names)}")
-        return "\n".join([*lines, runs, f"interval: {_interval(self.t)}", *self.notes])
+        return "\n".join([*lines, runs, f"interval: {_intervals(self.t)}", *self.notes])
 
     def _with_units(self, names: tuple[str, ...]) -> str:
         return listing((f"{n} [{self.units[n]}]" if n in self.units else n for n in names), _MOST_NAMES)
 
 
 @np.errstate(all="ignore")
+def _intervals(times: list[np.ndarray]) -> str:
+    """One account for all runs, unless each is even and their steps differ."""
+    steps = [np.diff(t) for t in times if len(t) > 1]
+    if len(steps) > 1 and all(np.ptp(step) <= _EVEN * step[0] for step in steps):
+        distinct = dict.fromkeys(f"{step[0]:g}" for step in steps)
+        return listing(distinct) + " in different runs" * (len(distinct) > 1)
+    return _interval(times)
+
+
 def _interval(times: list[np.ndarray]) -> str:
     steps = np.concatenate([np.empty(0), *map(np.diff, times)])
     if not len(steps):

@@ -1,21 +1,21 @@
 """Named arrays as sheets: which are the data, and which their times."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers.columns import naming, timing
+from koopnet.readers.arrays import nesting
+from koopnet.readers.columns import naming, settings, timing
 from koopnet.readers.columns.series import to_column
+from koopnet.readers.columns.settings import Setting
 from koopnet.readers.columns.sheet import Column, Options, Sheet, flag
 
 # An array with this many times more columns than rows has its variables in rows.
 _WIDE = 4
-_INTERVALS = ("dt", "ts", "delta_t", "deltat", "timestep", "time_step", "sample_time")
-_RATES = ("fs", "sample_rate", "sampling_rate", "samplerate", "srate")
 _NAME_LISTS = ("names", "columns", "labels", "variables", "feature_names")
 
 
@@ -33,21 +33,6 @@ class _Entry:
     def __str__(self) -> str:
         shape = "×".join(map(str, self.runs[0].shape))
         return f"{self.name} ({f'{len(self.runs)} of ' if len(self.runs) > 1 else ''}{shape})"
-
-
-def _flatten(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value under its dotted name; the fields of an array of structs become lists."""
-    for name, value in contents.items():
-        if isinstance(value, np.ndarray) and value.dtype == object:
-            value = list(value.ravel())
-        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-            value = {key: [item.get(key) for item in value] for key in value[0]}
-        if isinstance(value, np.ndarray) and value.dtype.names:
-            value = {key: value[key] for key in value.dtype.names}
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
 
 
 def _runs(value: Any, is_record: bool) -> list[np.ndarray]:
@@ -88,7 +73,7 @@ def _is_time(entry: _Entry, options: Options, names: list[str]) -> bool:
 
 def array_sheets(contents: Mapping[str, Any], source: str, options: Options, is_record: bool = False) -> list[Sheet]:
     """Decide which variables are the data and which their times, and make a sheet of each run."""
-    values = dict(_flatten(contents))
+    values = dict(nesting.flatten(contents))
     entries = [_Entry(name, runs) for name, value in values.items() if (runs := _runs(value, is_record))]
     with np.errstate(all="ignore"):
         times = [entry for entry in entries if _is_time(entry, options, [each.name for each in entries])]
@@ -111,11 +96,11 @@ def array_sheets(contents: Mapping[str, Any], source: str, options: Options, is_
             label += f"{{{index + 1}}}" if len(group[0].runs) > 1 else ""
             sheet = Sheet(f"{source}, {label}" if label else source)
             sheet.family = f"{source} ({group[0].name})" if len(groups) > 1 else source
-            _fill(sheet, group, index, time, options)
-            used |= _settings(sheet, values)
+            _fill(sheet, group, index, time, values, options)
+            used |= _apply_names(sheet, values) | _apply_interval(sheet, values, group[0], index)
             sheets.append(sheet)
     taken = listing(entry for group in groups for entry in group)
-    left = listing((name for name in values if name not in used), 20)
+    left = listing((name for name in values if name not in used and name.rpartition(".")[0] not in used - {""}), 20)
     for sheet in sheets:
         if "" not in values and not is_record:
             sheet.notes.append(f"took {taken}" + (" as runs" if len(groups) > 1 else ""))
@@ -166,7 +151,10 @@ def _groups(data: list[_Entry], times: list[_Entry], source: str) -> list[list[_
         longest = max(max(_lengths(group[0], times)) for group in groups)
         groups = [group for group in groups if _WIDE * max(_lengths(group[0], times)) > longest]
     are_runs = len(groups) == 1 or (timed and len({_width(group, times) for group in groups}) == 1)
-    if not are_runs or any(len(group) > 1 and any(entry.is_matrix for entry in group) for group in groups):
+    are_channels = timed and not any(entry.is_matrix for group in groups for entry in group)
+    if not (are_runs or are_channels) or any(
+        len(group) > 1 and any(entry.is_matrix for entry in group) for group in groups
+    ):
         raise KoopnetError(
             f"{source} holds several arrays that could be the data: {listing(data, 20)}. "
             f"Choose one or more with {flag('variable')}"
@@ -182,7 +170,7 @@ def _groups(data: list[_Entry], times: list[_Entry], source: str) -> list[list[_
 def _chosen(data: list[_Entry], times: list[_Entry], source: str, options: Options) -> list[list[_Entry]]:
     """The variables asked for: side by side if they differ in width, else matrices are runs."""
     chosen = []
-    for key in options.variable:
+    for key in (key.strip("/").replace("/", ".") for key in options.variable):
         found = [e for e in data if e.name == key] or [
             e
             for e in data
@@ -199,7 +187,9 @@ def _chosen(data: list[_Entry], times: list[_Entry], source: str, options: Optio
     return _by_length(chosen, times)
 
 
-def _fill(sheet: Sheet, group: list[_Entry], index: int, time: _Entry | None, options: Options) -> None:
+def _fill(
+    sheet: Sheet, group: list[_Entry], index: int, time: _Entry | None, values: Mapping[str, Any], options: Options
+) -> None:
     t = None if time is None else time.runs[index if len(time.runs) > 1 else 0]
     rows = len(t) if t is not None else max(group[0].runs[index].shape) if len(group) > 1 else None
     for entry in group:
@@ -212,9 +202,10 @@ def _fill(sheet: Sheet, group: list[_Entry], index: int, time: _Entry | None, op
             title = name if array.ndim == 1 else f"{name}{j + 1}" if len(group) > 1 else ""
             title = "" if re.fullmatch(r"arr_\d+", name) else title
             sheet.columns.append(_column(matrix[:, j], title, len(sheet.columns) + 1, options))
+            sheet.columns[-1].unit = _unit(values, entry.name)
     if time is not None and t is not None:
         column = _column(t, naming.tidy(_short(time.name)), 0, options)
-        column.is_time, column.aside = True, "the time"
+        column.is_time, column.aside, column.unit = True, "the time", _unit(values, time.name)
         sheet.columns.append(column)
     if len({len(column.values) for column in sheet.columns}) > 1:
         raise KoopnetError(f"{sheet.source}: the arrays differ in length as they are turned. See {flag('transpose')}")
@@ -228,6 +219,7 @@ def _column(values: np.ndarray, name: str, position: int, options: Options) -> C
         return column
     if values.dtype.kind in "mM":
         column.values = values.astype(f"{values.dtype.kind}8[{'ns' if 'ns' in values.dtype.name else 'us'}]")
+        column.is_duration = values.dtype.kind == "m"
         return column
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")
@@ -250,24 +242,43 @@ def _upright(array: np.ndarray, rows: int | None, sheet: Sheet, options: Options
     return array.T if turn else array
 
 
-def _settings(sheet: Sheet, values: Mapping[str, Any]) -> set[str]:
-    """Apply the file's sampling interval and list of names, if it has them. Returns the variables used."""
-    used = set()
+def _apply_names(sheet: Sheet, values: Mapping[str, Any]) -> set[str]:
+    """Apply the file's list of names, if it has one that fits. Returns the variable used."""
     placed = [column for column in sheet.columns if column.position]
     for name, value in values.items():
-        key = _short(name).casefold()
-        if not isinstance(value, np.ndarray | list | int | float):
-            continue
-        if key in _NAME_LISTS and not any(column.name for column in placed):
+        if _short(name).casefold() in _NAME_LISTS and not any(column.name for column in placed):
             texts = list(value.ravel()) if isinstance(value, np.ndarray) else value
             if isinstance(texts, list) and len(texts) == len(placed) and all(isinstance(t, str) for t in texts):
                 titles = [naming.tidy(text) for text in texts]
                 for column, title, pair in zip(placed, titles, naming.split_titles(titles), strict=True):
                     column.title, (column.name, column.unit) = title, pair
-                used.add(name)
-        elif key in _INTERVALS + _RATES and sheet.dt is None and not isinstance(value, list):
-            number = np.asarray(value)
-            if number.size == 1 and number.dtype.kind in "iuf" and 0 < number.item() < np.inf:
-                sheet.dt = float(number.item()) if key in _INTERVALS else 1 / float(number.item())
-                used.add(name)
-    return used
+                return {name}
+    return set()
+
+
+def _apply_interval(sheet: Sheet, values: Mapping[str, Any], entry: _Entry, index: int) -> set[str]:
+    """Apply the time base that the numbers nearest to the entry state. Returns the variables used."""
+    numbers = {}
+    for name, value in values.items():
+        if isinstance(value, list) and len(value) == len(entry.runs):  # one for each run
+            value = value[index]
+        if (
+            isinstance(value, np.ndarray | np.number | int | float)
+            and np.size(value) == 1
+            and np.asarray(value).dtype.kind in "iuf"
+        ):
+            numbers[name] = repr(np.asarray(value).item())
+    path = entry.name.split(".")
+    for depth in range(len(path), -1, -1):
+        near = [name for name in numbers if name.split(".")[:depth] == path[:depth]]
+        stated = [Setting(_short(name), (numbers[name], _unit(values, name))) for name in near]
+        if keys := settings.apply_time_base(sheet, stated, vague=False):
+            sheet.dt_key = ""
+            return {name for name in near if _short(name) in keys}
+    return set()
+
+
+def _unit(values: Mapping[str, Any], name: str) -> str:
+    """The unit that an attribute gives an array."""
+    unit = values.get(f"{name}.units", values.get(f"{name}.unit"))
+    return naming.tidy(unit.partition(" since ")[0]) if isinstance(unit, str) else ""

@@ -38,6 +38,17 @@ def checked(data: bytes, limit: int) -> bytes:
     return b"".join(parts)
 
 
+def object_classes(data: bytes) -> list[str]:
+    """The classes of the variables that are objects, in a file that `checked` gave."""
+    order = "<" if data[_HEADER - 2 : _HEADER] == b"IM" else ">"
+    classes = []
+    for _, variable in _elements(memoryview(data)[_HEADER:], order):
+        parts = [content for _, content in _elements(variable, order)]
+        if len(parts) > 3 and struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF == _OPAQUE:
+            classes.append(bytes(parts[3]).decode(errors="replace"))
+    return classes
+
+
 def _elements(view: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     position = 0
     while position < len(view):

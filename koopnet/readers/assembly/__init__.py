@@ -3,10 +3,13 @@
 import numpy as np
 
 from koopnet.errors import KoopnetError, listing, warn
+from koopnet.readers.assembly.channels import join_files
 from koopnet.readers.assembly.clocks import split_runs
 from koopnet.readers.assembly.gathering import gather
+from koopnet.readers.assembly.groups import separate
+from koopnet.readers.assembly.long import widen
 from koopnet.readers.assembly.matching import final_names, final_units, match
-from koopnet.readers.assembly.source import cast
+from koopnet.readers.assembly.source import apply_names, cast
 from koopnet.readers.assembly.variables import choose_variables, drop_redundant
 from koopnet.readers.columns.sheet import Options, Sheet, flag
 from koopnet.readers.table import Table
@@ -17,11 +20,27 @@ _MOST_WARNINGS = 12
 
 def assemble(sheets: list[Sheet], choices: list[Options]) -> Table:
     """One table from several sheets, each with its options. Doubts are issued as warnings."""
+    try:
+        return _table(sheets, choices)
+    except KoopnetError as error:
+        if hint := next((hint for sheet in sheets for hint in sheet.hints), None):
+            raise KoopnetError(f"{error}. Note that {hint}") from error
+        raise
+
+
+def _rectangles(sheets: list[Sheet], choices: list[Options]) -> list[tuple[Sheet, Options]]:
+    """The sheets rearranged so that each has one clock, and a column for each variable."""
+    named = [(sheet, apply_names(sheet, options)) for sheet, options in zip(sheets, choices, strict=True)]
+    return join_files([widen(*run) for pair in named for run in separate(*pair)])
+
+
+def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
     options = choices[0]
     # Values near the ends of the float range overflow in the heuristics, which then just say no.
     with np.errstate(all="ignore"):
-        sources = [cast(sheet, choice) for sheet, choice in zip(sheets, choices, strict=True)]
-        time_unit = split_runs(sources)
+        sources = [cast(*pair) for pair in _rectangles(sheets, choices)]
+        sheets = [source.sheet for source in sources]
+        time_unit, time_column = split_runs(sources)
         for source in sources:
             choose_variables(source)
         match(sources)
@@ -47,8 +66,9 @@ def assemble(sheets: list[Sheet], choices: list[Options]) -> Table:
         names=names,
         u=None if u is None else [run for runs in u for run in runs],
         input_names=input_names,
-        units=time_unit | units,
+        units=time_column | units,
         notes=(*notes, *doubts),
+        time_unit=time_unit,
     )
 
 

@@ -48,9 +48,11 @@ def gather(sheet: Sheet, runs: list[Run], columns: list[Column]) -> list[np.ndar
     for column, absent, endless in zip(columns, missing, infinite, strict=True):
         if endless:
             sheet.doubts.append(f"{column.label} has {counted(endless, 'infinite value')}, taken as missing")
-        if absent:
+        if absent == total > 0:
+            sheet.notes.append(f"{column.label} has no values, and was kept")
+        elif absent:
             note = f"{column.label} lacks {absent} of {total} values"
-            if 2 * absent > total:
+            if 2 * absent > total and not sheet.is_joined:
                 sheet.doubts.append(f"{note}; {flag('columns')} can leave it out")
             else:
                 sheet.notes.append(note)

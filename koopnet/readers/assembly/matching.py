@@ -23,10 +23,11 @@ def match(sources: list[Source]) -> None:
             for each, other in ((first, theirs), (source, ours)):
                 for column in list(each.variables):
                     is_extra = column.name and fold(column.name) not in map(fold, other)
-                    if is_extra and each is source and roles.only_value(column) is not None:
+                    value = roles.only_value(column) if is_extra else None
+                    if value is not None and (each is source or value != value):
                         each.variables.remove(column)
-                        each.sheet.notes.append(f"left out {column.label}: constant")
-            if len(source.variables) < len(theirs):
+                        each.sheet.notes.append(f"left out {column.label}: {'constant' if value == value else 'empty'}")
+            if len(source.variables) < len(theirs) or len(first.variables) < len(ours):
                 return match(sources)
             raise KoopnetError(
                 f"the variables differ: {first.sheet.source} has {_spelled(first)}, but {source.sheet.source} "
@@ -47,7 +48,7 @@ def final_names(source: Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
         column.name or column.title or (f"x{index + 1}" if index < d else f"u{index - d + 1}")
         for index, column in enumerate(columns)
     ]
-    if given is not None and len(given) != width:
+    if given is not None:
         if len(given) not in (d, len(columns)):
             raise KoopnetError(
                 f"{flag('names')} gives {counted(len(given), 'name')}, but {sheet.source} has "

@@ -1,10 +1,15 @@
 """Which column is the time, and which tells the runs apart."""
 
+from collections.abc import Iterable
+from itertools import islice
+
 import numpy as np
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers.columns import naming, timing
-from koopnet.readers.columns.sheet import ROW_LABELS, Column, Key, Options, Sheet, flag
+from koopnet.readers.assembly import stamps
+from koopnet.readers.columns import naming, settings, timing, units
+from koopnet.readers.columns.settings import Setting
+from koopnet.readers.columns.sheet import BESIDE, ROW_LABELS, Column, Key, Options, Sheet, flag
 
 # A column's step agrees with a stated interval within this; rounding and jitter move a median less.
 AGREEMENT = 0.05
@@ -12,21 +17,36 @@ AGREEMENT = 0.05
 _LEADING = 3
 # Rows checked before a whole column is.
 _GLANCE = 1000
+# In fewer rows than this, a measurement may go 1, 2, 3 by chance.
+_FEWEST_COUNTED = 10
+
+
+def _called(sheet: Sheet, key: Key) -> list[Column]:
+    wanted = naming.tidy(key)
+    for fold in (str, str.casefold):
+        if found := [c for c in sheet.columns if wanted and fold(wanted) in (fold(c.name), fold(c.title))]:
+            return found
+    return [c for c in sheet.columns if wanted and wanted == naming.split_titles([c.title])[0][0]]
+
+
+def has(sheet: Sheet, keys: Iterable[Key]) -> bool:
+    """Whether each of these is the name or the position of a column."""
+    width = sum(column.position > 0 for column in sheet.columns)
+    return all((str(key).isdecimal() and 1 <= int(key) <= width) or _called(sheet, key) for key in keys)
 
 
 def find(sheet: Sheet, key: Key, keyword: str) -> Column:
     """The column with this name (in any letter case, with or without its unit) or position."""
-    if isinstance(key, str):
-        wanted = naming.tidy(key)
-        for fold in (str, str.casefold):
-            found = [c for c in sheet.columns if wanted and fold(wanted) in (fold(c.name), fold(c.title))]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise KoopnetError(
-                    f"{sheet.source}: columns {listing(c.position for c in found)} are all called '{key}'. "
-                    f"Give a position to {flag(keyword)}"
-                )
+    found = _called(sheet, key)
+    if len(found) == 1 and str(key).isdecimal() and found[0].position != int(key):
+        _question_number(sheet, key, found[0], keyword)
+    if found and isinstance(key, str):
+        if len(found) == 1:
+            return found[0]
+        raise KoopnetError(
+            f"{sheet.source}: columns {listing(c.position for c in found)} are all called '{key}'. "
+            f"Give a position to {flag(keyword)}"
+        )
     placed = [column for column in sheet.columns if column.position]
     if str(key).isdecimal() and 1 <= int(key) <= len(placed):
         return placed[int(key) - 1]
@@ -35,6 +55,17 @@ def find(sheet: Sheet, key: Key, keyword: str) -> Column:
         f"{sheet.source} has no column {key!r} for {flag(keyword)}. Give a position from 1 to {len(placed)}"
         + (f", or one of: {names}" if names else "")
     )
+
+
+def _question_number(sheet: Sheet, key: Key, named: Column, keyword: str) -> None:
+    """A number that is one column's name and another's position."""
+    if other := next((column for column in sheet.columns if column.position == int(key) > 0), None):
+        meanings = [f"the name of column {named.position}", f"the position of {other.label}"]
+        taken, left = meanings if isinstance(key, str) else meanings[::-1]
+        sheet.doubts.append(
+            f"{key} in {flag(keyword)} was taken as {taken}, but is also {left}. "
+            f"Give the columns other names with {flag('names')}"
+        )
 
 
 def as_floats(column: Column) -> np.ndarray:
@@ -52,22 +83,41 @@ def only_value(column: Column) -> float | None:
 
 def is_counter(column: Column) -> bool:
     """Whether the column numbers the rows, by its name (or lack of one among named columns) and values."""
-    if not column.is_numeric or not (naming.suggests_counter(column.name) or column.aside):
+    is_called_so = naming.suggests_counter(column.name) or column.unit.casefold() in ("sequence", "samples", "index")
+    if not column.is_numeric or not (is_called_so or column.aside):
         return False
     head = column.values[:_GLANCE]
     return bool(np.all(head == np.rint(head))) and timing.spacing(head) == "even"
 
 
+def counts_rows(values: np.ndarray) -> bool:
+    """Whether the values are 0, 1, 2, … or 1, 2, 3, …, for longer than a measurement would be."""
+    return (
+        len(values) >= _FEWEST_COUNTED
+        and values[0] in (0, 1)
+        and values[1] - values[0] == 1
+        and bool(np.all(np.diff(values) == 1))
+    )
+
+
 def declared_interval(sheet: Sheet) -> None:
-    """Take the interval from a column such as `dt` or `Ts` that holds one value."""
-    for column in sheet.columns:
-        if column.name.casefold() in ("dt", "ts", "delta_t") and column.is_numeric:
-            value = only_value(column)
-            if value is not None and 0 < value < np.inf:
-                sheet.dt, sheet.time_unit, column.aside = value, column.unit, "the sampling interval"
-                if column.name.casefold() == "ts" and not np.isnan(column.values[1:]).all():
-                    sheet.doubts.append(f"{column.label} was taken as the interval; {flag('dt')} sets another")
-                return
+    """Take the interval from a column such as `dt`, `Ts` or `Sample rate` that holds one value."""
+    constants = {c.title or c.name: c for c in sheet.columns if c.is_numeric and c.name and only_value(c) is not None}
+    stated = [Setting(title, (repr(only_value(c)), c.unit)) for title, c in constants.items()]
+    is_written_once = any(np.isnan(column.values[1:]).all() for column in constants.values())
+    for key in settings.apply_time_base(sheet, stated, vague=is_written_once):
+        column = constants[key]
+        column.aside = "the sampling interval" if key == sheet.dt_key else "the start of the times"
+        if column.name.casefold() in ("ts", "fs") and not np.isnan(column.values[1:]).all():
+            sheet.dt_doubt = sheet.dt_doubt or f"{column.label} was taken as the interval; {flag('dt')} sets another"
+    sheet.dt_key = ""
+
+
+def with_time(sheet: Sheet, options: Options) -> tuple[Sheet, Column | None]:
+    """A copy of the sheet with its dates put together, and its time column, whatever the other columns are for."""
+    copy = sheet.with_columns(sheet.columns)
+    stamps.join_dates(copy, None if options.time is None else find(copy, options.time, "time"))
+    return copy, time_column(copy, options, [])
 
 
 def time_column(sheet: Sheet, options: Options, taken: list[Column]) -> Column | None:
@@ -83,21 +133,29 @@ def time_column(sheet: Sheet, options: Options, taken: list[Column]) -> Column |
     free = [c for c in sheet.columns if c not in taken and (c.is_numeric or c.is_dated)]
     if options.dt is not None:
         free = [column for column in free if not (column.problem and column.is_dated)]
-    ranked = [(rank, c) for c in free if (rank := _rank(c, options)) is not None]
+    ranked = [(rank, c) for c in free if (rank := _rank(c, options, sheet)) is not None]
     if ranked:
         return min(ranked, key=lambda pair: pair[0])[1]
-    if options.literal or sheet.dt is not None:
+    if options.literal:
         return None
-    return _unnamed_axis(sheet, [c for c in free if c.is_numeric and 0 < c.position <= _LEADING], options)
+    inside = (c for c in sheet.columns if c.position and c.aside != BESIDE and not (c.is_numeric and _is_empty(c)))
+    return _unnamed_axis(sheet, [c for c in islice(inside, _LEADING) if c.is_numeric and c in free], options)
 
 
-def _rank(column: Column, options: Options) -> tuple[bool, int] | None:
+def _is_empty(column: Column) -> bool:
+    return bool(np.isnan(column.values[:_GLANCE]).all())
+
+
+def _rank(column: Column, options: Options, sheet: Sheet) -> tuple[bool, int] | None:
     """How good a claim the column has to be the time: the least wins, None is no claim."""
     if column.is_time:
         return False, 0
     is_index = not column.position and not column.name
     if not (column.is_dated or is_index or naming.suggests_time(column.name)):
-        return None
+        is_clock = not options.literal and _measures_time(column, column.values, bool(options.dt or sheet.dt))
+        return (timing.repeats(column.values), 5) if is_clock else None
+    if column.is_numeric and column.unit and sheet.dt and is_counter(column) and not column.aside:
+        return None  # "Time" in samples
     values = as_floats(column)
     if column.problem and (column.is_dated or naming.says_time(column.name)):
         return timing.repeats(values), 2
@@ -113,27 +171,50 @@ def _rank(column: Column, options: Options) -> tuple[bool, int] | None:
         return timing.repeats(values), 1 if column.name else 3
     if column.name.casefold() == "t" or column.name.casefold().startswith(("t_", "t ")):
         # T and T_wall may be temperatures that rise or fall steadily
-        if timing.spacing(values) is None or (options.dt and not _agrees(values, options.dt)):
+        if timing.spacing(values) is None or (options.dt and not agrees(column, options.dt)):
             return None
     elif timing.spacing(values) is None and (options.dt or (timing.usual_step(values) < 0 and " " in column.name)):
         return None
     return timing.repeats(values), 4
 
 
-def _agrees(values: np.ndarray, dt: float) -> bool:
-    return abs(abs(timing.usual_step(values)) / dt - 1) <= AGREEMENT
+def _measures_time(column: Column, values: np.ndarray, has_interval: bool) -> bool:
+    """Whether a column in a unit of time advances as a clock does. A period or a delay does not."""
+    if not units.measures_time(column.unit or (column.name if column.name[:1] in "([" else "")):
+        return False
+    is_first = column.position == 1 and timing.is_monotonic(values)
+    head = values[:_GLANCE]
+    ticks = head[np.diff(head, prepend=np.nan) != 0]
+    return bool(timing.spacing(ticks) or (is_first and (not has_interval or timing.repeats(values))))
+
+
+def agrees(column: Column, dt: float) -> bool:
+    """Whether the rows of a column are this interval apart: usually, or on average if it is printed coarsely."""
+    values = as_floats(column)[:_GLANCE]
+    values = values[np.isfinite(values)]
+    steps = [timing.usual_step(values), (values[-1] - values[0]) / (len(values) - 1)] if len(values) > 1 else []
+    return any(abs(abs(step) / dt - 1) <= AGREEMENT for step in steps)
 
 
 def _unnamed_axis(sheet: Sheet, leading: list[Column], options: Options) -> Column | None:
     """A leading column that is spaced like time though no name says so."""
     found: tuple[Column, str] | None = None
+    dt = options.dt or sheet.dt
     for column in leading:
         if is_counter(column) or timing.repeats(column.values):
+            if dt and timing.is_monotonic(column.values) and agrees(column, dt) and not is_counter(column):
+                found = column, "even"  # a coarse clock
+                break
             continue
         kind = timing.spacing(column.values)
-        # Given an interval, a column that is not that clock is more likely a variable.
-        if options.dt is not None and not _agrees(column.values, options.dt):
-            kind = kind if kind == "even" and not column.name else None
+        if dt and not agrees(column, dt):
+            is_whole = timing.usual_step(column.values) == 1 and column.values[0] == np.rint(column.values[0])
+            if kind == "even" and is_whole and sheet.dt and (sheet.dt_key or counts_rows(column.values)):
+                column.aside = "row numbers"
+                continue
+            # Given an interval, a column that is not that clock is more likely a variable.
+            if options.dt or not sheet.dt_key:
+                kind = kind if kind == "even" and not column.name and options.dt else None
         if kind is None:
             break
         if found:
@@ -146,6 +227,7 @@ def _unnamed_axis(sheet: Sheet, leading: list[Column], options: Options) -> Colu
     column, kind = found
     may_count_rows = timing.usual_step(column.values) == 1 and column.values[0] in (0, 1)
     is_plain = not column.name and (options.dt is not None or (kind == "even" and not may_count_rows))
+    is_plain |= bool(sheet.dt and agrees(column, sheet.dt))
     remedy = f"Confirm with {flag('time')}, or list it in {flag('columns')} and give the interval with {flag('dt')}"
     (sheet.notes if is_plain else sheet.doubts).append(
         f"{column.label} is {'evenly' if kind == 'even' else 'almost evenly'} spaced, so it was taken as time"
@@ -158,7 +240,7 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
     """The column whose values name the runs, if any."""
     if options.run is not None:
         return find(sheet, options.run, "run")
-    free = [c for c in sheet.columns if c not in taken and c is not time and not c.is_dated and _is_discrete(c)]
+    free = [c for c in sheet.columns if c not in taken and c is not time and not c.is_dated and is_discrete(c)]
     for column in free:
         if naming.suggests_run(column.name) and 1 < (codes := run_codes(column)).max() + 1 <= len(sheet) / 2:
             # Runs come in blocks, take turns, or share their times; a count of cases does none of these.
@@ -179,7 +261,7 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
                 if len(others) == 1:
                     raise KoopnetError(
                         f"{sheet.source}: rows with the same time differ in {column.label}. If it names runs, "
-                        f"pass it to {flag('run')}; if it names variables, give each a column of its own"
+                        f"pass it to {flag('run')}; if it names variables, list those in {flag('columns')}"
                     )
                 sheet.doubts.append(
                     f"rows with the same time differ in {column.label}, so it was taken to name the runs. "
@@ -193,7 +275,7 @@ def _is_distinct(t: np.ndarray) -> bool:
     return len(np.unique(t)) == len(t)
 
 
-def _is_discrete(column: Column) -> bool:
+def is_discrete(column: Column) -> bool:
     head = column.values[:_GLANCE]
     return not column.is_numeric or bool(np.all((head == np.rint(head)) | np.isnan(head)))
 

@@ -1,10 +1,10 @@
 """A sheet with the roles of its columns: those that the options name, then the time and the runs."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers.assembly import roles, stamps
+from koopnet.readers.assembly import events, roles, stamps
 from koopnet.readers.assembly.splitting import Run
 from koopnet.readers.columns import naming, timing
 from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
@@ -25,9 +25,6 @@ class Source:
 
 def cast(sheet: Sheet, options: Options) -> Source:
     """Find the columns that the options name, then the time and the runs."""
-    if not len(sheet):
-        raise KoopnetError(f"{sheet.source} has no rows of data")
-    _apply_names(sheet, options)
     stamps.join_dates(sheet, None if options.time is None else roles.find(sheet, options.time, "time"))
     variables = [_find_variable(sheet, key, "columns", options) for key in options.columns or ()]
     inputs = [_find_variable(sheet, key, "inputs", options) for key in options.inputs]
@@ -60,30 +57,39 @@ def cast(sheet: Sheet, options: Options) -> Source:
         twice = next(column for column, uses in Counter(taken).items() if uses > 1)
         raise KoopnetError(f"{sheet.source}: {twice.label} is asked for twice. Give each column one role")
     variables = [column for column in variables if column is not time]
+    if time is not None and not options.literal:
+        events.drop_foreign_rows(sheet, time, variables + inputs if variables else [], inputs)
     label = roles.run_column(sheet, options, time, taken)
     return Source(sheet, options, time, label, variables, inputs, [])
 
 
-def _apply_names(sheet: Sheet, options: Options) -> None:
+def apply_names(sheet: Sheet, options: Options) -> Options:
+    """Rename the columns if there is a name for each. Returns the options that are left to apply."""
+    if not len(sheet):
+        raise KoopnetError(f"{sheet.source} has no rows of data")
     placed = [column for column in sheet.columns if column.position]
-    if options.names is not None and len(options.names) == len(placed):
-        for column, title, (name, unit) in zip(placed, options.names, naming.split_titles(options.names), strict=True):
-            column.name, column.title, column.unit = name, title, unit or column.unit
-        sheet.loose_names = ()
-    elif sheet.loose_names and options.names is None and options.time is None and options.columns is None:
+    if sheet.loose_names and options.names is None and options.time is None and options.columns is None:
         raise KoopnetError(
             f"{sheet.source}: the header has {counted(len(sheet.loose_names), 'name')} "
             f"({listing(sheet.loose_names)}) for {len(placed)} columns. Name all {len(placed)} with "
             f"{flag('names')}, or pick columns by position with --time and --columns"
         )
+    if options.names is None or len(options.names) != len(placed):
+        return options
+    for column, title, (name, unit) in zip(placed, options.names, naming.split_titles(options.names), strict=True):
+        column.name, column.title, column.unit, column.channel = name, title, unit or column.unit, ""
+    sheet.loose_names = ()
+    return replace(options, names=None)
 
 
 def _find_variable(sheet: Sheet, key: str | int, keyword: str, options: Options) -> Column:
     """As `roles.find`, but unnamed columns also answer to the x1, x2, … that a plain reading calls them."""
     if isinstance(key, str) and key[:1] == "x" and key[1:].isdecimal():
-        unnamed = [column for column in sheet.columns if column.position and not column.name]
+        unnamed = [
+            column for column in sheet.columns if column.position and not column.title and column.name == column.channel
+        ]
         if unnamed and all(column.name != key for column in sheet.columns):
-            trial = Sheet(sheet.source, sheet.columns, dt=sheet.dt)
+            trial = Sheet(sheet.source, sheet.columns, dt=sheet.dt, dt_key=sheet.dt_key)
             time = roles.time_column(trial, options, [])
             unnamed = [c for c in unnamed if c is not time and c.is_numeric and not c.aside]
             if 1 <= int(key[1:]) <= len(unnamed):

@@ -6,17 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.assembly import roles
+from koopnet.readers.assembly import repeats, roles
 from koopnet.readers.columns import timing
 from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
 
 # Stretches shorter than this on average are disorder, not runs.
 _SHORTEST_RUN = 3
-# More repeated times than this share come from a coarse clock or mixed runs, not from a slip.
-_SLIPS = 0.05
 # Times so large that their spacing exceeds this share of a step have lost digits that a fit needs.
 _RESOLUTION = 1e-7
-_DAY = 86400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +37,7 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
                 "so it is a run of its own. Check the spelling"
             )
     if time is None:
-        runs = _untimed(sheet, groups, options.dt or sheet.dt or 1.0)
+        runs = _untimed(sheet, groups, options.dt or sheet.dt or 1.0, is_stated=options.dt is None)
     else:
         runs = _timed(sheet, time, groups, unit, options)
     runs = _crop(sheet, runs, options)
@@ -49,7 +46,9 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
     return runs
 
 
-def _untimed(sheet: Sheet, groups: list[np.ndarray], dt: float) -> list[Run]:
+def _untimed(sheet: Sheet, groups: list[np.ndarray], dt: float, is_stated: bool) -> list[Run]:
+    """Rows `dt` apart, but for the gaps and restarts of a counter. `is_stated`: the source gave `dt`."""
+    origin = sheet.origin if is_stated else None
     if sheet.breaks:
         groups = [part for rows in groups for part in np.split(rows, np.searchsorted(rows, sheet.breaks))]
         sheet.notes.append("runs: a new one starts wherever the header or title is repeated")
@@ -72,8 +71,17 @@ def _untimed(sheet: Sheet, groups: list[np.ndarray], dt: float) -> list[Run]:
                 sheet.notes.append(f"runs: a new one starts wherever {counter.label} starts again")
             if any(run.t[-1] > len(run.t) * dt - dt / 2 for run in runs):
                 sheet.notes.append(f"numbers that {counter.label} skips were taken as gaps in time")
-            return runs
-    return [Run(rows, np.arange(len(rows)) * dt) for rows in groups]
+            stride = timing.usual_step(counter.values)
+            if is_stated and sheet.dt_key and stride != 1:
+                sheet.doubts.append(
+                    f"{counter.label} advances by {stride:g} a row, so the rows were taken as {stride:g} times "
+                    f"'{sheet.dt_key}' apart; {flag('dt')} sets another interval"
+                )
+            elif origin is None:
+                return runs
+            first = 1 if stride == 1 and counter.values[0] == 1 else 0  # the number of the sample at the start
+            return [Run(rows, (origin or 0.0) + (counter.values[rows] - first) * dt) for rows in parts]
+    return [Run(rows, (origin or 0.0) + np.arange(len(rows)) * dt) for rows in groups]
 
 
 def _cut(rows: np.ndarray, after: np.ndarray) -> list[np.ndarray]:
@@ -92,7 +100,7 @@ def _timed(sheet: Sheet, time: Column, groups: list[np.ndarray], unit: str, opti
         )
     groups = [rows for rows in groups if len(rows)]
     if time.values.dtype.kind == "m" and unit == "s":
-        t = _past_midnight(sheet, t, groups, from_first=time.position > 0)
+        t = repeats.past_midnight(sheet, time, t, groups)
     runs = [run for rows in groups for run in _ordered(sheet, time, t, rows, options)]
     if options.dt is None:
         return runs
@@ -111,20 +119,6 @@ def _timed(sheet: Sheet, time: Column, groups: list[np.ndarray], unit: str, opti
     return rescaled
 
 
-def _past_midnight(sheet: Sheet, t: np.ndarray, groups: list[np.ndarray], from_first: bool) -> np.ndarray:
-    """Clock times that go on through midnight, counted from the earliest."""
-    t = t.copy()
-    if np.nanmax(t) <= _DAY:
-        for rows in groups:
-            steps = np.diff(t[rows])
-            way = 1 if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -1
-            wraps = way * steps < -_DAY / 2
-            if wraps.any():
-                t[rows[1:]] += way * _DAY * np.cumsum(wraps)
-                sheet.notes.append("the clock passes midnight")
-    return np.round(t - np.nanmin(t), 9) if from_first else t
-
-
 def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, options: Options) -> list[Run]:
     """One group of rows, turned round or cut where time does not advance."""
     times = t[rows]
@@ -134,12 +128,16 @@ def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, option
     if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0):
         rows, steps = rows[::-1], -steps[::-1]
         sheet.notes.append("the newest row comes first, so the order was reversed")
-    rows = _without_copies(sheet, rows, np.flatnonzero(steps == 0))
-    times = t[rows]
+    single, notes = repeats.without_doubles(sheet, time, rows, steps)
+    is_repeating = np.count_nonzero(np.diff(t[single]) == 0) > 1
+    if is_repeating and (runs := _from_coarse_clock(sheet, time, t, _cut(rows, steps < 0), options)):
+        return runs
+    sheet.notes += notes
+    rows, times = single, t[single]
     steps = np.diff(times)
     stalls, backs = np.flatnonzero(steps == 0), np.flatnonzero(steps < 0)
 
-    if len(stalls) > max(1, _SLIPS * len(steps)):
+    if len(stalls) > max(1, repeats.SLIPS * len(steps)):
         if options.dt is None:
             raise KoopnetError(
                 f"{sheet.source}, {sheet.place(int(rows[stalls[0] + 1]))}: {time.label} repeats the time of "
@@ -188,17 +186,23 @@ def _is_one_grid(times: np.ndarray, usual: float) -> bool:
     return bool(np.all(np.abs(np.diff(times) / usual - 1) < 0.25))
 
 
-def _without_copies(sheet: Sheet, rows: np.ndarray, stalls: np.ndarray) -> np.ndarray:
-    """Drop the rows after `stalls` that repeat the row before in every number."""
-    for column in sheet.columns:
-        if column.is_numeric and not column.aside and len(stalls) and not roles.is_counter(column):
-            before, after = column.values[rows[stalls]], column.values[rows[stalls + 1]]
-            stalls = stalls[(before == after) | (np.isnan(before) & np.isnan(after))]
-    if len(stalls):
-        sheet.notes.append(
-            f"left out {counted(len(stalls), 'row')} written twice, from {sheet.place(int(rows[stalls[0] + 1]))}"
-        )
-    return np.delete(rows, stalls + 1)
+def _from_coarse_clock(
+    sheet: Sheet, time: Column, t: np.ndarray, parts: list[np.ndarray], options: Options
+) -> list[Run]:
+    """The parts on even grids, if their times repeat only because they were printed too coarsely."""
+    runs, stated = [], options.dt or sheet.dt
+    step = stated
+    for rows in parts:
+        if (grid := repeats.finer_times(sheet, time, t, rows, step)) is None:
+            return []
+        runs.append(Run(rows, grid[0]))
+        step = grid[1]
+    account = f"the times in {time.label} are printed too coarsely, and repeat: restored to steps of {step:.9g}"
+    if step == stated:
+        sheet.notes.append(account)
+    else:
+        sheet.doubts.append(f"{account}. If you know the interval, give it with {flag('dt')}")
+    return runs
 
 
 def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
@@ -229,7 +233,7 @@ def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
     for run in runs:
         t = run.t
         if not np.array_equal(t, written):  # runs often share their times
-            written, grid = t, timing.restore_grid(t, step)
+            written, grid = t, timing.restore_grid(t, step or sheet.dt) or _stated_grid(t, sheet.dt)
         if grid:
             t, step = grid[0].copy(), grid[1]
             sheet.notes.append(f"the times were rounded when written: restored to steps of {step:.9g}")
@@ -238,6 +242,19 @@ def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
             t = _from_zero(t)
         restored.append(Run(run.rows, t))
     return restored
+
+
+def _stated_grid(t: np.ndarray, dt: float | None) -> tuple[np.ndarray, float] | None:
+    """Times with too few digits to tell rounding from gaps are rounded if the stated interval fits them."""
+    if (
+        dt is None
+        or len(t) < 2
+        or np.ptp(np.diff(t)) < roles.AGREEMENT * dt
+        or abs(t[-1] - t[0] - (len(t) - 1) * dt) > dt
+    ):
+        return None
+    grid = timing.coarse_grid(t, dt)
+    return grid if grid and grid[1] == dt else None
 
 
 def _from_zero(t: np.ndarray) -> np.ndarray:

@@ -45,9 +45,9 @@ def join_dates(sheet: Sheet, time: Column | None) -> None:
 
 def _unpack(sheet: Sheet, column: Column) -> None:
     """Where the digits could be a plain number too, it takes jumps such as 59 → 100 that unpacking removes."""
-    head = column.values[:_GLANCE]
-    head = head[~np.isnan(head)]
-    if not len(head) or (_date(head) is None and _clock(head) is None):
+    glance = np.append(column.values[:_GLANCE], column.values[:: max(1, len(column.values) // _GLANCE)])
+    glance = glance[~np.isnan(glance)]
+    if np.isnan(column.values[:_GLANCE]).all() or (_date(glance) is None and _clock(glance) is None):
         return
     known = ~np.isnan(column.values)
     numbers = column.values[known]

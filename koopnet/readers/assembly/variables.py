@@ -5,11 +5,14 @@ import numpy as np
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import roles, splitting
 from koopnet.readers.assembly.source import Source, vouch
-from koopnet.readers.columns import naming
-from koopnet.readers.columns.sheet import Column, flag
+from koopnet.readers.assembly.splitting import Run
+from koopnet.readers.columns import naming, units
+from koopnet.readers.columns.sheet import BESIDE, Column, flag
 
 # Rows compared before two whole columns are.
 _GLANCE = 64
+# A column whose correlation with time is within this of 1 is a clock, rounded.
+_LINEAR = 1e-6
 
 
 def choose_variables(source: Source) -> None:
@@ -25,7 +28,7 @@ def choose_variables(source: Source) -> None:
                 continue
             if not (reason := _reason_to_leave(source, column)):
                 source.variables.append(column)
-            elif column.position or column.name:
+            elif reason != BESIDE and (column.position or column.name):
                 is_doubtful = reason.startswith(("mostly text", "a second"))
                 (sheet.doubts if is_doubtful else sheet.notes).append(f"left out {column.label}: {reason}")
     for column in source.variables + source.inputs:
@@ -52,18 +55,20 @@ def _reason_to_leave(source: Source, column: Column) -> str:
         return "text"
     if column.problem:
         return ""
-    if time is not None and column.name and naming.suggests_time(column.name) and runs:
-        rows, t = runs[0].rows, runs[0].t
-        if column.name.casefold() == time.name.casefold() and (len(time.name) > 1 or column.name == time.name):
-            if np.array_equal(column.values, time.values, equal_nan=True):
-                return "the time again"
-            return f"a second time column, which differs; all variables were put on that of {time.label}"
-        if len(rows) > 2 and abs(np.corrcoef(column.values[rows], t)[0, 1]) > 1 - 1e-6:
-            return "the time again"
+    if time is not None and (reason := _as_second_clock(column, time, runs, source.options.literal)):
+        return reason
     if roles.is_counter(column) and (not source.options.literal or len(column.name) > 1):
         return "row numbers"
     if source.options.literal:
         return ""
+    has_others = sum(c.is_numeric and not c.aside and c is not time for c in sheet.columns) > 1
+    if (
+        has_others
+        and runs
+        and column.values[0] in (0, 1)
+        and (roles.counts_rows(column.values) or all(roles.counts_rows(column.values[run.rows]) for run in runs))
+    ):
+        return "row numbers"
     if column.name == "t" and time is None:
         sheet.doubts.append(f"column 't' is in no order, so it was kept as a variable; see {flag('time')}")
     if len(runs) > 1 and splitting.is_constant_in_each(column.values, runs):
@@ -72,6 +77,27 @@ def _reason_to_leave(source: Source, column: Column) -> str:
             return "it numbers the runs"
         sheet.notes.append(f"{column.label} changes only between runs, and was kept as a variable")
     return ""
+
+
+def _as_second_clock(column: Column, time: Column, runs: list[Run], is_literal: bool) -> str:
+    """Why the column is no variable, if it too tells the time: by its name or unit, and then by its values."""
+    is_unnamed = not (column.name or time.name or is_literal)
+    is_named = naming.suggests_time(column.name) or (units.measures_time(column.unit) and not is_literal)
+    if not runs or not (is_named or is_unnamed):
+        return ""
+    if time.is_numeric and np.array_equal(column.values, time.values, equal_nan=True):
+        return "the time again"
+    if is_unnamed:
+        return ""
+    is_namesake = column.name.casefold() == time.name.casefold() and (len(time.name) > 1 or column.name == time.name)
+    if _is_linear(column, runs) and not (is_namesake and column.unit == time.unit):
+        return "the time again"
+    return f"a second time column, which differs; all variables were put on that of {time.label}" if is_namesake else ""
+
+
+def _is_linear(column: Column, runs: list[Run]) -> bool:
+    fits = [abs(np.corrcoef(column.values[run.rows], run.t)[0, 1]) > 1 - _LINEAR for run in runs if len(run.t) > 2]
+    return bool(fits) and all(fits)
 
 
 def _question_labels(source: Source, column: Column) -> None:
@@ -88,7 +114,7 @@ def _question_labels(source: Source, column: Column) -> None:
     elif len(source.runs) == blocks and sum(c.is_numeric and c is not source.time for c in sheet.columns) == 1:
         sheet.doubts.append(
             f"the blocks of {column.label} were taken as runs of one variable. If they are different "
-            f"variables, give each a column of its own; if not, confirm with {flag('run')}"
+            f"variables, list their names in {flag('columns')}; if not, confirm with {flag('run')}"
         )
 
 
@@ -104,6 +130,9 @@ def drop_redundant(sources: list[Source]) -> None:
         stride = max(1, len(column.values) // _GLANCE)
         twins = alike.setdefault(column.values[::stride].tobytes(), [])
         twin = next((other for other in twins if _are_equal(sources, index, other)), None)
+        if not known and sources[0].sheet.keeps_empty and not column.name.startswith("Unnamed: "):
+            kept.append(index)  # a state that was never measured
+            continue
         if None not in known and len(known) <= 1:
             reason = f"constant ({known.pop():g})" if known else "empty"
         elif twin is not None:
@@ -116,8 +145,10 @@ def drop_redundant(sources: list[Source]) -> None:
         for source, each in zip(sources, everywhere, strict=True):
             if each.name or reason != "empty":
                 source.sheet.notes.append(f"left out {each.label}: {reason}")
-    if not kept:
-        raise KoopnetError(f"{sources[0].sheet.source} has no variable that changes: {listing(reasons)}")
+    if all(np.isnan(roles.only_value(s.variables[index]) or 0) for index in kept for s in sources):
+        raise KoopnetError(
+            f"{sources[0].sheet.source} has no variable that changes: {listing(reasons) or 'all are empty'}"
+        )
     for source in sources:
         source.variables = [source.variables[index] for index in kept]
 

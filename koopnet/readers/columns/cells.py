@@ -18,6 +18,7 @@ MISSING = frozenset(
 _FAILED = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])|\*{3,}|#{3,}|[-+]?1\.#(?:IND|QNAN|INF)0*|-?nan\(ind\)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\0": None})
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
+_COMMON = re.compile(r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?", re.ASCII)  # with either mark
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
@@ -33,6 +34,8 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value: NaN if it is marked as missing, None if it is no number."""
     if decimal == "." and _PLAIN.fullmatch(cell) and cell.isascii():
         return float(cell)
+    if decimal == "," and _COMMON.fullmatch(cell) and "." not in cell:
+        return float(cell.replace(",", "."))
     if not cell.isascii() or "\0" in cell:
         if any(unicodedata.category(letter) == "No" for letter in cell):  # 10² is not 102
             return None
@@ -57,6 +60,8 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
 
 def kind_of(cell: str) -> str:
     """'value' for a number or a date, 'empty' for a missing one, else 'text'."""
+    if _COMMON.fullmatch(cell):
+        return "value"
     number = to_number(cell)
     if number is None:
         number = to_number(cell, ",")
@@ -99,6 +104,7 @@ def interpret(column: Column, place: Callable[[int], str], options: Options, usu
     if 2 * sum(map(looks_dated, glance)) > len(glance):
         dates = parse_dates(cells, options.dayfirst, MISSING)
         column.values, column.doubt = spread(dates.values, "NaT"), dates.doubt
+        column.is_duration = " day" in glance[0]
         if dates.problem:
             column.problem = f"{where(dates.culprit)}: {dates.problem}"
         return

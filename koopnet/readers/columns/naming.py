@@ -8,7 +8,8 @@ from collections.abc import Sequence
 _TIME_UNITS = r"[munpfµμ]?s|m?secs?|(?:milli|micro|nano)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|years?"
 _UNIT = (
     rf"(?:{_TIME_UNITS}|[kMGcmunpµμ]?(?:m|g|V|A|N|Pa|Hz|W|J|K|mol|M|[lL]|Ω|[oO]hms?|bar|eV|cal|rad|Nm)"
-    r"|°[CF]?|deg(?:rees?|C|F)?|C|%|-|1|rpm|psi|ppm|dB|Å|a\.?u\.?|[vV]olts?|counts?|met(?:er|re)s?|units?)"
+    r"|°[CF]?|deg(?:rees?|C|F)?|C|%|-|1|rpm|psi|ppm|dB|Å|a\.?u\.?|[vV]olts?|counts?|met(?:er|re)s?|units?"
+    r"|[sS]econds?|[aA]mp(?:ere)?s?|[sS]equence|[sS]amples)"
 )
 _POWER = rf"{_UNIT}(?:\^?-?\d|[²³])?"
 _KNOWN_UNIT = re.compile(rf"{_POWER}(?:[ */·.]{_POWER}){{0,4}}")
@@ -22,7 +23,8 @@ _LIKELY_TIME = re.compile(
     r"|hours?|minutes?|secs?|seconds?|ms|millis|micros|epoch|m?jd"
 )
 _COUNTER = re.compile(
-    r"(?:index|idx|i|k|n|no|nr|#|id|row|sample|step|time ?step|frame|iter|iteration|scan|record|sequence|unnamed \d+)"
+    r"(?:index|idx|i|k|n|no|nr|#|id|row|sample|step|time ?step|frame|iter|iteration|scan|record|sequence|seq"
+    r"|point|(?:unnamed|level|index)(?: \d+)+)"
     r"(?: (?:no|nr|number|index|id|#))?"
 )
 _RUN = re.compile(

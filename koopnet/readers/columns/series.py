@@ -44,9 +44,14 @@ def to_column(series: Any, column: Column, options: Options) -> Column:
     elif kind == "M":
         column.values = pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_localize(None).to_numpy()
     elif kind == "m":
-        column.values = pd.TimedeltaIndex(series).to_numpy()
+        column.values, column.is_duration = pd.TimedeltaIndex(series).to_numpy(), True
     else:
-        texts = np.array([str(value) for value in series], dtype=object)
+        texts = np.array([_text(value) for value in series], dtype=object)
         column.values = np.where(series.isna().to_numpy(), None, texts)  # type: ignore[call-overload]
         cells.interpret(column, numbered_row, options)
     return column
+
+
+def _text(value: object) -> str:
+    """NumPy would print an array with fewer digits."""
+    return str(np.asarray(value).tolist() if isinstance(value, np.ndarray) else value).replace("np.float64", "")

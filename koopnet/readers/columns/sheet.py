@@ -1,23 +1,28 @@
 """What every format is parsed into, and the choices that the user can make about it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 Key = str | int  # a column's name, or its position counted from 1
 # Marks a frame's whole-number index, which counts rows and is no time.
 ROW_LABELS = "row labels"
+# Marks the columns of a text that are no part of its table.
+BESIDE = "beside the table"
 
 
 def flag(keyword: str) -> str:
     """An option as a message spells it, for the command line and for Python."""
-    return f"--{keyword} ({keyword}= in koopnet.read)"
+    return f"--{keyword.replace('_', '-')} ({keyword}= in koopnet.read)"
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read`, checked. `literal` keeps every numeric column not named as time or run."""
+    """The keywords of `read`, checked.
+
+    `literal` keeps every numeric column not named as time or run, and `dt_unit` is the unit of `dt`, if known.
+    """
 
     time: Key | None = None
     dt: float | None = None
@@ -33,7 +38,9 @@ class Options:
     sheet: tuple[Key, ...] = ()
     variable: tuple[str, ...] = ()
     transpose: bool | None = None
+    header_line: int | None = None
     literal: bool = False
+    dt_unit: str = ""
 
 
 @dataclass(eq=False)
@@ -47,6 +54,8 @@ class Column:
         title: the name as it was written.
         position: its place in the source, from 1; 0 for an index or a separate vector of times.
         is_time: the format says that these are the times.
+        is_duration: its values are lengths of time, not readings of a clock.
+        channel: what the source's settings call it.
         aside: why it is no variable unless it is asked for.
         problem: the error to raise if the column is used.
         doubt: the warning to give if the column is used.
@@ -58,6 +67,8 @@ class Column:
     title: str = ""
     position: int = 0
     is_time: bool = False
+    is_duration: bool = False
+    channel: str = ""
     aside: str = ""
     problem: str = ""
     doubt: str = ""
@@ -93,13 +104,19 @@ class Sheet:
         place: where a row is in the source.
         dt: the sampling interval that the source declares.
         time_unit: the unit of that interval.
+        origin: the time of sample 0, if the source declares it.
+        dt_key: the setting that gave the interval, if it was found in free text.
+        dt_doubt: the warning to give if the interval is used.
         breaks: rows at which the source marks a new block.
         blanks: rows before which a blank row or a comment was skipped.
         loose_names: a header with too few names to tell which columns they belong to.
         matrix: the float64 array of which the columns are views, if it may be handed on uncopied.
         rest: the file's path, if only the head of its text was handed over.
+        keeps_empty: a column without values was put there on purpose, as in a data frame.
+        is_joined: the columns were recorded apart, so they need not share their rows.
         notes: what was decided, or left out.
         doubts: the notes that also warn.
+        hints: what may explain an error, should there be one.
     """
 
     source: str
@@ -108,16 +125,40 @@ class Sheet:
     place: Callable[[int], str] = numbered_row
     dt: float | None = None
     time_unit: str = ""
+    origin: float | None = None
+    dt_key: str = ""
+    dt_doubt: str = ""
     breaks: list[int] = field(default_factory=list)
     blanks: list[int] = field(default_factory=list)
     loose_names: tuple[str, ...] = ()
     matrix: np.ndarray | None = None
     rest: str | None = None
+    keeps_empty: bool = False
+    is_joined: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
+
+    def with_columns(self, columns: list[Column]) -> "Sheet":
+        """A sheet of copies of these columns, with an account of its own."""
+        copies = [replace(column) for column in columns]
+        return replace(self, columns=copies, matrix=None, notes=list(self.notes), doubts=list(self.doubts))
+
+    def keep_rows(self, rows: np.ndarray) -> None:
+        """Drop all rows but these, which increase."""
+        place = self.place
+        for column in self.columns:
+            column.values = column.values[rows]
+        self.place, self.matrix = lambda row: place(int(rows[row])), None
+        self.breaks, self.blanks = (np.searchsorted(rows, marks).tolist() for marks in (self.breaks, self.blanks))
+
+    def renumber(self) -> None:
+        """Give the columns that have a position consecutive ones."""
+        for position, column in enumerate((column for column in self.columns if column.position), 1):
+            column.position = position
 
 
 def counted(number: int, noun: str) -> str:

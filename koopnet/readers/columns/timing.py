@@ -26,6 +26,10 @@ _MOST_DIGITS = 13
 _LINE_SLACK = 1.25
 # Allowing this share of a step more cannot hide jitter that matters.
 _NEGLIGIBLE = 1e-3
+# A clock that ticks fewer times than this does not fix the step of the rows.
+_FEWEST_TICKS = 3
+# Each leaves two thirds of an interval, so that these leave 1e-14 of it.
+_TRISECTIONS = 80
 
 
 def _steps(t: np.ndarray) -> np.ndarray:
@@ -111,6 +115,9 @@ def restore_grid(t: np.ndarray, likely_step: float | None = None) -> tuple[np.nd
     error = _rounding_error(t, slope)
     if error is None:
         return None
+    fewest = _UNITS_IN_WHOLE_STEP if error.min() > 0.49 else _UNITS_IN_STEP
+    if slope < fewest * 2 * error.max():
+        return None
     error = error + noise
     centred = k - k.mean()
     slope = float(centred @ (t - t[0]) / (centred @ centred))
@@ -125,6 +132,36 @@ def restore_grid(t: np.ndarray, likely_step: float | None = None) -> tuple[np.nd
             origins = (np.rint(t[0] / step) * step, t[0], (low + high) / 2)
             return next(origin for origin in origins if low <= origin <= high) + k * step, step
     return None
+
+
+def coarse_grid(t: np.ndarray, likely_step: float | None = None) -> tuple[np.ndarray, float] | None:
+    """The even grid, and its step, for times printed so coarsely that they repeat; None if none fits them all.
+
+    Of the steps that fit, this takes the likely one, or else the one with the fewest digits in it or in its rate.
+    """
+    ticks = np.flatnonzero(np.diff(t))
+    if len(ticks) < _FEWEST_TICKS:
+        return None
+    k = np.unique(np.concatenate([[0, len(t) - 1], ticks, ticks + 1]))  # the rows that bound the line
+    low, high = 0.0, 2 * (t[-1] - t[0]) / (len(t) - 1)
+    printed = _rounding_error(t[k], high / 2)
+    error = np.maximum(np.diff(t)[ticks].min() / 2, 0 if printed is None else printed)
+    error = error + 4 * np.spacing(np.abs(t).max())
+    elapsed = t[k] - t[0]
+
+    def misfit(step: float) -> float:
+        return float((elapsed - k * step - error).max() - (elapsed - k * step + error).min())
+
+    for _ in range(_TRISECTIONS):  # the misfit is convex
+        left, right = low + (high - low) / 3, high - (high - low) / 3
+        low, high = (low, right) if misfit(left) < misfit(right) else (left, high)
+    if not 0 < high < np.inf:
+        return None
+    trials = [likely_step] if likely_step else []
+    for digits in range(1, _MOST_DIGITS):
+        trials += [float(f"{high:.{digits}g}"), 1 / float(f"{1 / high:.{digits}g}")]
+    step = next((step for step in trials if misfit(step) <= _NEGLIGIBLE * step), None)
+    return None if step is None else (t[0] + np.arange(len(t)) * step, step)
 
 
 def _rounding_error(t: np.ndarray, step: float) -> np.ndarray | None:
@@ -149,8 +186,7 @@ def _rounding_error(t: np.ndarray, step: float) -> np.ndarray | None:
     coarse = np.spacing(np.abs(single)).astype(float)
     if np.all(np.abs(t - single) <= error) and coarse.max() < _NEGLIGIBLE * step:
         error = error + coarse
-    fewest = _UNITS_IN_WHOLE_STEP if error.min() > 0.49 else _UNITS_IN_STEP
-    return error if step >= fewest * 2 * error.max() else None
+    return error
 
 
 def _are_multiples(t: np.ndarray, unit: np.ndarray) -> bool:

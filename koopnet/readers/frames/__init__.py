@@ -45,7 +45,8 @@ def _timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:
             dt = dt / np.timedelta64(1, "s")
         if not isinstance(dt, Real) or not 0 < float(dt) < np.inf:
             raise KoopnetError(f"t must be a positive interval, a column's name or the times, not {t!r}")
-        return sheet, Options(dt=float(dt), literal=True)
+        is_duration = hasattr(t, "total_seconds") or np.asarray(t).dtype.kind == "m"
+        return sheet, Options(dt=float(dt), literal=True, dt_unit="s" * is_duration)
     if np.shape(t) != (len(sheet),):
         raise KoopnetError(f"t has shape {np.shape(t)}, but {source} has {len(sheet)} rows. Give a time for each")
     column = to_column(t, Column("t", np.empty(0), is_time=True), Options())

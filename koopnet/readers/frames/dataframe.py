@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.readers.columns import naming
+from koopnet.readers.columns import naming, vectors
 from koopnet.readers.columns.series import to_column
-from koopnet.readers.columns.sheet import ROW_LABELS, Column, Options, Sheet
+from koopnet.readers.columns.sheet import ROW_LABELS, Column, Options, Sheet, numbered_row
 
 
 def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
@@ -19,9 +19,11 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
     titles = [_title(each.name) for each in series]
     if titles in ([str(i) for i in range(len(titles))], [f"column_{i}" for i in range(len(titles))]):
         titles = [""] * len(titles)  # the labels that a frame gives to a bare array
-    sheet = Sheet(source)
+    sheet = Sheet(source, keeps_empty=True)
     for index, (each, title, (name, unit)) in enumerate(zip(series, titles, naming.split_titles(titles), strict=True)):
-        sheet.columns.append(to_column(each, Column(name, np.empty(0), unit, title, index + 1), options))
+        column = to_column(each, Column(name, np.empty(0), unit, title, index + 1), options)
+        sheet.columns += (column.values.dtype == object and vectors.expand(column, numbered_row)) or [column]
+    sheet.renumber()
     if is_pandas and series:
         for level in range(frame.index.nlevels):
             values = frame.index.get_level_values(level)

@@ -33,7 +33,7 @@ def to_utf8(data: bytes, encoding: str | None, sheet: Sheet) -> bytes:
     head = data[:_GLANCE]
     if len(_CONTROL.findall(head)) > max(2, _CONTROL_SHARE * len(head)):
         raise KoopnetError(
-            f"{sheet.source} is neither text nor an .xlsx, .npy, .npz or .mat file. Export it as one of those"
+            f"{sheet.source} is neither text nor .xlsx, .npy, .npz, .mat, HDF5 or Parquet. Export it as one of those"
         )
     if not data.isascii():
         data = _repair(data.replace(codecs.BOM_UTF8, b""), sheet)

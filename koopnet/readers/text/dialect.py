@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 
+from koopnet.readers.columns import vectors
 from koopnet.readers.columns.cells import kind_of
 from koopnet.readers.columns.dates import looks_dated
 
@@ -16,6 +17,33 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 MOST_CELLS = 200
 # A separator is on this share of the lines; the rest may be titles or totals.
 _PRESENT = 0.6
+MARKER = re.compile(r"^\s*(?:[#%!]+|//)\s*(?:(?:columns?|fields?|variables?)\s*[:=]\s*)?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|std|stdev|min|max|count):?",
+    re.IGNORECASE,
+)
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t,;|"\xa0\f')
+
+
+def is_footer(line: str, separator: str, usual_first: str) -> bool:
+    """Whether a line below the data is a remark or a row of totals."""
+    cells = split_line(line, separator)[:MOST_CELLS]
+    kinds = kinds_of(cells)
+    if "text" not in kinds:
+        return False
+    first = kinds.index("text")
+    if "value" not in kinds[:first] and _TOTAL.fullmatch(cells[first]):
+        return True
+    is_remark = "value" not in kinds or (separator == SPACE and kinds.count("text") > kinds.count("value"))
+    return is_remark and first == 0 and (usual_first != "text" or len(cells) == 1)
+
+
+def uncommented(line: str) -> str:
+    """The line without a comment after its cells."""
+    return line if "# " not in line or '"' in line or is_comment(line) else re.split(r"(?<=\d)[ \t]+# ", line)[0]
 
 
 def is_comment(line: str) -> bool:
@@ -33,6 +61,14 @@ def split_line(line: str, separator: str) -> list[str]:
         except csv.Error:
             cells = [cell.strip('"') for cell in cells]
     return [cell.strip() for cell in cells]
+
+
+def kinds_of(cells: list[str]) -> list[str]:
+    """'value', 'empty' or 'text' for each of the first cells. A vector is a value."""
+    return [
+        "value" if (kind := kind_of(cell)) == "text" and vectors.is_vector(cell) else kind
+        for cell in cells[:MOST_CELLS]
+    ]
 
 
 def find_separator(lines: list[str], decimal: str | None) -> str:
@@ -59,7 +95,7 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _share_of_values(lines: list[str], separator: str) -> float:
-    kinds = Counter(kind_of(cell) for line in lines for cell in split_line(line, separator)[:MOST_CELLS])
+    kinds = Counter(kind for line in lines for kind in kinds_of(split_line(line, separator)))
     return kinds["value"] / max(1, kinds["value"] + kinds["text"])
 
 

@@ -11,7 +11,7 @@ from koopnet.errors import KoopnetError
 from koopnet.readers.columns import cells
 from koopnet.readers.columns.dates import iso_dates
 from koopnet.readers.columns.sheet import Sheet, counted, quoted
-from koopnet.readers.text import dialect, layout
+from koopnet.readers.text import blocks, dialect
 from koopnet.readers.text.dialect import SPACE
 
 # Bytes searched at once: they stay in cache.
@@ -159,7 +159,7 @@ def check_lengths(data: bytes, offset: int, separator: str, columns: list[Any], 
     if (
         short
         and columns[needed - 1].dtype == object
-        and not any(cells.kind_of(str(cell)) == "value" for cell in columns[needed - 1][~found[1]][: layout.TYPICAL])
+        and not any(cells.kind_of(str(cell)) == "value" for cell in columns[needed - 1][~found[1]][: blocks.TYPICAL])
     ):  # an optional remark at the end of the line
         short = [row for row in short if len(lines[row].split(mark)) < needed - 1]
     if short == [rows - 1] and rows > 1:

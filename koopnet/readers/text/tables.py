@@ -1,89 +1,104 @@
-"""Text tables: pandas parses the body, once its layout is known."""
+"""A text whose layout is not known, as a sheet."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import replace
+from itertools import pairwise
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import cells, naming
-from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
-from koopnet.readers.text import dialect, layout, parsing
+from koopnet.readers.columns import naming, settings
+from koopnet.readers.columns.sheet import Options, Sheet, counted, flag
+from koopnet.readers.text import blocks, dialect, margins, rewriting
+from koopnet.readers.text.blocks import Block
+from koopnet.readers.text.body import Body, read_body
 from koopnet.readers.text.dialect import SPACE
+from koopnet.readers.text.header import HEADER_ROWS, Layout
+from koopnet.readers.text.layout import find_layout
+from koopnet.readers.text.parsing import NotPlainError
 
-# The sample has this many lines that start like data, and never more bytes than this.
-_SAMPLE_LINES = 200
-_SAMPLE_BYTES = 2**21
-# More lines than this below the data are not a footer.
-_FOOTER_LINES = 20
 # A table with this many columns, and ten times as many as rows, has its variables in rows.
 _WIDE = 200
-# Fixed-width output leaves no space before a minus sign: 1.25-0.50.
-_TOUCHING = re.compile(rb"(\.\d++(?:[eEdD][-+]\d++)?+)(?=-\d*+\.\d)")
-# A comment after the cells. A pattern that starts with a literal is searched many times faster.
-_INLINE = re.compile(rb"#(?<=[ \t]#) ")
-_FORTRAN = re.compile(r"[-+]?\d*\.\d*[dD][-+]?\d+")
+# Lines at each end of a text above or below the table in which settings are looked for.
+_SETTING_LINES = 300
 
 
-@dataclass(frozen=True)
-class Body:
-    """The rows of a table: `data[offset:]`, which starts at line `first_line` (from 1) of the file."""
-
-    data: bytes
-    offset: int
-    first_line: int
-    separator: str
-    width: int
-    repeatable: Sequence[str] = ()
-    comment: str = dialect.COMMENT
-
-
-def read_text(data: bytes, sheet: Sheet, options: Options, separator: str | None = None) -> Sheet:
-    """Fill the sheet from UTF-8 text whose layout is not known."""
-    lines = _sample(data)
-    if not lines:
+def read_text(
+    data: bytes, sheet: Sheet, options: Options, separator: str | None = None, sizes: Sequence[int] = ()
+) -> Sheet:
+    """Fill the sheet from UTF-8 text. `sizes` are those of the vectors whose brackets were taken away."""
+    if not re.search(rb"\S", data):
         raise KoopnetError(f"{sheet.source} is empty. Check that the export finished")
-    plain = [_uncommented(line) for line in lines if not (layout.is_blank(line) or dialect.is_comment(line))]
+    data = _rewritten(data, rewriting.fold_quoted(data), sheet)
+    top, below = _header_span(data, None if options.transpose else options.header_line, sheet)
+    found = blocks.stretches(data, below) or [blocks.Stretch(below, len(data), True, 0, 0)]
+    anchor = blocks.first(data, found) if below else blocks.largest(data, found)
+    typical = blocks.typical_rows(data, anchor)
+    masked = [rewriting.masked(line) for line in typical]
     if separator is None:
-        declared = re.fullmatch(r'"?sep=([,;|\t])"?\s*', lines[0]) if lines else None
-        tail = plain[len(plain) // 3 :][-layout.TYPICAL :]
-        separator = declared[1] if declared else dialect.find_separator(tail, options.decimal)
-    if separator == SPACE and _TOUCHING.search("\n".join(plain).encode()):
-        if sheet.rest is not None:
-            raise parsing.NotPlainError
-        return read_text(_TOUCHING.sub(rb"\1 ", data), sheet, options, separator)
+        declared = re.match(rb'"?sep=([,;|\t])"?[ \t]*\n', data)
+        separator = declared[1].decode() if declared else dialect.find_separator(masked, options.decimal)
+    if not sizes and 2 * sum(map(str.__ne__, typical, masked)) > len(typical):
+        data = _rewritten(data, rewriting.unbracketed(data, separator), sheet)
+        return read_text(data, sheet, options, separator, rewriting.vector_sizes(typical[-1], separator))
+    if separator == SPACE and rewriting.TOUCHING.search("\n".join(_rows(data, anchor)).encode()):
+        return read_text(_rewritten(data, rewriting.TOUCHING.sub(rb"\1 ", data), sheet), sheet, options, separator)
     if options.transpose:
         sheet.notes.append("read with the variables in rows; a line in a message is a column of the file")
-        return read_text(_transposed(data, separator, sheet), sheet, replace(options, transpose=False), ",")
-    _refuse_wide(data, plain, separator, sheet, options)
-    shape = layout.find_layout([_uncommented(line) for line in lines], separator, options.decimal, sheet)
-    offset = sum(len(line.encode()) + 1 for line in lines[: shape.start])
-    body = Body(data, offset, shape.start + 1, separator, shape.width, shape.repeatable)
-    read_body(body, shape.titles, shape.units, sheet, options)
+        return read_text(rewriting.transposed(data, separator, sheet), sheet, replace(options, transpose=False), ",")
+    _refuse_wide(data, typical, separator, sheet, options)
+
+    shape = blocks.Shape.of(typical, separator)
+    alike = blocks.blocks(data, found, anchor, shape, top)
+    main = next(block for block in alike if block.start <= anchor.start < block.end)
+    main.above = top if below else main.above
+    layout, lines, beside = _layout(data, main, separator, sizes, options, sheet)
+    main.start = main.above + sum(len(line.encode()) + 1 for line in lines[: layout.start])
+    header = lines[layout.used[0]].strip() if layout.used else None
+    taken = [block for block in alike if block is main or _has_line(data, block, header)]
+    blocks.account_for_the_rest(data, found, taken, anchor, shape, sheet, warns=not below)
+
+    stated = _settings(data, taken, lines, layout, beside, separator)
+    rows = _rewritten(data, _joined(data, taken, header or ""), sheet)
+    first_line = blocks.line_number(data, taken[0].start)
+    is_solid = len(taken) == 1 and not any(blocks.starts_like_a_row(lines[i]) for i in layout.used)
+    body = Body(rows, taken[0].start, first_line, separator, layout.width, layout.repeatable, beside=beside)
+    decimal = read_body(
+        replace(body, solid=anchor.solid if is_solid else ()), layout.titles, layout.units, sheet, options
+    )
+    for column, (name, unit) in zip(sheet.columns, naming.split_titles(layout.symbols), strict=False):
+        column.name, column.unit = name, unit
+    settings.apply_time_base(sheet, stated, decimal)
+    settings.apply_channels(sheet, stated)
+    if layout.used and (upper := blocks.plain(lines[: layout.used[0]][-1:])):
+        settings.apply_group_row(sheet, dialect.split_line(upper[0], separator))
     return sheet
 
 
-def _sample(data: bytes, offset: int = 0) -> list[str]:
-    """The first lines: all of the preamble, and enough rows to judge by."""
-    stream, lines, rows = io.BytesIO(data), [], 0.0
-    stream.seek(offset)
-    for line in stream:
-        lines.append(line[:-1].decode())
-        rows += 1 if re.match(rb'[\s,;"]*[-+.]?\d', line) else 0 if dialect.is_comment(lines[-1]) else 0.1
-        if rows >= _SAMPLE_LINES or (stream.tell() - offset > _SAMPLE_BYTES and rows >= 3):
-            break
-    return lines if any(line.strip() for line in lines) else []
+def _rewritten(data: bytes, changed: bytes, sheet: Sheet) -> bytes:
+    """The changed text. A change to the head of a large file means that all of it has to be looked at."""
+    if changed is not data and sheet.rest is not None:
+        raise NotPlainError
+    return changed
 
 
-def _uncommented(line: str) -> str:
-    return line if '"' in line or dialect.is_comment(line) else re.split(r"(?<=\d)[ \t]+# ", line)[0]
+def _rows(data: bytes, part: blocks.Stretch | Block) -> list[str]:
+    return blocks.plain(blocks.sample(data, part.start, part.end))
 
 
-def _refuse_wide(data: bytes, plain: list[str], separator: str, sheet: Sheet, options: Options) -> None:
-    width = len(dialect.split_line(plain[-1], separator)) if plain else 0
+def _header_span(data: bytes, line: int | None, sheet: Sheet) -> tuple[int, int]:
+    """Where the header that the user named starts and ends."""
+    start = end = 0
+    for _ in range(line or 0):
+        start, end = end, data.find(b"\n", end) + 1
+        if end == len(data):
+            raise KoopnetError(
+                f"{sheet.source} has no rows below line {line}. Give {flag('header_line')} the line of names"
+            )
+    return start, end
+
+
+def _refuse_wide(data: bytes, typical: list[str], separator: str, sheet: Sheet, options: Options) -> None:
+    width = len(dialect.split_line(typical[-1], separator)) if typical else 0
     if options.transpose is None and width >= _WIDE and width >= 10 * (rows := data.count(b"\n")):
         raise KoopnetError(
             f"{sheet.source} has {counted(rows, 'row')} of {width} columns. If each row is a variable, pass "
@@ -91,145 +106,63 @@ def _refuse_wide(data: bytes, plain: list[str], separator: str, sheet: Sheet, op
         )
 
 
-def _transposed(data: bytes, separator: str, sheet: Sheet) -> bytes:
-    lines = [line for line in data.decode().split("\n") if not (layout.is_blank(line) or dialect.is_comment(line))]
-    rows = [dialect.split_line(line, separator) for line in lines]
-    if len({len(row) for row in rows}) > 1:
-        raise KoopnetError(f"{sheet.source}: its rows differ in length, so it cannot be transposed. Pad them")
-    return as_csv(list(zip(*rows, strict=True)))
-
-
-def as_csv(rows: Sequence[Sequence[object]]) -> bytes:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(rows)
-    return buffer.getvalue().encode(errors="replace") or b"\n"
-
-
-def read_body(body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sheet, options: Options) -> None:
-    """Parse the rows into the sheet's columns."""
-    data, offset, skipped = _without_extras(body, sheet)
-    sample = [dialect.split_line(line, body.separator) for line in _sample(data, offset)[: layout.TYPICAL]]
-    if not sample:
-        raise KoopnetError(f"{sheet.source} has no rows of numbers. Check that the export finished")
-    words = [cell for row in sample for cell in row[: dialect.MOST_CELLS]]
-    decimal = options.decimal or cells.decimal_mark(words)
-    if decimal is None and body.separator == ";" and any("," in word for word in words):
-        decimal = ","  # the reason for semicolons
-    if decimal == ",":
-        sheet.notes.append("numbers have a decimal comma")
-    if any(map(_FORTRAN.fullmatch, words)) and all(cells.to_number(word) is not None for word in words):
-        data = data.translate(bytes.maketrans(b"dD", b"eE"))
-
-    # The line of each row is its own number plus the lines skipped before it.
-    rows_before = np.array(skipped, dtype=int) - np.arange(len(skipped))
-
-    def place(row: int) -> str:
-        return f"line {body.first_line + row + np.searchsorted(rows_before, row, 'right')}"
-
-    sheet.place = place
-    width = body.width if body.separator == SPACE else max(body.width, len(titles))
-    columns = parsing.parse(data, offset, body.separator, width, decimal, sheet)
-    if sheet.rest is None:
-        columns = parsing.check_lengths(data, offset, body.separator, columns, sheet)
-    elif data is body.data and len(columns[0]) > _SAMPLE_LINES:
-        columns = parsing.parse_rest(sheet.rest, body.first_line - 1, body.separator, decimal, columns)
-    else:
-        raise parsing.NotPlainError
-    titles = [*titles, *[""] * len(columns)][: len(columns)]
-    units = [*units, *[""] * len(columns)][: len(columns)]
-    for index, (values, title, (name, unit)) in enumerate(
-        zip(columns, titles, naming.split_titles(titles), strict=True)
-    ):
-        column = Column(name, values, unit or ("" if units[index] == "-" else units[index]), title, index + 1)
-        if values.dtype == object:
-            cells.interpret(column, place, options, decimal)
-        sheet.columns.append(column)
-    while len(sheet.columns) > 1 and not sheet.columns[-1].name and _is_empty(sheet.columns[-1]):
-        sheet.columns.pop()  # trailing separators
-    if any(titles):
-        _check_unnamed(sheet)
-    if body.separator == ";" and decimal is None:
-        _question_points(sample, sheet)
-
-
-def _is_empty(column: Column) -> bool:
-    return column.is_numeric and bool(np.isnan(column.values).all())
-
-
-def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:
-    """The body less comments, blank rows, repeated headers and a footer; and the lines taken from it."""
-    data, offset = body.data, body.offset
-    if offset == 0 and re.match(rb'[ \t,;|"]*[\n#%!/`]', data):
-        data, offset = b"\n" + data, 1
-    hash_at = data.find(b"#", offset)
-    if hash_at >= 0 and _INLINE.search(data, hash_at) and data.find(b'"', offset) < 0:
-        data = data[:offset] + re.sub(rb"(?<=\d)[ \t]+# [^\n]*", b"", data[offset:])
-    data = _without_footer(data, offset, body, sheet)
-    header = "|".join(body.repeatable) or "(?!)"
-    blank = '(?P<blank>(?:[ \t,;|"\f]|\xa0)*+)'
-    extra = rf"\n(?![-\d])(?:{blank}|[ \t]*+(?:(?P<header>{header})[ \t]*|{body.comment}[^\n]*))(?=\n)"
-    skipped: list[int] = []
-    pieces, comments = [], 0
-    position, line = max(offset - 1, 0), 0 if offset else 1
-    for match in re.compile(extra.encode()).finditer(data, position):
-        line += data.count(b"\n", position, match.start())
-        pieces.append(memoryview(data)[position : match.start()])
-        row = line - len(skipped)
-        skipped.append(line)
-        if match.lastgroup == "header":
-            sheet.breaks.append(row)
-        elif match.lastgroup == "blank":
-            sheet.blanks.append(row)
-        else:
-            comments += not match[0].strip().startswith(b"```")
-            sheet.blanks.append(row)
-        position, line = match.end(), line + 1
-    if not skipped:
-        return data, offset, []
-    end = line - len(skipped) + (position < len(data) - 1)  # a blank after the last row is no gap
-    sheet.blanks = sorted({row for row in sheet.blanks if 0 < row < end})
-    if comments:
-        sheet.notes.append(f"skipped {counted(comments, 'comment')} among the data")
-    pieces.append(memoryview(data)[position:])
-    return b"".join(pieces), min(offset, 1), skipped
-
-
-def _without_footer(data: bytes, offset: int, body: Body, sheet: Sheet) -> bytes:
-    first = dialect.split_line(data[offset : data.find(b"\n", offset)].decode(), body.separator)
-    usual_first = cells.kind_of(first[0]) if first else "empty"
-    end = cut = len(data)
-    for _ in range(_FOOTER_LINES):
-        start = data.rfind(b"\n", 0, end - 1) + 1
-        if start <= offset:
-            break
-        line = data[start : end - 1].decode()
-        if not (layout.is_blank(line) or re.match(rf"\s*{body.comment}", line)):
-            if line.count('"') % 2 or not layout.is_footer(line, body.separator, usual_first):
-                break
-            sheet.notes.append(f"left out {quoted(line)} below the data")
-            cut = start
-        end = start
-    return data[:cut]
-
-
-def _check_unnamed(sheet: Sheet) -> None:
-    """Under a header, a first column with no name is an index, and a last one is suspect."""
-    first, last = sheet.columns[0], sheet.columns[-1]
-    if not first.name and first.is_numeric and len(sheet) > 1:
-        steps = np.diff(first.values)
-        if np.all(first.values == np.rint(first.values)) and np.median(steps) == 1:
-            first.aside = "row numbers"
-    if not last.name and last.is_numeric and np.isnan(last.values).mean() > 0.5 and len(sheet.columns) > 1:
-        row = int(np.argmin(np.isnan(last.values)))
-        last.problem = (
-            f"{sheet.place(row)}: a number stands beyond the last named column, so the row may be shifted. "
-            f"Correct the line, or choose the variables with {flag('columns')}"
+def _layout(
+    data: bytes, block: Block, separator: str, sizes: Sequence[int], options: Options, sheet: Sheet
+) -> tuple[Layout, list[str], frozenset[int]]:
+    """The block's layout, the lines that it counts, and the columns that stand beside the table."""
+    above = data[block.above : block.start].decode().split("\n")[:-1]
+    lines = above + blocks.sample(data, block.start, block.end)
+    seen = [dialect.uncommented(line) for line in lines]
+    beside: set[int] = set()
+    if separator != SPACE:
+        rows = [dialect.split_line(line, separator) for line in _rows(data, block)]
+        beside = margins.side_columns(
+            rows, dialect.split_line(["", *blocks.plain(above[-HEADER_ROWS:])][-1], separator)
         )
+    if beside:
+        seen = [_without(line, beside, separator) for line in seen]
+    first_line = blocks.line_number(data, block.above)
+    layout = find_layout(seen, len(above), first_line, separator, sizes, options, sheet)
+    if beside:
+        layout.repeatable += [re.escape(lines[i].strip()) for i in layout.used]
+        sheet.notes.append(f"left out {counted(len(beside), 'column')} of settings or notes beside the table")
+    return layout, lines, frozenset(beside)
 
 
-def _question_points(sample: list[list[str]], sheet: Sheet) -> None:
-    """With semicolons, 987 beside 1.234 and no other point or comma may well be thousands."""
-    for index, column in enumerate(sheet.columns):
-        words = [row[index] for row in sample if index < len(row)]
-        if column.is_numeric and any("." in word for word in words) and any(word.isdigit() for word in words):
-            column.doubt = f"points in {column.label} were read as decimal points. Confirm with {flag('decimal')}"
+def _without(line: str, columns: set[int], separator: str) -> str:
+    if dialect.is_comment(line):
+        return line
+    cells = ["" if j in columns else cell for j, cell in enumerate(dialect.split_line(line, separator))]
+    return separator.join(f'"{cell}"' if separator in cell else cell for cell in cells)
+
+
+def _has_line(data: bytes, block: Block, line: str | None) -> bool:
+    return line in [each.strip() for each in blocks.lines_above(data, block.above, block.start)]
+
+
+def _joined(data: bytes, taken: list[Block], header: str) -> bytes:
+    """The text to the end of the last block, with only the header and blank lines between the blocks."""
+    if len(taken) == 1:
+        return data[: taken[0].end]
+    pieces = [data[: taken[0].end]]
+    for before, block in pairwise(taken):
+        pieces += [header.encode(), b"\n" * data.count(b"\n", before.end, block.start), data[block.start : block.end]]
+    return b"".join(pieces)
+
+
+def _settings(
+    data: bytes, taken: list[Block], lines: list[str], layout: Layout, beside: frozenset[int], separator: str
+) -> list[settings.Setting]:
+    """What is stated above, beside and below the table."""
+    header = {lines[i].strip() for i in layout.used}
+    spans = [(0, taken[0].start), *((block.above, block.start) for block in taken[1:]), (taken[-1].end, len(data))]
+    rows = []
+    for start, end in spans:
+        head = blocks.sample(data, start, end)[:_SETTING_LINES]
+        for line in head + [line for line in blocks.lines_above(data, start, end) if line not in head]:
+            is_header = line.strip() in header
+            rows.append(margins.cells_of(line, separator)[layout.filled if is_header else 0 :])
+        rows.append([])
+    for line in lines[max(layout.start - HEADER_ROWS, 0) :] if beside else ():
+        rows.append([cell for j, cell in enumerate(dialect.split_line(line, separator)) if j in beside])
+    return margins.settings(rows)

@@ -1,14 +1,12 @@
-"""Files of arrays, loaded: .npy, .npz and MATLAB's .mat."""
+"""NumPy's .npy and .npz files."""
 
 import io
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.readers.arrays import matfile
 from koopnet.readers.arrays.contents import array_sheets
 from koopnet.readers.columns.sheet import Options, Sheet
 
@@ -46,22 +44,6 @@ def read_npz(file: str | io.BytesIO, source: str, options: Options) -> list[Shee
     if contents and all(value is None for value in contents.values()):
         raise KoopnetError(f"{source} cannot be read: {_PICKLED}")
     return array_sheets(contents, source, options)
-
-
-def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
-    """A file of version 4 to 7, which may unpack to `limit` bytes."""
-    from scipy.io import loadmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise KoopnetError(f"{source} is a MATLAB 7.3 (HDF5) file. In MATLAB, save it again with '-v7'")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data = data if b"\0" in data[:4] else matfile.checked(data, limit)
-            contents = loadmat(io.BytesIO(data), simplify_cells=True)
-    except Exception as error:  # SciPy reports damage with a dozen kinds of exception
-        raise KoopnetError(_unreadable(source, error)) from error
-    return array_sheets({name: value for name, value in contents.items() if not name.startswith("__")}, source, options)
 
 
 def _unreadable(source: str, error: Exception) -> str:
