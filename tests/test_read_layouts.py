@@ -59,6 +59,11 @@ SURROUNDED = {
     "numbers below": TABLE + "\nPeaks\nfrequency,height\n1.5,3\n2.5,4\n",
     "prose above": "".join(f"Channel {k} has gain 5 and offset 2\n" for k in range(90)) + TABLE,
     "another separator above": "".join(f"Key {k};{k};on\n" for k in range(50)) + TABLE,
+    "a date among the settings": "Date,2024-03-14,9:05\nSample\naxis (s),x,y\n" + rows(),
+    "a commented header below settings": "Date,2024-03-14\nOperator: Ann\n# " + TABLE,
+    "padding and results": TABLE + "0,,\n0,,\n\nResults\nA,0.1,0.2\n,0.3,0.4\n,0.5,0.6\n",
+    "a counter called t": "t,clock (s),x,y\n" + rows("{k},{t},{x},{y}"),
+    "a setting for each column": "Trace name,x,y\nSample rate,4,4\nV unit,V,V\nH unit,s,s\n\n" + rows(",{x},{y}"),
     "sections": "[Header]\nversion=2\n3\n[Data]\n" + TABLE + "[End]\nchecksum=77\n",
     "settings to the right": beside(TABLE, [",,mass,0.5", ",,length,2", ",,operator,Ann"], ",,,"),
     "ragged settings to the right": beside(TABLE, [",,Parameter,Value", ",,mass,0.5", ",,length,2"], ""),
@@ -98,6 +103,19 @@ def test_whatever_stands_above_and_below(load, data, separator, is_padded):
     lines = [*above, "", *TABLE.splitlines(), "", "Summary", *below]
     text = "".join(line + "," * (4 - line.count(",")) * is_padded + "\n" for line in lines)
     check(load(text.replace(",", separator)))
+
+
+def test_columns_beside_the_table_can_be_asked_for(load):
+    table = load(SURROUNDED["a short table to the right"], columns="height", stop=0.5)
+    assert table.x[0].ravel().tolist() == [0.5, 0.4, 0.2]
+
+
+@pytest.mark.parametrize("parting", ["", "\n", "# paused\n"])
+@pytest.mark.parametrize("style", ["{t},{x},{y},a", "a,{t},{x},{y}"])
+def test_rows_that_lack_their_values_stay(load, style, parting):
+    header = style.format(t="time", x="x", y="y")
+    tail = "".join(style.format(t=6 + k, x="", y="n/a") + "\n" for k in range(3))
+    assert len(load(f"{header}\n{rows(style)}{parting}{tail}").t[0]) == N + 3
 
 
 def test_a_second_table_warns_and_the_header_line_chooses(load):
@@ -184,6 +202,7 @@ def test_a_setting_gives_the_time_base(load, above, start, unit, table):
     "text",
     [
         "X,x,y,Start,Increment,\nSequence,Volt,Volt,-1e0,2.5e-1\n" + rows("{k},{x},{y},"),
+        "Increment,Start,X,x,y,note\n0.25,-1,Sequence,Volt,Volt,\n" + rows(",,{k},{x},{y},ok"),
         "x,y,t0 = -1s, tInc = 0.25,\n" + rows("{x},{y},,"),
         "x,y,Start,Increment\n" + rows("{x},{y},,").replace(",,", ",-1,0.25", 1),
         beside("x,y\n" + rows("{x},{y}"), [",,Start,-1", ",,Sample interval,0.25"], ""),
@@ -198,6 +217,11 @@ def test_settings_right_above_the_rows_are_no_header(load, above):
     check(load(above + "\n" + rows("{x},{y}")), names=("x1", "x2"))
     table = load(above + "\n" + rows("{x}"))
     assert (table.names, table.t[0].tolist()) == (("x1",), T.tolist())
+
+
+def test_a_time_of_day_among_the_settings_is_no_header(load):
+    table = load("Sampling period,0.25,\nTime,12:00:00,\nMode,Fast,\nlevel,\n" + rows("{x},"))
+    assert (table.names, table.t[0].tolist()) == (("level",), T.tolist())
 
 
 def test_settings_that_touch_a_table_without_a_header(load):

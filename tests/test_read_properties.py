@@ -22,6 +22,7 @@ CELLS = [
     *["0", "1", "2", "3", "0.5", "1,5", "-2.25", "1,234", "1e308", "-1e308", "1e-320", "1D3", "9" * 25, "inf"],
     *["", "", "nan", "#N/A", "t", "time", "x", "y (m)", "run", "date", "dt", "year", "month", "step", "s", "Total"],
     *["2024-01-31", "01/02/2024", "12:00:01", "23:59", "0001-01-01", "3 Mar 2024", "5 V", "true", '"', "#", "é"],
+    *["(1 2)", "[1,2]", "t1", "t2", "x1", "name", "value", "Start", "Increment", "fs=2", "Source", "CH1", "a (s)"],
 ]
 OPENINGS = ["", "", "", "#! FIELDS time x\n", '@ xaxis label "t"\n', "LabVIEW Measurement\nX_Value\tx\n"]
 KEYS = st.sampled_from([1, 2, 3, "t", "x", "x1"])
@@ -35,6 +36,7 @@ OPTIONS = st.just({}) | st.fixed_dictionaries(
         "start": st.just(1),
         "decimal": st.sampled_from(".,"),
         "transpose": st.booleans(),
+        "header_line": st.integers(1, 3),
     },
 )
 

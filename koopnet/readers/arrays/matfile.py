@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-_HEADER = 128
+_HEADER, _INNER_HEADER = 128, 8
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
@@ -39,13 +39,19 @@ def checked(data: bytes, limit: int) -> bytes:
 
 
 def object_classes(data: bytes) -> list[str]:
-    """The classes of the variables that are objects, in a file that `checked` gave."""
+    """The classes of the variables that are objects, in a file that `checked` gave.
+
+    Raises ValueError if the nameless variable that holds the objects' contents, as a file within the file, is unsound.
+    """
     order = "<" if data[_HEADER - 2 : _HEADER] == b"IM" else ">"
     classes = []
     for _, variable in _elements(memoryview(data)[_HEADER:], order):
         parts = [content for _, content in _elements(variable, order)]
         if len(parts) > 3 and struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF == _OPAQUE:
             classes.append(bytes(parts[3]).decode(errors="replace"))
+        elif len(parts) == 4 and not len(parts[2]):
+            for _, inner in _elements(parts[3][_INNER_HEADER:], order):
+                _check_matrix(inner, order, 0)
     return classes
 
 

@@ -10,7 +10,7 @@ from koopnet.readers.assembly.groups import separate
 from koopnet.readers.assembly.long import widen
 from koopnet.readers.assembly.matching import final_names, final_units, match
 from koopnet.readers.assembly.source import apply_names, cast
-from koopnet.readers.assembly.variables import choose_variables, drop_redundant
+from koopnet.readers.assembly.variables import choose_variables, drop_empty_runs, drop_redundant
 from koopnet.readers.columns.sheet import Options, Sheet, flag
 from koopnet.readers.table import Table
 
@@ -43,6 +43,7 @@ def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
         time_unit, time_column = split_runs(sources)
         for source in sources:
             choose_variables(source)
+            drop_empty_runs(source)
         match(sources)
         if options.columns is None and not options.literal:
             drop_redundant(sources)

@@ -35,7 +35,7 @@ def drop_foreign_rows(sheet: Sheet, time: Column, chosen: list[Column], inputs: 
     is_event = np.any([filled[column] for column in events], axis=0)
     for column in events:
         column.aside = "events, in rows of their own"
-        if not chosen and not units.measures_time(column.unit):
+        if not chosen and not units.time_unit(column.unit):
             sheet.doubts.append(
                 f"{column.label} has values only in {counted(int(filled[column].sum()), 'row')} of its own, and was "
                 f"left out with them; {flag('columns')} can keep it"

@@ -135,11 +135,18 @@ def time_column(sheet: Sheet, options: Options, taken: list[Column]) -> Column |
         free = [column for column in free if not (column.problem and column.is_dated)]
     ranked = [(rank, c) for c in free if (rank := _rank(c, options, sheet)) is not None]
     if ranked:
-        return min(ranked, key=lambda pair: pair[0])[1]
+        best, *others = (column for _, column in sorted(ranked, key=lambda pair: pair[0]))
+        may_count = others and not best.is_time and not _has_unit(best) and counts_rows(best.values)
+        better = (c for c in others if _has_unit(c) and not c.problem and timing.spacing(as_floats(c)) == "even")
+        return next(better, best) if may_count else best
     if options.literal:
         return None
     inside = (c for c in sheet.columns if c.position and c.aside != BESIDE and not (c.is_numeric and _is_empty(c)))
     return _unnamed_axis(sheet, [c for c in islice(inside, _LEADING) if c.is_numeric and c in free], options)
+
+
+def _has_unit(column: Column) -> bool:
+    return column.is_dated or bool(units.time_unit(column.unit) or units.unit_in_name(column.name))
 
 
 def _is_empty(column: Column) -> bool:
@@ -152,7 +159,8 @@ def _rank(column: Column, options: Options, sheet: Sheet) -> tuple[bool, int] | 
         return False, 0
     is_index = not column.position and not column.name
     if not (column.is_dated or is_index or naming.suggests_time(column.name)):
-        is_clock = not options.literal and _measures_time(column, column.values, bool(options.dt or sheet.dt))
+        is_free = not (options.literal or column.aside or is_counter(column))
+        is_clock = is_free and _measures_time(column, column.values, bool(options.dt or sheet.dt))
         return (timing.repeats(column.values), 5) if is_clock else None
     if column.is_numeric and column.unit and sheet.dt and is_counter(column) and not column.aside:
         return None  # "Time" in samples
@@ -180,7 +188,9 @@ def _rank(column: Column, options: Options, sheet: Sheet) -> tuple[bool, int] | 
 
 def _measures_time(column: Column, values: np.ndarray, has_interval: bool) -> bool:
     """Whether a column in a unit of time advances as a clock does. A period or a delay does not."""
-    if not units.measures_time(column.unit or (column.name if column.name[:1] in "([" else "")):
+    if not units.measures_time(
+        column.unit or (column.name if column.name[:1] in "([" else column.name.partition("in ")[2])
+    ):
         return False
     is_first = column.position == 1 and timing.is_monotonic(values)
     head = values[:_GLANCE]

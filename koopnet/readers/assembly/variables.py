@@ -44,6 +44,16 @@ def choose_variables(source: Source) -> None:
         )
 
 
+def drop_empty_runs(source: Source) -> None:
+    """Leave out the runs without any value, as when an instrument pads the table of a measurement that was stopped."""
+    for run in list(source.runs):
+        if len(source.runs) > 1 and all(
+            np.isnan(c.values[run.rows[0]]) and np.isnan(c.values[run.rows]).all() for c in source.variables
+        ):
+            source.runs.remove(run)
+            source.sheet.notes.append(f"left out a run without values, from {source.sheet.place(int(run.rows[0]))}")
+
+
 def _reason_to_leave(source: Source, column: Column) -> str:
     sheet, time, runs = source.sheet, source.time, source.runs
     if column.aside:
@@ -61,13 +71,7 @@ def _reason_to_leave(source: Source, column: Column) -> str:
         return "row numbers"
     if source.options.literal:
         return ""
-    has_others = sum(c.is_numeric and not c.aside and c is not time for c in sheet.columns) > 1
-    if (
-        has_others
-        and runs
-        and column.values[0] in (0, 1)
-        and (roles.counts_rows(column.values) or all(roles.counts_rows(column.values[run.rows]) for run in runs))
-    ):
+    if _counts_rows(column, runs) and sum(c.is_numeric and not c.aside and c is not time for c in sheet.columns) > 1:
         return "row numbers"
     if column.name == "t" and time is None:
         sheet.doubts.append(f"column 't' is in no order, so it was kept as a variable; see {flag('time')}")
@@ -77,6 +81,13 @@ def _reason_to_leave(source: Source, column: Column) -> str:
             return "it numbers the runs"
         sheet.notes.append(f"{column.label} changes only between runs, and was kept as a variable")
     return ""
+
+
+def _counts_rows(column: Column, runs: list[Run]) -> bool:
+    """Whether the column numbers the rows of the sheet, or of each run, whatever it is called."""
+    if not runs or column.values[0] not in (0, 1):
+        return False
+    return roles.counts_rows(column.values) or all(roles.counts_rows(column.values[run.rows]) for run in runs)
 
 
 def _as_second_clock(column: Column, time: Column, runs: list[Run], is_literal: bool) -> str:

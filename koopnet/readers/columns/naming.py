@@ -8,8 +8,8 @@ from collections.abc import Sequence
 _TIME_UNITS = r"[munpfµμ]?s|m?secs?|(?:milli|micro|nano)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|years?"
 _UNIT = (
     rf"(?:{_TIME_UNITS}|[kMGcmunpµμ]?(?:m|g|V|A|N|Pa|Hz|W|J|K|mol|M|[lL]|Ω|[oO]hms?|bar|eV|cal|rad|Nm)"
-    r"|°[CF]?|deg(?:rees?|C|F)?|C|%|-|1|rpm|psi|ppm|dB|Å|a\.?u\.?|[vV]olts?|counts?|met(?:er|re)s?|units?"
-    r"|[sS]econds?|[aA]mp(?:ere)?s?|[sS]equence|[sS]amples)"
+    r"|°[CF]?|deg(?:rees?|C|F)?|C|%|-|1|rpm|psi|ppm|dB|Å|a\.?u\.?|(?i:volts?)|counts?|met(?:er|re)s?|units?"
+    r"|(?i:seconds?|amp(?:ere)?s?|sequence|samples))"
 )
 _POWER = rf"{_UNIT}(?:\^?-?\d|[²³])?"
 _KNOWN_UNIT = re.compile(rf"{_POWER}(?:[ */·.]{_POWER}){{0,4}}")

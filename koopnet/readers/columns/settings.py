@@ -26,10 +26,10 @@ _KEYS = [
     )
 ]
 _SOLVER, _VAGUE = 2, 5
-_START = re.compile(r"(?:t|x|time)?start|starttime|t0|(?:t|x|time)(?:zero|origin|org|offset)")
+_START = re.compile(r"(?:t|x|time)?start|starttime|t0|(?:t|x|h|time)(?:zero|origin|org|offset)")
 _THINNING = re.compile(r"stride|decimation|downsampl\w*|\w*every")
-_X_UNIT = re.compile(r"(?:horizontal|x|xaxis|time)units?")
-_Y_UNIT = re.compile(r"(?:vertical|y|yaxis)units?")
+_X_UNIT = re.compile(r"(?:horizontal|h|x|xaxis|time)units?")
+_Y_UNIT = re.compile(r"(?:vertical|v|y|yaxis)units?")
 _CHANNEL = re.compile(r"(?:channel|signal|trace|waveform)(?:name)?")
 _INPUT = re.compile(r"(?:ch|chan|channel|c|ai|math|ref) ?\d{1,3}", re.IGNORECASE)
 _QUANTITY = re.compile(r"([-+−]?[.,]?\d[\d.,']*(?: \d{3})*(?:[eE][-+]?\d+)?) ?(\D*|1/s)")

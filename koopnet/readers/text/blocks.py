@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from koopnet.readers.columns import naming
-from koopnet.readers.columns.sheet import Sheet, counted, flag, quoted
 from koopnet.readers.text import dialect
-from koopnet.readers.text.dialect import MOST_CELLS, SPACE, kinds_of
+from koopnet.readers.text.dialect import MOST_CELLS, kinds_of
 
 # Rows that show what a row of data looks like.
 TYPICAL = 40
@@ -22,19 +21,22 @@ _HEADER_BYTES = 2**16
 _TIMED = 10
 # The largest stretches, which are looked at closely.
 _CONTENDERS = 20
-# A table left out that has this share of the size of the one taken is worth a warning.
-_RIVAL = 0.5
 
 _DIGIT = r"(?:[-+.(\[ ]|\xe2\x88\x92|\xe2\x80\x93|\xc2\xa0)*+(?:\d|\xef\xbc[\x90-\x99])"
-_LEAD = rf'[ \t,;|"]*+{_DIGIT}'
+_MONTH = r"(?i:(?:[a-z]{3,9},? )?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[-. ]++\d)"
+_LEAD = rf'[ \t,;|"]*+(?:{_DIGIT}|{_MONTH}|(?:NaN|nan)\b)'
 _ROW = rf"(?:[-\d]\d|{_LEAD}).*+\n"
-_LABELLED = rf'(?!{_LEAD}|[ \t]*"?{dialect.COMMENT})(?:[^ \t,;|"\n]*+[ \t,;|"]++)+?{_DIGIT}.*+\n'
-_SKIPPED = rf'(?:[ \t,;|"\f]|\xc2\xa0)*+\n|[ \t]*"?{dialect.COMMENT}.*+\n'
-_STRETCH = re.compile(
-    rf"(?P<skipped>(?:{_SKIPPED})++)|(?:{_ROW}\n){{2,}}+|(?P<rows>(?:{_ROW})++)|(?P<labelled>(?:{_LABELLED})++)|(?P<words>.*+\n)".encode()
+_LABELLED = (
+    rf'(?!{_LEAD}|[ \t]*"?{dialect.COMMENT})(?:[^ \t,;|"\n]*+[ \t,;|"]++)+?(?:{_DIGIT}|(?:NaN|nan|NA|n/a)\b).*+\n'
 )
+_SKIPPED = rf'(?:[ \t,;|"\f]|\xc2\xa0)*+\n|[ \t]*"?{dialect.COMMENT}.*+\n'
+# A label and a number, which is the common case and quickly matched; or a label whose values are missing.
+_LIKE_LABELLED = rf"[A-Za-z]\w*+[,;\t]-?\d.*+\n|[A-Za-z]\w*+[,;\t]++\n|{_LABELLED}"
+_OTHERS = rf"(?P<skipped>(?:{_SKIPPED})++)|(?P<words>.*+\n)"
+_STRETCH = re.compile(rf"(?P<rows>(?:{_ROW})++)|(?P<labelled>{_LABELLED}(?:{_LIKE_LABELLED})*+)|{_OTHERS}".encode())
+_INTERRUPTED = re.compile(rf"(?:(?:{_SKIPPED})*+{_ROW})*+".encode())
 _TOKEN = re.compile(rb'[^\s,;|"()\[\]]+')
-_NUMBER = re.compile(rb"(?<![\w.:/-])[-+]?\.?\d")
+_NUMBER = re.compile(rb"(?<![\w.:/-])(?:[-+]?\.?\d|(?:NaN|nan|NA|n/a)\b)")
 
 
 @dataclass
@@ -86,6 +88,8 @@ class Shape:
     def fits(self, line: str, is_labelled: bool) -> bool:
         cells = dialect.split_line(line, self.separator)[:MOST_CELLS]
         if len(cells) <= max(self.dense, default=0) or kinds_of(cells[self.width : self.width + 1]) == ["value"]:
+            return False
+        if self.dense and not cells[self.dense[0]]:
             return False
         values, texts, written = self.count(line)
         return 2 * written > len(self.dense) and (not texts if is_labelled else values >= texts)
@@ -150,8 +154,9 @@ def _names_time(line: str) -> bool:
 def stretches(data: bytes, start: int) -> list[Stretch]:
     """The lines with numbers, from `start` on. Blank lines and comments do not part like ones."""
     found: list[Stretch] = []
-    is_open = False
-    for match in _STRETCH.finditer(data, start):
+    is_open, interruptions = False, 0
+    while match := _STRETCH.match(data, start):
+        start = match.end()
         if match.lastgroup in ("skipped", "words"):
             is_open &= match.lastgroup == "skipped"
             continue
@@ -161,23 +166,27 @@ def stretches(data: bytes, start: int) -> list[Stretch]:
         weight = float(numbers)
         if is_labelled:  # a label with one number is a setting, and one with few numbers is prose
             after = len(_NUMBER.findall(re.split(rb"[,;\t|=]|: ", line, maxsplit=1)[-1]))
-            weight = max(after - 1, 0) * (numbers / len(_TOKEN.findall(line))) ** 2
-        size = weight * (match.end() - match.start()) / (len(line) + 1)
-        if is_open and (found[-1].is_labelled, found[-1].numbers) == (is_labelled, numbers):
-            found[-1].end, found[-1].size = match.end(), found[-1].size + size
+            weight = max(after - 1, 0) * (numbers / max(1, len(_TOKEN.findall(line)))) ** 2
+        is_continued = is_open and (found[-1].is_labelled, found[-1].numbers) == (is_labelled, numbers)
+        interruptions += is_continued
+        if is_continued and interruptions > SAMPLE_LINES and (rest := _INTERRUPTED.match(data, start)):
+            start = rest.end()  # blank lines and comments are this file's habit, and part no tables
+        size = weight * (start - match.start()) / (len(line) + 1)
+        if is_continued:
+            found[-1].end, found[-1].size = start, found[-1].size + size
         else:
-            found.append(Stretch(match.start(), match.end(), is_labelled, numbers, size))
+            found.append(Stretch(match.start(), start, is_labelled, numbers, size))
         if match.lastgroup == "rows" and match.end() - match.start() > _HEADER_BYTES:
             found[-1].solid.append(match.span())
         is_open = True
     return found
 
 
-def _is_one_line(data: bytes, stretch: Stretch) -> bool:
+def is_one_line(data: bytes, stretch: Stretch) -> bool:
     return data.find(b"\n", stretch.start) + 1 == stretch.end
 
 
-def _is_timed(data: bytes, stretch: Stretch) -> bool:
+def is_timed(data: bytes, stretch: Stretch) -> bool:
     return any(map(_names_time, lines_above(data, 0, stretch.start)[-3:]))
 
 
@@ -185,8 +194,8 @@ def largest(data: bytes, found: list[Stretch]) -> Stretch:
     """The stretch with the most numbers; of equals, the first."""
 
     def merit(stretch: Stretch) -> tuple[bool, float, int]:
-        size = max(stretch.size, 1) * (_TIMED if _is_timed(data, stretch) else 1)
-        return not _is_one_line(data, stretch) or stretch.size > TYPICAL, round(size), stretch.end - stretch.start
+        size = max(stretch.size, 1) * (_TIMED if is_timed(data, stretch) else 1)
+        return not is_one_line(data, stretch) or stretch.size > TYPICAL, round(size), stretch.end - stretch.start
 
     if len(found) == 1:
         return found[0]
@@ -195,7 +204,7 @@ def largest(data: bytes, found: list[Stretch]) -> Stretch:
 
 def first(data: bytes, found: list[Stretch]) -> Stretch:
     """The rows under a given header: the first stretch, but for a line of units."""
-    return next((each for each in found[:2] if not (each.is_labelled and _is_one_line(data, each))), found[0])
+    return next((each for each in found[:2] if not (each.is_labelled and is_one_line(data, each))), found[0])
 
 
 def typical_rows(data: bytes, stretch: Stretch) -> list[str]:
@@ -209,21 +218,35 @@ def blocks(data: bytes, found: list[Stretch], anchor: Stretch, shape: Shape, top
     Other words between such rows stay among them, so that they are reported and no rows are lost.
     """
     result: list[Block] = []
+    repeated = None  # the lines between two runs, once they have been judged
     for stretch in found:
-        if stretch is not anchor and not _fits(data, stretch, shape):
+        between = (
+            data[result[-1].end : stretch.start] if result and stretch.start - result[-1].end < _HEADER_BYTES else b""
+        )
+        if between == repeated and stretch.numbers == anchor.numbers:
+            result.append(Block(result[-1].end, stretch.start, stretch.end))
+            continue
+        if stretch is not anchor and not fits(data, stretch, shape):
             continue
         if result and not _has_header(data, result[-1].end, stretch.start, shape, anchor.is_labelled):
             result[-1].end = stretch.end
         else:
             result.append(Block(result[-1].end if result else top, stretch.start, stretch.end))
+            repeated = between or None
+    added: dict[bytes, int] = {}
     for block, following in zip(result, [*result[1:], None], strict=True):
-        block.end = _end_of_rows(data, block.end, following.start if following else len(data), shape)
+        between = data[block.end : following.start] if following else b""
+        if between not in added:
+            added[between] = (
+                _end_of_rows(data, block.end, following.start if following else len(data), shape) - block.end
+            )
+        block.end += added[between]
         if following:
             following.above = block.end
     return result
 
 
-def _fits(data: bytes, stretch: Stretch, shape: Shape) -> bool:
+def fits(data: bytes, stretch: Stretch, shape: Shape) -> bool:
     places = (stretch.end - 1, (stretch.start + stretch.end) // 2, stretch.start)
     lines = (dialect.uncommented(_line_at(data, place).decode()) for place in places)
     return any(shape.fits(line, stretch.is_labelled) for line in lines)
@@ -237,63 +260,19 @@ def _has_header(data: bytes, start: int, end: int, shape: Shape, is_labelled: bo
 
 def _end_of_rows(data: bytes, end: int, limit: int, shape: Shape) -> int:
     """Take in the adjoining rows that lack their numbers, or whose first number is mistyped."""
+    is_parted = False
     for position, line in _lines(data, end, limit):
         if dialect.is_blank(line) or dialect.is_comment(line):
+            is_parted |= dialect.is_blank(line)
             continue
         values, texts, written = shape.count(line)
         is_adjoining = position == end
         is_mistyped = texts == 1 and values == len(shape.dense) - 1 > 0 and re.match(r'[\s"]*\S?[.,]?\d', line)
         is_lacking = not texts and (written > values or len(dialect.split_line(line, shape.separator)) > 1)
-        if not (is_lacking and (is_adjoining or written == len(shape.dense))) and not (is_mistyped and is_adjoining):
+        cells = dialect.split_line(line, shape.separator)
+        is_row = values and (not is_parted or (len(cells) == shape.width and sum(map(bool, cells)) > 1))
+        is_attached = is_adjoining or written == len(shape.dense) or (is_row and cells[shape.dense[0]])
+        if not (is_lacking and is_attached) and not (is_mistyped and is_adjoining):
             break
         end = data.find(b"\n", position) + 1
     return end
-
-
-def account_for_the_rest(
-    data: bytes, found: list[Stretch], taken: list[Block], anchor: Stretch, shape: Shape, sheet: Sheet, warns: bool
-) -> None:
-    """Note what stands below the table, and warn of anything left out that could be the data, or part of them."""
-    below = plain(sample(data, taken[-1].end))
-    if below:
-        more = f" and {counted(len(below) - 1, 'more line')}" if len(below) > 1 else ""
-        more = " and all that follows" if len(below) >= SAMPLE_LINES else more
-        sheet.notes.append(f"left out {quoted(below[0])}{more} below the data")
-    if not warns:
-        return
-    if below and data.startswith(below[0].encode(), taken[-1].end) and _could_be_a_row(below[0], shape):
-        sheet.doubts.append(
-            f"line {line_number(data, taken[-1].end)}, {quoted(below[0])}, was taken as a summary, not as data"
-        )
-    ahead = iter(taken)
-    block, size = next(ahead), sum(each.size for each in found if any(_holds(b, each) for b in taken[:_CONTENDERS]))
-    for stretch in found:
-        while stretch.start >= block.end and block is not taken[-1]:
-            block = next(ahead)
-        if _holds(block, stretch):
-            continue
-        is_next = stretch.start >= block.end and not plain(lines_above(data, block.end, stretch.start))
-        is_like = stretch.is_labelled == anchor.is_labelled and stretch.size > 0
-        if _is_one_line(data, stretch):
-            is_rival = is_like and is_next and len(below) == 1
-        else:
-            is_akin = is_like and (is_next or _fits(data, stretch, shape) or _is_timed(data, stretch))
-            is_rival = is_akin or (stretch.size >= _RIVAL * size > 0 and not stretch.is_labelled)
-        if is_rival:
-            doubt = (
-                f"the table from line {line_number(data, taken[0].start)} was read, and the numbers from line "
-                f"{line_number(data, stretch.start)} were left out. {flag('header_line')} chooses a table by its header"
-            )
-            sheet.doubts.append(doubt)
-            sheet.hints.append(doubt)
-            return
-
-
-def _holds(block: Block, stretch: Stretch) -> bool:
-    return stretch.start < block.end and stretch.end > block.start
-
-
-def _could_be_a_row(line: str, shape: Shape) -> bool:
-    values, texts, _ = shape.count(line)
-    is_full = texts == 1 and values == len(shape.dense) - 1 > (shape.separator == SPACE)
-    return is_full and not dialect.is_footer(line, shape.separator, "value")

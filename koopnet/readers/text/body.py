@@ -159,8 +159,8 @@ def _check_unnamed(sheet: Sheet) -> None:
     """Under a header, a first column with no name is an index, and a last one is suspect."""
     first, last = sheet.columns[0], sheet.columns[-1]
     if not first.name and first.is_numeric and len(sheet) > 1:
-        steps = np.diff(first.values)
-        if np.all(first.values == np.rint(first.values)) and np.median(steps) == 1:
+        is_whole = np.isfinite(first.values).all() and np.all(first.values == np.rint(first.values))
+        if is_whole and np.median(np.diff(first.values)) == 1:
             first.aside = "row numbers"
     if not last.name and last.is_numeric and np.isnan(last.values).mean() > 0.5 and len(sheet.columns) > 1:
         row = int(np.argmin(np.isnan(last.values)))

@@ -29,6 +29,7 @@ class Layout:
         start: the index of the first line of data.
         width: the most cells on a line of data in the sample.
         filled: the columns up to the last that holds anything.
+        occupied: those of the first columns that hold anything. Above the others there may be settings.
         titles: the header's cells, if there is one.
         units: the cells of the row of units, if there is one.
         repeatable: patterns for the lines that may come again before each run.
@@ -41,6 +42,7 @@ class Layout:
     start: int
     width: int
     filled: int
+    occupied: frozenset[int]
     titles: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     repeatable: list[str] = field(default_factory=list)
@@ -48,6 +50,9 @@ class Layout:
     symbols: list[str] = field(default_factory=list)
     sizes: Sequence[int] = ()
     first_line: int = 1
+
+    def over_data(self, cells: list[str]) -> list[str]:
+        return [cell for j, cell in enumerate(cells[:MOST_CELLS]) if j in self.occupied]
 
 
 def filled_width(row: list[str]) -> int:
@@ -107,13 +112,16 @@ def read_header(
                 and (filled_width(row) > 1 or layout.filled == 1)
             )
         is_prose = any(cell.lower() in _PROSE or "=" in cell or cell.endswith(":") for cell in row)
+        is_prose |= len(row) == 1 and ":" in row[0]
         return filled_width(row) == layout.filled and not is_prose
 
     def names_time(i: int) -> bool:
-        return any(naming.says_time(name) for name, _ in naming.split_titles(cells[i][:MOST_CELLS]))
+        row = cells[i][:MOST_CELLS]
+        pairs = zip(naming.split_titles(row), [*row[1:], ""], strict=False)
+        return any(naming.says_time(name) and not looks_dated(after) for (name, _), after in pairs)  # not Time,9:05
 
     def lists_units(i: int) -> bool:
-        return _lists_units(cells[i][: layout.filled])
+        return _lists_units(layout.over_data(cells[i]))
 
     last_lines = [above[i] for i in plain[-HEADER_ROWS:]]
     if not any(map(names_time, plain[-HEADER_ROWS:])) and margins.end_in_settings(last_lines, separator):
@@ -133,7 +141,9 @@ def read_header(
             return [before, last]
 
     block = [i for i in list(cells)[-HEADER_ROWS:] if fits(i)] or [i for i in plain[-1:] if fits(i)]
-    if any(i in plain and not lists_units(i) for i in block):
+    is_commented = bool(block) and block[-1] not in plain and names_time(block[-1])
+    is_commented = is_commented and not any(i in plain and (i == plain[-1] or names_time(i)) for i in block)
+    if any(i in plain and not lists_units(i) for i in block) and not is_commented:
         block = [i for i in block if i in plain]
     if not block:
         block = [i for i in cells if fits(i) and names_time(i)][-1:]
@@ -146,6 +156,8 @@ def read_header(
         names = [cell for cell in cells[block[-2]] if cell]
         if len(set(names)) == len(names) >= layout.filled - 1 or all(map(naming.is_unit, filter(None, cells[named]))):
             named = block[-2]
+    if lists_units(named) and 0 not in layout.occupied and cells[named][0] and not names_time(named):
+        return []  # a label, and a setting for each column
     _set_titles(layout, cells[named], above[named], separator)
     used = [named]
     if units := next((i for i in cells if i > named and (i in block or lists_units(i))), None):
@@ -157,7 +169,7 @@ def read_header(
     if [cell for cell in layout.titles if cell] == [str(j) for j in range(sum(map(bool, layout.titles)))]:
         sheet.doubts.append(f"{place} was taken as column labels, not as data")
         layout.titles = ["index" if not title else "" for title in layout.titles]
-    elif "value" in kinds_of(layout.titles[: layout.filled]) and not names_time(named) and not layout.units:
+    elif "value" in kinds_of(layout.over_data(layout.titles)) and not names_time(named) and not layout.units:
         sheet.doubts.append(f"{place} was taken as the header, not as data. Confirm with {flag('header_line')}")
     return used
 
@@ -175,9 +187,6 @@ def _set_titles(layout: Layout, cells: list[str], line: str, separator: str) -> 
 
 
 def _set_units(layout: Layout, cells: list[str]) -> None:
-    """A number beyond the table's columns is no unit: it is the value of the setting that is named above it."""
-    if "value" in kinds_of(cells[layout.filled :]):
-        cells, layout.titles = cells[: layout.filled], layout.titles[: layout.filled]
     layout.units = [cell.strip("()[] ") if naming.is_unit(cell) else cell for cell in cells]
 
 
@@ -192,7 +201,7 @@ def given_header(layout: Layout, above: dict[int, str], separator: str, sheet: S
     _set_titles(layout, cells, above[0], separator)
     for i in list(above)[1:HEADER_ROWS]:
         row = _header_cells(above[i], separator, layout)
-        if len(row) >= layout.filled and _lists_units(row[: layout.filled]):
+        if len(row) >= layout.filled and _lists_units(layout.over_data(row)):
             _set_units(layout, row)
             return [0, i]
     return [0]

@@ -36,7 +36,8 @@ def find_layout(
     else:
         width = max(map(len, data))
         filled = max(filled_width(row) for row in data)
-    layout = Layout(start, width, filled, sizes=sizes, first_line=first_line)
+    occupied = frozenset(j for row in data for j, cell in enumerate(row[:MOST_CELLS]) if cell)
+    layout = Layout(start, width, filled, occupied=occupied, sizes=sizes, first_line=first_line)
     above = [i for i in rows if i < start]
     if is_given:
         used = layout.used = given_header(layout, {i: lines[i] for i in above}, separator, sheet)
@@ -121,7 +122,11 @@ def _first_data_line(rows: dict[int, list[str]], plain: list[int], begin: int, s
     while top and not is_words(plain[top - 1]):
         top -= 1
     # Below a header every line is data, so that a mistyped cell in the first row is reported, not skipped.
-    if not (top and count(plain[top - 1], "text") >= max(min(2, len(numeric)), len(numeric) / 2)):
+    if not (
+        top
+        and is_whole(plain[top - 1])
+        and count(plain[top - 1], "text") >= max(min(2, len(numeric)), len(numeric) / 2)
+    ):
         while first > top and is_whole(plain[first - 1]) and not count(plain[first - 1], "text"):
             first -= 1
         top = first

@@ -22,7 +22,7 @@ def side_columns(rows: list[list[str]], header: list[str]) -> set[int]:
     They stop while the table goes on, and either an empty column parts them from it or they are labels with values.
     """
     width = max(map(len, rows), default=0)
-    if width > MOST_CELLS or all(all(row[: width - 1]) and len(row) == width for row in rows):
+    if all(all(row[: width - 1]) and len(row) == width for row in rows):
         return set()
     grid = [[*row, *[""] * (width - len(row))] for row in [header[:width], *rows]]
     columns = [[row[j] for row in grid] for j in range(width)]
@@ -33,7 +33,8 @@ def side_columns(rows: list[list[str]], header: list[str]) -> set[int]:
     table = max(groups, key=lambda js: sum(kind_of(cell) == "value" for j in js for cell in columns[j][-10:]))
     side: set[int] = set()
     for js in groups:
-        is_short = 2 * max(depth[j] for j in js) < len(rows) and not any(_is_clock(columns[j][0]) for j in js)
+        is_channel = any(_is_clock(columns[j][0]) for j in js) or (len(js) == 1 and bool(columns[js[0]][0]))
+        is_short = 2 * max(depth[j] for j in js) < len(rows) and not is_channel
         if js is not table and (is_short or _is_list([columns[j] for j in js], is_apart=True)):
             side.update(js)
     for size in (3, 2):  # label, value and perhaps unit

@@ -14,6 +14,7 @@ from koopnet.readers.text import dialect
 FOLDED = b"\f"
 # A quote that stays open for more lines than this is a slip, not a cell.
 _MOST_FOLDED = 50
+_NEITHER = bytes(set(range(256)) - set(b'"\n'))
 _CLOSED = rb'[^"\n]*+(?:"[^"\n]*+"[^"\n]*+)*+'
 _BROKEN = rb'(?<![^\n,;\t| ])"(?:[^"\n]|"")*+(?:\n(?:[^"\n]|"")*+){1,%d}+"(?=[\n,;\t| ])' % _MOST_FOLDED
 _BROKEN_ROW = re.compile(rb"^(?![ \t]*[#%%!])(?:%s%s)++%s$" % (_CLOSED, _BROKEN, _CLOSED), re.MULTILINE)
@@ -27,6 +28,8 @@ def fold_quoted(data: bytes) -> bytes:
     if (last := data.rfind(b'"')) < 0:
         return data
     end = data.find(b"\n", last) + 1
+    if b'"' not in data[:end].translate(None, _NEITHER).replace(b'""', b""):  # every line closes its quotes
+        return data
     head, changes = _BROKEN_ROW.subn(
         lambda row: row[0].replace(b"\n", b" ") + (b"\n" + FOLDED) * row[0].count(b"\n"), data[:end]
     )

@@ -8,7 +8,7 @@ from itertools import pairwise
 from koopnet.errors import KoopnetError
 from koopnet.readers.columns import naming, settings
 from koopnet.readers.columns.sheet import Options, Sheet, counted, flag
-from koopnet.readers.text import blocks, dialect, margins, rewriting
+from koopnet.readers.text import blocks, dialect, leftovers, margins, rewriting
 from koopnet.readers.text.blocks import Block
 from koopnet.readers.text.body import Body, read_body
 from koopnet.readers.text.dialect import SPACE
@@ -20,6 +20,8 @@ from koopnet.readers.text.parsing import NotPlainError
 _WIDE = 200
 # Lines at each end of a text above or below the table in which settings are looked for.
 _SETTING_LINES = 300
+# Texts between runs that agree in this many bytes state the same settings.
+_SETTING_BYTES = 2**16
 
 
 def read_text(
@@ -55,7 +57,7 @@ def read_text(
     main.start = main.above + sum(len(line.encode()) + 1 for line in lines[: layout.start])
     header = lines[layout.used[0]].strip() if layout.used else None
     taken = [block for block in alike if block is main or _has_line(data, block, header)]
-    blocks.account_for_the_rest(data, found, taken, anchor, shape, sheet, warns=not below)
+    leftovers.account_for_the_rest(data, found, taken, anchor, shape, sheet, warns=not below)
 
     stated = _settings(data, taken, lines, layout, beside, separator)
     rows = _rewritten(data, _joined(data, taken, header or ""), sheet)
@@ -114,11 +116,14 @@ def _layout(
     lines = above + blocks.sample(data, block.start, block.end)
     seen = [dialect.uncommented(line) for line in lines]
     beside: set[int] = set()
-    if separator != SPACE:
+    if separator != SPACE and lines and lines[-1].count(separator) < dialect.MOST_CELLS:
         rows = [dialect.split_line(line, separator) for line in _rows(data, block)]
-        beside = margins.side_columns(
-            rows, dialect.split_line(["", *blocks.plain(above[-HEADER_ROWS:])][-1], separator)
-        )
+        titles = dialect.split_line(["", *blocks.plain(above[-HEADER_ROWS:])][-1], separator)
+        beside = margins.side_columns(rows, titles)
+        keys = {str(key).casefold() for key in (options.time, *(options.columns or ()), *options.inputs)}
+        names = [(title, *naming.split_titles([title])[0][:1]) for title in titles]
+        if any(keys & {str(j + 1), *map(str.casefold, names[j] if j < len(names) else ())} for j in beside):
+            beside = set()  # the user wants one of them
     if beside:
         seen = [_without(line, beside, separator) for line in seen]
     first_line = blocks.line_number(data, block.above)
@@ -157,11 +162,11 @@ def _settings(
     header = {lines[i].strip() for i in layout.used}
     spans = [(0, taken[0].start), *((block.above, block.start) for block in taken[1:]), (taken[-1].end, len(data))]
     rows = []
-    for start, end in spans:
+    for start, end in {data[start : min(end, start + _SETTING_BYTES)]: (start, end) for start, end in spans}.values():
         head = blocks.sample(data, start, end)[:_SETTING_LINES]
         for line in head + [line for line in blocks.lines_above(data, start, end) if line not in head]:
-            is_header = line.strip() in header
-            rows.append(margins.cells_of(line, separator)[layout.filled if is_header else 0 :])
+            titles = layout.occupied if line.strip() in header else ()
+            rows.append(["" if j in titles else cell for j, cell in enumerate(margins.cells_of(line, separator))])
         rows.append([])
     for line in lines[max(layout.start - HEADER_ROWS, 0) :] if beside else ():
         rows.append([cell for j, cell in enumerate(dialect.split_line(line, separator)) if j in beside])
