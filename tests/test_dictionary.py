@@ -137,3 +137,18 @@ def test_standardisation_is_the_linear_map_that_it_reports():
         np.testing.assert_allclose(forward @ raw, own, atol=1e-10)
         np.testing.assert_allclose(inverse @ own, raw, atol=1e-9)
         np.testing.assert_allclose(own[1:].std(axis=1), 1)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_the_snapshot_index_stays_open_in_quimbs_calls(d):
+    dictionary, x = Dictionary(MIXED[:d], list("abcd")[:d]), np.random.default_rng(0).normal(size=(5, d))
+    dense = np.array([functools.reduce(np.kron, [b(v) for b, v in zip(MIXED, row, strict=False)]) for row in x]).T
+    network, sites = dictionary.data_tensor(x), [f"k{i}" for i in range(d)]
+    assert network.outer_inds() == (*sites, "j") and not network.inner_inds()
+    for square in (network.norm() ** 2, network.H @ network, (network.H & network) ^ all, network.overlap(network)):
+        assert square == pytest.approx(np.sum(dense**2))
+    for whole in (network.contract(), network ^ all, (network ^ ["I0", f"I{d - 1}"]).contract(), network.copy() ^ ...):
+        np.testing.assert_allclose(whole.to_dense(sites, ["j"]), dense)
+    np.testing.assert_allclose((network @ dictionary.mps(x[0])).data, dense[:, 0] @ dense)
+    np.testing.assert_allclose(network.isel({"j": 2}).contract().data.ravel(), dense[:, 2])
+    np.testing.assert_allclose(network.to_mps().to_dense().reshape(-1, 5), dense, atol=1e-12)

@@ -238,6 +238,24 @@ def test_a_conserved_quantity_hidden_by_rounding():
 
 def test_rounding_lowers_the_degree_on_a_short_run():
     x = systems.lorenz96(10).trajectory(4000, 0.001, settle=10).round(5)
-    with pytest.warns(KoopnetWarning, match="degree 3 and above were left out.*rounding"):
-        generator = koopnet.estimate_generator(x, 0.001)
+    generator = edmd.quietly(x, 0.001)
+    assert "degree 3 and above were left out" in generator.warnings[0] and "rounding" in generator.warnings[0]
     assert generator.coefficient("x2", "x1*x3") == pytest.approx(1, abs=0.02)
+
+
+def test_coefficients_that_a_short_orbit_leaves_open_are_called_uncertain():
+    system = systems.lorenz96(20)
+    with pytest.warns(KoopnetWarning, match="uncertain by"):
+        generator = koopnet.estimate_generator(system.trajectory(600, 0.02, settle=5), 0.02)
+    misses = [row["1"] - 8 for row in generator.terms(0).values()]
+    errors = [row["1"] for row in generator.standard_errors(0).values()]
+    assert np.std(misses) > 0.1 and 0.5 < np.mean(errors) / np.std(misses) < 20
+
+
+def test_standard_errors_of_a_random_process_match_the_closed_form():
+    walks = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(5000, 12)), axis=0) * np.geomspace(1, 1e3, 12)
+    errors = koopnet.estimate_generator(walks, 0.1, stochastic=True, keep_degree=1).standard_errors()
+    expected = np.sqrt((1 - 0.9**2) / 5000) / (0.9 * 0.1)
+    assert np.mean([row[name] for name, row in errors.items()]) == pytest.approx(expected, rel=0.25)
+    with pytest.raises(KoopnetError, match="no error estimate"):
+        edmd.quietly(walks[:, :2], 0.1, keep_degree=0).standard_errors()

@@ -34,7 +34,8 @@ def test_equations_generator_and_liouvillian_in_the_users_order(ring):
     assert_equations(model, truth, 1e-6)
     assert list(model.terms()) == list(model.generator.names) == names
     assert model.generator.coefficient("x5", "x4*x6") == pytest.approx(1, abs=0.02)
-    assert model.generator.coefficient("x5", "x20*x31") == 0
+    with pytest.warns(koopnet.KoopnetWarning, match="never a candidate"):
+        assert model.generator.coefficient("x5", "x20*x31") == 0
     assert model.liouvillian(order=model.site_order()).max_bond() <= 10
 
 

@@ -68,7 +68,8 @@ def test_frequencies_are_in_cycles():
 
 def test_few_pairs_make_residuals_doubtful_and_other_data_expose_them():
     x, y = slow_manifold(7, 0)
-    generator = koopnet.estimate_generator(x, DT, y=y, keep_degree=2)
+    with pytest.warns(KoopnetWarning, match="uncertain"):
+        generator = koopnet.estimate_generator(x, DT, y=y, keep_degree=2)
     with pytest.warns(KoopnetWarning, match="other data"):
         own = generator.modes()
     x, y = slow_manifold(500, 1)

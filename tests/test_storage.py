@@ -36,12 +36,13 @@ DECAY = {"x": {"x": -0.1}}
 STORED = {
     Field: "dictionary terms weights",
     Result: "field errors noise scale warnings estimate absence diffusion",
-    Estimate: "standard frame moments log dt keep_degree inputs stochastic notes warnings",
+    Estimate: "standard frame moments log dt keep_degree inputs stochastic notes warnings "
+    "reversible lag delays learned learned_rows row_noise",
     Standardizer: "dictionary active shift scale means spreads",
     Frame: "shape terms fills singular_values",
     Moments: "factor count",
     logarithm.Logarithm: "center right sigma left eigenvalues eigenfunctions residuals schur",
-    Function: "kind order center width relative name call slope",
+    Function: "kind order center width relative name call slope period",
 }
 
 
@@ -120,8 +121,9 @@ def test_the_format_keeps_every_field(kind):
         {"keep_degree": 0, "standardize": False, "cutoff": 1e-6},
         {"dictionary": [Chebyshev(2) + Fourier(1), Hermite(2) + Gaussians(3)], "stochastic": True, "lag": 2},
         {"modes": 3},
+        {"dictionary": Gaussians(3, period=7.0) + Monomials(1), "reversible": True},
     ],
-    ids=["default", "amuset", "filled", "paper", "mixed", "trimmed"],
+    ids=["default", "amuset", "filled", "paper", "mixed", "trimmed", "periodic"],
 )
 def test_a_generator_comes_back_bit_for_bit(x, options, tmp_path):
     generator = koopnet.estimate_generator(x, 0.1, **options)
@@ -218,7 +220,7 @@ def test_the_file_is_plain_arrays_and_json_and_always_the_same(model, tmp_path):
     assert (tmp_path / "again").read_bytes() == (tmp_path / "saved.koopnet").read_bytes()
     with np.load(tmp_path / "again", allow_pickle=False) as members:
         header = json.loads(members["koopnet.json"])
-        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 1, "model")
+        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 2, "model")
         assert np.array_equal(members["generator/eigenvalues"], model.generator.eigenvalues)
         assert {members[name].dtype.str for name in members if name != "koopnet.json"} == {"<f8", "<c16"}
 

@@ -53,6 +53,18 @@ def test_a_version_1_random_process():
     assert model.diffusion()["x1"]["x1"]["1"] == pytest.approx(2, rel=0.1)
 
 
+def test_a_version_2_generator():
+    """Learned, with a delay and periodic Gaussians."""
+    generator, expected = (
+        koopnet.load(DATA / "version2-learned.koopnet"),
+        json.loads((DATA / "version2-learned.json").read_text()),
+    )
+    assert [[z.real, z.imag] for z in generator.eigenvalues.tolist()] == expected["eigenvalues"]
+    assert (list(generator.names), generator.bond_sizes) == (expected["names"], expected["bond_sizes"])
+    assert "1 learned" in repr(generator)
+    np.testing.assert_allclose(generator.eigenfunctions(expected["run"]).real, expected["eigenfunctions"], atol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["generator", "schur"])
 def test_a_version_1_generator(name):
     """Van der Pol's, on a filled frame with every kind of function; and one with a Schur logarithm."""

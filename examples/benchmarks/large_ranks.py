@@ -23,7 +23,7 @@ def main() -> None:
     whole_time, fast = timed(lambda: koopnet.estimate_generator(x.T, DT, y=y.T, **options))
     parts = fast._estimate
     assert parts.partial
-    fast_time, _ = timed(lambda: solve(parts.standard, parts.frame, parts.moments, DT, DEGREE, 0, False, ()))
+    fast_time, _ = timed(lambda: solve(parts.standard, parts.frame, parts.moments, parts.process, DEGREE, ()))
     dense_time, dense = timed(lambda: koopnet.Generator(completed(parts)))
 
     terms = [fast.dictionary.label(term) for term in parts.frame.terms]

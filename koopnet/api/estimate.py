@@ -9,15 +9,23 @@ import numpy as np
 from koopnet.api.generator import Generator
 from koopnet.checks import whole_number
 from koopnet.data.pairs import Pairs, pairs_of
-from koopnet.data.runs import normalize
+from koopnet.data.runs import MOST_VARIABLES, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman import guards
 from koopnet.koopman.amuset import estimate
-from koopnet.koopman.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
+from koopnet.koopman.doubts import forgotten_share
+from koopnet.koopman.framing import (
+    FEW_VARIABLES,
+    QUADRATIC_RANK,
+    FrameOptions,
+    frame_for,
+    protected_degree,
+)
 from koopnet.koopman.ito import diffusion_warnings
+from koopnet.koopman.learn import learned, learning_plan
 from koopnet.koopman.moments import Projector, block_size, gather
 from koopnet.koopman.network import with_mode_site
 from koopnet.koopman.reduced import independent_features, reduce
@@ -41,8 +49,11 @@ def estimate_generator(
     cutoff: float | None = None,
     keep_degree: int | None = None,
     standardize: bool = True,
+    learn: bool | None = None,
     lag: int = 1,
+    delays: int | Sequence[int] | None = None,
     stochastic: bool = False,
+    reversible: bool = False,
     modes: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -63,34 +74,83 @@ def estimate_generator(
         keep_degree: terms up to this total degree are kept exactly. By default it is chosen from the data;
             0 is plain AMUSEt.
         standardize: centre and scale each variable while fitting. Results are in the user's units either way.
+        learn: add functions of any number of variables to the frame, as trains fitted to the dynamics: the slow
+            eigenfunctions of a random process, or else the rows of the state. None does so where they predict
+            held-out pairs better, unless keep_degree, max_bond or cutoff is given. True tries every row, and
+            fills the room up to max_bond in this way alone.
         lag: pair snapshots this many steps apart.
+        delays: join earlier snapshots to each, for a state that was not all measured: this many, `lag` steps apart,
+            or those at these numbers of steps. The copy of x from 3 steps earlier is the variable "x[-3]".
         stochastic: the data come from a random process, so steps are not expected to be predictable.
+        reversible: the process is in equilibrium and obeys detailed balance, so each pair counts in both directions
+            and the spectrum is real. It implies `stochastic`.
         modes: find only this many of the slowest modes, iteratively. By default all up to rank 1500, and 20 above.
         seed: chooses the snapshots from which the frame is built.
         progress: show a bar always (True), never (False), or on slow fits (None).
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     modes = None if modes is None else whole_number(modes, "modes", 1)
-    pairs = pairs_of(normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1))
-    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
-    terms = _chosen_terms(pairs, bound, graph, options)
-    found = estimate(pairs, bound, options, terms=terms, stochastic=stochastic, progress=progress, modes=modes)
-    if stochastic:
+    runs, lag = normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1)
+    pairs = pairs_of(runs, lag, _delay_steps(delays, lag, len(runs.names)))
+    bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names + runs.input_names)
+    if pairs.delays and reversible:
+        raise KoopnetError(
+            "delay coordinates are not reversible: backwards, their order changes. Leave one option out."
+        )
+    if pairs.delays:
+        bound = Dictionary(bound.bases * (1 + len(pairs.delays)), pairs.names)
+    learns, options = learning_plan(learn, options, bound, len(pairs), restricted=graph is not None)
+    # Screening finds the terms of equations by their effect in time's direction.
+    spectral = reversible or (learns and stochastic and any(basis.state_index is None for basis in bound.bases))
+    terms = _chosen_terms(pairs, bound, graph, options, screen=not spectral, noisy=stochastic)
+    found = estimate(
+        pairs,
+        bound,
+        options,
+        terms=terms,
+        stochastic=stochastic,
+        reversible=reversible,
+        progress=progress,
+        modes=modes,
+        errors=True,
+    )
+    if learns:
+        found = learned(found, pairs, forced=bool(learn), max_bond=max_bond, modes=modes, seed=seed, progress=progress)
+    if found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
         found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
     warn(*found.warnings)
     return Generator(found)
 
 
-def _chosen_terms(pairs: Pairs, dictionary: Dictionary, graph: Any, options: FrameOptions) -> list[Term] | None:
+def _delay_steps(delays: Any, lag: int, variables: int) -> tuple[int, ...]:
+    """How many steps earlier each copy of the variables is."""
+    if delays is None:
+        return ()
+    steps: Sequence[int]
+    if np.iterable(delays):
+        steps = sorted({whole_number(delay, "each of delays", 1) for delay in delays})
+    else:
+        steps = range(lag, lag * whole_number(delays, "delays") + 1, lag)
+    if variables * (1 + len(steps)) > MOST_VARIABLES:
+        raise KoopnetError(
+            f"{len(steps):,} delays make {variables * (1 + len(steps)):,} variables, and the limit is "
+            f"{MOST_VARIABLES:,}. List fewer, further apart, as in delays=[10, 20, 30]."
+        )
+    return tuple(steps)
+
+
+def _chosen_terms(
+    pairs: Pairs, dictionary: Dictionary, graph: Any, options: FrameOptions, *, screen: bool, noisy: bool
+) -> list[Term] | None:
     """The terms to protect, where there is a graph or the quadratic ones are too many; None for whole degrees."""
     if graph is not None and options.keep_degree is not None:
         raise KoopnetError("graph and keep_degree both say which terms to keep. Pass one of them.")
     many = options.automatic and len(dictionary.names) > FEW_VARIABLES and dictionary.count(2) > QUADRATIC_RANK
-    if graph is None and not many:
-        return None
+    if graph is None and not (many and screen):
+        return dictionary.up_to(1) if many else None
     from koopnet.koopman.screen import screened_terms  # brings in networkx
 
-    return screened_terms(pairs, dictionary, graph, options.seed)
+    return screened_terms(pairs, dictionary, graph, options.seed, noisy=noisy)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import finite_array, finite_number, points, whole_number
+from koopnet.checks import finite_array, finite_number, whole_number
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import network, operators, queries
-from koopnet.koopman.amuset import Estimate, completed
+from koopnet.koopman import doubts, network, operators, queries
+from koopnet.koopman.amuset import DENSE_RANK, Estimate, completed
 from koopnet.koopman.ito import Ito
+from koopnet.koopman.leading import leading
 from koopnet.koopman.modes import Modes, modes
 from koopnet.koopman.network import Chain
 from koopnet.koopman.predict import predict
+from koopnet.koopman.sets import metastable_sets
+from koopnet.koopman.singular import SingularFunctions, singular_functions
 from koopnet.memory import count_text, size_text
 from koopnet.tensors import quimb
 from koopnet.train import amplitude, search
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 # `to_dense` makes matrices of up to this many rows, which is 800 MB.
 MOST_DENSE_ROWS = 10_000
+PRINTED_EIGENVALUES = 4
 
 
 class Generator:
@@ -39,16 +43,19 @@ class Generator:
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._checked_rows: dict[str, tuple[list[int], list[str], bool]] = {}
+        self._checked_rows: dict[str, tuple[list[int], list[str], bool, frozenset[Term] | None]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Estimate]]:
         return type(self), (self._estimate,)
 
     def __repr__(self) -> str:
+        learned = f" and {self._estimate.learned} learned" if self._estimate.learned else ""
+        lines = leading(self._estimate, PRINTED_EIGENVALUES)
         head = (
             f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}: rank {self.rank} of "
-            f"{count_text(self.dictionary.size)} terms, all up to degree {self.keep_degree}, "
-            f"in {count_text(self.size)} elements"
+            f"{count_text(self.dictionary.size)} terms, all up to degree {self.keep_degree}{learned}, "
+            f"in {count_text(self.size)} elements\n"
+            f"leading eigenvalues: {', '.join(map(str, lines)) or 'none is resolved'}"
         )
         return "\n".join([head, *(f"warning: {message}" for message in self.warnings)])
 
@@ -120,6 +127,14 @@ class Generator:
             count: keep at most this many.
         """
         return modes(self._estimate, x, t, y, lag, max_residual, count)
+
+    def singular_functions(self, count: int) -> SingularFunctions:
+        """The `count` most correlated pairs of a function of the state and one of its successor (VAMP)."""
+        return singular_functions(self._estimate, count)
+
+    def metastable_sets(self, x: ArrayLike, count: int) -> np.ndarray:
+        """(m, count), the share of each state in each long-lived set, the largest set first. x must visit them all."""
+        return metastable_sets(self._estimate, queries.states(self._estimate, x)[0], count)
 
     # The networks. Each access makes a new quimb object on shared, read-only arrays.
 
@@ -206,12 +221,17 @@ class Generator:
             queries.state_rows(self._estimate)  # raises, with the remedy
         return self.dictionary.parse(text)
 
+    @cached_property
+    def _row_doubts(self) -> list[str]:
+        affordable = self._estimate.process.forgetful and self.rank <= DENSE_RANK
+        return doubts.forgotten_share((self._whole if affordable else self)._estimate)
+
     def _rows(self, rows: Sequence[Term] | None = None) -> np.ndarray:
         """The upper train at these rows, by default those of the state."""
         vectors, messages = queries.row_vectors(
             self._estimate, queries.state_rows(self._estimate) if rows is None else rows
         )
-        warn(*messages)
+        warn(*messages, *self._row_doubts)
         return vectors
 
     def coefficient(self, row: str, term: str, *, optimize: Any = None) -> float:
@@ -223,15 +243,17 @@ class Generator:
             parsed = self._row(row)
             self._checked_rows[row] = (
                 self.dictionary.digits(parsed),
-                queries.row_vectors(self._estimate, [parsed])[1],
+                queries.row_vectors(self._estimate, [parsed])[1] + self._row_doubts,
                 queries.solved(self._estimate, [parsed]),
+                doubts.candidates(self._estimate, parsed),
             )
-        digits, messages, solved = self._checked_rows[row]
+        (digits, messages, solved, candidates), column = self._checked_rows[row], self.dictionary.parse(term)
         if messages:
             warn(*messages)
+        if candidates is not None and column not in candidates:
+            warn(*doubts.never_candidates(self._estimate, [self._row(row)], [column]))
         chain = self._chain if solved else self._whole._chain
-        column = self.dictionary.digits(self.dictionary.parse(term))
-        return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, column))
+        return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, self.dictionary.digits(column)))
 
     def contraction_info(self, *, optimize: Any = None) -> Any:
         """opt_einsum's PathInfo for one coefficient. Print it, or read `opt_cost` and `path`."""
@@ -241,8 +263,9 @@ class Generator:
         """The block of L with these rows and columns, shape (len(rows), len(terms))."""
         if isinstance(rows, str) or isinstance(terms, str):
             raise KoopnetError("coefficients takes a list of rows and a list of terms; coefficient takes one of each")
-        columns = queries.column_vectors(self._estimate, [self.dictionary.parse(term) for term in terms])
-        parsed = [self._row(row) for row in rows]
+        parsed, parsed_terms = [self._row(row) for row in rows], [self.dictionary.parse(term) for term in terms]
+        columns = queries.column_vectors(self._estimate, parsed_terms)
+        warn(*doubts.never_candidates(self._estimate, parsed, parsed_terms))
         return self._rows(parsed) @ self._holding(parsed)._estimate.log.center @ columns
 
     def vector_field(self, row: str) -> "MatrixProductState":
@@ -263,6 +286,14 @@ class Generator:
             equations[name] = {self.dictionary.label(term): found[term] for term in self.dictionary.ordered(found)}
         return equations
 
+    def standard_errors(self, threshold: float = 1e-3) -> dict[str, dict[str, float]]:
+        """The error of each of `terms(threshold)`, by a jackknife. Bias from noise or missing terms is not in it."""
+        equations = self.terms(threshold)
+        slots = {term: slot for slot, term in enumerate({term for row in equations.values() for term in row})}
+        errors = doubts.standard_errors(self._estimate, [self.dictionary.parse(term) for term in slots])
+        rows = zip(equations.items(), errors.tolist(), strict=True)
+        return {name: {term: own[slots[term]] for term in row} for (name, row), own in rows}
+
     def rmse(self, truth: Equations, *, degree: int | None = None) -> float:
         """The root mean square error of the equations' coefficients: all n^d, or those up to a total degree."""
         fields = self._rows() @ self._trains.center
@@ -279,10 +310,10 @@ class Generator:
             raise KoopnetError("truth has no non-zero coefficient to normalise by; use rmse")
         return self.rmse(truth, degree=degree) / float(np.mean(sizes))
 
-    # Functions of the state. Each takes one point (d,) or many (m, d).
+    # Functions of the state. Each takes one point (d,), many (m, d), or with delays a run.
 
     def _values(self, weights: np.ndarray, x: ArrayLike) -> np.ndarray:
-        at, single = points(x, self.names)
+        at, single = queries.states(self._estimate, x)
         values = queries.values_at(self._estimate, weights, at)
         return values[0] if single else values
 
@@ -292,7 +323,8 @@ class Generator:
 
     def diffusion(self, x: ArrayLike) -> np.ndarray:
         """σσᵀ of dx = F dt + σ dW at x, (d, d) or (m, d, d), from L(x_k x_l) − x_k L x_l − x_l L x_k."""
-        (at, single), ito = points(x, self.names), Ito(self._estimate)
+        (at, single), ito = queries.states(self._estimate, x), Ito(self._estimate)
+        warn(*self._row_doubts)
         rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
         matrices = ito.matrices(ito.read(rates.T, at)[1])
         return matrices[0] if single else matrices
@@ -303,7 +335,7 @@ class Generator:
 
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
-        times, rows, (at, single) = finite_array(t, "t"), self._rows(), points(x, self.names)
+        times, rows, (at, single) = finite_array(t, "t"), self._rows(), queries.states(self._estimate, x)
         states = predict(self._whole._estimate, rows, at, times)
         return states[..., 0, :] if single else states
 

@@ -14,6 +14,7 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.amuset import estimate
 from koopnet.koopman.framing import FrameOptions
+from koopnet.koopman.learn import learned, learning_plan
 from koopnet.koopman.logarithm import rates
 from koopnet.koopman.modes import PAIRS_PER_MODE, timescales
 from koopnet.koopman.moments import gather
@@ -53,6 +54,8 @@ def implied_timescales(
     cutoff: float | None = None,
     keep_degree: int | None = None,
     standardize: bool = True,
+    learn: bool | None = None,
+    reversible: bool = False,
     seed: int = 0,
     progress: bool | None = None,
 ) -> ImpliedTimescales:
@@ -66,11 +69,19 @@ def implied_timescales(
     count, runs = whole_number(count, "count", 1), normalize(x, t, names=names)
     lagged = [pairs_of(runs, lag) for lag in steps]
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names)
-    first = estimate(lagged[0], bound, options, stochastic=True, progress=progress)
+    learns, options = learning_plan(learn, options, bound, len(lagged[0]))
+    first = estimate(lagged[0], bound, options, stochastic=True, reversible=reversible, progress=progress)
+    if learns:
+        known = len(first.notes)
+        first = learned(
+            first, lagged[0], forced=bool(learn), max_bond=max_bond, modes=count, seed=seed, progress=progress
+        )
+        warn(*first.notes[known:])
     standard, frame, rows = first.standard, first.frame, []
     with one_thread():
         for pairs in lagged:
             moments = first.moments if pairs is lagged[0] else gather(pairs, standard, frame, [range(len(pairs))])
+            moments = moments.symmetrized() if reversible else moments
             reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
             eigenvalues = rates(np.linalg.eigvals(reduced.change).astype(complex), pairs.dt)
             eigenvalues = np.delete(eigenvalues, np.abs(eigenvalues).argmin())

@@ -48,7 +48,7 @@ def map_reduce(
 def _pieces(dask: Any, segment: Segment, first: int, least_rows: int) -> Iterator[tuple[Any, ...]]:
     """The arguments of `_run_piece`. Its pairs start in its own chunks, and may end in the first rows of the next."""
     run = segment.run
-    reach = segment.lag if run.y is None else 0
+    reach = segment.span if run.y is None else 0
     x, y, u = (_Cutter(dask, array) for array in (run.x, run.y, run.u))
     start, total = 0, len(run.x)
     for stop in edges(run.x if is_dask(run.x) else run.y).tolist():
@@ -58,7 +58,8 @@ def _pieces(dask: Any, segment: Segment, first: int, least_rows: int) -> Iterato
         if high > low:
             rows = None if segment.rows is None else segment.rows[low:high] - start
             end = min(stop + reach, total)
-            yield x.cut(start, end), y.cut(start, end), u.cut(start, end), segment.lag, rows, first + low
+            parts = x.cut(start, end), y.cut(start, end), u.cut(start, end)
+            yield *parts, segment.lag, rows, segment.delays, first + low
         start = stop
 
 
@@ -100,7 +101,8 @@ def _run_piece(
     u: list[np.ndarray],
     lag: int,
     rows: np.ndarray | None,
+    delays: tuple[int, ...],
     first: int,
 ) -> Result:
     run = Run(np.concatenate(x), 1.0, None, np.concatenate(u), False)
-    return work(Segment(run if y is None else replace(run, y=np.concatenate(y)), lag, rows), first)
+    return work(Segment(run if y is None else replace(run, y=np.concatenate(y)), lag, rows, tuple(delays)), first)

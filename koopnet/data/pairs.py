@@ -1,6 +1,6 @@
 """Snapshot pairs (x_j, y_j) at one interval, read in blocks so that the data are never copied whole."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,24 +27,43 @@ class Block:
     second: np.ndarray
 
 
+def embedded(rows: np.ndarray, delays: Sequence[int]) -> np.ndarray:
+    """Delay coordinates: each row that has a full history, followed by the rows `delays` earlier."""
+    if not delays:
+        return rows
+    return np.hstack([rows[max(delays) - delay : len(rows) - delay] for delay in (0, *delays)])
+
+
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """The pairs that one run gives: those that start at `rows`, or at every row if that is None."""
+    """The pairs that one run gives: those that start at `rows`, or at every row if that is None.
+
+    With `delays`, a snapshot is followed by those so many rows earlier, and a pair starts at the earliest of them.
+    """
 
     run: Run
     lag: int
     rows: np.ndarray | None
+    delays: tuple[int, ...] = ()
+
+    @property
+    def span(self) -> int:
+        """The steps from the first row that a pair reads to the last."""
+        return self.lag + max(self.delays, default=0)
 
     def __len__(self) -> int:
-        return max(self.run.steps - self.lag + 1, 0) if self.rows is None else len(self.rows)
+        return max(self.run.steps - self.span + 1, 0) if self.rows is None else len(self.rows)
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(x, y) of these pairs, in increasing order, each with the inputs held over the step as its last columns."""
         run, rows = self.run, indices if self.rows is None else self.rows[indices]
         if run.y is None:  # one reading serves both ends
-            wanted = np.union1d(rows, rows + self.lag)
+            starts = rows[:, None] + (self.span - self.lag - np.array([0, *self.delays]))
+            wanted = np.union1d(starts, starts + self.lag)
             points = take(run.x, wanted)
-            before, after = (points[np.searchsorted(wanted, end)] for end in (rows, rows + self.lag))
+            before, after = (
+                points[np.searchsorted(wanted, end)].reshape(len(rows), -1) for end in (starts, starts + self.lag)
+            )
         else:
             before, after = take(run.x, rows), take(run.y, rows)
         held = take(run.u, rows)
@@ -53,7 +72,8 @@ class Segment:
     def block(self, start: int, stop: int) -> Block:
         run, first = self.run, np.arange(stop - start)
         if self.rows is None and run.y is None and not run.u.size and self.lag <= len(first):
-            return Block(np.asarray(run.x[start : stop + self.lag], dtype=float), first, first + self.lag)
+            points = embedded(np.asarray(run.x[start : stop + self.span], dtype=float), self.delays)
+            return Block(points, first, first + self.lag)
         return Block(np.vstack(self.take(first + start)), first, first + len(first))
 
     def before(self, row: int) -> int:
@@ -66,7 +86,7 @@ class Pairs:
     """All pairs at the interval `dt`, numbered in the order of the data.
 
     Attributes:
-        names: the variables, then the inputs.
+        names: the variables, then their delayed copies or the inputs.
         inputs: how many of them are inputs.
         notes: warnings about pairs that were left out or are unevenly spaced.
     """
@@ -76,6 +96,14 @@ class Pairs:
     names: tuple[str, ...]
     inputs: int = 0
     notes: tuple[str, ...] = ()
+
+    @property
+    def lag(self) -> int:
+        return self.segments[0].lag
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        return self.segments[0].delays
 
     def __len__(self) -> int:
         return sum(map(len, self.segments))
@@ -163,24 +191,27 @@ def _even_steps(run: Run, dt: float, tolerance: float, lag: int) -> tuple[np.nda
     return breaks[lag:] == breaks[:-lag], int(breaks[-1]), spread
 
 
-def pairs_of(runs: Runs, lag: int = 1) -> Pairs:
-    """The complete pairs that are `lag` steps of the commonest interval apart."""
+def pairs_of(runs: Runs, lag: int = 1, delays: tuple[int, ...] = ()) -> Pairs:
+    """The complete pairs that are `lag` steps of the commonest interval apart, with the rows `delays` steps earlier."""
     dt, tolerance = commonest_interval(runs)
-    segments, uneven, jitter = [], 0, 0.0
+    segments, uneven, jitter, reach = [], 0, 0.0, max(delays, default=0)
     for run in runs.runs:
-        if lag > 1 and (run.y is not None or run.u.size):
-            raise KoopnetError("lag above 1 needs trajectories without inputs: lone pairs cannot be chained")
+        if lag + reach > 1 and (run.y is not None or run.u.size):
+            asked = "delays need" if delays else "lag above 1 needs"
+            raise KoopnetError(f"{asked} trajectories without inputs: lone pairs cannot be chained")
         if isinstance(run.t, float) and not run.gaps and abs(run.t / dt - 1) <= tolerance:
-            segments.append(Segment(run, lag, None))
+            segments.append(Segment(run, lag, None, delays))
             jitter = max(jitter, abs(run.t / dt - 1))
             continue
-        usable, left_out, spread = _even_steps(run, dt, tolerance, lag)
+        usable, left_out, spread = _even_steps(run, dt, tolerance, lag + reach)
         uneven, jitter = uneven + left_out, max(jitter, spread)
         if run.gaps:
             whole = complete_rows(run.x)
             after = whole[lag:] if run.y is None else complete_rows(run.y)
-            usable &= (whole & complete_rows(run.u))[: len(usable)] & after
-        segments.append(Segment(run, lag, None if usable.all() else np.flatnonzero(usable)))
+            before = whole & complete_rows(run.u)
+            for delay in (0, *delays):
+                usable &= before[reach - delay :][: len(usable)] & after[reach - delay :][: len(usable)]
+        segments.append(Segment(run, lag, None if usable.all() else np.flatnonzero(usable), delays))
     notes = []
     if uneven:
         notes.append(
@@ -193,6 +224,9 @@ def pairs_of(runs: Runs, lag: int = 1) -> Pairs:
             "koopnet.fit uses each step's own length for the equations."
         )
     used = tuple(segment for segment in segments if len(segment))
+    if not used and delays:
+        raise KoopnetError(f"no run has the {lag + reach + 1} even rows that one pair with delays needs. Use fewer.")
     if not used:
         raise KoopnetError(f"no two complete snapshots are {lag * dt:.6g} apart, so there are no pairs for a generator")
-    return Pairs(used, lag * dt, runs.names + runs.input_names, len(runs.input_names), tuple(notes))
+    names = runs.names + tuple(f"{name}[-{delay}]" for delay in delays for name in runs.names) + runs.input_names
+    return Pairs(used, lag * dt, names, len(runs.input_names), tuple(notes))

@@ -132,24 +132,50 @@ class Fourier(Basis):
         super().__init__((Function(kind, k) for k in orders for kind in ("sin", "cos")), f"Fourier({order})")
 
 
+def _centers(centers: ArrayLike) -> np.ndarray:
+    places = finite_array(centers, "centers")
+    if places.ndim != 1 or len(np.unique(places)) != _size(places.size, "the number of centres", 1):
+        raise KoopnetError("centers must be a count, or a 1-D sequence of distinct numbers")
+    return places
+
+
+def _periodic_gaussians(centers: int | ArrayLike, width: float | None, period: float) -> tuple[list[Function], str]:
+    if period <= 0 or (width is not None and finite_number(width, "width") <= 0):
+        raise KoopnetError(f"period and width must be positive, not {period!r} and {width!r}")
+    if isinstance(centers, int | np.integer):
+        count = _size(int(centers), "the number of Gaussians", 1)
+        places, shown = period * (np.arange(count) / count - 0.5), str(count)
+    else:
+        places = _centers(centers)
+        shown = str(places.round(6).tolist())
+        if np.diff(np.sort(places % period), append=(places % period).min() + period).min() < 1e-9 * period:
+            raise KoopnetError("two centres are a whole period apart, so they are the same. Use endpoint=False.")
+    spread = period / (2 * len(places)) if width is None else float(width)  # wider ones would add up to the constant
+    functions = [Function("gauss", k, float(c), spread, period=period) for k, c in enumerate(places, 1)]
+    return functions, f"Gaussians({shown}, {spread:.6g}, period={period:.6g})"
+
+
 class Gaussians(Basis):
     """1, gauss1(x), gauss2(x), …, each exp(−(x − center)² / (2 width²)).
 
     Args:
         centers: the centres, or how many to spread evenly over the range of the data.
         width: the standard deviation; by default the mean spacing of the centres.
+        period: for an angle, such as 2π or 360. The distance is then the chord (period / π) sin(π (x − center) /
+            period), counted centres go round the circle, and the default width is half of period / their number.
     """
 
-    def __init__(self, centers: int | ArrayLike, width: float | None = None) -> None:
+    def __init__(self, centers: int | ArrayLike, width: float | None = None, *, period: float | None = None) -> None:
+        if period is not None:
+            super().__init__(*_periodic_gaussians(centers, width, finite_number(period, "period")))
+            return
         counted = isinstance(centers, int | np.integer)
         if isinstance(centers, int | np.integer):
             if width is not None:
                 raise KoopnetError("a width needs explicit centres: Gaussians(np.linspace(a, b, n), width)")
             places = np.linspace(0.0, 1.0, _size(int(centers), "the number of Gaussians", 2))
         else:
-            places = finite_array(centers, "centers")
-            if places.ndim != 1 or len(np.unique(places)) != _size(places.size, "the number of centres", 1):
-                raise KoopnetError("centers must be a count, or a 1-D sequence of distinct numbers")
+            places = _centers(centers)
         if width is None and len(places) == 1:
             raise KoopnetError("a single Gaussian needs a width")
         spread = float(np.ptp(places)) / (len(places) - 1) if width is None else finite_number(width, "width")

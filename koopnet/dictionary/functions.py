@@ -1,5 +1,6 @@
 """One function of one variable: its name, values and derivative."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -32,6 +33,7 @@ class Function:
         center, width: of a Gaussian. While it waits to be placed on the data, they are shares of
             the data's range and `relative` is true.
         name, call, slope: a user's function, and its derivative if they gave one.
+        period: of a periodic Gaussian, which measures distance by the chord of that circle; otherwise zero.
     """
 
     kind: str
@@ -42,6 +44,7 @@ class Function:
     name: str = ""
     call: ArrayFunction | None = field(default=None, compare=False, repr=False)
     slope: ArrayFunction | None = field(default=None, compare=False, repr=False)
+    period: float = 0.0
 
     @property
     def is_polynomial(self) -> bool:
@@ -49,7 +52,8 @@ class Function:
 
     @property
     def is_periodic(self) -> bool:
-        return self.kind in ("sin", "cos") or self == ONE
+        """Whether a turn of 2π leaves it as it is."""
+        return self.kind in ("sin", "cos") or self == ONE or math.isclose(self.period, 2 * math.pi, rel_tol=1e-5)
 
     @property
     def degree(self) -> int:
@@ -72,7 +76,7 @@ class Function:
         if self.kind in ("sin", "cos"):
             return (np.sin if self.kind == "sin" else np.cos)(self.order * x)
         if self.kind == "gauss":
-            return np.exp(-0.5 * ((x - self.center) / self.width) ** 2)
+            return np.exp(-0.5 * (self.distance(x)[0] / self.width) ** 2)
         return self._apply(self.call, x)
 
     def derivative(self, x: np.ndarray) -> np.ndarray:
@@ -83,11 +87,19 @@ class Function:
         if self.kind == "cos":
             return -self.order * np.sin(self.order * x)
         if self.kind == "gauss":
-            return self(x) * (self.center - x) / self.width**2
+            distance, slope = self.distance(x)
+            return -self(x) * distance * slope / self.width**2
         if self.slope is not None:
             return self._apply(self.slope, x)
         step = DIFFERENCE_STEP * np.maximum(np.abs(x), 1e-3)
         return (self(x + step) - self(x - step)) / (2 * step)
+
+    def distance(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The signed distance of x from a Gaussian's centre, and its derivative."""
+        if not self.period:
+            return x - self.center, 1.0
+        half = math.pi * (x - self.center) / self.period
+        return np.sin(half) * self.period / math.pi, np.cos(half)
 
     def series(self) -> polynomial.Polynomial:
         return POLYNOMIALS[self.kind].basis(self.order)  # type: ignore[attr-defined]

@@ -17,7 +17,9 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.tensors import quimb
 
 if TYPE_CHECKING:
-    from quimb.tensor import MatrixProductState, TensorNetwork
+    from quimb.tensor import MatrixProductState
+
+    from koopnet.dictionary.data_tensor import DataTensor
 
 
 class Dictionary:
@@ -67,14 +69,15 @@ class Dictionary:
             raise KoopnetError(f"mps takes one point, not {len(point)}; data_tensor takes many")
         return quimb().MPS_product_state([factor[:, 0] for factor in self.factors(point)])
 
-    def data_tensor(self, x: ArrayLike) -> "TensorNetwork":
-        """Ψ(X): one (n, m) tensor for each variable, all sharing the snapshot index "j".
+    def data_tensor(self, x: ArrayLike) -> "DataTensor":
+        """Ψ(X): one (n, m) tensor for each variable, all sharing the open snapshot index "j".
 
-        "j" is a hyper-index: pass `output_inds` whenever you contract this network.
+        Its `to_mps()` is the same tensor as an MPS. Put it first when you join it with another network.
         """
-        qtn = quimb()
+        from koopnet.dictionary.data_tensor import DataTensor
+
         factors = self.factors(points(x, self.names)[0])
-        return qtn.TensorNetwork([qtn.Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)])
+        return DataTensor([quimb().Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)])
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw ψ(x) as a network; returns the matplotlib Axes."""

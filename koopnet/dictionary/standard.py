@@ -1,7 +1,7 @@
 """Standardised bases: the same span, centred and scaled on the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -51,6 +51,11 @@ class Standardizer:
                 if function.is_polynomial and spread[index] < math.sqrt(CONSTANT_SPREAD):
                     spread[index] = 1.0  # powers of a constant variable's rounding errors stay negligible
         return cls(dictionary, active, shift, scale, means, spreads)
+
+    def damped(self, variance: float) -> "Standardizer":
+        """With each variable's functions, but the constant, scaled so that their variances add up to this."""
+        scales = [np.sqrt([1.0] + [(len(own) - 1) / variance] * (len(own) - 1)) for own in self.spreads]
+        return replace(self, spreads=tuple(own * scale for own, scale in zip(self.spreads, scales, strict=True)))
 
     def factors(self, x: np.ndarray) -> list[np.ndarray]:
         """ψ̃_i(x_i), shape (n_i, m), evaluated without the cancellation that T_i ψ_i would suffer."""

@@ -87,7 +87,7 @@ class Compiler:
         if function.is_polynomial:
             return SERIES, function.order + 1, function.power_series()[::-1]
         if function.kind == "gauss":
-            return GAUSSIAN, 0, np.array([function.center, function.width])
+            return GAUSSIAN, 0, np.array([function.center, function.width, function.period / math.pi])
         assert self.points is not None
         seen = self.points[:, variable]
         low, high = (bound[variable] for bound in reach(self.points))
@@ -115,9 +115,12 @@ def _special(kind: int, order: int, at: int, numbers: np.ndarray, x: float) -> t
     if kind == COSINE:
         return math.cos(order * x), -order * math.sin(order * x)
     if kind == GAUSSIAN:
-        z = (x - numbers[at]) / numbers[at + 1]
+        z, turn = x - numbers[at], 1.0
+        if numbers[at + 2]:  # the diameter of a periodic Gaussian's circle
+            z, turn = numbers[at + 2] * math.sin(z / numbers[at + 2]), math.cos(z / numbers[at + 2])
+        z /= numbers[at + 1]
         value = math.exp(-0.5 * z * z)
-        return value, -value * z / numbers[at + 1]
+        return value, -value * z * turn / numbers[at + 1]
     if kind == SPLINE:
         low, high = 0, order - 1
         while high - low > 1:

@@ -1,5 +1,6 @@
 """Equations as plain text, LaTeX and SymPy expressions. Names are never parsed, only quoted."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -96,7 +97,9 @@ class Symbolic(Notation):
 
     def member(self, function: Function, name: str) -> Any:
         if function.kind == "gauss":
-            return self.sympy.exp(-(((self.variable(name) - function.center) / function.width) ** 2) / 2)
+            distance, diameter = self.variable(name) - function.center, function.period / math.pi
+            distance = diameter * self.sympy.sin(distance / diameter) if diameter else distance
+            return self.sympy.exp(-((distance / function.width) ** 2) / 2)
         family = {"legendre": "legendre", "chebyshev": "chebyshevt", "hermite": "hermite_prob"}[function.kind]
         return getattr(self.sympy, family)(function.order, self.variable(name))
 

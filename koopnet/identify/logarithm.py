@@ -12,7 +12,7 @@ from koopnet.identify.observations import Observations
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate, estimate
 from koopnet.koopman.framing import FEW_VARIABLES, FrameOptions
-from koopnet.koopman.screen import FRAME_RANK, frame_terms
+from koopnet.koopman.screen import frame_terms, room
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
@@ -41,10 +41,10 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
         pairs = pairs_of(runs)
     except KoopnetError as error:
         return str(error)
-    many = options.automatic and dictionary.count(2) > FRAME_RANK and len(dictionary.names) > FEW_VARIABLES
+    many = options.automatic and dictionary.count(2) > room(pairs) and len(dictionary.names) > FEW_VARIABLES
     own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
     try:
-        terms = frame_terms(dictionary, own) if many else None
+        terms = frame_terms(dictionary, own, room(pairs)) if many else None
         return estimate(pairs, dictionary, options, terms=terms, progress=progress)
     except KoopnetError as error:
         return str(error)

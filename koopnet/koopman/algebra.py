@@ -87,7 +87,8 @@ def _derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
     if function.kind in WAVES:
         return -(function.order**2) * function(x)
     if function.kind == "gauss":
-        return function(x) * (((x - function.center) / function.width) ** 2 - 1) / function.width**2
+        distance, slope = function.distance(x)  # the derivative of their product is 2 slope² − 1
+        return function(x) * ((distance * slope / function.width) ** 2 + 1 - 2 * slope**2) / function.width**2
     step = SECOND_DIFFERENCE_STEP * np.maximum(np.abs(x), 0.1)
     return (function.derivative(x + step) - function.derivative(x - step)) / (2 * step)
 
@@ -100,10 +101,12 @@ def _fitted(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _projected(basis: Basis, factor: Function, order: int) -> np.ndarray:
-    """Least squares over the range of the Gaussians' centres, or within one width of a lone centre."""
+    """Least squares over the range of the Gaussians' centres, within one width of a lone one, or over a period."""
     bumps = [function for function in basis.functions if function.kind == "gauss"]
     low, high = min(f.center for f in bumps), max(f.center for f in bumps)
     margin, count = bumps[0].width if low == high else 0.0, NODES_PER_FUNCTION * len(basis)
+    if period := bumps[0].period:
+        low, high, margin = -period / 2, period / 2, 0.0
     x = low - margin + (high - low + 2 * margin) * (np.arange(count) + 0.5) / count
     with np.errstate(all="ignore"):
         return _fitted(basis(x), np.array([factor(x) * _derivative(f, x, order) for f in basis.functions]))

@@ -31,6 +31,9 @@ UNBOUNDED_SAMPLE = 20_000
 LARGEST_SAMPLE = 100_000
 # The cutoff when only max_bond limits the fill; it discards rounding errors alone.
 DEFAULT_CUTOFF = 1e-13
+# Standardised, every product of independent variables has the same variance, so a fill by variance keeps noise and
+# loses a slow process. Where no term is protected, a random process's functions share this variance at each site.
+DAMPED_VARIANCE = 0.2
 # Floats held at once by the dense steps, in units of rank²: the 2r × 2r factors, and complex eigenvectors.
 DENSE_COPIES = 30
 # A float spans 308 decades each way; the rest is room for binomial factors and for the rates.
@@ -143,7 +146,12 @@ def _check_units(standard: Standardizer, terms: Sequence[Term]) -> None:
 
 
 def frame_for(
-    sample: np.ndarray, dictionary: Dictionary, protect: int | Sequence[Term], options: FrameOptions
+    sample: np.ndarray,
+    dictionary: Dictionary,
+    protect: int | Sequence[Term],
+    options: FrameOptions,
+    *,
+    stochastic: bool = False,
 ) -> tuple[Standardizer, Frame]:
     """Standardise on the snapshots in `sample`, and build the frame that protects a degree or a list of terms."""
     standard = Standardizer.on(dictionary.placed(sample), sample, options.standardize)
@@ -151,6 +159,8 @@ def frame_for(
     if options.max_bond is not None and len(terms) > options.max_bond:
         raise KoopnetError(f"the {len(terms):,} terms to keep do not fit in max_bond={options.max_bond}. Raise it.")
     _check_units(standard, terms)
+    if stochastic and standard.active and not terms:
+        standard = standard.damped(DAMPED_VARIANCE)
     if not options.fills or len(terms) in (dictionary.size, options.max_bond):
         _reserve_dense(len(terms))
         return standard, Frame.exact(dictionary.shape, terms)

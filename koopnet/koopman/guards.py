@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.errors import listing
 from koopnet.koopman.logarithm import NEAR_CUT, ZERO, Logarithm
@@ -18,20 +19,32 @@ TOLERATED_NOISE = 0.05
 OUTSIDE_FRAME = 1e-8
 # A term is named in a relation if it carries this share of the largest part.
 PARTNER = 1e-6
+# Sampling scatters the eigenvalues of r functions that m pairs forget over a disc of radius √(r / m) (the circular
+# law), which heavy tails widen. A mode that keeps half of its size over a step counts in any case.
+SCATTER, LASTING = 3.0, 0.5
+# A mode of a flow is resolved if its residual is below this share of its change over a step, and of its size.
+RESOLVED_CHANGE, RESOLVED_SIZE = 0.75, 0.2
+# A residual below this is rounding, whatever the change.
+ROUNDING = 1e-9
 
 
-def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str], np.ndarray]:
-    """The observables by which an estimate is judged, and their (·, r) weights on the features.
+def probe_factors(dictionary: Dictionary, inputs: int) -> list[tuple[int, int]]:
+    """The observables by which an estimate is judged, as (variable, index in its basis).
 
-    They are the standardised variables or, where a basis lacks its variable, that basis's first-degree functions.
+    They are the variables or, where a basis lacks its variable, that basis's first-degree functions.
     """
-    dictionary = standard.dictionary
-    chosen = [
+    return [
         (variable, index)
         for variable, basis in enumerate(dictionary.bases[: len(dictionary.bases) - inputs])
         for index, function in enumerate(basis.functions)
         if (function.degree == 1 if basis.state_index is None else index == basis.state_index)
     ]
+
+
+def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str], np.ndarray]:
+    """The names of the `probe_factors`, and the (·, r) weights on the features of their standardised forms."""
+    dictionary = standard.dictionary
+    chosen = probe_factors(dictionary, inputs)
     digits = np.array([dictionary.digits((factor,)) for factor in chosen])
     weights = frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(dictionary.shape)])
     return [dictionary.label((factor,)) for factor in chosen], weights.T
@@ -55,15 +68,27 @@ def influence(log: Logarithm, reduced: Reduced, rows: np.ndarray, modes: np.ndar
 
 def near_cut(log: Logarithm, dt: float) -> np.ndarray:
     """The modes on or near the logarithm's branch cut, zero included."""
-    steps = log.eigenvalues * dt
-    return (np.abs(steps.imag) > NEAR_CUT * np.pi) | (steps.real <= 0.999 * np.log(ZERO))
+    return (np.abs(log.eigenvalues.imag * dt) > NEAR_CUT * np.pi) | _zero(log, dt)
 
 
-def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: float) -> list[str]:
-    """Zero, negative and nearly aliased eigenvalues, and eigenvectors that could not be used."""
-    steps, doubtful = log.eigenvalues * dt, near_cut(log, dt)
-    zero = steps.real <= 0.999 * np.log(ZERO)
-    negative = np.abs(steps.imag) >= np.pi * (1 - 1e-12)
+def _zero(log: Logarithm, dt: float) -> np.ndarray:
+    """The modes whose Koopman eigenvalue is zero. Rounding moves a defective one by its square root."""
+    return log.eigenvalues.real * dt <= (0.5 if log.schur else 0.999) * np.log(ZERO)
+
+
+def resolved(log: Logarithm, dt: float, count: float, stochastic: bool) -> np.ndarray:
+    """The modes that stand out from the noise of `count` disjoint pairs or, for a flow, from their own residual."""
+    steps = np.exp(log.eigenvalues * dt)
+    if stochastic:
+        return np.abs(steps) > min(SCATTER * np.sqrt(len(log.center) / count), LASTING)
+    return log.residuals <= np.minimum(RESOLVED_CHANGE * np.abs(steps - 1), RESOLVED_SIZE * np.abs(steps)) + ROUNDING
+
+
+def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: float, asked: np.ndarray) -> list[str]:
+    """Zero, negative and nearly aliased eigenvalues among the modes `asked`, and eigenvectors that cannot be used."""
+    steps, doubtful = log.eigenvalues * dt, near_cut(log, dt) & asked
+    zero = doubtful & _zero(log, dt)
+    negative = doubtful & ~zero & (np.abs(steps.imag) >= np.pi * (1 - 1e-12))
     causes = [
         (zero, "are zero: those modes die out within one step, and their rates are only a bound"),
         (
@@ -93,8 +118,10 @@ def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: f
     return messages
 
 
-def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, count: int) -> list[str]:
-    """Too few snapshots, and terms that the data cannot tell apart."""
+def dependence_warnings(
+    standard: Standardizer, frame: Frame, reduced: Reduced, count: int, *, delayed: bool = False
+) -> list[str]:
+    """Too few snapshots, and terms that the data cannot tell apart, as is to be expected of `delayed` variables."""
     dropped = np.setdiff1d(np.arange(frame.rank), reduced.kept)
     if count < frame.rank:
         hint = " Rows are snapshots: is the array transposed?" if count < len(frame.shape) else ""
@@ -102,6 +129,8 @@ def dependence_warnings(standard: Standardizer, frame: Frame, reduced: Reduced, 
             f"there are fewer snapshots than terms ({count} pairs for {frame.rank}), so the estimate interpolates "
             f"and its coefficients mean little. Add data, or lower keep_degree or max_bond.{hint}"
         ]
+    if delayed:
+        return []
     remedy = "Add runs from other initial states, remove a redundant variable, or lower keep_degree."
     if len(dropped):
         example = (

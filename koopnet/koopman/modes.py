@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import finite_number, points, whole_number
-from koopnet.data.pairs import pairs_of
-from koopnet.data.runs import in_order, normalize
+from koopnet.checks import finite_number, whole_number
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.moments import gather
+from koopnet.koopman.update import pairs_for
 from koopnet.tensors import mps
 from koopnet.train.chains import closed
 
@@ -73,8 +72,8 @@ class Mode:
         return mps([core.astype(complex) for core in closed(lower, estimate.log.eigenfunctions[self.index])])
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
-        """φ at one point (d,) or many (m, d)."""
-        at, single = points(x, self._estimate.standard.dictionary.names)
+        """φ at one point (d,) or many (m, d). With delays, x may be a run, whose first rows get no value."""
+        at, single = queries.states(self._estimate, x)
         values = queries.values_at(self._estimate, self._estimate.log.eigenfunctions[[self.index]], at)[:, 0]
         return values[0] if single else values
 
@@ -179,15 +178,9 @@ def _koopman_modes(estimate: Estimate) -> np.ndarray | None:
 
 
 def _residuals_on(estimate: Estimate, x: Any, t: Any, y: Any, lag: int | None) -> np.ndarray:
-    names = estimate.standard.dictionary.names
     if estimate.inputs:
         raise KoopnetError("residuals on other data are not available for a generator with inputs. Leave x out.")
-    runs = in_order(normalize(x, t, y=y), names)
-    pairs = pairs_of(runs)
-    if lag is None:  # as near the generator's own interval as these data allow
-        lag = 1 if y is not None else max(round(estimate.dt / pairs.dt), 1)
-    if whole_number(lag, "lag", 1) > 1:
-        pairs = pairs_of(runs, lag)
+    pairs = pairs_for(estimate, x, t, y, lag, same_interval=False)
     warn(*pairs.notes)
     factor, rank = gather(pairs, estimate.standard, estimate.frame, [range(len(pairs))]).factor, estimate.frame.rank
     values, changes = (part @ estimate.log.eigenfunctions.T for part in (factor[:, :rank], factor[:, rank:]))

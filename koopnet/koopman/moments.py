@@ -85,6 +85,11 @@ class Moments:
             return self if self.count else other
         return Moments(extended(self.factor, other.factor, triangular=True), self.count + other.count)
 
+    def symmetrized(self) -> "Moments":
+        """The moments of the pairs (x, y) and (y, x) together, each with half the weight."""
+        values, changes = np.hsplit(self.factor, 2)
+        return Moments(extended(self.factor, np.hstack([values + changes, -changes])) / np.sqrt(2), self.count)
+
     def leading(self, rank: int) -> "Moments":
         """The moments of the first `rank` features."""
         if rank == self.rank:

@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from koopnet.checks import points
+from koopnet.data.pairs import embedded
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
 from koopnet.koopman.amuset import Estimate
@@ -30,8 +33,7 @@ def row_vectors(estimate: Estimate, rows: Sequence[Term]) -> tuple[np.ndarray, l
     if estimate.frame.fills[-1].size:
         outside = np.sum(vectors**2, axis=1) < (1 - OUTSIDE_FRAME) * norms
     else:
-        held = set(estimate.frame.terms)
-        outside = np.array([row not in held for row in rows])
+        outside = np.array([row not in estimate.frame.held for row in rows])
     label = estimate.standard.dictionary.label
     lost = [label(row) for row, out in zip(rows, outside, strict=True) if out]
     if not lost:
@@ -75,6 +77,18 @@ def column_vectors(estimate: Estimate, columns: Sequence[Term]) -> np.ndarray:
     digits = _digits(estimate, columns)
     matrices = estimate.standard.matrices()
     return estimate.frame.project([forward[:, digits[:, i]] for i, (forward, _) in enumerate(matrices)])
+
+
+def states(estimate: Estimate, x: ArrayLike) -> tuple[np.ndarray, bool]:
+    """The user's points as (m, d), and whether they were one. A run of the measured variables gets its delays."""
+    names, measured = estimate.standard.dictionary.names, estimate.measured
+    shape = np.shape(x) if estimate.delays else ()
+    if shape[1:] != (len(measured),) and not (len(measured) == len(shape) == 1 and shape != (len(names),)):
+        return points(x, names)
+    rows = points(x, measured)[0]
+    if len(rows) <= max(estimate.delays):
+        raise KoopnetError(f"x has {len(rows)} rows, and one state with its delays takes {max(estimate.delays) + 1}")
+    return embedded(rows, estimate.delays), False
 
 
 def values_at(estimate: Estimate, weights: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
-from koopnet.koopman.framing import DENSE_COPIES
+from koopnet.koopman.framing import DENSE_COPIES, PAIRS_PER_TERM
 from koopnet.memory import count_text, reserve
 from koopnet.train.frame import Frame
 
@@ -106,24 +106,33 @@ def neighbours(graph: Any, dictionary: Dictionary, states: int) -> list[frozense
     return [frozenset(own) for own in drivers]
 
 
-def screened_terms(pairs: Pairs, dictionary: Dictionary, graph: Any, seed: int) -> list[Term]:
+def screened_terms(pairs: Pairs, dictionary: Dictionary, graph: Any, seed: int, *, noisy: bool = False) -> list[Term]:
     """The terms for a frame in many variables, from the user's graph or else from the data."""
     states = len(dictionary.names) - pairs.inputs
     if graph is not None:
         drivers = neighbours(graph, dictionary, states)
-        return frame_terms(dictionary, [dictionary.up_to(2, own) for own in drivers])
+        return frame_terms(dictionary, [dictionary.up_to(2, own) for own in drivers], room(pairs))
     x, y = pairs.sample(SCREENED_PAIRS, seed)
     placed = dictionary.placed(x)
-    found = Screen(placed, x, y).select((y - x)[:, :states], [()] * states, FRAME_TERMS, FRAME_SHARE)
-    return frame_terms(dictionary, found)
+    chance = 2 * np.log(dictionary.count(2) * states) / len(x) if noisy else 0.0  # the largest share that noise gives
+    found = Screen(placed, x, y).select((y - x)[:, :states], [()] * states, FRAME_TERMS, max(FRAME_SHARE, chance))
+    return frame_terms(dictionary, found, room(pairs))
 
 
-def frame_terms(dictionary: Dictionary, equations: Sequence[Iterable[Term]]) -> list[Term]:
-    """Every first-degree term, the terms of these equations, and as many of their Lie derivatives' as fit."""
+def room(pairs: Pairs) -> int:
+    """The rank that a frame of chosen terms may have on these pairs."""
+    return min(FRAME_RANK, len(pairs) // PAIRS_PER_TERM)
+
+
+def frame_terms(dictionary: Dictionary, equations: Sequence[Iterable[Term]], most: int = FRAME_RANK) -> list[Term]:
+    """Every first-degree term, the terms of these equations and, if `most` holds them all, their Lie derivatives'.
+
+    A part of the derivatives closes nothing, and only adds to the variance of the coefficients.
+    """
     own = [dictionary.closure(terms) for terms in equations]
     base = dictionary.closure([*dictionary.up_to(1), *(term for terms in own for term in terms)])
     reserve(DENSE_COPIES * len(base) ** 2, f"a generator of rank {len(base):,}", "Pass a sparser graph=.")
-    if len(base) >= FRAME_RANK:
+    if len(base) >= most:
         return base
     derived = {
         product
@@ -132,13 +141,9 @@ def frame_terms(dictionary: Dictionary, equations: Sequence[Iterable[Term]]) -> 
         for other in (own[variable] if variable < len(own) else ())
         if (product := _lie_term(dictionary, term, position, other)) is not None
     }
-    extra = dictionary.ordered(derived.difference(base))
-    while extra:
-        terms = dictionary.closure([*base, *extra])
-        if len(terms) <= FRAME_RANK and Frame.exact(dictionary.shape, terms).size <= FRAME_ELEMENTS:
-            return terms
-        extra = extra[: int(0.8 * len(extra))]
-    return base
+    terms = dictionary.closure([*base, *derived])
+    fits = len(terms) <= most and Frame.exact(dictionary.shape, terms).size <= FRAME_ELEMENTS
+    return terms if fits else base
 
 
 def _lie_term(dictionary: Dictionary, term: Term, position: int, other: Term) -> Term | None:

@@ -1,52 +1,53 @@
-"""Adding snapshots to an estimate. Its moments stand for the old ones, which are not needed again."""
+"""Other snapshots for an estimate: pairing them as its own were, and adding them to its moments."""
 
 from typing import Any
 
-from koopnet.data.pairs import HARMLESS_JITTER, Pairs, pairs_of
-from koopnet.data.runs import Runs, in_order, normalize
+from koopnet.checks import whole_number
+from koopnet.data.pairs import HARMLESS_JITTER, Pairs, commonest_interval, pairs_of
+from koopnet.data.runs import in_order, normalize
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.koopman.amuset import Estimate, solve, trimmed
+from koopnet.koopman.amuset import Estimate, solved_again, trimmed
 from koopnet.koopman.moments import gather
 from koopnet.progress import bar
 
 
-def updated(estimate: Estimate, x: Any, t: Any, *, y: Any = None, progress: bool | None = None) -> Estimate:
-    """The estimate from the old pairs and these together, on the old frame and standardisation."""
+def pairs_for(
+    estimate: Estimate, x: Any, t: Any, y: Any, lag: int | None = None, *, same_interval: bool = True
+) -> Pairs:
+    """The pairs of other data, with the estimate's delays. By default they are as near `dt` apart as the data allow."""
     names = estimate.standard.dictionary.names
-    states, inputs = names[: len(names) - estimate.inputs], names[len(names) - estimate.inputs :]
-    runs = in_order(normalize(x, t, y=y), states)
+    runs, inputs = in_order(normalize(x, t, y=y), estimate.measured), names[len(names) - estimate.inputs :]
     if runs.input_names != inputs:
         raise KoopnetError(
             f"the generator's inputs are [{listing(inputs)}], and the new data's are [{listing(runs.input_names)}]. "
             "Pass a table with the same inputs, as from koopnet.read(path, inputs=...)."
         )
-    pairs = _at_interval(runs, estimate.dt)
-    standard, frame = estimate.standard, estimate.frame
+    step = commonest_interval(runs)[0]
+
+    def steps(time: float, what: str) -> int:
+        count = max(round(time / step), 1)
+        if abs(count * step / time - 1) > HARMLESS_JITTER:
+            raise KoopnetError(
+                f"the new snapshots are {step:.6g} apart, and the generator's {what} are {time:.6g} apart. "
+                "Sample them at that interval or a whole fraction of it, or estimate a new generator."
+            )
+        return count
+
+    if same_interval:
+        lag = steps(estimate.dt, "pairs")
+    elif lag is None:
+        lag = 1 if y is not None else max(round(estimate.dt / step), 1)
+    delays = tuple(steps(delay * estimate.dt / estimate.lag, "delays") for delay in estimate.delays)
+    return pairs_of(runs, whole_number(lag, "lag", 1), delays)
+
+
+def updated(estimate: Estimate, x: Any, t: Any, *, y: Any = None, progress: bool | None = None) -> Estimate:
+    """The estimate from the old pairs and these together, on the old frame. Its moments stand for the old pairs."""
+    pairs, standard, frame = pairs_for(estimate, x, t, y), estimate.standard, estimate.frame
     modes = len(estimate.log.eigenvalues) if estimate.partial else frame.rank
     with bar(progress, "generator", len(pairs), "pair") as ticker:
         added = gather(pairs, standard, frame, [range(len(pairs))], guide=estimate.moments, advance=ticker.update)
-        found, _ = solve(
-            standard,
-            frame,
-            estimate.moments + added,
-            estimate.dt,
-            estimate.keep_degree,
-            estimate.inputs,
-            estimate.stochastic,
-            tuple(dict.fromkeys(estimate.notes + pairs.notes)),
-            modes,
-        )
+        notes = tuple(dict.fromkeys(estimate.notes + pairs.notes))
+        found = solved_again(estimate, estimate.moments + added, notes, modes)
     warn(*found.warnings)
     return trimmed(found, modes)
-
-
-def _at_interval(runs: Runs, dt: float) -> Pairs:
-    """The pairs that are dt apart, which may be several steps."""
-    pairs = pairs_of(runs)
-    lag = max(round(dt / pairs.dt), 1)
-    if abs(lag * pairs.dt / dt - 1) > HARMLESS_JITTER:
-        raise KoopnetError(
-            f"the new snapshots are {pairs.dt:.6g} apart, and the generator's pairs are {dt:.6g} apart. "
-            "Sample them at that interval or a whole fraction of it, or estimate a new generator."
-        )
-    return pairs if lag == 1 else pairs_of(runs, lag)

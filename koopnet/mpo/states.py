@@ -104,7 +104,7 @@ def _normal_mean(function: Function, center: float, spread: float) -> float:
         return 1.0
     if function.kind in ("sin", "cos"):
         return float(function(np.array(center))) * np.exp(-0.5 * (function.order * spread) ** 2)
-    if function.kind == "gauss":
+    if function.kind == "gauss" and not function.period:
         width = np.hypot(function.width, spread)
         return function.width / width * np.exp(-0.5 * ((center - function.center) / width) ** 2)
     nodes, weights = hermegauss(function.order // 2 + 1 if function.is_polynomial else NODES)

@@ -14,6 +14,7 @@ from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.guards import probe_factors
 from koopnet.koopman.logarithm import Logarithm
 from koopnet.koopman.moments import Moments
 from koopnet.storage.header import DamageError, Entry
@@ -105,6 +106,10 @@ def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
         _split(arrays.positive("spreads", sum(shape)), shape),
     )
     frame = _frame(entry, arrays, shape)
+    inputs = entry["inputs"].whole(0, len(shape) - 1)
+    probes, delays = len(probe_factors(dictionary, inputs)), entry.get("delays", [])
+    if delays.items() and (inputs or len(shape) % (1 + len(delays.items()))):
+        raise delays.wrong("a list with one entry for each further copy of the variables")
     estimate = Estimate(
         standard=standard,
         frame=frame,
@@ -112,10 +117,16 @@ def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
         log=_logarithm(entry, arrays, frame.rank),
         dt=entry["dt"].positive(),
         keep_degree=entry["keep_degree"].whole(),
-        inputs=entry["inputs"].whole(0, len(shape) - 1),
+        inputs=inputs,
         stochastic=entry["stochastic"].flag(),
         notes=entry["notes"].texts(),
         warnings=entry["warnings"].texts(),
+        reversible=entry.get("reversible", False).flag(),
+        lag=entry.get("lag", 1).whole(1),
+        delays=tuple(delay.whole(1) for delay in delays.items()),
+        learned=entry.get("learned", 0).whole(0, frame.rank - len(frame.terms)),
+        learned_rows=tuple(row.whole(0, probes - 1) for row in entry.get("learned_rows", []).items()),
+        row_noise=arrays.unchecked("row_noise", probes) if entry.get("has_row_noise", False).flag() else None,
     )
     # Worked out afresh it would rest on a tolerance, and a later release could take a partial centre for a whole one.
     vars(estimate)["partial"] = entry["partial"].flag()
@@ -214,7 +225,10 @@ def _function(entry: Entry, names: tuple[str, ...], variable: int, supply: Suppl
     if kind in ("sin", "cos"):
         return Function(kind, entry["order"].whole(1, MOST_FUNCTIONS))
     if kind == "gauss":
-        return Function(kind, entry["order"].whole(1), entry["center"].number(), entry["width"].positive())
+        if (period := entry.get("period", 0.0)).number() < 0:
+            raise period.wrong("zero or positive")
+        center, width = entry["center"].number(), entry["width"].positive()
+        return Function(kind, entry["order"].whole(1), center, width, period=period.number())
     if kind == "user":
         samples = [(x.number(), y.number()) for x, y in (pair.items(2) for pair in entry["samples"].items())]
         return supply(Wanted(names, variable, _name(entry["name"]), samples))

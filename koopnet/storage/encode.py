@@ -62,6 +62,8 @@ def _estimate(estimate: Estimate) -> tuple[Header, Arrays]:
     }
     if log.schur:  # otherwise they repeat the eigenvalues and eigenfunctions
         arrays |= {"sigma": log.sigma, "left": log.left}
+    if estimate.row_noise is not None:
+        arrays["row_noise"] = estimate.row_noise
     header = {
         "variables": _dictionary(standard.dictionary, standard),
         "inputs": int(estimate.inputs),
@@ -70,6 +72,12 @@ def _estimate(estimate: Estimate) -> tuple[Header, Arrays]:
         "keep_degree": int(estimate.keep_degree),
         "standardized": bool(standard.active),
         "stochastic": bool(estimate.stochastic),
+        "reversible": bool(estimate.reversible),
+        "lag": int(estimate.lag),
+        "delays": [int(delay) for delay in estimate.delays],
+        "learned": int(estimate.learned),
+        "learned_rows": [int(row) for row in estimate.learned_rows],
+        "has_row_noise": estimate.row_noise is not None,
         "terms": [_term(term) for term in frame.terms],
         "sites": [
             {"fill": list(fill.shape), "singular_values": len(values)}
@@ -112,5 +120,5 @@ def _function(function: Function, center: float, spread: float) -> Header:
     entry: Header = {"kind": function.kind, "order": int(function.order)}
     if function.kind == "gauss":
         assert not function.relative, "Gaussians are placed before anything is fitted on them"
-        entry |= {"center": float(function.center), "width": float(function.width)}
+        entry |= {"center": float(function.center), "width": float(function.width), "period": float(function.period)}
     return entry

@@ -10,7 +10,7 @@ from koopnet.errors import KoopnetError
 
 FORMAT = "koopnet"
 # Raised whenever a reader that skips what it does not know would misread a file.
-VERSION = 1
+VERSION = 2
 # Whole numbers stay within what NumPy can index with.
 LARGEST_WHOLE = 2**62
 
@@ -33,6 +33,11 @@ class Entry:
         if key not in self.value:
             raise DamageError(f"the header has no {place}")
         return Entry(self.value[key], place)
+
+    def get(self, key: str, default: Any) -> "Entry":
+        """A key that version 1 lacks."""
+        absent = isinstance(self.value, dict) and key not in self.value
+        return Entry(default, f"{self.place}.{key}") if absent else self[key]
 
     def wrong(self, expected: str) -> DamageError:
         shown = textwrap.shorten(reprlib.repr(self.value), 60, placeholder=" …")

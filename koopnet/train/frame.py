@@ -11,6 +11,8 @@ from koopnet.train import skeleton
 
 # Fewer product states than this do not repay the factorisations of a skeleton.
 SKELETON_STATES = 256
+# Gathering the non-zero rows of a fill pays if they are fewer than this share.
+SPARSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,24 @@ class Frame:
         return unit_sites(self.shape, self.terms)
 
     @cached_property
+    def held(self) -> frozenset[Term]:
+        return frozenset(self.terms)
+
+    @cached_property
     def _skeleton(self) -> list[skeleton.Step]:
         return skeleton.skeleton(self.shape, self.fills)
+
+    @cached_property
+    def _sparse(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None]:
+        """For a fill whose rows are mostly zero, as a learned one's: the features that the others extend, the columns
+        of the last fill that they extend, by which functions, and their weights."""
+        parts: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None] = []
+        for n, site, fill in zip(self.shape, self.sites, self.fills, strict=True):
+            rows, units = np.flatnonzero(fill.any(axis=1)), len(site.before)
+            lefts, sparse = rows // n, self.terms and 0 < len(rows) < SPARSE_SHARE * len(fill)
+            part = site.before[lefts[lefts < units]], lefts[lefts >= units] - units, rows % n, fill[rows].T
+            parts.append(part if sparse else None)
+        return parts
 
     @property
     def bonds(self) -> list[int]:
@@ -106,8 +124,11 @@ class Frame:
         features = np.empty((self.rank, m)) if out is None else out
         features[: min(protected, 1)] = 1.0
         filled = np.ones((0 if protected else 1, m))
-        for site, fill, factor in zip(self.sites, self.fills, factors, strict=True):
-            if fill.size:
+        for site, fill, factor, sparse in zip(self.sites, self.fills, factors, self._sparse, strict=True):
+            if sparse is not None:
+                units, others, indices, weights = sparse
+                filled = weights @ (np.vstack([features[units], filled[others]]) * factor[indices])
+            elif fill.size:
                 left = np.vstack([features[site.before], filled]) if protected else filled
                 filled = fill.T @ (left[:, None, :] * factor).reshape(-1, m)
             else:

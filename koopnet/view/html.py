@@ -14,6 +14,7 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.identify.result import Result
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.leading import leading
 from koopnet.view.diagrams import network_scene
 from koopnet.view.graph import edge_kinds, graph_scene
 from koopnet.view.mathml import MathML
@@ -157,8 +158,8 @@ def _leading_terms(estimate: Estimate) -> str:
         return _remark(f"No equations: {error}")
     notation, sides = MathML(dictionary.names), []
     for name, row, share in zip(dictionary.names, weights, shares, strict=False):
-        leading = sorted(k for k in np.argsort(-share)[:LEADING_TERMS] if share[k] >= SMALLEST_SHARE)
-        entries = [(terms[k], float(row[k])) for k in leading]
+        largest = sorted(k for k in np.argsort(-share)[:LEADING_TERMS] if share[k] >= SMALLEST_SHARE)
+        entries = [(terms[k], float(row[k])) for k in largest]
         right = notation.expression(dictionary, entries) + notation.dots * (0 < len(entries) < dictionary.size)
         sides.append((notation.derivative(name), right))
     remark = _remark(f"The leading terms, of {len(terms):,} looked at; terms() searches all.")
@@ -166,13 +167,12 @@ def _leading_terms(estimate: Estimate) -> str:
 
 
 def _leading_modes(estimate: Estimate) -> str:
-    log = estimate.log
+    modes = counted(len(estimate.log.eigenvalues), "mode")
+    if not (lines := leading(estimate, LEADING_MODES)):
+        return _remark(f"The data resolve none of the {modes} but the constant.")
     cells = ["<strong>eigenvalue</strong>", "<strong>residual</strong>"]
-    for k in np.flatnonzero(log.eigenvalues.imag >= 0)[:LEADING_MODES]:
-        value = log.eigenvalues[k]
-        paired = value.imag > 0 and value.conjugate() in log.eigenvalues
-        text = style.complex_text(value, 4)
-        cells += [text.replace("+", "±") if paired else text, number_text(log.residuals[k], 2)]
+    for line in lines:
+        cells += [style.complex_text(line.eigenvalue, 4).replace("+", "±"), number_text(line.residual, 2)]
     look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
     grid = f'<div style="{look}">{"".join(f"<div>{cell}</div>" for cell in cells)}</div>'
-    return grid + _remark(f"The best resolved of {counted(len(log.eigenvalues), 'mode')}.")
+    return grid + _remark(f"The {'slowest' if estimate.stochastic else 'best'} resolved of {modes}.")
