@@ -9,7 +9,7 @@ from koopnet.api.fit import fit
 from koopnet.dictionary.product import DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.errors import require
-from koopnet.identify.candidates import TermLists
+from koopnet.identify.prior import TermLists
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator

@@ -12,15 +12,12 @@ from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
-from koopnet.dynamics.field import Field
 from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, warn
-from koopnet.identify import candidates
-from koopnet.identify.discover import discover
-from koopnet.identify.layout import observe
-from koopnet.identify.logarithm import generator_for
+from koopnet.identify.equations import identify
+from koopnet.identify.generator import generator_for
+from koopnet.identify.prior import TermLists
 from koopnet.identify.result import Result
-from koopnet.identify.trust import judge
 from koopnet.koopman.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.progress import bar
@@ -39,8 +36,8 @@ def fit(
     input_names: Sequence[str] | None = None,
     dictionary: DictionaryLike | None = None,
     fixed: Equations | None = None,
-    allow: candidates.TermLists | None = None,
-    forbid: candidates.TermLists | None = None,
+    allow: TermLists | None = None,
+    forbid: TermLists | None = None,
     graph: Any = None,
     threshold: float | None = None,
     max_terms: int | None = None,
@@ -116,20 +113,12 @@ def _fit_flow(
     if not options.automatic:  # an impossible generator is refused before the search, not after it
         least = _bound(Monomials(2), runs) if dictionary is None else bound
         protected_degree(least, options, sum(run.steps for run in runs.runs))
-    data = observe(runs, bound)
-    bound = bound.placed(data.points)
-    bound.factors(data.points)  # refuses a basis that is not defined on these data
-    prior = candidates.prior(bound, data.states, data.wrapped, **knowledge)
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     with one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
-        verdict = judge(discover(data, prior, top, ticker.update), bound)
+        result = identify(runs, bound, top, knowledge, ticker.update)
     if dictionary is None:
-        degree = max((bound.degree(term) for _, term in verdict.entries), default=0)
-        bound = Dictionary(Monomials(min(max(degree, 2), DEFAULT_DEGREE)), bound.names)
-    field = Field.of(bound, data.states, verdict.entries)
-    errors = np.zeros_like(field.weights)
-    for (equation, term), error in verdict.errors.items():
-        errors[equation, field.terms.index(term)] = error
-    result = Result(field, errors, verdict.noise, data.scale, tuple(verdict.warnings))
-    found = generator_for(runs, field, options, progress)
+        degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
+        least = Dictionary(Monomials(min(max(degree, 2), DEFAULT_DEGREE)), result.field.dictionary.names)
+        result = replace(result, field=replace(result.field, dictionary=least))
+    found = generator_for(runs, result.field, options, progress)
     return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)

@@ -82,6 +82,16 @@ class Model:
         """Why the equations may be wrong; empty if no reason is known. The generator has its own list."""
         return list(self._result.warnings)
 
+    @property
+    def diagnostics(self) -> dict[str, str]:
+        """{code: warning}, for programs that act on a particular doubt."""
+        return dict(zip(self._result.codes, self._result.warnings, strict=False))
+
+    @property
+    def trace(self) -> str:
+        """What the search tried, with which score, and which method gave the result. Print it."""
+        return "\n".join(self._result.trace)
+
     @cached_property
     def generator(self) -> Generator:
         """The Koopman generator of the data. Where there is none, this raises an error that says why."""

@@ -1,4 +1,7 @@
-"""The flow of a field over many intervals: end points, integrals of terms along the way, and sensitivities."""
+"""The flow of a field over many intervals: end points, integrals of terms along the way, and sensitivities.
+
+`inputs` is (intervals, inputs, powers): over each interval, an input is a polynomial in the share of it that has passed.
+"""
 
 from typing import NamedTuple
 
@@ -11,6 +14,7 @@ from koopnet.dynamics.program import (
     compiled,
     field_jacobian,
     field_value,
+    inlined,
     term_values,
     workspace,
 )
@@ -27,12 +31,15 @@ class Stepper(NamedTuple):
     error: np.ndarray  # (2, stages + 1): Hairer's two estimates, of which the fifth-order method has one
     exponent: float
     tolerance: np.ndarray  # for each state
+    relative: float  # and this share of its size
     low: np.ndarray  # a path that leaves [low, high] has failed
     high: np.ndarray
     most_steps: int
 
 
-def stepper(tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int) -> Stepper:
+def stepper(
+    tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int, relative: float = 0.0
+) -> Stepper:
     """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
     method = DOP853 if tolerance < HIGH_ORDER_BELOW else RK45
     stages = method.n_stages
@@ -40,7 +47,7 @@ def stepper(tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarr
     a[:stages, : method.A.shape[1]], a[stages] = method.A, method.B
     error = np.array([DOP853.E5, DOP853.E3] if method is DOP853 else [RK45.E, 0 * RK45.E])
     exponent = -1 / (method.error_estimator_order + 1)
-    return Stepper(a, np.array(method.C, dtype=float), error, exponent, tolerance * scale, *box, most_steps)
+    return Stepper(a, np.append(method.C, 1.0), error, exponent, tolerance * scale, relative, *box, most_steps)
 
 
 class Path(NamedTuple):
@@ -63,28 +70,42 @@ def _path(program: Program, method: Stepper, width: int) -> Path:
     )
 
 
+@inlined
+def _set_inputs(inputs: np.ndarray, n: int, share: float, point: np.ndarray) -> None:
+    for k in range(inputs.shape[1]):
+        value = 0.0
+        for power in range(inputs.shape[2] - 1, -1, -1):
+            value = value * share + inputs[n, k, power]
+        point[len(point) - inputs.shape[1] + k] = value
+
+
 @compiled
-def _integrate(program: Program, method: Stepper, start: np.ndarray, duration: float, path: Path) -> int:
+def _integrate(
+    program: Program, method: Stepper, start: np.ndarray, inputs: np.ndarray, n: int, duration: float, path: Path
+) -> int:
     """Record the path from `start`, and return its number of steps, or 0 if it left the box or took too many."""
     a, slopes, points = method.a, path.slopes, path.points
     last, d = len(a) - 1, len(method.tolerance)
-    for i in range(len(start)):
+    for i in range(d):
         points[0, 0, i] = start[i]
-    field_value(program, start, path.work, slopes[0])
+    _set_inputs(inputs, n, 0.0, points[0, 0])
+    field_value(program, points[0, 0], path.work, slopes[0])
     left, h, steps = duration, duration, 0
     for _ in range(2 * method.most_steps):
         pieces = np.ceil(left / h - 1e-9)
         h = left / pieces
         for s in range(1, last + 1):
-            for i in range(len(start)):
+            for i in range(d):
                 points[steps, s, i] = 0.0
             for j in range(s):
                 weight = h * a[s, j]
                 if weight != 0.0:
                     for i in range(d):
                         points[steps, s, i] += weight * slopes[j, i]
-            for i in range(len(start)):
+            for i in range(d):
                 points[steps, s, i] += points[steps, 0, i]
+            if inputs.shape[1]:
+                _set_inputs(inputs, n, 1 - (left - h * method.c[s]) / duration, points[steps, s])
             field_value(program, points[steps, s], path.work, slopes[s])
         fine = coarse = 0.0
         for i in range(d):
@@ -92,8 +113,9 @@ def _integrate(program: Program, method: Stepper, start: np.ndarray, duration: f
             for s in range(last + 1):
                 first += method.error[0, s] * slopes[s, i]
                 second += method.error[1, s] * slopes[s, i]
-            fine += (h * first / method.tolerance[i]) ** 2
-            coarse += (h * second / method.tolerance[i]) ** 2
+            allowed = method.tolerance[i] + method.relative * max(abs(points[steps, 0, i]), abs(points[steps, last, i]))
+            fine += (h * first / allowed) ** 2
+            coarse += (h * second / allowed) ** 2
         error = fine / np.sqrt((fine + 0.01 * coarse) * d + 1e-300)
         if error <= 1.0:
             for i in range(d):
@@ -105,12 +127,32 @@ def _integrate(program: Program, method: Stepper, start: np.ndarray, duration: f
                 return steps
             if steps == method.most_steps:
                 return 0
-            for i in range(len(start)):
+            for i in range(points.shape[2]):
                 points[steps, 0, i] = points[steps - 1, last, i]
             for i in range(d):
                 slopes[0, i] = slopes[last, i]
         h *= min(5.0, max(0.2, 0.9 * (error + 1e-30) ** method.exponent)) if error < np.inf else 0.2
     return 0
+
+
+@compiled
+def trajectory(
+    program: Program, method: Stepper, start: np.ndarray, inputs: np.ndarray, durations: np.ndarray
+) -> np.ndarray:
+    """The start, and the state after each interval in turn; NaN from the first that fails."""
+    states, path = (
+        np.full((len(durations) + 1, len(start)), np.nan),
+        _path(program, method, len(start) + inputs.shape[1]),
+    )
+    for i in range(len(start)):
+        states[0, i] = start[i]
+    for n in range(len(durations)):
+        steps = _integrate(program, method, states[n], inputs, n, durations[n], path)
+        if not steps:
+            break
+        for i in range(len(start)):
+            states[n + 1, i] = path.points[steps - 1, len(method.a) - 1, i]
+    return states
 
 
 @compiled
@@ -120,22 +162,23 @@ def path_integrals(
     terms: Terms,
     starts: np.ndarray,
     targets: np.ndarray,
+    inputs: np.ndarray,
     durations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each path ends, and the integral of each term along it once it is bent to end at its target.
 
-    The miss at the target is spread linearly over the interval. A failed path ends at NaN, and its
+    The residual at the target is spread linearly over the interval. A failed path ends at NaN, and its
     integrals are taken along the straight line.
     """
-    (count, width), d, stages = starts.shape, len(method.tolerance), len(method.c)
+    (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     ends, integrals = np.empty((count, d)), np.zeros((count, len(terms.factors)))
     path, work = _path(program, method, width), workspace(terms)
-    point, miss = np.empty(width), np.zeros(width)
+    point, gap = np.empty(width), np.zeros(d)
     for n in range(count):
-        steps = _integrate(program, method, starts[n], durations[n], path)
+        steps = _integrate(program, method, starts[n], inputs, n, durations[n], path)
         for i in range(d):
             ends[n, i] = path.points[steps - 1, stages, i] if steps else np.nan
-            miss[i] = targets[n, i] - (ends[n, i] if steps else starts[n, i])
+            gap[i] = targets[n, i] - (ends[n, i] if steps else starts[n, i])
         elapsed = 0.0
         for step in range(max(steps, 1) if len(terms.factors) else 0):
             h = path.lengths[step] if steps else durations[n]
@@ -143,8 +186,9 @@ def path_integrals(
                 weight = h * method.a[stages, s]
                 if weight != 0.0:
                     share = (elapsed + h * method.c[s]) / durations[n]
-                    for i in range(width):
-                        point[i] = (path.points[step, s, i] if steps else starts[n, i]) + share * miss[i]
+                    for i in range(d):
+                        point[i] = (path.points[step, s, i] if steps else starts[n, i]) + share * gap[i]
+                    _set_inputs(inputs, n, share, point)
                     term_values(terms, point, work, work[2])
                     for k in range(len(terms.factors)):
                         integrals[n, k] += weight * work[2, k]
@@ -160,6 +204,7 @@ def sensitivities(
     columns: np.ndarray,
     edges: np.ndarray,
     starts: np.ndarray,
+    inputs: np.ndarray,
     durations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each path's end (n, d), and its derivatives by the start (n, d, d) and by weights (n, d, len(columns)).
@@ -167,14 +212,14 @@ def sensitivities(
     Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The derivatives are
     those of the Runge-Kutta steps themselves, by a backward sweep. A failed path ends at NaN, with none.
     """
-    (count, width), d, stages = starts.shape, len(method.tolerance), len(method.c)
+    (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     ends, by_start = np.full((count, d), np.nan), np.zeros((count, d, d))
     by_weight = np.zeros((count, d, len(columns)))
     path, work, a = _path(program, method, width), workspace(terms), method.a
     jacobian, by_slope, values = np.empty((d, d)), np.empty((d, d)), np.empty(len(columns))
     by_point = np.empty((stages + 1, d, d))
     for n in range(count):
-        steps = _integrate(program, method, starts[n], durations[n], path) if durations[n] else 0
+        steps = _integrate(program, method, starts[n], inputs, n, durations[n], path) if durations[n] else 0
         for i in range(d if steps else 0):
             ends[n, i], by_start[n, i, i] = path.points[steps - 1, stages, i], 1.0
         for step in range(steps - 1, -1, -1):

@@ -1,8 +1,9 @@
 """Terms and fields laid out as flat arrays, and the compiled code that evaluates them."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +60,9 @@ class Compiler:
     def __init__(self, dictionary: Dictionary, points: np.ndarray | None = None) -> None:
         self.dictionary, self.points = dictionary, points
         self._atoms: dict[tuple[int, int], tuple[int, int, np.ndarray]] = {}
+        self.terms = functools.lru_cache(8)(self._terms)
 
-    def terms(self, terms: Sequence[Term]) -> Terms:
+    def _terms(self, terms: tuple[Term, ...]) -> Terms:
         used = {factor: slot for slot, factor in enumerate(sorted({factor for term in terms for factor in term}))}
         atoms, numbers, offset = np.zeros((len(used), 4), dtype=np.int64), [np.zeros(0)], 0
         for (variable, index), slot in used.items():
@@ -75,11 +77,11 @@ class Compiler:
             row[: 1 + len(term)] = len(term), *(used[factor] for factor in term)
         return Terms(atoms, np.concatenate(numbers), factors)
 
-    def program(self, terms: Sequence[Term], weights: np.ndarray) -> Program:
-        """The field weights · terms."""
-        used = np.flatnonzero(weights.any(axis=0))
-        places = np.ascontiguousarray(np.argwhere(weights[:, used]), dtype=np.uint32)
-        return Program(self.terms([terms[k] for k in used.tolist()]), places, weights[places[:, 0], used[places[:, 1]]])
+    def program(self, entries: Mapping[tuple[int, Term], float]) -> Program:
+        """The field with these {(equation, term): weight}."""
+        slots: dict[Term, int] = {}
+        places = np.array([(i, slots.setdefault(term, len(slots))) for i, term in entries], dtype=np.uint32)
+        return Program(self.terms(tuple(slots)), places.reshape(-1, 2), np.array(list(entries.values()), dtype=float))
 
     def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
         if function.kind in ("power", "sin", "cos"):

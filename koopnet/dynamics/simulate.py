@@ -37,7 +37,7 @@ class RightHandSide:
         self.functions = [[(v, bases[v].functions[index]) for v, index in term] for term in field.terms]
         self.arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
         if all(function.kind != "user" for term in self.functions for _, function in term):
-            program = Compiler(field.dictionary).program(field.terms, field.weights)
+            program = Compiler(field.dictionary).program(field.entries())
             self.arrays = (*program.terms, program.places, program.weights)
 
     def value(self, point: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ The model for the correction δ_j to the current states is
 
     δ_{j+1} = Φ_j δ_j + forcing_j + w_j,     residual_j = δ_j + v_j,
 
-with independent errors of variances `process` (times each step's `spread`) and `noise`. The recursions are those
-of Durbin and Koopman, "Time series analysis by state space methods", section 6.4.
+with independent errors of variances `process` (times each step's `spread`) and `noise`, both times the `profile`.
+The recursions are those of Durbin and Koopman, "Time series analysis by state space methods", section 6.4.
 """
 
 from typing import NamedTuple
@@ -29,11 +29,12 @@ class Linear(NamedTuple):
 
     residuals: np.ndarray  # (N, d): observed − x, NaN where missing
     defects: np.ndarray  # (N, d): flow(x_j) − x_{j+1}
-    by_start: np.ndarray  # (N, d, d)
+    transitions: np.ndarray  # (N, d, d): Φ
     spread: np.ndarray  # (N,): the step's length relative to the usual one; 0 where no step follows
+    profile: np.ndarray  # (N, d): how the variances change from row to row
 
 
-class Gains(NamedTuple):
+class Filtered(NamedTuple):
     """A pass of the filter."""
 
     means: np.ndarray  # (N, d) and (N, d, d), before each row is seen
@@ -45,47 +46,49 @@ class Gains(NamedTuple):
 
 
 @compiled
-def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Gains:
+def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Filtered:
     """Run the filter."""
     n, d = model.residuals.shape
-    out = Gains(
+    out = Filtered(
         np.zeros((n, d)), np.zeros((n, d, d)), np.zeros((n, d, d)), np.zeros((n, d)), np.zeros((n, d)), np.ones(n)
     )
     mean, cov, half = np.zeros(d), np.zeros((d, d)), np.zeros((d, d))
     for j in range(n):
         if j == 0 or model.spread[j - 1] == 0.0:
             for i in range(d):
-                out.covariances[j, i, i] = DIFFUSE * (noise[i] + process[i])
+                out.covariances[j, i, i] = DIFFUSE * (noise[i] + process[i]) * model.profile[j, i]
         else:
             surprise = 0.0
             for r in range(d):
                 total = model.defects[j - 1, r]
                 for k in range(d):
-                    total += model.by_start[j - 1, r, k] * mean[k]
+                    total += model.transitions[j - 1, r, k] * mean[k]
                     entry = 0.0
                     for c in range(d):
-                        entry += model.by_start[j - 1, r, c] * cov[k, c]
+                        entry += model.transitions[j - 1, r, c] * cov[k, c]
                     half[r, k] = entry
                 out.means[j, r] = total
                 for c in range(r + 1):
                     entry = 0.0
                     for k in range(d):
-                        entry += half[r, k] * model.by_start[j - 1, c, k]
+                        entry += half[r, k] * model.transitions[j - 1, c, k]
                     out.covariances[j, r, c] = out.covariances[j, c, r] = entry
-                out.covariances[j, r, r] += process[r] * model.spread[j - 1]
+                out.covariances[j, r, r] += process[r] * model.spread[j - 1] * model.profile[j, r]
                 if not np.isnan(model.residuals[j, r]):
-                    surprise += (model.residuals[j, r] - total) ** 2 / (out.covariances[j, r, r] + noise[r])
+                    variance = out.covariances[j, r, r] + noise[r] * model.profile[j, r]
+                    surprise += (model.residuals[j, r] - total) ** 2 / variance
             if surprise > OUTLIER + 2 * d:
                 out.inflation[j] = min(surprise / (OUTLIER + 2 * d), MOST_INFLATION)
                 for i in range(d):
-                    out.covariances[j, i, i] += (out.inflation[j] - 1) * (out.covariances[j, i, i] + noise[i])
+                    variance = out.covariances[j, i, i] + noise[i] * model.profile[j, i]
+                    out.covariances[j, i, i] += (out.inflation[j] - 1) * variance
         for r in range(d):
             mean[r] = out.means[j, r]
             for c in range(d):
                 cov[r, c] = out.covariances[j, r, c]
         for i in range(d):
             if not np.isnan(model.residuals[j, i]):
-                out.variances[j, i] = variance = max(cov[i, i], 0.0) + noise[i]
+                out.variances[j, i] = variance = max(cov[i, i], 0.0) + noise[i] * model.profile[j, i]
                 out.innovations[j, i] = innovation = model.residuals[j, i] - mean[i]
                 for r in range(d):
                     out.gains[j, i, r] = cov[r, i] / variance
@@ -97,7 +100,7 @@ def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Gains:
 
 
 @compiled
-def responses(model: Linear, passed: Gains, forcing: np.ndarray) -> np.ndarray:
+def responses(model: Linear, filtered: Filtered, forcing: np.ndarray) -> np.ndarray:
     """How the standardised innovations fall with each column of `forcing` (N, d, P), and then those innovations.
 
     Shape (N, d, P + 1): the weighted least-squares problem for the weights, with the states eliminated.
@@ -111,28 +114,28 @@ def responses(model: Linear, passed: Gains, forcing: np.ndarray) -> np.ndarray:
             for p in range(width):
                 mean[r, p] = forcing[j - 1, r, p] if linked else 0.0
             for k in range(d if linked else 0):
-                entry = model.by_start[j - 1, r, k]
+                entry = model.transitions[j - 1, r, k]
                 for p in range(width):
                     mean[r, p] += entry * before[k, p]
         for i in range(d):
-            if passed.variances[j, i] > 0.0:
-                deviation = np.sqrt(passed.variances[j, i])
+            if filtered.variances[j, i] > 0.0:
+                deviation = np.sqrt(filtered.variances[j, i])
                 for p in range(width):
                     out[j, i, p] = mean[i, p] * (1 / deviation)
-                out[j, i, width] = passed.innovations[j, i] / deviation
+                out[j, i, width] = filtered.innovations[j, i] / deviation
                 for r in range(d):
-                    entry = passed.gains[j, i, r] * deviation
+                    entry = filtered.gains[j, i, r] * deviation
                     for p in range(width):
                         mean[r, p] -= entry * out[j, i, p]
     return out
 
 
 @compiled
-def backward(model: Linear, passed: Gains) -> tuple[np.ndarray, np.ndarray]:
+def backward(model: Linear, filtered: Filtered) -> tuple[np.ndarray, np.ndarray]:
     """The smoothed corrections (N, d), and the two halves of the likelihood's slope in each variance.
 
-    The second is (2, 2, d): [noise or process][what the data show, what the variance leads one to expect].
-    The likelihood is at its peak where the two are equal.
+    The second is (2, 2, d): [noise or process][quadratic term, trace term] of the score. The slope of the deviance
+    is the trace term less the quadratic one.
     """
     n, d = model.residuals.shape
     corrections, slopes = np.empty((n, d)), np.zeros((2, 2, d))
@@ -140,59 +143,64 @@ def backward(model: Linear, passed: Gains) -> tuple[np.ndarray, np.ndarray]:
     for j in range(n - 1, -1, -1):
         linked = model.spread[j] != 0.0
         for r in range(d):
-            slopes[1, 0, r] += model.spread[j] * score[r] ** 2
-            slopes[1, 1, r] += model.spread[j] * info[r, r]
+            if linked:
+                slopes[1, 0, r] += model.spread[j] * model.profile[j + 1, r] * score[r] ** 2
+                slopes[1, 1, r] += model.spread[j] * model.profile[j + 1, r] * info[r, r]
             vector[r] = 0.0
             for c in range(d):
                 entry = 0.0
                 for k in range(d if linked else 0):
-                    entry += model.by_start[j, k, r] * info[k, c]
+                    entry += model.transitions[j, k, r] * info[k, c]
                 half[r, c] = entry
-                vector[r] += model.by_start[j, c, r] * score[c] if linked else 0.0
+                vector[r] += model.transitions[j, c, r] * score[c] if linked else 0.0
         for r in range(d):
             score[r] = vector[r]
             for c in range(r + 1):
                 entry = 0.0
                 for k in range(d if linked else 0):
-                    entry += half[r, k] * model.by_start[j, k, c]
+                    entry += half[r, k] * model.transitions[j, k, c]
                 info[r, c] = info[c, r] = entry
         for i in range(d - 1, -1, -1):
-            if passed.variances[j, i] > 0.0:
-                shown, expected = passed.innovations[j, i] / passed.variances[j, i], 1 / passed.variances[j, i]
+            if filtered.variances[j, i] > 0.0:
+                error, precision = filtered.innovations[j, i] / filtered.variances[j, i], 1 / filtered.variances[j, i]
                 for r in range(d):
                     vector[r] = 0.0
                     for c in range(d):
-                        vector[r] += info[r, c] * passed.gains[j, i, c]
-                    shown -= passed.gains[j, i, r] * score[r]
-                    expected += passed.gains[j, i, r] * vector[r]
-                score[i] += shown
+                        vector[r] += info[r, c] * filtered.gains[j, i, c]
+                    error -= filtered.gains[j, i, r] * score[r]
+                    precision += filtered.gains[j, i, r] * vector[r]
+                score[i] += error
                 for r in range(d):
                     info[r, i] -= vector[r]
                     info[i, r] -= vector[r]
-                info[i, i] += expected
-                slopes[0, 0, i] += shown * shown
-                slopes[0, 1, i] += expected
+                info[i, i] += precision
+                slopes[0, 0, i] += model.profile[j, i] * error * error
+                slopes[0, 1, i] += model.profile[j, i] * precision
         for r in range(d):
-            corrections[j, r] = passed.means[j, r]
+            corrections[j, r] = filtered.means[j, r]
             for c in range(d):
-                corrections[j, r] += passed.covariances[j, r, c] * score[c]
+                corrections[j, r] += filtered.covariances[j, r, c] * score[c]
     return corrections, slopes
 
 
-def standardized(passed: Gains) -> np.ndarray:
+def standardized(filtered: Filtered) -> np.ndarray:
     """The innovations in standard deviations, (N, d), with 0 where a value is missing."""
-    return passed.innovations / np.sqrt(np.where(passed.variances > 0, passed.variances, 1.0))
+    return filtered.innovations / np.sqrt(np.where(filtered.variances > 0, filtered.variances, 1.0))
 
 
-def misfit(passed: Gains) -> float:
+def _sums(filtered: Filtered) -> tuple[float, float]:
+    """An outlier is charged as by a Student distribution; the determinant holds its inflation once for each value."""
+    seen, outlying = filtered.variances > 0, filtered.inflation > 1
+    variances, excess = filtered.variances[seen], np.log(filtered.inflation[outlying])
+    quadratic = np.sum(filtered.innovations[seen] ** 2 / variances) + TAIL * excess.sum()
+    return float(quadratic + excess @ seen[outlying].sum(axis=1)), float(quadratic + np.log(variances).sum())
+
+
+def misfit(filtered: Filtered) -> float:
     """The part of −2 log likelihood that grows with the innovations."""
-    d = passed.means.shape[1]
-    return float(np.sum(standardized(passed) ** 2) + (d + TAIL) * np.log(passed.inflation).sum())
+    return _sums(filtered)[0]
 
 
-def deviance(passed: Gains) -> float:
+def deviance(filtered: Filtered) -> float:
     """−2 log likelihood, up to a constant."""
-    d = passed.means.shape[1]
-    return misfit(passed) + float(
-        np.log(passed.variances[passed.variances > 0]).sum() - d * np.log(passed.inflation).sum()
-    )
+    return _sums(filtered)[1]

@@ -1,7 +1,7 @@
 """The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,17 +10,14 @@ from scipy import sparse
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.dynamics.program import reach
 
-# Correlated errors are escaped by skipping rows, up to steps of this many standard deviations and down to this many.
-COARSE_STEP = 0.5
-LEAST_COARSE_STEPS = 200
+# A residual below this many standard deviations is an integrator's error: no term is added to explain it.
+EXACT = 1e-8
+# Windows and thinned steps span at most the time in which the state moves this many standard deviations.
+COARSE_MOVE = 0.7
 # A state that stays exactly the same over this share of the steps is coarsely rounded.
 REPEATING = 0.05
 # Noise below this share of the change over a step does not bias a regression on single steps.
 NEGLIGIBLE_NOISE = 1e-3
-# A window that averages noise spans the time in which the state moves this many standard deviations.
-WINDOW_MOVE = 0.7
-# Interpolation is too crude for a window that lacks more than this share of a state's values.
-MOST_MISSING = 0.25
 
 
 def deviation(values: np.ndarray) -> np.ndarray:
@@ -33,21 +30,45 @@ class Observations:
     """Rows in time order, run after run.
 
     Attributes:
-        values: (N, d), NaN where missing.
-        points: (N, d + inputs), with missing states interpolated.
+        values: (N, d), NaN where missing, and throughout for a hidden state.
+        points: (N, d + inputs), with missing states estimated.
         durations: (N,), the time to the next row, or 0 where that belongs to another run.
         wrapped: the variables whose jumps of 2π were removed.
+        inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
+        profile: (N, d), each value's noise variance relative to its variable's.
     """
 
     values: np.ndarray
     points: np.ndarray
     durations: np.ndarray
     wrapped: tuple[int, ...]
+    inputs: np.ndarray
+    profile: np.ndarray
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def states(self) -> int:
         return self.values.shape[1]
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """For each state, whether it has any value."""
+        return np.isfinite(self.values).any(axis=0)
+
+    @cached_property
+    def run(self) -> np.ndarray:
+        """The run that each row belongs to."""
+        return np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """Each row's number within its run."""
+        return np.arange(len(self.run)) - np.searchsorted(self.run, self.run)
+
+    def taken(self, rows: np.ndarray, durations: np.ndarray) -> "Observations":
+        """These rows, with these steps between them."""
+        parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
+        return replace(self, durations=durations, **parts)
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -62,7 +83,7 @@ class Observations:
     @cached_property
     def scale(self) -> np.ndarray:
         """The standard deviation of each state; for an unwrapped angle, at most a radian."""
-        scale = center_and_scale(self.values.T)[1]
+        scale = center_and_scale(np.where(self.measured, self.values, self.points[:, : self.states]).T)[1]
         scale[list(self.wrapped)] = np.minimum(scale[list(self.wrapped)], 1.0)
         return scale
 
@@ -73,7 +94,7 @@ class Observations:
     @cached_property
     def regressed_steps(self) -> np.ndarray:
         """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
-        whole = np.isfinite(self.values).all(axis=1)
+        whole = np.isfinite(self.values[:, self.measured]).all(axis=1)
         steps = self.steps[whole[self.steps] & whole[self.steps + 1]]
         return steps if 3 * len(steps) >= len(self.steps) and self.lag == 1 else self.steps
 
@@ -118,12 +139,12 @@ class Observations:
         noisy = self._roughness(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
         if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
             while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
-                if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > WINDOW_MOVE**2:
+                if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > COARSE_MOVE**2:
                     break
                 lag = longer
         return lag
 
-    def coarsened(self) -> "Observations | None":
+    def thinned(self) -> "Observations | None":
         """Every k-th row, for the largest k that still follows the motion; None if that is 1.
 
         Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
@@ -132,24 +153,22 @@ class Observations:
         if (inputs[self.steps] != inputs[self.steps + 1]).any():
             return None
         stride = 1
-        while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * LEAST_COARSE_STEPS):
-            if self.move(2 * stride).max() > COARSE_STEP:
+        while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * 200):
+            if self.move(2 * stride).max() > COARSE_MOVE:
                 break
             stride *= 2
         if stride == 1:
             return None
-        run = np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
-        rows = np.flatnonzero((np.arange(len(run)) - np.searchsorted(run, run)) % stride == 0)
-        durations = np.add.reduceat(self.durations, rows) * np.append(np.diff(run[rows]) == 0, False)
-        return Observations(self.values[rows], self.points[rows], durations, self.wrapped)
+        rows = np.flatnonzero(self.position % stride == 0)
+        return self.taken(rows, np.add.reduceat(self.durations, rows) * np.append(np.diff(self.run[rows]) == 0, False))
 
     def windows(self, lag: int) -> sparse.csr_array:
         """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
         length = 2 * lag - 1
         starts = np.searchsorted(self.steps, self.spans(length)[:: max(lag // 2, 1)])
-        holes = np.cumsum(np.isnan(self.values[np.append(0, self.steps)]), axis=0)
+        holes = np.cumsum(np.isnan(self.values[np.append(0, self.steps)]) & self.measured, axis=0)
         missing = (holes[starts + length] - holes[starts]).max(axis=1) / length
-        starts = starts[missing <= max(MOST_MISSING, np.median(missing))]
+        starts = starts[missing <= max(0.25, np.median(missing))]  # beyond that, interpolation is too crude
         weights = np.tile(np.sin(np.pi * np.arange(1, length + 1) / (length + 1)), len(starts))
         columns = (starts[:, None] + np.arange(length)).ravel()
         return sparse.csr_array((weights, columns, length * np.arange(len(starts) + 1)), (len(starts), len(self.steps)))

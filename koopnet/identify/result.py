@@ -19,6 +19,8 @@ class Result:
         scale: (d,), the standard deviation of each variable.
         estimate: the generator; where it is None, `absence` says why.
         diffusion: of a random process, {(i, j, term): weight} for i ≤ j in the matrix σσᵀ.
+        codes: the diagnostic that each of `warnings` was worded from, where that is known.
+        trace: what the search tried, a line each.
     """
 
     field: Field
@@ -29,3 +31,5 @@ class Result:
     estimate: Estimate | None = None
     absence: str = "these equations were written down, not fitted to data"
     diffusion: Diffusion | None = None
+    codes: tuple[str, ...] = ()
+    trace: tuple[str, ...] = ()

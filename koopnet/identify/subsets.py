@@ -1,8 +1,8 @@
 """The best subset of columns in a least-squares problem, by local search on its QR factor.
 
-The score of a subset is count · log(residual² + floor) + the prices of its columns. The search holds the
+The score of a subset is count · log(residual² + floor) + the penalties of its columns. The search holds the
 matrix rotated so that the chosen columns are triangular, from which every addition, removal and exchange is
-priced at once, to the full precision of the factor.
+scored at once, to the full precision of the factor.
 """
 
 from dataclasses import dataclass
@@ -12,16 +12,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from koopnet.dynamics.program import compiled
+from koopnet.identify.budget import WORK
 from koopnet.linalg import triangle
 
 # A unit column this near the span of the chosen ones adds nothing but rounding errors.
 DEPENDENT = 1e-11
-# Bans stop after this many operations, counting one move for each: all of a sparse subset's, few of a dense one's.
-MOST_WORK = 20_000_000
 
 
 class Rules(NamedTuple):
-    prices: np.ndarray
+    penalties: np.ndarray
     groups: np.ndarray  # each column's equation
     limits: np.ndarray  # the most columns of each equation
     values: float  # the number of independent values
@@ -119,16 +118,16 @@ def _descend(
     last = matrix.shape[1] - 1
     gains = np.ones(last + 1)
     for c in range(last):
-        gains[c] = np.exp(rules.prices[c] / rules.values)  # the factor by which a column must shrink the residual
+        gains[c] = np.exp(rules.penalties[c] / rules.values)  # the factor by which a column must shrink the residual
     score = np.inf
     for _ in range(10 * last + 10):
-        after, spare, price = _residuals(matrix, order, size, exchanges), rules.limits.copy(), 0.0
+        after, spare, penalty = _residuals(matrix, order, size, exchanges), rules.limits.copy(), 0.0
         for i in range(size):
             spare[rules.groups[order[i]]] -= 1
-            price += rules.prices[order[i]]
+            penalty += rules.penalties[order[i]]
         now = after[size, last] + rules.floor
         crowded = spare.min() < 0
-        score, best, drop, add = rules.values * np.log(now) + price, np.inf if crowded else now * (1 - 1e-9), -1, -1
+        score, best, drop, add = rules.values * np.log(now) + penalty, np.inf if crowded else now * (1 - 1e-9), -1, -1
         for i in range(size + 1):
             group, saved = (rules.groups[order[i]], gains[order[i]]) if i < size else (-1, 1.0)
             if crowded and (i == size or spare[group] >= 0):
@@ -196,8 +195,9 @@ class Regression:
         for start in starts:
             descend(*self._at(start))
         tried: set[tuple[int, ...]] = set()
-        work, width = 0, len(self.sizes)
-        while work < MOST_WORK and (best := min(found, key=found.__getitem__)) not in tried:
+        # A ban takes some fifty moves, so all of a sparse subset's are tried, and few of a dense one's.
+        work, width, most = 0, len(self.sizes), WORK / 50
+        while work < most and (best := min(found, key=found.__getitem__)) not in tried:
             tried.add(best)
             matrix, order, size = self._at(np.array(best, dtype=int))
             for position in reversed(range(size)):  # the most complex terms first
@@ -205,7 +205,7 @@ class Regression:
                 _remove(other, rest, size, position)
                 work += width * (width + size**2)
                 subset = descend(other, rest, size - 1, int(order[position]))
-                if work >= MOST_WORK or found[subset] < found[best] - 1e-6:
+                if work >= most or found[subset] < found[best] - 1e-6:
                     break
         return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
 
@@ -229,11 +229,11 @@ class Regression:
 
     def score(self, columns: np.ndarray) -> float:
         residual = triangle(self.matrix[:, [*columns, -1]])[-1, -1] ** 2
-        return float(self.rules.values * np.log(residual + self.rules.floor) + self.rules.prices[columns].sum())
+        return float(self.rules.values * np.log(residual + self.rules.floor) + self.rules.penalties[columns].sum())
 
     def moves(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The independent ones of `columns`, and the change in score of each move, laid out as in `_residuals`."""
         matrix, order, size = self._at(columns)
         fit = self.rules.values * np.log(_residuals(matrix, order, size, True) + self.rules.floor)
-        added, dropped = np.append(self.rules.prices, 0.0), np.append(self.rules.prices[order[:size]], 0.0)
+        added, dropped = np.append(self.rules.penalties, 0.0), np.append(self.rules.penalties[order[:size]], 0.0)
         return order[:size], fit - fit[-1, -1] + added - dropped[:, None]

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
-from koopnet.identify.rivals import RIVAL
+from koopnet.identify.competing import COMPETING as RIVAL
 from koopnet.koopman.reduced import DEPENDENT
 from koopnet.linalg import independent_columns, triangle
 

@@ -8,12 +8,10 @@ from koopnet.data.rows import scan
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError
+from koopnet.identify import budget
 from koopnet.identify.observations import Observations
 
-# Equations are fitted to about this many values, within these limits on the rows.
-MOST_VALUES = 100_000
-LEAST_ROWS, MOST_ROWS = 10_500, 40_000
-# Longer records are sampled in stretches of this many steps.
+# Records too long for the budget are sampled in stretches of this many steps.
 STRETCH = 500
 # Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
 FINE_STEP = 0.05
@@ -26,8 +24,8 @@ RESTING_ROWS = 10
 def observe(runs: Runs, dictionary: Dictionary) -> Observations:
     """Lay out the runs. A state whose basis has sines is an angle, and may come wrapped."""
     d = len(runs.names)
-    angles = [i for i, basis in enumerate(dictionary.bases[:d]) if any(f.kind == "sin" for f in basis.functions)]
-    room = min(max(MOST_VALUES // d, LEAST_ROWS), MOST_ROWS)
+    angles = [i for i, basis in enumerate(dictionary.bases[:d]) if basis.is_angular]
+    room = budget.rows(d)
     excess = sum(run.steps for run in runs.runs) / room
     landmarks = _landmarks(runs) if excess > 1 else []
     data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
@@ -115,7 +113,8 @@ def _assemble(runs: Runs, angles: list[int], pieces: Iterator[tuple[Run, int, in
     wrapped = tuple(i for i in angles if _unwrap(values[:, i], run))
     if inputs.size:
         inputs = np.where(np.isfinite(inputs), inputs, np.nanmean(inputs, axis=0))
-    return Observations(values, np.hstack([_interpolated(values, durations, run), inputs]), durations, wrapped)
+    points = np.hstack([_interpolated(values, durations, run), inputs])
+    return Observations(values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values))
 
 
 def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:

@@ -7,8 +7,8 @@ from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
-from koopnet.identify.candidates import Entries
 from koopnet.identify.observations import Observations
+from koopnet.identify.parameters import Entries
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate, estimate
 from koopnet.koopman.framing import FEW_VARIABLES, FrameOptions

@@ -1,4 +1,6 @@
-"""Other terms that would fit as well, and the relation on the data that lets them."""
+"""Competing models: other terms that would fit as well, and the relation on the data that lets them."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -7,24 +9,30 @@ from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
-from koopnet.identify.candidates import Entries, Pool
-from koopnet.identify.discover import Refined
-from koopnet.identify.selection import Survey
+from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.parameters import Entries, Key
+from koopnet.identify.prior import Library, keys_of
+from koopnet.identify.search import Refined
+from koopnet.identify.selection import Candidates
 from koopnet.linalg import independent_columns, triangle
 
 # Another choice of terms within this much of the best score is at least a tenth as probable.
-RIVAL = 4.6
+COMPETING = 4.6
 # A term that was left out is worth a warning if it would be this share of its equation.
 SIZEABLE = 0.03
 # Terms are dependent when one is a combination of others to this share of its size.
 DEPENDENT = 1e-7
-SAMPLED_ROWS = 3000
-SHOWN_TERMS = 8
-MORE_DATA = "Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
+
+
+def named(key: Key, dictionary: Dictionary, states: int) -> str:
+    row, term = key
+    return f"{dictionary.label(term)} in " + (
+        f"{dictionary.names[row]}'" if row < states else f"the reading of {dictionary.names[row - states]}"
+    )
 
 
 def _sampled(points: np.ndarray) -> np.ndarray:
-    return points[:: len(points) // SAMPLED_ROWS + 1]
+    return points[:: len(points) // 3000 + 1]
 
 
 def _relation(
@@ -37,47 +45,40 @@ def _relation(
     weights = np.linalg.lstsq(values[:, :-1], values[:, -1])[0]
     rest = float(np.linalg.norm(values[:, -1] - values[:, :-1] @ weights))
     used = np.flatnonzero(np.abs(weights) > max(0.1 * rest, 1e-5))
-    shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:SHOWN_TERMS]])
+    shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:8]])
     labels = [dictionary.label(others[k]) for k in shown]
     text = Notation(4).sum(zip(labels, (weights * sizes[-1] / sizes[:-1])[shown].tolist(), strict=True))
     text += " + …" if len(shown) < len(used) else ""
     return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
 
 
-def dependence(pool: Pool, entries: Entries, points: np.ndarray, dictionary: Dictionary) -> list[str]:
-    """An exact relation among candidates no more complex than the equations' terms, if it involves one of those."""
-    chosen = {term for _, term in entries}
+def dependence(library: Library, entries: Entries, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Exact relations among candidates no more complex than the equations' terms, if they involve one of those."""
+    chosen, sample = {term for _, term in entries}, _sampled(points)
     degree = max(map(dictionary.degree, chosen), default=0)
-    offered = (pool.terms[k] for k in np.flatnonzero(pool.free.any(axis=0)))
-    terms = [term for term in offered if dictionary.degree(term) <= degree]
-    sample = _sampled(points)
-    terms = terms[: len(sample) // 2]
-    if not terms:
-        return []
+    terms = dictionary.ordered(
+        term for term in {term for _, term in keys_of(library)} if dictionary.degree(term) <= degree
+    )
+    if not (terms := terms[: len(sample) // 2]):
+        return
     centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
     factor = triangle(products(terms, Standardizer.on(dictionary, sample, centred).factors(sample)).T)
     floors = DEPENDENT * np.maximum(np.linalg.norm(factor, axis=0), np.sqrt(len(sample)) * centred)
     if (np.abs(np.diag(factor)) > floors).all():
-        return []
+        return
     kept = independent_columns(factor, floors)
     for k in np.setdiff1d(np.arange(len(terms)), kept)[:20]:
         text, partners, _ = _relation(terms[k], [terms[j] for j in kept if j < k], points, dictionary)
         if chosen & {terms[k], *partners}:
-            return [
-                f"the data cannot tell some terms apart, because {text} throughout them (a conserved quantity, or too "
-                f"little motion). These are the simplest equations that fit, and others fit as well. {MORE_DATA}"
-            ]
-    return []
+            yield Diagnostic.of("dependent_terms", relation=text)
 
 
-def rivals(found: Refined, around: Survey, points: np.ndarray, dictionary: Dictionary) -> list[str]:
-    """The likeliest exchange of a term, or else addition of a sizeable one, if it scores almost as well."""
-    entries, margin = found.fit.entries, RIVAL * found.residuals.memory
-    keys = [(int(i), found.shooting.pool.terms[k]) for i, k in np.argwhere(around.tangent.varied)]
-    columns, moves = around.problem.moves(around.active)
-
-    def named(column: int) -> str:
-        return f"{dictionary.label(keys[column][1])} in {dictionary.names[keys[column][0]]}'"
+def competitors(found: Refined, wide: Candidates, points: np.ndarray) -> Iterator[Diagnostic]:
+    """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
+    prior, keys, d = found.problem.prior, wide.around.theta.keys, found.problem.data.states
+    dictionary, margin = prior.dictionary, COMPETING * found.residuals.memory
+    entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
+    columns, moves = wide.regression.moves(wide.active)
 
     def relation(column: int) -> str:
         equation, term = keys[column]
@@ -86,19 +87,14 @@ def rivals(found: Refined, around: Survey, points: np.ndarray, dictionary: Dicti
 
     if (exchanges := moves[:-1, :-1]).size and exchanges.min() < margin:
         position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
-        return [
-            f"the data cannot tell {named(columns[position])} from {named(column)}, which fits almost as well in its "
-            f"place.{relation(column)} {MORE_DATA}"
-        ]
+        term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
+        yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
     sample = _sampled(points)
-    speeds = np.linalg.norm(Field.of(dictionary, found.shooting.data.states, entries)(sample), axis=0)
+    speeds = np.linalg.norm(Field.of(dictionary, d, entries)(sample), axis=0)
     for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
-        equation, term = keys[column]
-        weight = around.problem.solve(np.append(columns, column))[column]
-        room = sum(i == equation for i, _ in entries) < found.shooting.pool.most_terms[equation]
-        if room and abs(weight) * np.linalg.norm(dictionary.evaluate([term], sample)) > SIZEABLE * speeds[equation]:
-            return [
-                f"the data cannot rule out a further term, {named(column)} with a weight near {weight:.2g}, which "
-                f"fits almost as well.{relation(column)} {MORE_DATA}"
-            ]
-    return []
+        row, weight = keys[column][0], wide.regression.solve(np.append(columns, column))[column]
+        size = abs(weight) * np.linalg.norm(dictionary.evaluate([keys[column][1]], sample))
+        if row < d and np.sum(found.fit.theta.rows == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
+            yield Diagnostic.of(
+                "further_term", term=named(keys[column], dictionary, d), weight=weight, relation=relation(column)
+            )

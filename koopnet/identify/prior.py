@@ -1,8 +1,9 @@
-"""Which terms may stand in which equation: the user's prior knowledge, and the pools that are searched."""
+"""The user's prior knowledge, the candidate library, and the penalty of a term."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,46 +12,16 @@ from koopnet.checks import finite_number, whole_number
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError
+from koopnet.identify.parameters import Entries, Key, Parameters
 from koopnet.koopman.screen import neighbours
 
-Entries = dict[tuple[int, Term], float]
 TermLists = Sequence[str] | Mapping[str, Sequence[str]]
+# The candidate library: for each row of the parameters, the terms whose weights may be fitted.
+Library = tuple[tuple[Term, ...], ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """Candidate terms. Arrays of weights on a pool are (d, len(terms)).
-
-    Attributes:
-        free: where a weight may be fitted.
-        fixed: the weights known in advance; they are never free.
-        costs: for each term, 2 log of the number of candidates, in all equations, that are no more complex than it.
-        most_terms: the most free weights in each equation.
-    """
-
-    terms: tuple[Term, ...]
-    free: np.ndarray
-    fixed: np.ndarray
-    costs: np.ndarray
-    most_terms: np.ndarray
-
-    def weights(self, entries: Entries) -> np.ndarray:
-        """These entries where they are free, and the fixed weights."""
-        slots, weights = {term: slot for slot, term in enumerate(self.terms)}, self.fixed.copy()
-        for (equation, term), weight in entries.items():
-            if term in slots and self.free[equation, slots[term]]:
-                weights[equation, slots[term]] = weight
-        return weights
-
-    def entries(self, weights: np.ndarray) -> Entries:
-        return {(int(i), self.terms[k]): float(weights[i, k]) for i, k in np.argwhere(weights)}
-
-    def active(self, weights: np.ndarray) -> np.ndarray:
-        return self.free & (weights != 0)
-
-    def prices(self, count: float) -> np.ndarray:
-        """What each term must earn in −2 log likelihood, on `count` values: the extended Bayesian criterion."""
-        return math.log(max(count, 3)) + self.costs
+def keys_of(library: Library) -> list[Key]:
+    return [(row, term) for row, terms in enumerate(library) for term in terms]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +37,7 @@ class Prior:
     dictionary: Dictionary
     states: int
     fixed: Entries
-    allowed: Mapping[int, frozenset[Term]]
+    allowed: Mapping[int, Sequence[Term]]
     forbidden: frozenset[tuple[int, Term]]
     drivers: Sequence[frozenset[int]] | None
     angles: tuple[int, ...]
@@ -83,25 +54,33 @@ class Prior:
             return False
         return all(self.dictionary.bases[v].functions[index].is_periodic for v, index in term if v in self.angles)
 
-    def pool(self, offers: Sequence[Iterable[Term]]) -> Pool:
-        """The pool of the terms on offer to each equation, as far as they are permitted."""
-        chosen = [
-            [term for term in self.allowed.get(i, offer) if self.permits(i, term)] for i, offer in enumerate(offers)
-        ]
-        known = [term for (_, term), weight in self.fixed.items() if weight]
-        terms = self.dictionary.ordered([(), *known, *(term for own in chosen for term in own)])
-        slots = {term: slot for slot, term in enumerate(terms)}
-        free, fixed = np.zeros((self.states, len(terms)), dtype=bool), np.zeros((self.states, len(terms)))
-        for i, own in enumerate(chosen):
-            free[i, [slots[term] for term in own]] = True
-        for (i, term), weight in self.fixed.items():
-            if weight:
-                fixed[i, slots[term]] = weight
-        degrees = [max(self.dictionary.degree(term), 1) for term in terms]
-        costs = {degree: 2 * math.log(self.states * self.dictionary.count(degree)) for degree in set(degrees)}
-        limit = len(terms) if self.max_terms is None else self.max_terms - np.count_nonzero(fixed, axis=1)
-        most = np.broadcast_to(limit, self.states).astype(np.int64)
-        return Pool(tuple(terms), free, fixed, np.array([costs[degree] for degree in degrees]), most)
+    def library(self, offers: Sequence[Iterable[Term]]) -> Library:
+        """The terms on offer to each equation, as far as they are permitted."""
+        return tuple(
+            tuple(term for term in self.allowed.get(i, offer) if self.permits(i, term))
+            for i, offer in enumerate(offers)
+        )
+
+    def parameters(self, entries: Entries) -> Parameters:
+        return Parameters.of(entries, self.fixed)
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The most free parameters in each row."""
+        known = np.bincount([i for (i, _), weight in self.fixed.items() if weight], minlength=2 * self.states)
+        return np.where(np.arange(2 * self.states) < self.states, self.max_terms or 1 << 30, 1 << 30) - known
+
+    @cached_property
+    def _complexity(self) -> Callable[[Term], float]:
+        cost = cache(lambda degree: 2 * math.log(self.states * self.dictionary.count(max(degree, 1))))
+        return cache(lambda term: cost(self.dictionary.degree(term)))
+
+    def penalties(self, keys: Iterable[Key], count: float) -> np.ndarray:
+        """What each parameter must gain in −2 log likelihood on `count` values, by the extended BIC (Chen and Chen).
+
+        That is log(count) + 2 log(the candidates, in all equations, of no higher degree).
+        """
+        return math.log(max(count, 3)) + np.array([self._complexity(term) for _, term in keys])
 
 
 def prior(
@@ -135,11 +114,13 @@ def prior(
     return Prior(dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms)
 
 
-def _lists(lists: TermLists | None, keyword: str, dictionary: Dictionary, states: int) -> dict[int, frozenset[Term]]:
+def _lists(lists: TermLists | None, keyword: str, dictionary: Dictionary, states: int) -> dict[int, list[Term]]:
     """{equation: terms} from one list for every equation, or a dict of lists."""
     if lists is None:
         return {}
     named = lists if isinstance(lists, Mapping) else dict.fromkeys(dictionary.names[:states], lists)
     if any(isinstance(terms, str) or not isinstance(terms, Iterable) for terms in named.values()):
         raise KoopnetError(f'{keyword} must be a list of terms, or a dict of lists such as {{"x1": ["1", "x1*x2"]}}')
-    return {dictionary.variable(name): frozenset(map(dictionary.parse, terms)) for name, terms in named.items()}
+    return {
+        dictionary.variable(name): dictionary.ordered(map(dictionary.parse, terms)) for name, terms in named.items()
+    }

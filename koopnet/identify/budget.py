@@ -1,0 +1,25 @@
+"""How large each stage of a fit may be. Every limit follows from the work allowed for one pass over the data."""
+
+import math
+
+# Multiplications in one pass: about a second of the compiled kernels.
+WORK = 1e9
+# A regression needs about this many rows for each candidate to choose reliably among them.
+ROWS_PER_TERM = 30
+# The most candidates that share one QR factor, which costs rows · terms².
+SHARED_TERMS = int((WORK / ROWS_PER_TERM) ** (1 / 3))
+
+
+def rows(states: int) -> int:
+    """The rows to fit. A search makes some hundred passes of 100 multiplications for each value."""
+    return max(int(WORK / 1e4 / max(states, 2.5)), ROWS_PER_TERM * SHARED_TERMS)
+
+
+def affords_likelihood(values: int, states: int, parameters: int) -> bool:
+    """Each of the five Runge-Kutta stages costs values · states · (parameters + states)."""
+    return 5 * values * states * (parameters + states) <= WORK
+
+
+def columns(values: int) -> int:
+    """The parameters in one linearised problem. Its Gram matrix runs at 8 times the kernels' speed; the search is cubic."""
+    return int(min(math.sqrt(8 * WORK / values), (WORK / 4) ** (1 / 3)))

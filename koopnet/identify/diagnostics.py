@@ -1,0 +1,51 @@
+"""Reasons to doubt a fit, as records with a code, and the warning that each is worded as."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+_MORE_DATA = " Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
+WORDING = {
+    "no_convergence": "the refinement did not converge ({how}), so the equations may be wrong. Sample more finely, "
+    "or narrow the candidates with dictionary=, allow= or fixed=.",
+    "misfit": "the misfit is far above the noise: in each step the equations miss {percent:g}% of the change of "
+    "{name}, in a way that independent measurement noise does not explain. Terms or variables may be missing (try "
+    "another dictionary=), the sampling too coarse, the data filtered or loosely integrated, or the process random "
+    "(stochastic=True).",
+    "outliers": "{count} of {steps} steps miss by far more than the noise, and were weighted down. The data have "
+    "outliers or uneven noise, or the equations fail where the motion is fast.",
+    "loud_noise": "the equations leave {share:.0%} of the spread of {names} to noise. Unless the data are that noisy, "
+    "the misfit is motion that is sampled too coarsely, or that the dictionary cannot express.",
+    "dependent_terms": "the data cannot tell some terms apart, because {relation} throughout them (a conserved "
+    "quantity, or too little motion). Other equations fit as well as these." + _MORE_DATA,
+    "competing_term": "the data cannot tell {term} from {other}, which fits almost as well in its place.{relation}"
+    + _MORE_DATA,
+    "further_term": "the data cannot rule out a further term, {term} with a weight near {weight:.2g}, which fits "
+    "almost as well.{relation}" + _MORE_DATA,
+    "series": "{equation}' has powers of {name} up to {power}, which may be the series of a function that the "
+    "dictionary lacks. If so, the equations hold only over the range of the data; try Fourier or Functions in "
+    "dictionary=.",
+    "too_few_values": "there are only {count} values for {terms} terms, too few to check them.",
+    "equilibrium": "{names} never change: the data sit at an equilibrium, and say nothing about the equations. Add "
+    "runs that start away from it.",
+    "uncertain_weights": "the data barely determine {terms}." + _MORE_DATA,
+    "fast_decay": "the equations have a decay that is over within a step (by a factor of e^{decay:.0f}). The data "
+    "show little but where it ends, so its weights may all be off by one factor. Sample the fast transient.",
+    "aliasing": "the equations turn by {turns:.1f} π in a step, so slower motion would give the same snapshots "
+    "(aliasing). Sample more finely, or at uneven times.",
+}
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """`code` is a key of `WORDING`, and `facts` fill its gaps."""
+
+    code: str
+    facts: Mapping[str, object] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, code: str, **facts: object) -> "Diagnostic":
+        return cls(code, facts)
+
+    @property
+    def message(self) -> str:
+        return WORDING[self.code].format_map(self.facts)

@@ -1,0 +1,137 @@
+"""The likelihood of a state-space model, with the true state at every snapshot unknown.
+
+Observed values are states plus noise; each state is the step from the one before plus a process error. While the
+equations are wrong the process error is large, and the fit compares single steps, which is robust. As they improve
+it shrinks, and the fit becomes multiple shooting over ever longer stretches, which is as precise as the data allow.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopnet.identify import kalman
+from koopnet.identify.observations import EXACT, Observations
+from koopnet.identify.parameters import Parameters
+from koopnet.identify.problem import Problem
+
+# What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
+FAILURE = 40.0
+# A process error above this share of a step makes a poor fit, whose effective sample size is then at most this.
+POOR, POOR_VALUES = 0.03, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Parameters with the states and variances that go with them.
+
+    Attributes:
+        states: (N, d), the estimated true states.
+        variances: (2, d), of a measurement and of the error in a usual step, in squared standard deviations.
+        score: −2 log likelihood plus the penalties of the parameters; lower is better.
+        linear: the model linearised about the states, once the fit is optimised.
+    """
+
+    theta: Parameters
+    states: np.ndarray
+    variances: np.ndarray
+    score: float = np.inf
+    converged: bool = False
+    linear: kalman.Linear | None = field(default=None, repr=False)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each state's error in a step, of measurement and process together, in standard deviations."""
+        return np.sqrt(self.variances.sum(axis=0))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the fit is as close as an integrator's error."""
+        return bool((self.errors <= EXACT).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The model linearised about a fit's states, in the parameters `theta`. `sensitivities` is (N, d, len(theta))."""
+
+    theta: Parameters
+    linear: kalman.Linear
+    sensitivities: np.ndarray
+
+    def moved(self, change: np.ndarray) -> kalman.Linear:
+        """The linear model once the parameters have changed by this much."""
+        return self.linear._replace(defects=self.linear.defects + self.sensitivities @ change)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The penalised likelihood of one problem.
+
+    Attributes:
+        overdispersion: scales every penalty, to make up for residuals that are not independent.
+        deterministic: whether the process error is held at zero, which makes this an output-error fit.
+        last: room for the last problem that was linearised in many candidates.
+    """
+
+    problem: Problem
+    overdispersion: float = 1.0
+    deterministic: bool = False
+    last: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def data(self) -> Observations:
+        return self.problem.data
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        return self.data.durations / np.median(self.data.durations[self.data.steps])
+
+    def linearized(self, fit: Fit, theta: Parameters | None = None) -> Linearization:
+        """In the fit's own parameters, or in `theta`, which is the same model with others."""
+        data, theta = self.data, fit.theta if theta is None else theta
+        error = fit.errors.min() * np.sqrt(data.profile.min())
+        ends, transitions, sensitivities = self.problem.step.linearized(data, theta, fit.states, error)
+        # A step that stretches errors by more than the filter's digits tells nothing about the parameters.
+        stretch = np.abs(transitions).reshape(len(ends), -1) @ (data.scale / data.scale[:, None]).ravel()
+        linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
+        defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
+        linear = kalman.Linear(data.values - fit.states, defects, transitions, self._spread * linked, data.profile)
+        return Linearization(theta, linear, sensitivities)
+
+    def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
+        return kalman.forward(linear, *variances * self.data.scale**2)
+
+    def failures(self, linear: kalman.Linear) -> int:
+        """The steps that could not be integrated."""
+        return len(self.data.steps) - int(np.count_nonzero(linear.spread))
+
+    def misfit(self, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
+        """What a Gauss-Newton step lowers."""
+        return kalman.misfit(filtered) + FAILURE * self.data.states * self.failures(linear)
+
+    def score(self, theta: Parameters, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
+        penalty = self.overdispersion * self.problem.prior.penalties(theta.keys, self.data.count).sum()
+        return float(kalman.deviance(filtered) + FAILURE * self.data.states * self.failures(linear) + penalty)
+
+    def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:
+        """[A, b] of the least-squares problem for a change in the parameters, with a row for each measured value."""
+        rows = kalman.responses(around.linear, filtered, around.sensitivities)
+        return (rows if self.data.measured.all() else rows[:, self.data.measured]).reshape(-1, rows.shape[2])
+
+    def stepped(self, fit: Fit, around: Linearization, change: np.ndarray, share: float = 1.0) -> Fit:
+        """The fit after a share of this change in the parameters, and of the change in states that follows."""
+        linear = around.moved(change)
+        corrections = kalman.backward(linear, self.filtered(linear, fit.variances))[0]
+        theta = around.theta.at(around.theta.values + share * change)
+        return Fit(theta, fit.states + share * np.nan_to_num(corrections), fit.variances)
+
+    def relative_error(self, fit: Fit) -> float:
+        """The largest error in a step, as a share of the largest change over one."""
+        return float(fit.errors.max() / (self.data.move(1).max() + EXACT))
+
+    def redundancy(self, fit: Fit) -> float:
+        """How many values count as one while the fit is poor; fine points are then not worth the time."""
+        noise, process = fit.variances
+        poor = (process > noise) & (np.sqrt(process) > POOR * self.data.move(1).max())
+        return max(self.data.count / POOR_VALUES, 1.0) if poor.any() else 1.0

@@ -1,0 +1,133 @@
+"""Integral matching: initial estimates, by regression on integrals along the model's own paths.
+
+Each round integrates the current equations from every snapshot, bends each path to end at the next snapshot,
+and regresses the observed change on the integral of each candidate along it. From no equations at all, the
+paths are straight. The true equations are a fixed point, however long the interval.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.identify.budget import SHARED_TERMS
+from koopnet.identify.observations import EXACT
+from koopnet.identify.parameters import Entries, Parameters
+from koopnet.identify.prior import Library, keys_of
+from koopnet.identify.problem import Problem
+from koopnet.identify.subsets import Regression, Rules
+from koopnet.linalg import triangle
+
+# A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
+OUTLYING = 3.0
+# The residuals of unfinished equations are systematic, so the effective sample size is at most this.
+MOST_VALUES = 400
+# A round or an attempt that lowers the score by less than this for each value has made no progress.
+PROGRESS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """An initial estimate, and how far each step from a snapshot ends from the next, in standard deviations."""
+
+    theta: Parameters
+    library: Library
+    residuals: np.ndarray
+
+    score: float = np.inf
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.sqrt(np.mean(self.residuals**2, axis=1))
+
+    @cached_property
+    def typical(self) -> float:
+        return float(np.median(self.lengths))
+
+    @cached_property
+    def error(self) -> float:
+        """The residual that nine steps in ten stay below."""
+        return float(np.quantile(self.lengths, 0.9))
+
+
+class IntegralMatching:
+    """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form."""
+
+    def __init__(self, problem: Problem, library: Library) -> None:
+        self.problem, self.library, data = problem, library, problem.data
+        slots = {
+            term: k for k, term in enumerate(dict.fromkeys(t for _, t in [*keys_of(library), *problem.prior.fixed]))
+        }
+        self.slots, self.terms = slots, tuple(slots)
+        self.windows = data.windows(data.lag) if data.lag > 1 else None
+        self.targets = data.points[data.regressed_steps + 1, : data.states]
+        self.changes = self._summed(self.targets - data.points[data.regressed_steps, : data.states])
+        self.values = float(min(len(self.targets) / data.lag, MOST_VALUES))
+
+    def _summed(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.windows is None else self.windows @ rows
+
+    def _residuals(self, ends: np.ndarray) -> np.ndarray:
+        return np.nan_to_num((self.targets - ends) / self.problem.data.scale, nan=OUTLYING)
+
+    def step_residuals(self, match: Match) -> np.ndarray:
+        """The residuals step by step, whether or not the regression takes windows."""
+        return self._residuals(self.problem.step.integrals(self.problem.data, match.theta, (), match.typical)[0])
+
+    def evaluate(self, theta: Parameters, error: float) -> tuple[Match, np.ndarray]:
+        """The match of these parameters, and the integrals of the library along its paths."""
+        data = self.problem.data
+        ends, integrals = self.problem.step.integrals(data, theta, self.terms, error)
+        match = Match(theta, self.library, self._summed(self._residuals(ends)))
+        variances = match.lengths**2 + match.typical**2 + data.rounding.max() ** 2 + (0.01 * EXACT) ** 2
+        penalty = self.problem.prior.penalties(theta.keys, self.values).sum()
+        return replace(match, score=self.values * data.states * np.log(variances).mean() + penalty), self._summed(
+            integrals
+        )
+
+    def regressions(self, match: Match, integrals: np.ndarray) -> list[Regression]:
+        """One for each equation, on its candidates, with outlying steps weighted down."""
+        data, prior, width = self.problem.data, self.problem.prior, len(self.terms)
+        weights = 1 / np.hypot(1, match.lengths / (OUTLYING * max(match.typical, data.rounding.max()) + EXACT))
+        matrix = np.empty((width + data.states, len(weights))).T
+        matrix[:, :width], matrix[:, width:] = integrals, self.changes
+        for (i, term), weight in prior.fixed.items():
+            matrix[:, width + i] -= weight * integrals[:, self.slots[term]]
+        matrix *= weights[:, None]
+        if width <= SHARED_TERMS:
+            matrix = triangle(matrix, overwrite=True)
+        regressions = []
+        for i, terms in enumerate(self.library[: data.states]):
+            floor = float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
+            penalties = prior.penalties([(i, term) for term in terms], self.values)
+            rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), prior.limits[i : i + 1], self.values, floor)
+            columns = [*(self.slots[term] for term in terms), width + i]
+            regressions.append(Regression.of(triangle(matrix[:, columns], overwrite=True), rules))
+        return regressions
+
+    def active(self, theta: Parameters, equation: int) -> np.ndarray:
+        """The columns of an equation's regression that have a weight."""
+        return np.flatnonzero([(equation, term) in theta.entries for term in self.library[equation]])
+
+    def _improved(self, match: Match, integrals: np.ndarray) -> Parameters:
+        entries: Entries = {}
+        for i, regression in enumerate(self.regressions(match, integrals)):
+            chosen = regression.search([self.active(match.theta, i), np.arange(0), np.arange(len(self.library[i]))])[0]
+            entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
+        return self.problem.prior.parameters(entries)
+
+    def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
+        """The best match from these weights, until the rounds make no more progress."""
+        prior, offered = self.problem.prior, set(keys_of(self.library))
+        theta = prior.parameters({key: weight for key, weight in entries.items() if key in offered})
+        best, integrals = self.evaluate(theta, error)
+        if (np.bincount(theta.rows, minlength=len(prior.limits)) > prior.limits).any():
+            best = replace(best, score=np.inf)
+        match = best
+        for _ in range(rounds):
+            match, integrals = self.evaluate(self._improved(match, integrals), match.typical)
+            gain = (best.score - match.score) / (self.values * self.problem.data.states)
+            best = match if gain > 0 else best
+            if gain < PROGRESS or best.error < 0.1 * EXACT:
+                break
+        return best

@@ -1,0 +1,58 @@
+"""Damped Gauss-Newton steps on the parameters and all states, in turn with updates of the variances."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.identify import variances
+from koopnet.identify.likelihood import Fit, Likelihood, Linearization
+from koopnet.linalg import triangle
+
+# (Levenberg-Marquardt damping, share of the step), tried in turn.
+DAMPINGS = ((0.0, 1.0), (1e-6, 0.5), (1e-3, 0.3), (1e-1, 0.1))
+
+
+class Newton:
+    """Damped solutions of a least-squares problem [A, b]. `gain` is what the undamped one takes off |b|²."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        factor = triangle(rows)
+        self.sizes = np.linalg.norm(factor[:, :-1], axis=0) + np.finfo(float).tiny
+        left, self.values, self.right = np.linalg.svd(factor[:, :-1] / self.sizes, full_matrices=False)
+        self.target = np.where(self.values > 1e-13, left.T @ factor[:, -1], 0.0)
+        self.gain = float(self.target @ self.target)
+
+    def step(self, damping: float = 0.0) -> np.ndarray:
+        return (self.target * self.values / (self.values**2 + damping + 1e-30)) @ self.right / self.sizes
+
+
+def optimise(likelihood: Likelihood, fit: Fit, iterations: int = 25) -> Fit:
+    """The likeliest fit with these terms."""
+    around, before = likelihood.linearized(fit), np.inf
+    for _ in range(iterations):
+        fit, filtered = variances.updated(likelihood, fit, around.linear)
+        progress, before = before - fit.score, fit.score
+        rows = likelihood.rows(around, filtered)
+        if not np.isfinite(rows).all() or not np.isfinite(fit.score):
+            return replace(fit, score=np.inf)
+        newton, enough = Newton(rows), variances.CONVERGED * likelihood.redundancy(fit) ** 2 * likelihood.overdispersion
+        if abs(progress) < (likelihood.data.count if fit.exact else 5 * enough) and (fit.exact or newton.gain < enough):
+            return replace(fit, converged=True)
+        misfit = likelihood.misfit(around.linear, filtered)
+        slack = 1 + 1e-3 * misfit  # the linearised misfit is itself only so accurate
+        if (descent := _descended(likelihood, fit, around, newton, misfit + slack)) is None:
+            return replace(fit, converged=bool(fit.exact or newton.gain < slack))
+        fit, around = descent
+    return replace(variances.updated(likelihood, fit, around.linear)[0], converged=bool(newton.gain < 1))
+
+
+def _descended(
+    likelihood: Likelihood, fit: Fit, around: Linearization, newton: Newton, misfit: float
+) -> tuple[Fit, Linearization] | None:
+    """The least damped step that ends below this misfit."""
+    for damping, share in DAMPINGS:
+        trial = likelihood.stepped(fit, around, newton.step(damping), share)
+        following = likelihood.linearized(trial)
+        if likelihood.misfit(following.linear, likelihood.filtered(following.linear, fit.variances)) < misfit:
+            return trial, following
+    return None

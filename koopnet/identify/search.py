@@ -1,0 +1,164 @@
+"""The search for equations in given states: which initial estimates to refine, and when to stop."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.identify import budget, variances
+from koopnet.identify.likelihood import Fit, Likelihood
+from koopnet.identify.matching import PROGRESS, IntegralMatching, Match
+from koopnet.identify.optimise import optimise
+from koopnet.identify.prior import Library, keys_of
+from koopnet.identify.problem import Problem
+from koopnet.identify.residuals import Residuals, residuals
+from koopnet.identify.selection import candidates, select
+from koopnet.identify.starts import Starts
+
+# The search ends once this many starts in a row have made no progress.
+FRUITLESS = 3
+# A systematic misfit below this share of a step is an integrator's error.
+NUMERICAL = 1e-3
+# A term that carries this share of the signal's variance is worth having, whatever the misfit.
+EVIDENT_SHARE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """Equations refined by likelihood. `method` says how they were reached."""
+
+    likelihood: Likelihood
+    fit: Fit
+    library: Library
+    method: str
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return residuals(self.likelihood, self.fit)
+
+    @property
+    def explains(self) -> bool:
+        """Whether nothing is left but an integrator's error or independent noise."""
+        return self.numerical or (self.fit.converged and self.residuals.white)
+
+    @property
+    def numerical(self) -> bool:
+        """Whether the misfit is tiny but not white, as an integrator's error is. A few outliers do not count."""
+        if not self.likelihood.relative_error(self.fit) < NUMERICAL or not np.isfinite(self.fit.score):
+            return False
+        left = self.residuals
+        throughout = left.worst < NUMERICAL or left.outliers < 0.1 * len(self.problem.data.steps)
+        return throughout and not left.failures and (self.fit.exact or not left.white)
+
+    def noted(self) -> "Refined":
+        self.problem.trace.note(self.method, f"{len(self.fit.theta)} terms, score {self.fit.score:.1f}")
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """Equations in too many variables for the likelihood."""
+
+    problem: Problem
+    match: Match
+    method: str
+
+
+def search(problem: Problem) -> Refined | Matched:
+    """The best equations in the problem's own states."""
+    starts = Starts(problem)
+    if not budget.affords_likelihood(
+        problem.data.values.size, problem.data.states, max(len(starts.first[1].theta), 4 * problem.data.states)
+    ):
+        return _matched(starts)
+    found = _best_start(starts)
+    found = _on_thinned_data(found)
+    found = overdispersed(found)
+    return thresholded(found)
+
+
+def _matched(starts: Starts) -> Matched:
+    problem, (method, match) = starts.problem, starts.first
+    if starts.libraries and not starts.complete(match):
+        method, match = min(starts.first, starts.grown(match), key=lambda start: start[1].score)
+    library = starts.own_library(match.theta.entries)
+    while True:
+        match = IntegralMatching(problem, library).run(match.theta.entries, match.error)
+        if (kept := _above_threshold(problem, match)) is None:
+            return Matched(problem, match, method)
+        library = kept
+
+
+def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Refined:
+    """A start optimised, with terms selected from its own library and then, if it beats `bar`, from the widest."""
+    likelihood, own = Likelihood(starts.problem), match.library
+    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own)
+    widest = starts.libraries[max(starts.libraries)] if starts.libraries else own
+    if widest is not own and not fit.exact and fit.score < bar - 1 and set(keys_of(own)) <= set(keys_of(widest)):
+        fit = select(likelihood, fit, library := widest)
+    return Refined(likelihood, fit, library, f"likelihood, from {name}").noted()
+
+
+def _best_start(starts: Starts) -> Refined:
+    """Refine one start after another, until one explains the data or several in a row bring nothing."""
+    best, idle = None, 0
+    for name, match in starts:
+        bar = np.inf if best is None else best.fit.score
+        found = refined(starts, name, match, bar)
+        idle = 0 if found.fit.score < bar - PROGRESS * starts.data.count else idle + 1
+        best = found if best is None or found.fit.score < bar else best
+        if best.explains or idle == FRUITLESS:
+            break
+    assert best is not None
+    return best
+
+
+def _on_thinned_data(found: Refined) -> Refined:
+    """Noise that is correlated from row to row, as after a filter, is independent in rows that are further apart."""
+    if found.explains or not found.residuals.systematic or (data := found.problem.data.thinned()) is None:
+        return found
+    found.problem.trace.note("residuals are correlated", f"trying {len(data.values)} of the rows")
+    other = _best_start(Starts(replace(found.problem, data=data)))
+    return replace(other, method=f"{other.method}, on thinned data")
+
+
+def overdispersed(found: Refined) -> Refined:
+    """Select again with higher penalties if the misfit is systematic, since beside that anything is significant.
+
+    Such a misfit counts as one value for each standard deviation that the state travels, 50 to 200 for each state.
+    Spurious terms can mimic much of an integrator's error, so that counts as 10.
+    """
+    data, fit = found.problem.data, found.fit
+    if fit.exact or not np.isfinite(fit.score):
+        return found
+    factor = found.residuals.memory
+    if found.residuals.process_share or found.numerical:
+        values = 10 if found.numerical else np.clip(len(data.steps) * data.move(1).mean() / data.states, 50, 200)
+        signal = np.sum(candidates(found.likelihood, fit).regression.matrix[:, -1] ** 2)
+        penalty = found.problem.prior.penalties(keys_of(found.library), data.count).max(initial=1.0)
+        factor = max(factor, min(data.count / (values * data.states), EVIDENT_SHARE * signal / penalty))
+    if factor <= 1 and not found.numerical:
+        return found
+    likelihood = replace(found.likelihood, overdispersion=factor)
+    fit = select(likelihood, optimise(likelihood, fit), found.library)
+    return Refined(likelihood, fit, found.library, f"{found.method}, with {factor:.3g} times the penalty").noted()
+
+
+def thresholded(found: Refined) -> Refined:
+    """Drop the fitted weights below the user's threshold and refit the rest, until none is below it."""
+    while (library := _above_threshold(found.problem, found.fit)) is not None:
+        theta = found.problem.prior.parameters({key: found.fit.theta.entries[key] for key in keys_of(library)})
+        found = replace(found, fit=optimise(found.likelihood, replace(found.fit, theta=theta)), library=library)
+    return found
+
+
+def _above_threshold(problem: Problem, found: Fit | Match) -> Library | None:
+    """The library of the weights that pass the threshold; None if all do."""
+    theta = found.theta
+    kept = [key for key, w in zip(theta.keys, theta.values, strict=True) if abs(w) >= problem.prior.threshold]
+    rows = range(2 * problem.data.states)
+    return None if len(kept) == len(theta) else tuple(tuple(term for i, term in kept if i == row) for row in rows)

@@ -1,0 +1,132 @@
+"""Initial estimates: from libraries of rising degree or, in many variables, from one grown for each equation."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.identify.budget import SHARED_TERMS
+from koopnet.identify.generator import logarithm_start
+from koopnet.identify.matching import IntegralMatching, Match
+from koopnet.identify.observations import EXACT, deviation
+from koopnet.identify.parameters import Entries
+from koopnet.identify.prior import Library
+from koopnet.identify.problem import Problem
+from koopnet.koopman.screen import Screen
+
+# Each growth of a library adds up to this many screened terms, while one explains this share of what is left.
+SCREENED, SCREENED_SHARE = 16, 1e-4
+# When a growth leaves more than the first share of the residual, higher degrees are offered; at the second, it ends.
+SLOW, STALLED = 0.3, 0.8
+
+
+class Starts:
+    """Iterating gives (how it was made, initial estimate), the most promising first. Each is made when it is reached."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.data, self.prior = problem, problem.data, problem.prior
+        self.dictionary = problem.prior.dictionary
+        self.top = min(problem.top_degree, self.dictionary.top_degree)
+
+    def __iter__(self) -> Iterator[tuple[str, Match]]:
+        first = self.first
+        yield first
+        if self.libraries and max(self.libraries) < min(self.top, 5):
+            yield self.grown(first[1])
+        for degree, library in self.libraries.items():
+            if degree <= 3 and (rows := logarithm_start(self.data, self.dictionary, degree)):
+                yield self._noted(
+                    f"the generator's rows to degree {degree}", IntegralMatching(self.problem, library).run(rows)
+                )
+
+    @cached_property
+    def libraries(self) -> dict[int, Library]:
+        """For each total degree whose terms are few enough to try them all, the library of those."""
+        if len(self.prior.allowed) == self.data.states:
+            return {self.top: self.prior.library([()] * self.data.states)}
+        drivers = self.prior.drivers or [frozenset(range(len(self.dictionary.names)))] * self.data.states
+        libraries = {}
+        for degree in range(min(2, self.top), self.top + 1):
+            if max(self.dictionary.count(degree, own) for own in set(drivers)) > SHARED_TERMS:
+                break
+            offers = {own: self.dictionary.up_to(degree, own) for own in set(drivers)}
+            libraries[degree] = self.prior.library([offers[own] for own in drivers])
+        return libraries
+
+    @cached_property
+    def first(self) -> tuple[str, Match]:
+        """The degree rises until the match is complete, or no longer gets better."""
+        best = None
+        for degree, library in self.libraries.items():
+            name, match = self._noted(
+                f"integral matching to degree {degree}", IntegralMatching(self.problem, library).run({})
+            )
+            if best is not None and match.score > best[1].score - 1:
+                break
+            best = name, match
+            if self.complete(match):
+                break
+        return best or self.grown(None)
+
+    def _noted(self, name: str, match: Match) -> tuple[str, Match]:
+        self.problem.trace.note(name, f"{len(match.theta)} terms, residual {match.error:.2g}")
+        return name, match
+
+    def complete(self, match: Match) -> bool:
+        """Whether a match is exact, or is off by no more than the noise of finely sampled data would make it."""
+        lag = self.data.lag
+        expected = np.pi / (2 * np.sqrt(lag)) * self.data.roughness  # a sine window's slope, applied to white noise
+        return match.error < EXACT or bool(lag > 1 and (deviation(match.residuals) < 1.3 * expected).all())
+
+    def _own_terms(self, entries: Entries) -> list[list[Term]]:
+        own: list[list[Term]] = [[] for _ in range(self.data.states)]
+        for equation, term in sorted(entries, key=lambda key: self.dictionary.degree(key[1])):
+            own[equation].append(term)
+        return own
+
+    def own_library(self, entries: Entries) -> Library:
+        """Each equation's own terms, and their divisors."""
+        return self.prior.library([self.dictionary.closure(terms) for terms in self._own_terms(entries)])
+
+    @cached_property
+    def _screen(self) -> Screen:
+        steps = self.data.regressed_steps
+        return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + 1])
+
+    def _neighbourhood(self, equation: int, terms: Sequence[Term]) -> list[Term]:
+        """Terms of higher degree in the variables that an equation already has. Each equation needs its own QR."""
+        variables = list(dict.fromkeys([equation, *(variable for term in terms for variable, _ in term)]))
+        degree, room = min(3, self.top), SHARED_TERMS // 2
+        while len(variables) > 1 and self.dictionary.count(degree, variables) > room:
+            variables.pop()
+        while degree < self.top and self.dictionary.count(degree + 1, variables) <= room:
+            degree += 1
+        return self.dictionary.up_to(degree, variables)
+
+    def grown(self, match: Match | None) -> tuple[str, Match]:
+        """Each equation's library from its present terms, those that best explain its residuals, and their neighbours."""
+        data, steps = self.data, self.data.regressed_steps
+        residuals = data.points[steps + 1, : data.states] - data.points[steps, : data.states]
+        best, wider = None, bool(self.libraries)
+        for _ in range(10):
+            entries = match.theta.entries if match else self.prior.fixed
+            own = self._own_terms(entries)
+            offers = [[(), *terms] for terms in own]
+            if not self.libraries:
+                known = [self.dictionary.closure(terms) for terms in own]
+                found = self._screen.select(residuals / data.durations[steps, None], known, SCREENED, SCREENED_SHARE)
+                offers = [[*terms, *more] for terms, more in zip(offers, found, strict=True)]
+            if wider:
+                offers = [[*terms, *self._neighbourhood(i, own[i])] for i, terms in enumerate(offers)]
+            matching = IntegralMatching(self.problem, self.prior.library(list(map(self.dictionary.closure, offers))))
+            before, match = match, matching.run(entries, match.error if match else 1.0, rounds=1)
+            self.problem.trace.tick()
+            best = match if best is None or match.score < best.score else best
+            left = match.error / before.error if before else 0.0
+            if self.complete(match) or (left > STALLED and wider):
+                break
+            wider |= left > SLOW
+            residuals = matching.step_residuals(match)
+        assert best is not None
+        return self._noted("integral matching on grown libraries", best)

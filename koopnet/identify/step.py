@@ -1,0 +1,99 @@
+"""The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.dynamics import flow
+from koopnet.dynamics.program import Compiler, Program
+from koopnet.identify.observations import Observations
+from koopnet.identify.parameters import Parameters
+
+# A step that needs more Runge-Kutta substeps than this has failed.
+MOST_SUBSTEPS = 300
+
+
+class Successors(NamedTuple):
+    """Where each row's step ends, NaN if it failed or there is none, and the derivatives of that."""
+
+    ends: np.ndarray  # (N, d)
+    transitions: np.ndarray  # (N, d, d), by the state
+    sensitivities: np.ndarray  # (N, d, P), by the parameters
+
+
+class Step(Protocol):
+    """States are as the sensors would read them. `error` is the size of the residuals, in standard deviations."""
+
+    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
+        """The step from each row's state."""
+
+    def free_run(
+        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
+    ) -> np.ndarray:
+        """The states at these rows of one run, from `start` at the first; NaN once a step fails."""
+
+    def integrals(
+        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the `regressed_steps`, its end, and what a unit weight on each term would add to it."""
+
+
+class Flow:
+    """The step of a differential equation, by embedded Runge-Kutta methods."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self.compiler = compiler
+
+    def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
+        """Paths are integrated a thousand times more closely than the data are fitted."""
+        program = self.compiler.program({key: w for key, w in theta.entries.items() if key[0] < data.states})
+        return program, flow.stepper(min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, MOST_SUBSTEPS)
+
+    def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
+        """What the sensors add to the states, (N, d)."""
+        points = data.points[rows]
+        bias = np.zeros((len(points), data.states))
+        for (row, term), weight in theta.entries.items():
+            if row >= data.states:
+                bias[:, row - data.states] += weight * self.compiler.dictionary.evaluate([term], points)[0]
+        return bias
+
+    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
+        d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
+        columns = np.array([slots.setdefault(term, len(slots)) for _, term in theta.keys], dtype=np.int64)
+        edges = np.searchsorted(theta.rows, np.arange(d + 1))
+        ends, transitions, sensitivities = flow.sensitivities(
+            *self._compiled(data, theta, error),
+            self.compiler.terms(tuple(slots)),
+            columns,
+            edges,
+            states - bias,
+            data.inputs,
+            data.durations,
+        )
+        for p, (row, term) in enumerate(theta.keys[edges[-1] :], edges[-1]):
+            values = self.compiler.dictionary.evaluate([term], data.points)[0]
+            sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
+            sensitivities[:-1, row - d, p] += values[1:]
+        ends[:-1] += bias[1:]
+        return Successors(ends, transitions, sensitivities)
+
+    def free_run(
+        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
+    ) -> np.ndarray:
+        bias, compiled = self._bias(data, theta, rows), self._compiled(data, theta, error)
+        return flow.trajectory(*compiled, start - bias[0], data.inputs[rows], data.durations[rows][:-1]) + bias
+
+    def integrals(
+        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        steps, states = data.regressed_steps, data.points[:, : data.states]
+        return flow.path_integrals(
+            *self._compiled(data, theta, error),
+            self.compiler.terms(terms),
+            states[steps],
+            states[steps + 1],
+            data.inputs[steps],
+            data.durations[steps],
+        )
