@@ -8,12 +8,14 @@ import numpy as np
 
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
+from koopnet.checks import whole_number
 from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
+from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.program import interruptible
-from koopnet.errors import KoopnetError, warn
+from koopnet.errors import KoopnetError, listing, warn
 from koopnet.identify.equations import identify
 from koopnet.identify.generator import generator_for
 from koopnet.identify.prior import TermLists
@@ -41,6 +43,8 @@ def fit(
     graph: Any = None,
     threshold: float | None = None,
     max_terms: int | None = None,
+    hidden: int | None = None,
+    interpolation: str | None = None,
     stochastic: bool = False,
     max_bond: int | None = None,
     cutoff: float | None = None,
@@ -52,10 +56,11 @@ def fit(
     """Find sparse equations dx/dt = F(x, u), and the Koopman generator, from sampled time series.
 
     Args:
-        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. NaN is a missing value.
+        x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. NaN is a missing value,
+            and a column of NaN is a hidden state with your name for it.
         t: the sampling interval, the time of each row, or a list of those. It may be uneven.
         y: the successors of lone snapshots; t is then the interval from x to y.
-        u: inputs, one row for each snapshot and held until the next; a single row gives a run's parameters.
+        u: inputs, one row for each snapshot; a single row gives a run's parameters.
         names: the variables; by default x1 … xd, or the frame's columns.
         input_names: the inputs; by default u1, u2, …
         dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
@@ -66,6 +71,8 @@ def fit(
         graph: which variable may drive which, as a networkx graph or (driver, driven) pairs.
         threshold: drop weights smaller than this, in the user's units.
         max_terms: the most terms in each equation.
+        hidden: the number of states that were not measured. By default they are added if the data need them.
+        interpolation: how the inputs run between samples: "held", "linear" or "cubic". By default the likeliest.
         stochastic: read drift and diffusion from the generator, and do not match a flow.
         max_bond, cutoff, keep_degree, standardize, seed: shape `model.generator`; see `estimate_generator`.
         progress: show a bar always (True), never (False), or on slow fits (None).
@@ -80,14 +87,22 @@ def fit(
         "threshold": threshold,
         "max_terms": max_terms,
     }
+    if hidden is not None:
+        whole_number(hidden, "hidden")
+    if interpolation is not None and interpolation not in KINDS:
+        raise KoopnetError(f"interpolation must be None or one of {listing(map(repr, KINDS))}, not {interpolation!r}")
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
-        if given := [keyword for keyword, value in knowledge.items() if value is not None]:
+        if given := [
+            keyword
+            for keyword, value in (knowledge | {"hidden": hidden or None, "interpolation": interpolation}).items()
+            if value is not None
+        ]:
             raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
         result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
     else:
-        result = _fit_flow(runs, dictionary, knowledge, options, progress)
+        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress)
     warn(*result.warnings)
     return model_of(result)
 
@@ -106,6 +121,8 @@ def _fit_flow(
     runs: Runs,
     dictionary: DictionaryLike | None,
     knowledge: dict[str, Any],
+    hidden: int | None,
+    interpolation: str | None,
     options: FrameOptions,
     progress: bool | None,
 ) -> Result:
@@ -115,10 +132,11 @@ def _fit_flow(
         protected_degree(least, options, sum(run.steps for run in runs.runs))
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     with one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
-        result = identify(runs, bound, top, knowledge, ticker.update)
+        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, ticker.update)
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
-        least = Dictionary(Monomials(min(max(degree, 2), DEFAULT_DEGREE)), result.field.dictionary.names)
+        degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])
+        least = Dictionary(Monomials(max(degree, 2)), result.field.dictionary.names)
         result = replace(result, field=replace(result.field, dictionary=least))
     found = generator_for(runs, result.field, options, progress)
     return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)

@@ -16,11 +16,13 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.dynamics import diffusion as noise
 from koopnet.dynamics import simulate, text
+from koopnet.dynamics.equilibria import Equilibrium, equilibria
 from koopnet.dynamics.field import Field, written
 from koopnet.dynamics.paths import random_paths
-from koopnet.dynamics.score import score
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
+from koopnet.identify.running import Runner
+from koopnet.view.equations import lines, remarks
 
 if TYPE_CHECKING:
     from networkx import DiGraph
@@ -56,8 +58,9 @@ class Model:
         return self._result.field
 
     def __repr__(self) -> str:
-        lines = text.plain(self._field)
-        return "\n".join([*lines, *(f"warning: {message}" for message in self.warnings)])
+        return "\n".join(
+            [*lines(self._result), *remarks(self._result), *(f"warning: {message}" for message in self.warnings)]
+        )
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import model_html
@@ -71,11 +74,22 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._field.names
+        """The measured variables."""
+        return self._result.names
+
+    @property
+    def hidden_names(self) -> tuple[str, ...]:
+        """The states that were not measured. A full state has all states, in the order of `terms`."""
+        return self._result.hidden_names
 
     @property
     def input_names(self) -> tuple[str, ...]:
         return self._field.input_names
+
+    @property
+    def verdict(self) -> str | None:
+        """One of "trusted", "approximate" and "failed", by forecasts of held-out stretches; None if written down."""
+        return None if self._result.verdict is None else self._result.verdict.word
 
     @property
     def warnings(self) -> list[str]:
@@ -115,7 +129,7 @@ class Model:
         """The estimated standard deviation of each variable's measurement noise."""
         if self._result.noise is None:
             raise KoopnetError("measurement noise is only estimated by a deterministic fit")
-        return dict(zip(self.names, self._result.noise.tolist(), strict=True))
+        return dict(zip(self.names, self._result.noise[self._result.measured].tolist(), strict=True))
 
     def diffusion(self) -> dict[str, dict[str, dict[str, float]]]:
         """{name: {name: {term: weight}}}: the symmetric matrix σσᵀ of dx = F dt + σ dW."""
@@ -137,36 +151,52 @@ class Model:
 
         return interaction_graph(self._field)
 
-    # Running them.
+    def equilibria(self) -> list[Equilibrium]:
+        """The equilibria within the range of the fitted data, with the inputs at their means."""
+        result, record = self._result, self._result.record
+        if record is None or result.scale is None:
+            raise KoopnetError(
+                "equilibria are looked for among the data of a deterministic fit, and this model has none"
+            )
+        free = [i for i in range(self._field.states) if i not in result.relations]
+        return equilibria(self._runner.rhs, record.states, record.inputs.mean(axis=0), result.scale, free)
+
+    # Running them. A state is the full one or the measured variables, and the answer is as wide.
 
     @cached_property
-    def _rhs(self) -> simulate.RightHandSide:
-        return simulate.RightHandSide(self._field)
+    def _runner(self) -> Runner:
+        return Runner(self._result)
 
-    def _point(self, t: float, x: ArrayLike, u: Any) -> np.ndarray:
-        point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, self.names, "x"), "x"), float, ndmin=1)
-        if point.shape != (self._rhs.states,):
-            raise KoopnetError(f"x must have shape ({self._rhs.states},), not {point.shape}; `derivative` takes many")
+    def _point(self, t: float, x: ArrayLike, u: Any) -> tuple[np.ndarray, int]:
+        """The full state with the inputs, and the width of x."""
+        names = self._runner.names_for(x)
+        point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, names, "x"), "x"), float, ndmin=1)
+        if point.shape != (len(names),):
+            raise KoopnetError(f"x must have shape ({len(names)},), not {point.shape}; `derivative` takes many")
+        point = self._runner.completed(point[None])[0] if self._result.hidden else point
         if u is None and not self._field.inputs:
-            return point
-        return np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
+            return point, len(names)
+        return np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]]), len(names)
 
     def rhs(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
         """F(x, u), in the form that `solve_ivp` calls. u is a row of inputs, or a function of t."""
-        return self._rhs.value(self._point(t, x, u))
+        point, width = self._point(t, x, u)
+        return self._runner.narrowed(self._runner.rhs.value(point), width)
 
     def jacobian(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
         """∂F/∂x, in the form that `solve_ivp` takes as `jac`."""
-        return self._rhs.jacobian(self._point(t, x, u))
+        (point, width), narrowed = self._point(t, x, u), self._runner.narrowed
+        return narrowed(narrowed(self._runner.rhs.jacobian(point), width).T, width).T
 
-    def _points(self, x: ArrayLike, u: Any) -> tuple[np.ndarray, bool]:
-        states, single = points(x, self.names)
-        return np.hstack([states, simulate.input_rows(self._field, u, len(states))]), single
+    def _points(self, x: ArrayLike, u: Any) -> tuple[np.ndarray, bool, int]:
+        states, single = points(x, self._runner.names_for(x))
+        inputs = simulate.input_rows(self._field, u, len(states))
+        return np.hstack([self._runner.completed(states, inputs), inputs]), single, states.shape[1]
 
     def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
         """F(x, u) at one point (d,) or many (m, d)."""
-        at, single = self._points(x, u)
-        values = self._field(at)
+        at, single, width = self._points(x, u)
+        values = self._runner.narrowed(self._field(at), width)
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values).all(axis=1)))
             raise KoopnetError(f"the equations overflow or are not defined at row {row} of x, {at[row].tolist()}")
@@ -174,11 +204,11 @@ class Model:
 
     def predict(self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
         """The state a time t after x, for one point or many, with u held. An array of times adds a first axis."""
-        (at, single), times = self._points(x, u), finite_array(t, "t")
+        (at, single, width), times = self._points(x, u), finite_array(t, "t")
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
-        ends = simulate.advance_each(self._rhs, starts, durations)
+        ends = self._runner.narrowed(simulate.advance_each(self._runner.rhs, starts, durations), width)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
     def simulate(
@@ -187,25 +217,43 @@ class Model:
         """The states at the times t, from x0 at t[0]; shape (len(t), d). A random process follows its drift.
 
         Args:
-            u: a row of parameters, one row for each time (held until the next), or a function of time.
+            u: a row of parameters, a function of time, or one row for each time. Rows are interpolated as in the
+                fit; for written equations they are held.
             paths: draw this many random paths instead, shape (paths, len(t), d). x0 may then have a row for each.
             seed: of the random paths; by default they differ at each call.
 
         Raises:
             BlowUpError: with the `time` at which the solution blew up, and the `states` before it.
         """
-        start, times = points(x0, self.names, "x0")[0], finite_array(t, "t")
+        start, times = points(x0, self._runner.names_for(x0), "x0")[0], finite_array(t, "t")
         if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
         if paths is not None or seed is not None:
-            return random_paths(self._rhs, self._result.diffusion, start, times, u, paths, seed)
+            return random_paths(self._runner.rhs, self._result.diffusion, start, times, u, paths, seed)
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
-        return simulate.simulate(self._rhs, start[0], times, u)
+        return self._runner.narrowed(self._runner.simulate(self._runner.completed(start)[0], times, u), start.shape[1])
+
+    def forecast(self, past: ArrayLike, t: ArrayLike, u: Any = None) -> np.ndarray:
+        """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
+
+        Args:
+            past: the first rows, with NaN for a missing value. About one turn of the motion settles the state.
+            t, u: the times and inputs of all rows, past and future; u as for `simulate`.
+        """
+        times = finite_array(t, "t")
+        if times.ndim != 1 or not (np.diff(times) > 0).all():
+            raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
+        return self._runner.forecast(past, times, u)
+
+    def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
+        """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
+        runs = self._runner.smooth(normalize(x, t, u=u, missing=True))
+        return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
 
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
-        """R² of the predicted change over each step of these runs, averaged over the variables. 1 is perfect."""
-        return score(self._rhs, normalize(x, t, y=y, u=u, missing=True))
+        """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect."""
+        return self._runner.score(normalize(x, t, y=y, u=u, missing=True))
 
     # Networks and files.
 

@@ -12,7 +12,7 @@ import numpy as np
 from koopnet.checks import whole_number
 from koopnet.dynamics.diffusion import constant, square_root
 from koopnet.dynamics.field import Diffusion, Field
-from koopnet.dynamics.simulate import HUGE, MOST_STEPS, RightHandSide, held_inputs, input_rows
+from koopnet.dynamics.simulate import HUGE, MOST_STEPS, RightHandSide, input_rows, sampled_inputs
 from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
 
@@ -134,7 +134,7 @@ def _inputs(field: Field, u: Any, times: np.ndarray) -> Callable[[int, float], n
     """The inputs, given the row of `times` at which an interval starts and a time within it."""
     if callable(u):
         return lambda _, time: input_rows(field, u(time), 1)[0]
-    held = held_inputs(field, u, len(times))
+    held = sampled_inputs(field, u, len(times))
     return lambda row, _: held[row]
 
 

@@ -71,7 +71,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
     return values
 
 
-def held_inputs(field: Field, u: Any, times: int) -> np.ndarray:
+def sampled_inputs(field: Field, u: Any, times: int) -> np.ndarray:
     """u as one row for each of so many times. The last may be absent, since nothing follows it."""
     if u is not None:
         u = finite_array(by_name(u, field.input_names, "u"), "u")
@@ -80,7 +80,7 @@ def held_inputs(field: Field, u: Any, times: int) -> np.ndarray:
     return input_rows(field, u, times)
 
 
-def _sizes(states: np.ndarray) -> np.ndarray:
+def sizes(states: np.ndarray) -> np.ndarray:
     """Each entry's magnitude; for a zero, the largest in its row, or 1."""
     largest = np.abs(states).max(axis=-1, keepdims=True)
     return np.where(states != 0, np.maximum(np.abs(states), 1e-200), np.where(largest > 0, largest, 1.0))
@@ -94,7 +94,7 @@ def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> n
         longest = max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
         run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
         return run.states
-    held = held_inputs(rhs.field, u, len(times))
+    held = sampled_inputs(rhs.field, u, len(times))
     for last in [*(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]:
         run.advance(held[run.done - 1], int(last))
     return run.states
@@ -106,7 +106,7 @@ class _Run:
     def __init__(self, rhs: RightHandSide, x0: np.ndarray, times: np.ndarray) -> None:
         self.rhs, self.times, self.done = rhs, times, 1
         self.states = np.tile(x0, (len(times), 1))
-        self.size, self.usual = _sizes(x0), np.maximum(_sizes(x0), 1.0)
+        self.size, self.usual = sizes(x0), np.maximum(sizes(x0), 1.0)
 
     def advance(self, inputs: np.ndarray | Callable[[float], np.ndarray], last: int, longest: float = np.inf) -> None:
         """Fill the rows up to `last`, in steps no longer than `longest`."""
@@ -153,7 +153,7 @@ class _Run:
                     solver = solver_from(beyond, previous) if jumps else solver_from(solver.t, solver.y)
 
     def _stopped(self, time: float, state: np.ndarray) -> BlowUpError:
-        growth = np.abs(state) / _sizes(self.states[0]).max()
+        growth = np.abs(state) / sizes(self.states[0]).max()
         worst = int(np.argmax(growth))
         where = f"at t = {time:.6g}, where {self.rhs.field.dictionary.names[worst]} = {state[worst]:.3g}"
         if growth[worst] > OUTGROWN:
@@ -178,7 +178,7 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
     with np.errstate(all="ignore"):
         if len(starts) > 1 and np.isfinite(slopes(0.0, first)).all():
             tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
-            solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * _sizes(first).ravel())
+            solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * sizes(first).ravel())
             for _ in range(MOST_EXPLICIT_STEPS):
                 if solver.step() is not None or solver.status != "running":
                     break

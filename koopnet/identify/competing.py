@@ -12,7 +12,7 @@ from koopnet.dynamics.field import Field
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.parameters import Entries, Key
 from koopnet.identify.prior import Library, keys_of
-from koopnet.identify.search import Refined
+from koopnet.identify.refined import Refined
 from koopnet.identify.selection import Candidates
 from koopnet.linalg import independent_columns, triangle
 

@@ -1,7 +1,7 @@
 """Standard errors, and the reasons why fitted equations may be wrong."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 
 import numpy as np
@@ -16,10 +16,10 @@ from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.observations import EXACT, Observations
 from koopnet.identify.parameters import Entries, Parameters
-from koopnet.identify.search import Matched, Refined
+from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.selection import candidates
 
-# A misfit below this share of the change over a step is that of the integrator or the digits in a file.
+# A misfit below this many standard deviations is that of the integrator or the digits in a file.
 NEGLIGIBLE_MISFIT = 1e-5
 # Noise above this many standard deviations is more likely motion that the equations do not follow.
 LOUD = 0.35
@@ -31,12 +31,13 @@ FASTEST_DECAY = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Diagnosed:
-    """The parameters with their standard errors, each state's noise, and the doubts."""
+    """The parameters with their standard errors, each state's noise, and the doubts. `spread` is a root of their covariance."""
 
     theta: Parameters
     errors: np.ndarray
     noise: np.ndarray
     diagnostics: list[Diagnostic]
+    spread: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 def diagnose(found: Refined | Matched) -> Diagnosed:
@@ -50,37 +51,47 @@ def diagnose(found: Refined | Matched) -> Diagnosed:
 
 def _of_fit(found: Refined) -> Diagnosed:
     fit, data, dictionary = found.fit, found.problem.data, found.problem.prior.dictionary
-    doubts, errors = list(_misfits(found, dictionary.names)), np.full(len(fit.theta), np.inf)
+    doubts, spread = list(islice(_misfits(found, dictionary.names), 1)), np.diag(np.full(len(fit.theta), np.inf))
+    shot = found.likelihood.deterministic
     if np.isfinite(fit.score):
-        wide = candidates(found.likelihood, fit, () if fit.exact else found.library)
-        own = dict(zip(wide.around.theta.keys, wide.regression.errors(wide.active), strict=True))
-        errors = np.nan_to_num([own[key] for key in fit.theta.keys], nan=np.inf, posinf=np.inf) * np.sqrt(
-            found.residuals.memory
+        wide = candidates(found.likelihood, fit, () if fit.exact or shot else found.library)
+        columns = np.flatnonzero([key in fit.theta.keys for key in wide.around.theta.keys])
+        spread = wide.regression.spread(columns) * np.sqrt(
+            found.likelihood.overdispersion if shot else found.residuals.memory
         )
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
-            chain(dependence(found.library, fit.theta.entries, points, dictionary), competitors(found, wide, points)), 1
+            chain(
+                dependence(found.library[: data.states], fit.theta.entries, points, dictionary),
+                competitors(found, wide, points),
+            ),
+            1,
         )
     if not fit.exact:
         doubts += islice(_series(fit.theta.entries, dictionary), 1)
-    return Diagnosed(fit.theta, errors, np.sqrt(fit.variances[0] * data.profile.mean(axis=0)) * data.scale, doubts)
+    errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
+    return Diagnosed(
+        fit.theta, errors, np.sqrt(fit.variances[0] * data.profile.mean(axis=0)) * data.scale, doubts, spread
+    )
 
 
 def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
-    """No convergence, and residuals that are not mere noise."""
-    fit, left, data = found.fit, found.residuals, found.problem.data
-    noise, process = np.sqrt(fit.variances * data.profile.mean(axis=0))
-    negligible = fit.exact or found.likelihood.relative_error(fit) < NEGLIGIBLE_MISFIT
-    if left.failures or not (fit.converged or negligible):
-        how = f"{left.failures} of {len(data.steps)} steps could not be integrated" if left.failures else "it stalled"
-        yield Diagnostic.of("no_convergence", how=how)
-    if left.systematic and not negligible:
-        worst = int(np.argmax(process))
-        yield _misfit(names[worst], process[worst] / max(data.move(1)[worst], CONSTANT_SPREAD))
-    elif left.outliers > 2 + len(data.steps) / 500 and (not negligible or left.worst > 0.1):
-        yield Diagnostic.of("outliers", count=left.outliers, steps=len(data.steps))
+    """Residuals that are not mere noise, and no convergence; the likeliest cause first."""
+    fit, data = found.fit, found.problem.data
+    if found.likelihood.deterministic:
+        yield Diagnostic.of("misfit")
+    noise, left = np.sqrt(fit.variances[0] * data.profile.mean(axis=0)), found.residuals
+    negligible = fit.errors.max() < NEGLIGIBLE_MISFIT
     if len(loud := np.flatnonzero((noise > LOUD) & data.measured)):
         yield Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=listing(names[i] for i in loud))
+    if left.failures:
+        yield Diagnostic.of("no_convergence", how=f"{left.failures} of {len(data.steps)} steps could not be integrated")
+    if left.systematic and not negligible:
+        yield Diagnostic.of("small_misfit", size=fit.errors.max()) if found.numerical else Diagnostic.of("misfit")
+    if left.outliers > 2 + len(data.steps) / 500 and (not negligible or left.worst > 0.1):
+        yield Diagnostic.of("outliers", count=left.outliers, steps=len(data.steps))
+    if not fit.converged and not negligible:
+        yield Diagnostic.of("no_convergence", how="it stalled")
 
 
 def _of_match(found: Matched) -> Diagnosed:
@@ -98,18 +109,13 @@ def _of_match(found: Matched) -> Diagnosed:
     linked = np.diff(data.regressed_steps) == 1
     persistence = np.sum((residuals[1:] * residuals[:-1])[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
     misfit = size / np.maximum(data.move(1), CONSTANT_SPREAD)
-    suspect = (misfit > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
+    suspect = (size > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
     if suspect.any() and match.error >= EXACT:
-        worst = int(np.argmax(misfit * suspect))
-        doubts.append(_misfit(dictionary.names[worst], misfit[worst]))
+        doubts.append(Diagnostic.of("misfit"))
     doubts += islice(dependence(match.library, match.theta.entries, data.points, dictionary), 1)
     return Diagnosed(
         match.theta, np.array([errors[key] for key in match.theta.keys]), size * data.scale / np.sqrt(2), doubts
     )
-
-
-def _misfit(name: str, share: float) -> Diagnostic:
-    return Diagnostic.of("misfit", name=name, percent=min(float(f"{100 * share:.2g}"), 100))
 
 
 def _shortages(own: Diagnosed, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:

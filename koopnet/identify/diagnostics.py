@@ -7,10 +7,17 @@ _MORE_DATA = " Add runs from other initial states, or settle it with forbid=, al
 WORDING = {
     "no_convergence": "the refinement did not converge ({how}), so the equations may be wrong. Sample more finely, "
     "or narrow the candidates with dictionary=, allow= or fixed=.",
-    "misfit": "the misfit is far above the noise: in each step the equations miss {percent:g}% of the change of "
-    "{name}, in a way that independent measurement noise does not explain. Terms or variables may be missing (try "
-    "another dictionary=), the sampling too coarse, the data filtered or loosely integrated, or the process random "
-    "(stochastic=True).",
+    "failed": "no model was found: {forecast}. The likeliest cause: {cause}",
+    "no_model": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
+    "stochastic=True.",
+    "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
+    "from them, as is usual for measured data; if that error is too large, try another dictionary=.",
+    "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator or a "
+    "filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
+    "poor_forecast": "the equations fit the data but do not carry over from one stretch to another: {forecast}. Add "
+    "runs that cover the same range.",
+    "differenced": "{velocity} was made by differencing {position}, which delays it or correlates its errors, and can "
+    "bring spurious terms. Leave {velocity} out, and the velocity is found as a hidden state.",
     "outliers": "{count} of {steps} steps miss by far more than the noise, and were weighted down. The data have "
     "outliers or uneven noise, or the equations fail where the motion is fast.",
     "loud_noise": "the equations leave {share:.0%} of the spread of {names} to noise. Unless the data are that noisy, "

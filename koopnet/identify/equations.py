@@ -1,38 +1,77 @@
 """From runs to equations: the steps of a deterministic fit, in order."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from koopnet.data.runs import Runs
+from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
-from koopnet.dynamics.field import Field
-from koopnet.dynamics.program import Compiler
+from koopnet.dynamics.inputs import Interpolation
+from koopnet.identify.assembly import Assembly
 from koopnet.identify.diagnose import diagnose
-from koopnet.identify.prior import prior
-from koopnet.identify.problem import Problem, Trace
+from koopnet.identify.observations import NEGLIGIBLE_NOISE
+from koopnet.identify.order import Choice, choose
+from koopnet.identify.problem import Trace
+from koopnet.identify.refined import Refined
+from koopnet.identify.relations import differences, without_rounding_noise
 from koopnet.identify.result import Result
 from koopnet.identify.sampling import observe
-from koopnet.identify.search import search
-from koopnet.identify.step import Flow
+from koopnet.identify.structure import Task
+from koopnet.identify.verdict import judge
 
 
 def identify(
-    runs: Runs, dictionary: Dictionary, top_degree: int, knowledge: Mapping[str, Any], tick: Callable[[], object]
-) -> Result:
-    """The equations of total degree up to `top_degree`. `knowledge` holds the keywords of `prior`."""
-    data = observe(runs, dictionary)
+    runs: Runs,
+    dictionary: Dictionary,
+    top_degree: int,
+    knowledge: Mapping[str, Any],
+    hidden: int | None,
+    interpolation: str | None,
+    tick: Callable[[], object],
+) -> tuple[Result, Runs]:
+    """The equations of total degree up to `top_degree`, and the runs for their generator.
+
+    `knowledge` holds the keywords of `prior`.
+    """
+    data, zeroed = without_rounding_noise(observe(runs, dictionary))
+    data = data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names))
     dictionary = dictionary.placed(data.points)
     dictionary.factors(data.points)  # refuses a basis that is not defined on these data
-    known = prior(dictionary, data.states, data.wrapped, **knowledge)
-    problem = Problem(data, Flow(Compiler(dictionary, data.points)), known, top_degree, Trace(tick))
-    found = search(problem)
-    problem.trace.note("result", found.method)
-    own = diagnose(found)
-    field = Field.of(dictionary, data.states, own.theta.entries)
-    errors = np.zeros_like(field.weights)
-    for (equation, term), error in zip(own.theta.keys, own.errors, strict=True):
-        errors[equation, field.terms.index(term)] = error
-    warnings, codes = tuple(d.message for d in own.diagnostics), tuple(d.code for d in own.diagnostics)
-    return Result(field, errors, own.noise, data.scale, warnings, codes=codes, trace=tuple(problem.trace.lines))
+    task = Task(data, dictionary, top_degree, knowledge, interpolation, Trace(tick))
+
+    choice = choose(task, hidden)
+    task.trace.note("result", choice.model.found.method)
+    own = diagnose(choice.model.found)
+    doubts = (
+        [*islice(differences(task), 1), *own.diagnostics] if own.diagnostics or len(own.theta) > 2 * data.states else []
+    )
+    verdict, doubts = judge(choice.model, own.noise, doubts)
+
+    result, points = Assembly(task, choice, own).result()
+    result = replace(
+        result,
+        relations={**{column: {} for column in zeroed}, **result.relations},
+        verdict=verdict,
+        warnings=tuple(doubt.message for doubt in doubts),
+        codes=tuple(doubt.code for doubt in doubts),
+        trace=tuple(task.trace.lines),
+    )
+    return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
+
+
+def _biased(choice: Choice, result: Result) -> bool:
+    """Whether noise would bias the generator of the raw data, and the smoothed states can be believed."""
+    found, data = choice.model.found, choice.model.data
+    noisy = isinstance(found, Refined) and (np.sqrt(found.fit.variances[0]) > NEGLIGIBLE_NOISE * data.move(1)).any()
+    return bool(noisy) and result.verdict is not None and result.verdict.word != "failed"
+
+
+def _smoothed_runs(choice: Choice, result: Result, points: np.ndarray) -> Runs:
+    """Each step as a pair, with the inputs at their means over it."""
+    data, d = choice.model.found.problem.data, result.field.states
+    inputs = data.inputs[data.steps] @ (1 / np.arange(1, data.inputs.shape[2] + 1))
+    run = Run(points[data.steps, :d], data.durations[data.steps], points[data.steps + 1, :d], inputs, gaps=False)
+    return Runs((run,), result.field.names, result.field.input_names)

@@ -109,10 +109,13 @@ class IntegralMatching:
         """The columns of an equation's regression that have a weight."""
         return np.flatnonzero([(equation, term) in theta.entries for term in self.library[equation]])
 
-    def _improved(self, match: Match, integrals: np.ndarray) -> Parameters:
+    def refitted(self, match: Match, integrals: np.ndarray, *, select: bool = False) -> Parameters:
+        """The weights of the next round, on the same terms unless it is to `select` them."""
         entries: Entries = {}
         for i, regression in enumerate(self.regressions(match, integrals)):
-            chosen = regression.search([self.active(match.theta, i), np.arange(0), np.arange(len(self.library[i]))])[0]
+            chosen = self.active(match.theta, i)
+            starts = [chosen, np.arange(0), np.arange(len(self.library[i]))]
+            chosen = regression.search(starts)[0] if select else regression.moves(chosen)[0]
             entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
         return self.problem.prior.parameters(entries)
 
@@ -125,7 +128,7 @@ class IntegralMatching:
             best = replace(best, score=np.inf)
         match = best
         for _ in range(rounds):
-            match, integrals = self.evaluate(self._improved(match, integrals), match.typical)
+            match, integrals = self.evaluate(self.refitted(match, integrals, select=True), match.typical)
             gain = (best.score - match.score) / (self.values * self.problem.data.states)
             best = match if gain > 0 else best
             if gain < PROGRESS or best.error < 0.1 * EXACT:

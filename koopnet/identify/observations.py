@@ -1,6 +1,7 @@
 """The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from koopnet.dictionary.standard import center_and_scale
+from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.dynamics.program import reach
+from koopnet.identify.result import Growth
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
 EXACT = 1e-8
@@ -36,6 +39,7 @@ class Observations:
         wrapped: the variables whose jumps of 2π were removed.
         inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
         profile: (N, d), each value's noise variance relative to its variable's.
+        interpolation, laws: what `inputs` and `profile` were made by.
     """
 
     values: np.ndarray
@@ -44,6 +48,8 @@ class Observations:
     wrapped: tuple[int, ...]
     inputs: np.ndarray
     profile: np.ndarray
+    interpolation: tuple[Interpolation, ...] = ()
+    laws: tuple[Growth, ...] = ()
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -65,10 +71,39 @@ class Observations:
         """Each row's number within its run."""
         return np.arange(len(self.run)) - np.searchsorted(self.run, self.run)
 
-    def taken(self, rows: np.ndarray, durations: np.ndarray) -> "Observations":
-        """These rows, with these steps between them."""
+    def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
+        """These rows, with these steps between them, and in the same standard units."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
-        return replace(self, durations=durations, **parts)
+        part = replace(self, durations=durations, **parts)
+        vars(part).update(measured=self.measured, scale=self.scale, box=self.box, rounding=self.rounding)
+        return part
+
+    def with_inputs(self, how: Sequence[Interpolation]) -> "Observations":
+        inputs = over_steps(self.points[:, self.states :], self.durations, how)
+        return replace(self, inputs=inputs, interpolation=tuple(how))
+
+    @property
+    def growth(self) -> tuple[Growth, ...]:
+        """How each state's noise grows with it."""
+        return self.laws + (Growth(),) * (self.states - len(self.laws))
+
+    def with_growth(self, laws: Sequence[Growth], levels: np.ndarray) -> "Observations":
+        """With noise that grows by these laws with the signal `levels`, (N, d)."""
+        return replace(
+            self, laws=tuple(laws), profile=np.column_stack([law(x) for law, x in zip(laws, levels.T, strict=True)])
+        )
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """Each value averaged with its neighbours, so that it does not set its own variance."""
+        x, rows = self.points[:, : self.states], np.arange(len(self.points))
+        return (x[rows - (self.position > 0)] + 2 * x + x[rows + (self.durations > 0)]) / 4
+
+    def cut(self, length: int) -> "Observations":
+        """Each run in equal stretches of at most this many rows."""
+        lengths = np.bincount(self.run)[self.run]
+        stretch = self.position * -(-lengths // length) // lengths
+        return self.taken(slice(None), self.durations * (np.diff(stretch, append=0) == 0))
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -143,6 +178,16 @@ class Observations:
                     break
                 lag = longer
         return lag
+
+    @cached_property
+    def turn(self) -> int:
+        """The steps in a typical turn: four times those in which the quickest measured variable loses its correlation."""
+        lag, noise = 1, np.minimum(self.roughness, self.move(1) / 2) ** 2
+        while 2 * len(self.spans(longer := lag + 1 + lag // 8)) > len(self.steps):
+            if (self.move(lag) ** 2 > 1.8 + 0.2 * noise)[self.measured].any():
+                break
+            lag = longer
+        return 4 * lag
 
     def thinned(self) -> "Observations | None":
         """Every k-th row, for the largest k that still follows the motion; None if that is 1.

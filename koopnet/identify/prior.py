@@ -11,6 +11,7 @@ import numpy as np
 from koopnet.checks import finite_number, whole_number
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
+from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError
 from koopnet.identify.parameters import Entries, Key, Parameters
 from koopnet.koopman.screen import neighbours
@@ -31,6 +32,7 @@ class Prior:
     Attributes:
         allowed: for an equation that has a list, its only candidates.
         drivers: for each equation, the variables that may stand in it; None if any may.
+        restricted: whether the user said anything at all.
         angles: wrapped variables, of which only periodic functions make sense.
     """
 
@@ -43,6 +45,7 @@ class Prior:
     angles: tuple[int, ...]
     threshold: float
     max_terms: int | None
+    restricted: bool = False
 
     def permits(self, equation: int, term: Term) -> bool:
         """Whether the weight of this term may be fitted."""
@@ -60,6 +63,14 @@ class Prior:
             tuple(term for term in self.allowed.get(i, offer) if self.permits(i, term))
             for i, offer in enumerate(offers)
         )
+
+    def feedthrough(self, measured: np.ndarray) -> Library:
+        """The library's rows for the sensors: each may also read the inputs, if the terms can then be rewritten."""
+        inputs = [
+            term for v in range(self.states, len(self.dictionary.names)) if (term := self.dictionary.state_term(v))
+        ]
+        offered = tuple(inputs) if is_monomial(self.dictionary) and not self.restricted else ()
+        return tuple(offered if seen else () for seen in measured)
 
     def parameters(self, entries: Entries) -> Parameters:
         return Parameters.of(entries, self.fixed)
@@ -109,9 +120,10 @@ def prior(
         counts = np.bincount([i for (i, _), weight in known.items() if weight], minlength=1)
         if counts.max() > max_terms:
             raise KoopnetError(f"{dictionary.names[counts.argmax()]} has more fixed terms than max_terms={max_terms}")
+    restricted = any(given is not None for given in (fixed, allow, forbid, graph, threshold, max_terms))
     drivers = None if graph is None else neighbours(graph, dictionary, states)
     least = 0.0 if threshold is None else finite_number(threshold, "threshold", 0.0)
-    return Prior(dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms)
+    return Prior(dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms, restricted)
 
 
 def _lists(lists: TermLists | None, keyword: str, dictionary: Dictionary, states: int) -> dict[int, list[Term]]:

@@ -29,3 +29,4 @@ class Problem:
     prior: Prior
     top_degree: int
     trace: Trace = field(default_factory=Trace)
+    choose_interpolation: bool = False

@@ -1,11 +1,79 @@
 """What a fit hands back: the frozen record that `Model` wraps, views show and model files store."""
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from koopnet.dynamics.field import Diffusion, Field
+from koopnet.dynamics.inputs import Interpolation
+from koopnet.dynamics.polynomials import Polynomial
 from koopnet.koopman.amuset import Estimate
+
+VERDICTS = ("trusted", "approximate", "failed")
+
+
+@dataclass(frozen=True)
+class Growth:
+    """A variance in proportion to ((|signal| + floor) / level) ** power: 1 for counts, and 2 for relative noise."""
+
+    power: int = 0
+    floor: float = 0.0
+    level: float = 1.0
+
+    def __call__(self, signal: np.ndarray) -> np.ndarray:
+        return ((np.abs(signal) + self.floor) / self.level) ** self.power
+
+    def __str__(self) -> str:
+        return ("constant", "as of counts", "relative")[self.power]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One of `VERDICTS`, and the `error` of held-out forecasts up to the time `horizon`, in standard deviations.
+
+    `linear` and `constant` are the errors of such models there. All four are NaN where no forecast was made.
+    """
+
+    word: str
+    error: float = np.nan
+    horizon: float = np.nan
+    linear: float = np.nan
+    constant: float = np.nan
+
+    @property
+    def forecasts(self) -> str:
+        error, linear, constant = (
+            f"{float(f'{100 * share:.2g}'):g}%" for share in (self.error, self.linear, self.constant)
+        )
+        return (
+            f"forecasts of held-out stretches are off by {error} of the spread over a time of {self.horizon:.3g} "
+            f"(a linear model: {linear}, a constant: {constant})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What estimating the states of other data takes from the fitted record. All d states have a column.
+
+    Attributes:
+        states: (at most 200, d), a sample of the smoothed states.
+        inputs: (as many, inputs), the inputs that went with them.
+        dt: the usual step.
+        moves: (d,), the root mean square change over a step, in standard deviations.
+        variances: (2, d), of a measurement and of the process error in a step, in squared standard deviations.
+        growth: how each state's variances grow with it.
+        stretch: if the weights were fitted to free runs, their length in time; otherwise 0.
+    """
+
+    states: np.ndarray
+    inputs: np.ndarray
+    dt: float
+    moves: np.ndarray
+    variances: np.ndarray
+    growth: tuple[Growth, ...]
+    stretch: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,14 +81,18 @@ class Result:
     """Equations, and what the data said about them. Written equations have only the field.
 
     Attributes:
-        field: the equations, or the drift of a random process.
+        field: the equations of all d states as the sensors read them, with the inputs held; or a random process's drift.
         errors: the standard error of each weight, shaped like `Field.weights`.
-        noise: (d,), the standard deviation of each variable's measurement noise.
-        scale: (d,), the standard deviation of each variable.
+        noise: (d,), the standard deviation of each state's measurement noise; 0 for a hidden one.
+        scale: (d,), the standard deviation of each state.
         estimate: the generator; where it is None, `absence` says why.
         diffusion: of a random process, {(i, j, term): weight} for i ≤ j in the matrix σσᵀ.
         codes: the diagnostic that each of `warnings` was worded from, where that is known.
         trace: what the search tried, a line each.
+        hidden: the states that were never measured, in increasing order.
+        interpolation: one for each input; empty means that all are held.
+        sensors: for some states, what the sensor adds: an offset, and multiples of the inputs (direct feedthrough).
+        relations: for some states, the polynomial of the others that they equal.
     """
 
     field: Field
@@ -33,3 +105,22 @@ class Result:
     diffusion: Diffusion | None = None
     codes: tuple[str, ...] = ()
     trace: tuple[str, ...] = ()
+    hidden: tuple[int, ...] = ()
+    interpolation: tuple[Interpolation, ...] = ()
+    sensors: Mapping[int, Polynomial] = dataclasses.field(default_factory=dict)
+    relations: Mapping[int, Polynomial] = dataclasses.field(default_factory=dict)
+    verdict: Verdict | None = None
+    record: Record | None = None
+
+    @property
+    def measured(self) -> list[int]:
+        return [i for i in range(self.field.states) if i not in self.hidden]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The measured variables."""
+        return tuple(self.field.names[i] for i in self.measured)
+
+    @property
+    def hidden_names(self) -> tuple[str, ...]:
+        return tuple(self.field.names[i] for i in self.hidden)

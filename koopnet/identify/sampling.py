@@ -97,27 +97,29 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.
 def _assemble(runs: Runs, angles: list[int], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
     parts = [_rows(*piece, stride) for piece in pieces]
     values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
-    for name, column in zip(runs.names + runs.input_names, np.hstack([values, inputs]).T, strict=True):
+    measured = np.isfinite(values).any(axis=0)
+    for name, column in zip(runs.input_names, inputs.T, strict=True):
         if not np.isfinite(column).any():
             raise KoopnetError(f"{name} has no values at all. Leave that column out.")
     durations[~np.isfinite(inputs).all(axis=1)] = 0.0
     run = np.concatenate([[0], np.cumsum(durations[:-1] == 0)])
     seen = np.zeros((run[-1] + 1, values.shape[1]), dtype=bool)
     np.logical_or.at(seen, run, np.isfinite(values))
-    usable = (seen.all(axis=1) & (np.bincount(run) > 1))[run]  # nothing can start from a state that is never seen
+    usable = (seen[:, measured].all(axis=1) & measured.any() & (np.bincount(run) > 1))[
+        run
+    ]  # nothing can start from a state that is never seen
     if not usable.any():
         raise KoopnetError(
             "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
         )
     values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
-    wrapped = tuple(i for i in angles if _unwrap(values[:, i], run))
-    if inputs.size:
-        inputs = np.where(np.isfinite(inputs), inputs, np.nanmean(inputs, axis=0))
-    points = np.hstack([_interpolated(values, durations, run), inputs])
+    wrapped = tuple(i for i in angles if measured[i] and unwrap(values[:, i], run))
+    inputs = interpolated(inputs, durations, run)
+    points = np.hstack([interpolated(values, durations, run), inputs])
     return Observations(values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values))
 
 
-def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
+def unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
     """Remove jumps of 2π in place, if every run stays within one turn and there are any."""
     rows = np.flatnonzero(np.isfinite(angle))
     within = np.diff(run[rows]) == 0
@@ -131,10 +133,11 @@ def _unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
     return True
 
 
-def _interpolated(values: np.ndarray, durations: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """Missing values from their neighbours in the same run."""
+def interpolated(values: np.ndarray, durations: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """Missing values from their neighbours in the same run; zero for a column that has none."""
     filled, times = values.copy(), np.concatenate([[0.0], np.cumsum(durations[:-1])])
-    for k, i in {(run[row], i) for row, i in np.argwhere(np.isnan(values))}:
+    filled[:, np.isnan(values).all(axis=0)] = 0.0
+    for k, i in {(run[row], i) for row, i in np.argwhere(np.isnan(filled))}:
         rows = slice(*np.searchsorted(run, [k, k + 1]))
         known = np.isfinite(values[rows, i])
         filled[rows, i] = np.interp(times[rows], times[rows][known], values[rows, i][known])

@@ -1,7 +1,6 @@
 """The search for equations in given states: which initial estimates to refine, and when to stop."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,61 +10,15 @@ from koopnet.identify.matching import PROGRESS, IntegralMatching, Match
 from koopnet.identify.optimise import optimise
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
-from koopnet.identify.residuals import Residuals, residuals
+from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.selection import candidates, select
+from koopnet.identify.sensing import with_dead_times, with_interpolation, with_noise_growth
 from koopnet.identify.starts import Starts
 
 # The search ends once this many starts in a row have made no progress.
 FRUITLESS = 3
-# A systematic misfit below this share of a step is an integrator's error.
-NUMERICAL = 1e-3
 # A term that carries this share of the signal's variance is worth having, whatever the misfit.
 EVIDENT_SHARE = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Refined:
-    """Equations refined by likelihood. `method` says how they were reached."""
-
-    likelihood: Likelihood
-    fit: Fit
-    library: Library
-    method: str
-
-    @property
-    def problem(self) -> Problem:
-        return self.likelihood.problem
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        return residuals(self.likelihood, self.fit)
-
-    @property
-    def explains(self) -> bool:
-        """Whether nothing is left but an integrator's error or independent noise."""
-        return self.numerical or (self.fit.converged and self.residuals.white)
-
-    @property
-    def numerical(self) -> bool:
-        """Whether the misfit is tiny but not white, as an integrator's error is. A few outliers do not count."""
-        if not self.likelihood.relative_error(self.fit) < NUMERICAL or not np.isfinite(self.fit.score):
-            return False
-        left = self.residuals
-        throughout = left.worst < NUMERICAL or left.outliers < 0.1 * len(self.problem.data.steps)
-        return throughout and not left.failures and (self.fit.exact or not left.white)
-
-    def noted(self) -> "Refined":
-        self.problem.trace.note(self.method, f"{len(self.fit.theta)} terms, score {self.fit.score:.1f}")
-        return self
-
-
-@dataclass(frozen=True, eq=False)
-class Matched:
-    """Equations in too many variables for the likelihood."""
-
-    problem: Problem
-    match: Match
-    method: str
 
 
 def search(problem: Problem) -> Refined | Matched:
@@ -75,7 +28,11 @@ def search(problem: Problem) -> Refined | Matched:
         problem.data.values.size, problem.data.states, max(len(starts.first[1].theta), 4 * problem.data.states)
     ):
         return _matched(starts)
-    found = _best_start(starts)
+    found = refined(starts, *starts.first)
+    found = with_interpolation(found)
+    found = with_dead_times(found, _first)
+    found = with_noise_growth(found, _first)
+    found = _from_other_starts(found, starts if found.problem is problem else Starts(found.problem))
     found = _on_thinned_data(found)
     found = overdispersed(found)
     return thresholded(found)
@@ -96,24 +53,25 @@ def _matched(starts: Starts) -> Matched:
 def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Refined:
     """A start optimised, with terms selected from its own library and then, if it beats `bar`, from the widest."""
     likelihood, own = Likelihood(starts.problem), match.library
-    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own)
+    sensors = starts.problem.prior.feedthrough(likelihood.data.measured)
+    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own + sensors)
     widest = starts.libraries[max(starts.libraries)] if starts.libraries else own
     if widest is not own and not fit.exact and fit.score < bar - 1 and set(keys_of(own)) <= set(keys_of(widest)):
-        fit = select(likelihood, fit, library := widest)
+        fit = select(likelihood, fit, library := widest + sensors)
     return Refined(likelihood, fit, library, f"likelihood, from {name}").noted()
 
 
-def _best_start(starts: Starts) -> Refined:
+def _first(problem: Problem) -> Refined:
+    return refined(starts := Starts(problem), *starts.first)
+
+
+def _from_other_starts(best: Refined, starts: Starts) -> Refined:
     """Refine one start after another, until one explains the data or several in a row bring nothing."""
-    best, idle = None, 0
-    for name, match in starts:
-        bar = np.inf if best is None else best.fit.score
-        found = refined(starts, name, match, bar)
-        idle = 0 if found.fit.score < bar - PROGRESS * starts.data.count else idle + 1
-        best = found if best is None or found.fit.score < bar else best
-        if best.explains or idle == FRUITLESS:
-            break
-    assert best is not None
+    idle, others = 0, starts.others()
+    while not best.explains and idle < FRUITLESS and (start := next(others, None)) is not None:
+        found = refined(starts, *start, best.fit.score)
+        idle = 0 if found.fit.score < best.fit.score - PROGRESS * starts.data.count else idle + 1
+        best = min(best, found, key=lambda own: own.fit.score)
     return best
 
 
@@ -122,8 +80,8 @@ def _on_thinned_data(found: Refined) -> Refined:
     if found.explains or not found.residuals.systematic or (data := found.problem.data.thinned()) is None:
         return found
     found.problem.trace.note("residuals are correlated", f"trying {len(data.values)} of the rows")
-    other = _best_start(Starts(replace(found.problem, data=data)))
-    return replace(other, method=f"{other.method}, on thinned data")
+    other = _first(replace(found.problem, data=data))
+    return replace(other, method=f"{other.method}, on thinned data") if other.explains else found
 
 
 def overdispersed(found: Refined) -> Refined:

@@ -22,16 +22,16 @@ SLOW, STALLED = 0.3, 0.8
 
 
 class Starts:
-    """Iterating gives (how it was made, initial estimate), the most promising first. Each is made when it is reached."""
+    """A start is a pair: how it was made, and the initial estimate."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.data, self.prior = problem, problem.data, problem.prior
         self.dictionary = problem.prior.dictionary
         self.top = min(problem.top_degree, self.dictionary.top_degree)
 
-    def __iter__(self) -> Iterator[tuple[str, Match]]:
+    def others(self) -> Iterator[tuple[str, Match]]:
+        """The starts after `first`, each made when it is reached."""
         first = self.first
-        yield first
         if self.libraries and max(self.libraries) < min(self.top, 5):
             yield self.grown(first[1])
         for degree, library in self.libraries.items():

@@ -6,6 +6,7 @@ import numpy as np
 
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics import flow
+from koopnet.dynamics.polynomials import evaluate
 from koopnet.dynamics.program import Compiler, Program
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Parameters
@@ -52,11 +53,11 @@ class Flow:
 
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
         """What the sensors add to the states, (N, d)."""
-        points = data.points[rows]
+        points = np.hstack([data.points[rows, : data.states], data.inputs[rows, :, 0]])
         bias = np.zeros((len(points), data.states))
         for (row, term), weight in theta.entries.items():
             if row >= data.states:
-                bias[:, row - data.states] += weight * self.compiler.dictionary.evaluate([term], points)[0]
+                bias[:, row - data.states] += weight * evaluate({term: 1.0}, points)
         return bias
 
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
@@ -73,7 +74,7 @@ class Flow:
             data.durations,
         )
         for p, (row, term) in enumerate(theta.keys[edges[-1] :], edges[-1]):
-            values = self.compiler.dictionary.evaluate([term], data.points)[0]
+            values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
             sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
             sensitivities[:-1, row - d, p] += values[1:]
         ends[:-1] += bias[1:]

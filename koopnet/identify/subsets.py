@@ -217,14 +217,18 @@ class Regression:
             weights[columns] = solve_triangular(factor[:size, :size], factor[:size, size]) / self.sizes[columns]
         return weights
 
+    def spread(self, columns: np.ndarray) -> np.ndarray:
+        """S with S Sᵀ the covariance of these columns' weights, if the rows' errors are independent and of one size."""
+        size, factor = len(columns), triangle(self.matrix[:, [*columns, -1]])
+        deviation = abs(factor[size, size]) / np.sqrt(max(self.rules.values - size, 1))
+        if not np.isfinite(factor).all():
+            return np.full((size, size), np.inf)
+        return deviation * np.linalg.pinv(factor[:size, :size], rcond=0.0) / self.sizes[columns, None]
+
     def errors(self, columns: np.ndarray) -> np.ndarray:
-        """The standard errors of `solve(columns)`, if the rows' errors are independent and of one size."""
-        errors, size = np.zeros(len(self.sizes)), len(columns)
-        if size:
-            factor = triangle(self.matrix[:, [*columns, -1]])
-            deviation = abs(factor[size, size]) / np.sqrt(max(self.rules.values - size, 1))
-            inverse = np.linalg.pinv(factor[:size, :size], rcond=0.0)
-            errors[columns] = deviation * np.linalg.norm(inverse, axis=1) / self.sizes[columns]
+        """The standard errors of `solve(columns)`."""
+        errors = np.zeros(len(self.sizes))
+        errors[columns] = np.linalg.norm(self.spread(columns), axis=1)
         return errors
 
     def score(self, columns: np.ndarray) -> float:

@@ -1,0 +1,55 @@
+"""The equilibria among given states, and the small motions about each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopnet.dynamics.simulate import RightHandSide
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A state of rest, {name: value}, and the eigenvalues of the Jacobian there: slowest first, one of each pair."""
+
+    state: dict[str, float]
+    eigenvalues: np.ndarray
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Of each mode, in cycles per unit of time; 0 if it does not oscillate."""
+        return self.eigenvalues.imag / (2 * np.pi)
+
+    @property
+    def damping(self) -> np.ndarray:
+        """Each mode's damping ratio, −Re λ / |λ|, which is negative if it grows."""
+        return -self.eigenvalues.real / np.maximum(np.abs(self.eigenvalues), np.finfo(float).tiny)
+
+
+def equilibria(
+    rhs: RightHandSide, states: np.ndarray, inputs: np.ndarray, scale: np.ndarray, free: list[int]
+) -> list[Equilibrium]:
+    """Those within a standard deviation of the range of `states`, (m, d), by Newton's method from some of its rows.
+
+    The inputs are held at `inputs`, and only the states `free` are solved for. A line of equilibria is left out.
+    """
+    found: list[np.ndarray] = []
+    block, own = np.ix_(free, free), scale[free]
+    low, high = states.min(axis=0)[free] - own, states.max(axis=0)[free] + own
+    for state in states[:: len(states) // 20 + 1]:
+        point = np.concatenate([state, inputs])
+        for _ in range(30):
+            jacobian = rhs.jacobian(point)[block] * own / own[:, None]
+            if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e10:
+                break
+            point[free] -= own * (step := np.linalg.solve(jacobian, rhs.value(point)[free] / own))
+            if np.abs(step).max() < 1e-10:
+                new = all(np.abs((point - other)[free] / own).max() > 1e-6 for other in found)
+                found += [point] if new and ((low < point[free]) & (point[free] < high)).all() else []
+                break
+    listed = []
+    for point in sorted(found, key=tuple):
+        rates = np.linalg.eigvals(rhs.jacobian(point)[block]).astype(complex)
+        rates = rates[rates.imag >= 0]
+        state = {rhs.field.names[i]: float(point[i]) if abs(point[i]) > 1e-9 * scale[i] else 0.0 for i in free}
+        listed.append(Equilibrium(state, rates[np.argsort(-rates.real)]))
+    return listed

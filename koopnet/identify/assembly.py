@@ -1,0 +1,166 @@
+"""From the chosen model to a `Result`: equations of the user's own columns, as the sensors read them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics import polynomials
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.polynomials import Polynomial
+from koopnet.identify import variances
+from koopnet.identify.diagnose import Diagnosed
+from koopnet.identify.likelihood import Likelihood
+from koopnet.identify.order import Choice
+from koopnet.identify.parameters import Entries
+from koopnet.identify.refined import Refined
+from koopnet.identify.result import Growth, Record, Result
+from koopnet.identify.structure import Task
+
+
+class Assembly:
+    """The search may have left columns out, moved origins and added states. The result has the task's columns in
+    their order, then the added states, then the inputs; `places` says where each of the search's variables goes."""
+
+    def __init__(self, task: Task, choice: Choice, own: Diagnosed) -> None:
+        self.task, self.choice, self.own = task, choice, own
+        self.inner, self.data = choice.model.found.problem.prior.dictionary, choice.model.data
+        d, self.columns = self.data.states, choice.task.data.states
+        self.states = d + len(choice.relations)
+        gone = [relation.column for relation in choice.relations]
+        self.places = [v for v in range(self.states + len(self.inner.names) - d) if v not in gone]
+        self.relations = {relation.column: relation.polynomial for relation in choice.relations}
+
+    def _rows(self, entries: Entries) -> list[Polynomial]:
+        rows: list[Polynomial] = [{} for _ in range(2 * self.data.states)]
+        for (row, term), weight in entries.items():
+            rows[row][tuple((self.places[v], index) for v, index in term)] = weight
+        return rows
+
+    def sensors(self, entries: Entries) -> dict[int, Polynomial]:
+        origins = np.pad(self.choice.origins, (0, self.data.states - self.columns))
+        rows = zip(self.places, self._rows(entries)[self.data.states :], origins.tolist(), strict=False)
+        return {
+            place: added for place, row, origin in rows if (added := polynomials.total([*row.items(), ((), origin)]))
+        }
+
+    def entries(self, values: np.ndarray, relations: dict[int, Polynomial]) -> Entries:
+        """The weights in the user's coordinates, for these values of the parameters."""
+        entries = self.own.theta.at(values).entries
+        sensors, rows = self.sensors(entries), self._rows(entries)[: self.data.states]
+        equations = {
+            place: polynomials.shifted(row, sensors, -1) for place, row in zip(self.places, rows, strict=False)
+        }
+        equations |= {column: polynomials.lie_derivative(relation, equations) for column, relation in relations.items()}
+        return {(i, term): weight for i, equation in equations.items() for term, weight in equation.items()}
+
+    def errors(self, entries: Entries) -> Entries:
+        """Standard errors, carried through the change of coordinates to first order."""
+        theta = self.own.theta
+        if not self.relations and not self.sensors(theta.entries):
+            return dict(zip(theta.keys, self.own.errors.tolist(), strict=True))
+        moved = [
+            self.entries(theta.values + 1e-4 * column, self.relations) for column in np.nan_to_num(self.own.spread.T)
+        ]
+        moved += [
+            self.entries(
+                theta.values,
+                self.relations | {each.column: each.polynomial | {term: each.polynomial[term] + 1e-4 * error}},
+            )
+            for each in self.choice.relations
+            for term, error in each.errors.items()
+        ]
+        sound = np.isfinite(self.own.errors).all()
+        return {
+            key: 1e4 * float(np.linalg.norm([other.get(key, 0.0) - w for other in moved])) if sound else np.inf
+            for key, w in entries.items()
+        }
+
+    def dictionary(self, entries: Entries) -> Dictionary:
+        """A hidden state is named as a derivative only if it is one. Bases grow to hold the equations of relations."""
+        d, given = self.task.data.states, self.task.dictionary
+        added = slice(self.columns, self.data.states)
+        names = [*given.names[:d], *self.inner.names[added], *given.names[d:]]
+        bases = [*given.bases[:d], *self.inner.bases[added], *given.bases[d:]]
+        fresh = (name for k in range(1, 3 * len(names)) if (name := f"h{k}") not in given.names)
+        for h in range(d, self.states):
+            equal = [
+                i for i in range(h) if {term: w for (row, term), w in entries.items() if row == i} == {((h, 1),): 1.0}
+            ]
+            equal = [
+                i
+                for i in equal
+                if not any(self.sensors(self.own.theta.entries).get(i, {})) and names[i] + "'" not in given.names
+            ]
+            names[h] = names[equal[0]] + "'" if equal else next(fresh)
+        for variable, index in {factor for _, term in entries for factor in term}:
+            bases[variable] = bases[variable] if index < len(bases[variable]) else Monomials(index)
+        return Dictionary(bases, names)
+
+    def widened(self, values: np.ndarray, dependent: Callable[[int], float]) -> np.ndarray:
+        """One value for each of the result's states, from those of the search's."""
+        wide = np.zeros((*values.shape[:-1], self.states))
+        wide[..., self.places[: self.data.states]] = values
+        for column in self.relations:
+            wide[..., column] = dependent(column)
+        return wide
+
+    def smoothed(self, dictionary: Dictionary) -> np.ndarray:
+        """(N, states + inputs): the estimated states in the user's coordinates, and the inputs."""
+        found, data = self.choice.model.found, self.data
+        states = found.fit.states if isinstance(found, Refined) else data.points[:, : data.states]
+        states = states + np.pad(self.choice.origins, (0, data.states - self.columns))
+        points = np.hstack([self.widened(states, lambda _: 0.0), data.inputs[:, :, 0]])
+        for column, relation in self.relations.items():
+            points[:, column] = polynomials.evaluate(relation, points)
+        return points
+
+    def result(self) -> tuple[Result, np.ndarray]:
+        """The result without its verdict, and `smoothed`."""
+        data, whole, theta = self.data, self.task.data, self.own.theta
+        entries = self.entries(theta.values, self.relations)
+        field = Field.of(self.dictionary(entries), self.states, entries)
+        errors, slots = np.zeros_like(field.weights), {term: k for k, term in enumerate(field.terms)}
+        for (equation, term), error in self.errors(entries).items():
+            errors[equation, slots[term]] = error
+        residuals = {relation.column: relation.residual for relation in self.choice.relations}
+        points = self.smoothed(field.dictionary)
+        rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
+        unit, growth = float(np.median(data.durations[data.steps])), dict(zip(self.places, data.growth, strict=False))
+        record = Record(
+            points[rows, : self.states],
+            points[rows, self.states :],
+            unit,
+            self.widened(data.move(1), lambda i: whole.move(1)[i]),
+            self.widened(self._variances(), lambda i: residuals[i] ** 2),
+            tuple(growth.get(i, Growth()) for i in range(self.states)),
+            unit * (self.choice.model.stretch or 0),
+        )
+        result = Result(
+            field,
+            errors,
+            self.widened(self.own.noise * data.measured, lambda i: residuals[i] * whole.scale[i]),
+            self.widened(data.scale, lambda i: whole.scale[i]),
+            hidden=tuple(self.places[i] for i in np.flatnonzero(~data.measured)),
+            interpolation=data.interpolation,
+            sensors=self.sensors(theta.entries),
+            relations=self.relations,
+            record=record,
+        )
+        return result, points
+
+    def _variances(self) -> np.ndarray:
+        """After shooting, the process error that a filter needs to follow a whole record with these weights."""
+        found = self.choice.model.found
+        if not isinstance(found, Refined):
+            return np.array([(self.own.noise / self.data.scale) ** 2] * 2) + variances.LEAST
+        if not found.likelihood.deterministic:
+            return np.nan_to_num(found.fit.variances, nan=1.0)
+        likelihood = Likelihood(replace(found.problem, data=self.data))
+        fit = replace(found.fit, variances=found.fit.variances[[0, 0]] * [[1.0], [0.01]])
+        linear = likelihood.linearized(fit).linear
+        for _ in range(3):
+            fit = variances.updated(likelihood, fit, linear)[0]
+        return np.nan_to_num(fit.variances, nan=1.0)

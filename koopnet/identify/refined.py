@@ -1,0 +1,64 @@
+"""What a search returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.identify.likelihood import Fit, Likelihood
+from koopnet.identify.matching import Match
+from koopnet.identify.prior import Library
+from koopnet.identify.problem import Problem
+from koopnet.identify.residuals import Residuals, residuals
+
+# A systematic misfit below this share of a step is an integrator's error.
+NUMERICAL = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """Equations refined by likelihood. `method` says how they were reached."""
+
+    likelihood: Likelihood
+    fit: Fit
+    library: Library
+    method: str
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return residuals(self.likelihood, self.fit)
+
+    @property
+    def explains(self) -> bool:
+        """Whether nothing is left but an integrator's error or independent noise."""
+        return self.numerical or (self.fit.converged and self.residuals.white)
+
+    @property
+    def numerical(self) -> bool:
+        """Whether the misfit is tiny but not white, as an integrator's error is. A few outliers do not count."""
+        if not self.likelihood.relative_error(self.fit) < NUMERICAL or not np.isfinite(self.fit.score):
+            return False
+        left = self.residuals
+        throughout = left.worst < NUMERICAL or left.outliers < 0.1 * len(self.problem.data.steps)
+        return throughout and not left.failures and (self.fit.exact or not left.white)
+
+    @property
+    def outcome(self) -> str:
+        return f"{len(self.fit.theta)} terms, score {self.fit.score:.1f}"
+
+    def noted(self) -> "Refined":
+        self.problem.trace.note(self.method, self.outcome)
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """Equations in too many variables for the likelihood."""
+
+    problem: Problem
+    match: Match
+    method: str

@@ -1,0 +1,197 @@
+"""Running a finished model, whose states may be hidden and whose inputs may be interpolated."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopnet.checks import by_name, labels, real_array
+from koopnet.data.runs import Run, Runs, in_order
+from koopnet.dynamics import polynomials, simulate
+from koopnet.dynamics.driven import driven
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.inputs import Interpolation, over_steps
+from koopnet.dynamics.score import explained, score
+from koopnet.errors import KoopnetError, listing, warn
+from koopnet.identify.result import Result
+from koopnet.identify.smoothing import Smoothed, nearest_states, smoothed
+
+
+class Runner:
+    """A full state has a column for each of the field's states; a measured one lacks the hidden ones."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.field, self.rhs = result, result.field, simulate.RightHandSide(result.field)
+        self.how = result.interpolation or (Interpolation(),) * self.field.inputs
+        self.feedthrough = {
+            i: own for i, added in result.sensors.items() if (own := {t: w for t, w in added.items() if t})
+        }
+
+    def names_for(self, x: Any, *, rows: bool = False) -> tuple[str, ...]:
+        """The full state's names if x holds it, and otherwise the measured ones. With `rows`, 1-D is one column."""
+        result = self.result
+        if not result.hidden:
+            return self.field.names
+        if set(given := labels(x)) & set(self.field.names):
+            return self.field.names if set(result.hidden_names) <= set(given) else result.names
+        shape = real_array(x, "x").shape
+        return self.field.names if shape[1 if rows else 0 :][-1:] == (self.field.states,) else result.names
+
+    def completed(self, x: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
+        """Full states from rows of either width. Rows that come with `inputs` may be a run at the fitted interval."""
+        result, record = self.result, self.result.record
+        if x.shape[1] == self.field.states:
+            return x
+        assert record is not None and result.scale is not None
+        moves = (
+            np.sqrt(np.mean(np.diff(x / result.scale[result.measured], axis=0) ** 2, axis=0)) if len(x) > 1 else np.inf
+        )
+        usual = record.moves[result.measured]
+        if (
+            inputs is not None
+            and len(x) >= 3 * self.field.states
+            and np.all(moves < np.minimum(3 * usual, (usual + 2**0.5) / 2))
+        ):
+            source = f"these rows, taken as a run with steps of {record.dt:.4g}"
+            states = smoothed(result, self._widened(x), record.dt * np.arange(len(x)), inputs).states
+            states[:, result.measured] = x
+        else:
+            source, states = "the nearest point of the fitted record, which is only a guess", nearest_states(result, x)
+        warn(
+            f"{listing(result.hidden_names)} was not given, and was estimated from {source}. Pass the full state, as `smooth` gives it, or use `forecast`."
+        )
+        return states
+
+    def narrowed(self, states: np.ndarray, width: int) -> np.ndarray:
+        return states if width == self.field.states else states[..., self.result.measured]
+
+    def _widened(self, x: np.ndarray) -> np.ndarray:
+        """Rows with a column for every state, NaN where it is hidden."""
+        if x.shape[1] == self.field.states:
+            return np.array(x, dtype=float)
+        values = np.full((len(x), self.field.states), np.nan)
+        values[:, self.result.measured] = x
+        return values
+
+    @cached_property
+    def _inner(self) -> simulate.RightHandSide:
+        """The equations of the states less their feedthrough, which is what stays continuous when an input jumps."""
+        if not self.feedthrough:
+            return self.rhs
+        rows = [polynomials.shifted(dict(self.field.equation(i)), self.feedthrough) for i in range(self.field.states)]
+        entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
+        return simulate.RightHandSide(Field.of(self.field.dictionary, self.field.states, entries))
+
+    def _fed(self, inputs: np.ndarray) -> np.ndarray:
+        points, fed = np.pad(inputs, ((0, 0), (self.field.states, 0))), np.zeros((len(inputs), self.field.states))
+        for i, added in self.feedthrough.items():
+            fed[:, i] = polynomials.evaluate(added, points)
+        return fed
+
+    def simulate(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int = 0) -> np.ndarray:
+        """The full states at times[first:], from x0 at the first of those."""
+        if callable(u):
+            late = np.array([how.dead_time for how in self.how])
+
+            def delayed(t: float) -> np.ndarray:
+                return np.array([simulate.input_rows(self.field, u(t - lag), 1)[0, k] for k, lag in enumerate(late)])
+
+            given = delayed if late.any() else u
+            fed = (
+                self._fed(np.vstack([simulate.input_rows(self.field, given(t), 1) for t in times[first:]]))
+                if self.feedthrough
+                else np.zeros((1, 1))
+            )
+            return simulate.simulate(self._inner, x0 - fed[0], times[first:], given) + fed
+        rows = simulate.sampled_inputs(self.field, u, len(times))
+        if (rows == rows[0]).all():
+            return simulate.simulate(self.rhs, x0, times[first:], rows[0] if rows.size else None)
+        if times[-1] < times[0]:
+            if self.feedthrough or any(how != Interpolation() for how in self.how):
+                raise KoopnetError(
+                    "this model interpolates its inputs, so to run it backwards pass u as a function of time"
+                )
+            return simulate.simulate(self.rhs, x0, times, rows)
+        fed = (
+            self._fed(over_steps(rows, np.append(np.diff(times), 0), self.how)[first:, :, 0])
+            if self.feedthrough
+            else np.zeros((1, 1))
+        )
+        return driven(self._inner, x0 - fed[0], times, rows, self.how, first) + fed
+
+    def forecast(self, past: Any, times: np.ndarray, u: Any) -> np.ndarray:
+        """The measured variables at all times: as estimated over the rows of `past`, and then running free."""
+        names = self.names_for(past, rows=True)
+        x = real_array(by_name(past, names, "past"), "past").astype(float)
+        x = x.reshape((-1, 1) if len(names) == 1 else (1, -1)) if x.ndim < 2 else x
+        if x.ndim != 2 or x.shape[1] != len(names) or not 0 < len(x) <= len(times) or np.isinf(x).any():
+            raise KoopnetError(
+                f"past must be 1 to len(t) = {len(times)} finite rows of {listing(names)}, and has shape {x.shape}. t covers the past and the forecast."
+            )
+        rows = (
+            np.vstack([simulate.input_rows(self.field, u(t), 1) for t in times])
+            if callable(u)
+            else simulate.sampled_inputs(self.field, u, len(times))
+        )
+        values, record = self._checked(self._widened(x), "past"), self.result.record
+        states = (
+            values
+            if record is None and np.isfinite(values).all()
+            else smoothed(self.result, values, times, rows).states
+        )
+        if record is not None and record.stretch:  # the weights are those of free runs this long, so start as they did
+            k = int(np.searchsorted(times, times[len(x) - 1] - record.stretch))
+            free = (
+                smoothed(self.result, values, times, rows, free_from=k).states
+                if np.isfinite(values[k:]).sum() >= 2 * self.field.states
+                else states
+            )
+            states[k:] = free[k - len(x) :]
+        ahead = self.simulate(states[-1], times, u, len(x) - 1)[1:]
+        return np.vstack([states, ahead])[:, self.result.measured]
+
+    def _checked(self, values: np.ndarray, what: str) -> np.ndarray:
+        result = self.result
+        states = [i for i in range(self.field.states) if i not in result.relations]
+        if not np.isfinite(values[:, states]).any() or (result.record is None and np.isnan(values).all(axis=0).any()):
+            raise KoopnetError(
+                f"{what} has no values of {listing(np.array(self.field.names)[np.isnan(values).all(axis=0)])}"
+            )
+        if (count := int(np.isfinite(values[:, states]).sum())) < len(states):
+            warn(f"{what} has {count} values, too few to settle the {len(states)} states. Give more rows.")
+        return values
+
+    def _ordered(self, runs: Runs) -> Runs:
+        full = len(runs.names) == self.field.states
+        return in_order(runs, self.field.names if full else self.result.names, self.field.input_names)
+
+    def _smoothed(self, run: Run) -> Smoothed:
+        times = np.concatenate([[0.0], np.cumsum(run.intervals())])
+        if not np.isfinite(inputs := np.asarray(run.u[:], dtype=float)).all():
+            raise KoopnetError("u has missing values. Split the run there.")
+        return smoothed(
+            self.result, self._checked(self._widened(np.asarray(run.x[:], dtype=float)), "x"), times, inputs
+        )
+
+    def smooth(self, runs: Runs) -> list[np.ndarray]:
+        return [self._smoothed(run).states for run in self._ordered(runs).runs]
+
+    def score(self, runs: Runs) -> float:
+        """R² of the change over each step. Hidden states come from the filter, which has not seen the step's end."""
+        result, runs = self.result, self._ordered(runs)
+        if not result.hidden and not self.feedthrough and all(how == Interpolation() for how in self.how):
+            return score(self.rhs, runs)
+        parts = []
+        for run in runs.runs:
+            x = self._widened(np.asarray(run.x[:], dtype=float))
+            if run.y is None:
+                parts.append((x[:-1], self._smoothed(run).predictions(), x[1:]))
+            else:
+                whole = np.isfinite(x[:, result.measured]).all(axis=1)
+                starts = self.completed(np.asarray(run.x[:], dtype=float)[whole])
+                ends = simulate.advance_each(
+                    self.rhs, np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole]
+                )
+                parts.append((starts, ends, self._widened(np.asarray(run.y[:], dtype=float)[whole])))
+        starts, ends, targets = (np.vstack(part)[:, result.measured] for part in zip(*parts, strict=True))
+        return explained(starts, ends, targets, [k for k, i in enumerate(result.measured) if i in self.field.angles()])

@@ -1,0 +1,174 @@
+"""The observation model: how the inputs run between samples, and how the noise grows with the signal.
+
+Each alternative is fitted and kept if its score is lower by the penalty of a term, so a tie changes nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from koopnet.dynamics.inputs import KINDS
+from koopnet.identify import kalman
+from koopnet.identify.likelihood import Likelihood
+from koopnet.identify.observations import Growth, Observations
+from koopnet.identify.optimise import optimise
+from koopnet.identify.problem import Problem
+from koopnet.identify.refined import Refined
+from koopnet.identify.selection import select
+
+# Makes a first fit of a problem from nothing.
+Restart = Callable[[Problem], Refined]
+
+
+def _refitted(found: Refined, data: Observations, rounds: int = 12) -> Refined:
+    likelihood = Likelihood(replace(found.problem, data=data))
+    return replace(
+        found,
+        likelihood=likelihood,
+        fit=select(likelihood, optimise(likelihood, found.fit), found.library, rounds),
+    )
+
+
+def _penalty(found: Refined) -> float:
+    return float(found.problem.prior.penalties([(0, ())], found.problem.data.count)[0])
+
+
+def _changed(data: Observations, inputs: list[int], **changes: str | float) -> Observations:
+    return data.with_inputs(
+        [replace(how, **changes) if k in inputs else how for k, how in enumerate(data.interpolation)]
+    )  # type: ignore[arg-type]
+
+
+def _varying(data: Observations) -> list[int]:
+    """The inputs that change within a run."""
+    inputs = data.points[:, data.states :]
+    return np.flatnonzero((inputs[data.steps] != inputs[data.steps + 1]).any(axis=0)).tolist()
+
+
+def with_interpolation(found: Refined) -> Refined:
+    """Held, linear or cubic: first for all inputs together, and then for each."""
+    varying = _varying(found.problem.data) if found.problem.choose_interpolation else []
+    for inputs in ([varying] if varying else []) + ([[k] for k in varying] if len(varying) > 1 else []):
+        for kind in KINDS:
+            data = _changed(found.problem.data, inputs, kind=kind)
+            if data.interpolation != found.problem.data.interpolation and not found.fit.exact:
+                other = _refitted(found, data, rounds=3)
+                found.problem.trace.note(f"inputs {', '.join(map(str, data.interpolation))}", other.outcome)
+                found = min(
+                    found,
+                    other,
+                    key=lambda own: (
+                        own.fit.score
+                        + _penalty(own) * sum(how.kind != "held" for how in own.problem.data.interpolation)
+                    ),
+                )
+    return found
+
+
+def with_dead_times(found: Refined, restart: Restart) -> Refined:
+    """Each input's dead time, from the lag at which it best explains the steps, and then by likelihood."""
+    for k in _varying(found.problem.data):
+        if found.explains:
+            break
+        data = found.problem.data
+        unit, lag = float(np.median(data.durations[data.steps])), _best_lag(found, k)
+        delayed = _changed(data, [k], dead_time=unit * max(lag, 0.5))
+        other = restart(replace(found.problem, data=delayed)) if lag else _refitted(found, delayed, rounds=1)
+        if other.fit.score < found.fit.score - _penalty(found):
+            other = _tuned(other, k, unit, lag)
+            found.problem.trace.note(f"inputs {', '.join(map(str, other.problem.data.interpolation))}", other.outcome)
+            found = other if other.problem.data.interpolation[k].dead_time else found
+    return found
+
+
+def _tuned(found: Refined, k: int, unit: float, lag: int) -> Refined:
+    """The likeliest dead time near `lag` steps; a whole number of steps if that is as likely."""
+
+    def at(steps: float, rounds: int = 0) -> Refined:
+        return _refitted(found, _changed(found.problem.data, [k], dead_time=float(unit * steps)), rounds)
+
+    bounds = max(lag / 2 - 1, 0), 1.5 * lag + 1
+    if not found.fit.exact:
+        steps = minimize_scalar(lambda steps: at(steps).fit.score, bounds=bounds, options={"xatol": 0.003}).x
+        found = min(
+            found,
+            at(steps, 12),
+            at(round(steps), 12),
+            key=lambda own: own.fit.score + _penalty(own) * _fractional(own, k, unit),
+        )
+    return found
+
+
+def _fractional(found: Refined, k: int, unit: float) -> bool:
+    steps = found.problem.data.interpolation[k].dead_time / unit
+    return abs(steps - round(steps)) > 1e-9
+
+
+def _best_lag(found: Refined, k: int) -> int:
+    """The lag, up to half a turn, of the input's greatest partial correlation with the steps, given the states."""
+    data = found.problem.data
+    most = min(max(data.turn // 2, 10), int(np.bincount(data.run).max()) // 4)
+    rows = data.steps[data.position[data.steps] >= most][:5000]
+    if len(rows) < 2 * data.states + 10:
+        return 0
+    states = found.fit.states / data.scale
+    basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), states[rows] + states[rows + 1]]))[0]
+    lags = np.unique(np.linspace(0, most, 200).round().astype(int))
+    mean = (
+        data.points[:, data.states + k]
+        + (data.interpolation[k].kind != "held") * np.diff(data.points[:, data.states + k], append=0) / 2
+    )
+    changes, inputs = (
+        part - basis @ (basis.T @ part) for part in (states[rows + 1] - states[rows], mean[rows[:, None] - lags])
+    )
+    correlations = (changes.T @ inputs) ** 2 / (
+        np.outer(np.sum(changes**2, axis=0), np.sum(inputs**2, axis=0)) + 1e-300
+    )
+    return int(lags[np.argmin(np.log(1 + 1e-12 - correlations).sum(axis=0))])
+
+
+def with_noise_growth(found: Refined, restart: Restart) -> Refined:
+    """Noise that is relative, or that of counts. A systematic misfit also grows with the signal, and is not noise."""
+    best = found
+    for _ in range(3):  # innovations from a poor first fit overstate the floor
+        data = best.problem.data
+        if best.fit.exact or best.numerical or (growth := tuple(_likeliest_growth(best))) == data.growth:
+            break
+        grown = data.with_growth(growth, data.levels)
+        other = min(restart(replace(best.problem, data=grown)), _refitted(best, grown), key=lambda own: own.fit.score)
+        if not other.residuals.systematic:  # then the fitted states are better levels than the noisy data
+            other = _refitted(other, data.with_growth(growth, other.fit.states))
+        found.problem.trace.note(f"noise {', '.join(map(str, growth))}", other.outcome)
+        if not other.fit.score < best.fit.score - _penalty(best):
+            break
+        best = other
+    return found if best is found or best.residuals.systematic else best
+
+
+def _likeliest_growth(found: Refined) -> Iterator[Growth]:
+    """For each state, the law under which its innovations are likeliest; the present one unless another is far likelier."""
+    data, fit = found.problem.data, found.fit
+    assert fit.linear is not None
+    filtered = found.likelihood.filtered(fit.linear, fit.variances)
+    for i, present in enumerate(data.growth):
+        rows = np.flatnonzero((filtered.variances[:, i] > 0) & (data.position >= data.states // data.measured.sum()))
+        rows = rows[:: len(rows) // 2000 + 1]
+        squares = (filtered.innovations[rows, i]) ** 2
+        levels = np.abs(data.levels[rows, i])
+        if len(rows) < 20 or not levels.any():
+            yield present
+            continue
+        laws = [
+            present,
+            Growth(),
+            *(Growth(power, levels.max() * 10.0**-k, levels.max()) for power, k in product((1, 2), range(1, 8))),
+        ]
+        profiles = np.array([law(levels) for law in laws])
+        # Laplace's likelihood rather than Gauss's, so that a few outliers do not pass for a law.
+        deviances = 2 * len(rows) * np.log(np.mean(np.sqrt(squares / profiles), axis=1) + 1e-300) + np.log(
+            profiles
+        ).sum(axis=1)
+        yield laws[int(np.argmin(deviances + kalman.OUTLIER * (np.arange(len(laws)) > 0)))]

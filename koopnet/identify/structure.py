@@ -1,0 +1,94 @@
+"""Which states a model has, and the problem of finding their equations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics.polynomials import is_monomial
+from koopnet.dynamics.program import Compiler
+from koopnet.identify import hidden
+from koopnet.identify.observations import Observations
+from koopnet.identify.prior import Prior, prior
+from koopnet.identify.problem import Problem, Trace
+from koopnet.identify.step import Flow
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What the user asked for.
+
+    Attributes:
+        dictionary: the bases of the data's columns and inputs.
+        knowledge: the keywords of `prior`.
+        interpolation: the kind for every input, or None to choose.
+    """
+
+    data: Observations
+    dictionary: Dictionary
+    top_degree: int
+    knowledge: Mapping[str, Any]
+    interpolation: str | None
+    trace: Trace
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.dictionary.names[: self.data.states]
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the user said anything about the terms."""
+        return any(value is not None for value in self.knowledge.values())
+
+    def without(self, columns: Sequence[int]) -> "Task":
+        """The task for the other columns."""
+        kept = [v for v in range(len(self.dictionary.names)) if v not in columns]
+        dictionary = Dictionary([self.dictionary.bases[v] for v in kept], [self.dictionary.names[v] for v in kept])
+        data, states = self.data, kept[: self.data.states - len(columns)]
+        parts = {"values": data.values[:, states], "points": data.points[:, kept], "profile": data.profile[:, states]}
+        return replace(self, data=replace(data, **parts), dictionary=dictionary)
+
+    def problem(self, chains: hidden.Chains | None = None) -> Problem:
+        """The problem in the data's own columns, and in these chains of hidden states."""
+        data, dictionary, d = self.data, self.dictionary, self.data.states
+        if chains is not None:
+            links = chains.links(self.names, dictionary.names)
+            data, basis = hidden.augmented(data, chains), Monomials(min(self.top_degree, 5))
+            dictionary = Dictionary(
+                [*dictionary.bases[:d], *[basis] * len(links), *dictionary.bases[d:]],
+                [*self.names, *(name for _, name in links), *dictionary.names[d:]],
+            )
+        known = prior(dictionary, data.states, data.wrapped, **self.knowledge)
+        if chains is not None:
+            growing = hidden.keeps_sign(self.data) & chains.growth
+            known = linked(known, [(i, d + k, i < d and growing[i]) for k, (i, _) in enumerate(links)])
+        return self.posed(data, known)
+
+    def posed(self, data: Observations, known: Prior) -> Problem:
+        step = Flow(Compiler(known.dictionary, data.points))
+        return Problem(data, step, known, self.top_degree, self.trace, self.interpolation is None)
+
+    def centred(self) -> tuple["Task", np.ndarray]:
+        """The task with each variable that stays far from zero measured from its mean, and those origins.
+
+        Powers of such a variable are nearly dependent, so which of them get selected would be a matter of chance.
+        """
+        data, d = self.data, self.data.states
+        means = data.points[:, :d].mean(axis=0)
+        origins = means * (np.abs(means) > 2 * data.scale) * (is_monomial(self.dictionary) and not self.restricted)
+        points = np.hstack([data.points[:, :d] - origins, data.points[:, d:]])
+        return replace(self, data=replace(data, values=data.values - origins, points=points)), origins
+
+
+def linked(known: Prior, links: Sequence[tuple[int, int, bool]]) -> Prior:
+    """For each (y, h, growth), the equation y' = h or y' = y h, to which only the inputs may be added."""
+    dictionary, fixed, allowed = known.dictionary, dict(known.fixed), dict(known.allowed)
+    inputs = [term for v in range(known.states, len(dictionary.names)) if (term := dictionary.state_term(v))]
+    for y, h, growth in links:
+        own = (dictionary.state_term(y) or ()) if growth else ()
+        fixed[y, tuple(sorted([*own, *(dictionary.state_term(h) or ())]))] = 1.0
+        allowed[y] = [term for term in inputs if known.permits(y, term)]
+    return replace(known, fixed=fixed, allowed=allowed)

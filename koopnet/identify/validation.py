@@ -1,0 +1,193 @@
+"""Cross-validation by free runs: forecasts of stretches that the weights were not fitted to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from koopnet.identify import kalman
+from koopnet.identify.likelihood import Fit, Linearization
+from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.observations import Observations
+from koopnet.identify.optimise import Newton
+from koopnet.identify.parameters import Parameters
+from koopnet.identify.refined import Matched, Refined
+
+# The weights are refitted this many times, each without the stretches that follow this many origins.
+FOLDS, ORIGINS_PER_FOLD = 6, 4
+# A forecast that blows up counts as off by this many standard deviations, as does any that is worse.
+LOST = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Errors are root mean squares over the measured values up to a horizon, in standard deviations.
+
+    Attributes:
+        horizons: in steps, doubling.
+        errors: (origins, horizons), of the model; NaN where the run ends well before the horizon.
+        constant, linear: (horizons,), of the mean of the past, and of the best linear equations in the same states.
+        reference: the place in `horizons` of about one turn.
+    """
+
+    horizons: np.ndarray
+    errors: np.ndarray
+    constant: np.ndarray
+    linear: np.ndarray
+    reference: int
+
+    @property
+    def overall(self) -> np.ndarray:
+        return _rms(self.errors)
+
+    @property
+    def loss(self) -> float:
+        """The geometric mean of the errors from one turn on, by which models are compared."""
+        return float(np.exp(np.log(self.overall[self.reference :] + 1e-12).mean()))
+
+
+def _rms(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.nanmean(errors**2, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Each forecast sees `window` rows up to its origin, and runs until just before its stop."""
+
+    origins: np.ndarray
+    stops: np.ndarray
+    window: int
+    turn: int
+
+    @classmethod
+    def of(cls, data: Observations, most_turns: float = np.inf) -> "Plan":
+        lengths = np.bincount(data.run)[data.run]
+        usual = int(np.median(lengths))
+        window = max(min(max(data.turn, 30), usual // 4), 1)
+        turn = max(min(data.turn, (usual - window) // 2), 1)
+        reach = int(min(max(len(lengths) // (2 * FOLDS), turn), most_turns * turn))
+        rows = np.flatnonzero((data.position >= window - 1) & (data.position + turn < lengths))
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, FOLDS * ORIGINS_PER_FOLD).astype(int))]
+        return cls(rows, rows + np.minimum(reach + 1, lengths[rows] - data.position[rows]), window, turn)
+
+    def held_out(self, fold: np.ndarray, rows: int) -> np.ndarray:
+        mask = np.zeros(rows, dtype=bool)
+        for k in fold:
+            mask[self.origins[k] + 1 : self.stops[k]] = True
+        return mask
+
+    def windows(self, data: Observations, fold: np.ndarray) -> tuple[np.ndarray, Observations]:
+        """The rows that these forecasts see, and those as runs of their own."""
+        rows = (self.origins[fold, None] + np.arange(1 - self.window, 1)).ravel()
+        return rows, data.taken(rows, data.durations[rows] * (np.arange(len(rows)) % self.window < self.window - 1))
+
+
+def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Validation:
+    """Forecast from each origin with the same terms, but with weights and a state that never saw what follows.
+
+    `data` are those of the fit, before any cuts for multiple shooting.
+    """
+    everything = np.arange(len(plan.origins))
+    if isinstance(found, Refined):
+        folds, states, error = (
+            np.array_split(everything, min(FOLDS, len(everything))),
+            found.fit.states,
+            found.fit.errors.min(),
+        )
+        around = found.likelihood.linearized(found.fit)
+    else:
+        folds, states, error = [everything[:: FOLDS // 2]], data.points[:, : data.states], found.match.typical
+        everything = folds[0]
+    runs, starts = [], []
+    for fold in folds:
+        held_out = plan.held_out(fold, len(states))
+        if isinstance(found, Refined):
+            theta = _refitted(found, around, held_out)
+            own = _filtered_states(found, theta, data, plan, fold)
+        else:
+            theta, own = _rematched(found, held_out), states[plan.origins[fold]]
+        starts += list(own)
+        runs += [
+            found.problem.step.free_run(data, theta, x, slice(plan.origins[k], plan.stops[k]), error)
+            for k, x in zip(fold, own, strict=True)
+        ]
+    origins, stops = plan.origins[everything], plan.stops[everything]
+    shorter = plan.turn >> np.arange(2, 0, -1)
+    horizons = np.unique(
+        [
+            *shorter[shorter > 0],
+            *(plan.turn << np.arange(int(np.log2(1.5 * np.max(stops - origins - 1) / plan.turn)) + 1)),
+        ]
+    )
+    reference = int(np.searchsorted(horizons, plan.turn))
+
+    def errors(forecasts: list[np.ndarray]) -> np.ndarray:
+        return np.array([_errors(data, origin, run, horizons) for origin, run in zip(origins, forecasts, strict=True)])
+
+    means = [
+        np.tile(data.points[a + 1 - plan.window : a + 1, : data.states].mean(axis=0), (b - a, 1))
+        for a, b in zip(origins, stops, strict=True)
+    ]
+    linear = _linear_model(data, states)
+    lines = [linear(x, slice(a, b)) for x, a, b in zip(starts, origins, stops, strict=True)]
+    return Validation(horizons, errors(runs), _rms(errors(means)), _rms(errors(lines)), reference)
+
+
+def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Parameters:
+    """One Gauss-Newton step on the other rows, damped so that what they cannot tell stays as it is."""
+    linear = around.linear._replace(
+        residuals=np.where(held_out[:, None], np.nan, around.linear.residuals), spread=around.linear.spread * ~held_out
+    )
+    rows = found.likelihood.rows(replace(around, linear=linear), found.likelihood.filtered(linear, found.fit.variances))
+    return around.theta.at(around.theta.values + Newton(np.nan_to_num(rows, posinf=0, neginf=0)).step(1e-8))
+
+
+def _filtered_states(found: Refined, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray) -> np.ndarray:
+    """The state at each origin from its window alone, by the filter linearised about the fitted states."""
+    rows, windows = plan.windows(data, fold)
+    fit = Fit(Parameters.of({}, theta.entries), found.fit.states[rows], found.fit.variances)
+    if plan.window == 1:
+        return np.where(np.isnan(windows.values), fit.states, windows.values)
+    likelihood = replace(found.likelihood, problem=replace(found.problem, data=windows))
+    linear = likelihood.linearized(fit).linear
+    states = fit.states + kalman.backward(linear, likelihood.filtered(linear, fit.variances))[0]
+    return states[plan.window - 1 :: plan.window]
+
+
+def _rematched(found: Matched, held_out: np.ndarray) -> Parameters:
+    data, match = found.problem.data, found.match
+    rest = data.taken(slice(None), data.durations * ~(held_out | np.roll(held_out, -1)))
+    if len(rest.steps) < 2:
+        return match.theta
+    matching = IntegralMatching(replace(found.problem, data=rest), match.library)
+    return matching.refitted(*matching.evaluate(match.theta, match.typical))
+
+
+def _errors(data: Observations, origin: int, run: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+    values = data.values[origin + 1 : origin + len(run)]
+    squares = np.where(np.isnan(values), 0.0, np.nan_to_num(((run[1:] - values) / data.scale) ** 2, nan=np.inf))
+    rows = np.minimum(horizons, len(values)) - 1
+    means = np.cumsum(squares.sum(axis=1))[rows] / np.maximum(np.cumsum(np.isfinite(values).sum(axis=1))[rows], 1)
+    return np.where(horizons <= 1.5 * len(values), np.minimum(np.sqrt(means), LOST), np.nan)
+
+
+def _linear_model(data: Observations, states: np.ndarray) -> Callable[[np.ndarray, slice], np.ndarray]:
+    """x' = A x + B u + c by the trapezoidal rule, both fitted and run. For a linear system in even steps it is exact."""
+    d, steps, center = data.states, data.steps, states.mean(axis=0)
+    z, inputs = (states - center) / data.scale, data.inputs @ (1 / np.arange(1, data.inputs.shape[2] + 1))
+    drive = np.column_stack([inputs / (np.abs(inputs).max(axis=0) + 1e-300), np.ones(len(z))])
+    unit = np.median(data.durations[steps])
+    lengths = data.durations / unit
+    design = np.hstack([(z[steps] + z[steps + 1]) / 2, drive[steps]]) * lengths[steps, None]
+    weights = np.linalg.lstsq(np.nan_to_num(design.T @ design), np.nan_to_num(design.T @ (z[steps + 1] - z[steps])))[0]
+    forcing = drive @ weights[d:] * lengths[:, None]
+
+    def run(start: np.ndarray, rows: slice) -> np.ndarray:
+        distinct, which = np.unique(lengths[rows][:-1].round(3), return_inverse=True)
+        inverses = np.linalg.pinv(np.eye(d) - distinct[:, None, None] / 2 * weights[:d].T)
+        path = [(start - center) / data.scale]
+        for k, push in zip(which, forcing[rows], strict=False):
+            path.append(inverses[k] @ (2 * path[-1] + push) - path[-1])
+        return np.array(path) * data.scale + center
+
+    return run
