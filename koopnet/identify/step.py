@@ -11,8 +11,8 @@ from koopnet.dynamics.program import Compiler, Program
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Parameters
 
-# A step that needs more Runge-Kutta substeps than this has failed.
-MOST_SUBSTEPS = 300
+# A step that needs more Runge-Kutta substeps than this has failed. Hidden motion that fast could not be seen at all.
+MOST_SUBSTEPS, MOST_HIDDEN_SUBSTEPS = 300, 15
 
 
 class Successors(NamedTuple):
@@ -49,7 +49,8 @@ class Flow:
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         """Paths are integrated a thousand times more closely than the data are fitted."""
         program = self.compiler.program({key: w for key, w in theta.entries.items() if key[0] < data.states})
-        return program, flow.stepper(min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, MOST_SUBSTEPS)
+        most = MOST_SUBSTEPS if data.measured.all() else MOST_HIDDEN_SUBSTEPS
+        return program, flow.stepper(min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most)
 
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
         """What the sensors add to the states, (N, d)."""
