@@ -136,7 +136,7 @@ class Assembly:
             self.widened(data.move(1), lambda i: whole.move(1)[i]),
             self.widened(self._variances(), lambda i: residuals[i] ** 2),
             tuple(growth.get(i, Growth()) for i in range(self.states)),
-            unit * (self.choice.model.stretch or 0),
+            unit * self.choice.model.stretch,
         )
         result = Result(
             field,

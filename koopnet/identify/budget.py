@@ -8,11 +8,13 @@ WORK = 1e9
 ROWS_PER_TERM = 30
 # The most candidates that share one QR factor, which costs rows · terms².
 SHARED_TERMS = int((WORK / ROWS_PER_TERM) ** (1 / 3))
+# The rows that so many candidates need, and on which the states and the observation model are chosen.
+SEARCH_ROWS = ROWS_PER_TERM * SHARED_TERMS
 
 
 def rows(states: int) -> int:
     """The rows to fit. A search makes some hundred passes of 100 multiplications for each value."""
-    return max(int(WORK / 1e4 / max(states, 2.5)), ROWS_PER_TERM * SHARED_TERMS)
+    return max(int(WORK / 1e4 / max(states, 2.5)), SEARCH_ROWS)
 
 
 def affords_likelihood(values: int, states: int, parameters: int) -> bool:

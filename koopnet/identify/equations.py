@@ -10,6 +10,7 @@ import numpy as np
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.inputs import Interpolation
+from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.diagnose import diagnose
 from koopnet.identify.observations import NEGLIGIBLE_NOISE
@@ -36,17 +37,27 @@ def identify(
 
     `knowledge` holds the keywords of `prior`.
     """
-    data, zeroed = without_rounding_noise(observe(runs, dictionary))
-    data = data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names))
-    dictionary = dictionary.placed(data.points)
-    dictionary.factors(data.points)  # refuses a basis that is not defined on these data
-    task = Task(data, dictionary, top_degree, knowledge, interpolation, Trace(tick))
+    trace = Trace(tick)
 
-    choice = choose(task, hidden)
+    def chosen(rows: int, hidden: int | None) -> tuple[Task, Choice, list[int]]:
+        data, zeroed = without_rounding_noise(observe(runs, dictionary, rows))
+        data = data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names))
+        placed = dictionary.placed(data.points)
+        placed.factors(data.points)  # refuses a basis that is not defined on these data
+        task = Task(data, placed, top_degree, knowledge, interpolation, trace)
+        return task, choose(task, hidden), zeroed
+
+    task, choice, zeroed = chosen(budget.SEARCH_ROWS, hidden)
+    more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
+    if more > budget.SEARCH_ROWS and choice.explains and choice.order == task.data.states == choice.task.data.states:
+        trace.note("the data are explained", f"fitting {more} rows")
+        task, choice, zeroed = chosen(more, 0)
     task.trace.note("result", choice.model.found.method)
     own = diagnose(choice.model.found)
     doubts = (
-        [*islice(differences(task), 1), *own.diagnostics] if own.diagnostics or len(own.theta) > 2 * data.states else []
+        [*islice(differences(task), 1), *own.diagnostics]
+        if own.diagnostics or len(own.theta) > 2 * task.data.states
+        else []
     )
     verdict, doubts = judge(choice.model, own.noise, doubts)
 

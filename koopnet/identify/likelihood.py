@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from koopnet.identify import kalman
-from koopnet.identify.observations import EXACT, Observations
+from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES, Observations
 from koopnet.identify.parameters import Parameters
 from koopnet.identify.problem import Problem
 
 # What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
 FAILURE = 40.0
-# A process error above this share of a step makes a poor fit, whose effective sample size is then at most this.
-POOR, POOR_VALUES = 0.03, 1000
+# A systematic misfit below this share of a step is an integrator's error.
+NUMERICAL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ class Likelihood:
         return float(fit.errors.max() / (self.data.move(1).max() + EXACT))
 
     def redundancy(self, fit: Fit) -> float:
-        """How many values count as one while the fit is poor; fine points are then not worth the time."""
+        """How many values count as one while the process error rules; fine points are then not worth the time."""
         noise, process = fit.variances
-        poor = (process > noise) & (np.sqrt(process) > POOR * self.data.move(1).max())
-        return max(self.data.count / POOR_VALUES, 1.0) if poor.any() else 1.0
+        ruling = (process > noise) & (np.sqrt(process) > NUMERICAL * self.data.move(1).max())
+        return max(self.data.count / SYSTEMATIC_VALUES, 1.0) if ruling.any() else 1.0

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.identify.budget import SHARED_TERMS
-from koopnet.identify.observations import EXACT
+from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES
 from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
@@ -20,8 +20,6 @@ from koopnet.linalg import triangle
 
 # A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
 OUTLYING = 3.0
-# The residuals of unfinished equations are systematic, so the effective sample size is at most this.
-MOST_VALUES = 400
 # A round or an attempt that lowers the score by less than this for each value has made no progress.
 PROGRESS = 0.05
 
@@ -62,7 +60,7 @@ class IntegralMatching:
         self.windows = data.windows(data.lag) if data.lag > 1 else None
         self.targets = data.points[data.regressed_steps + 1, : data.states]
         self.changes = self._summed(self.targets - data.points[data.regressed_steps, : data.states])
-        self.values = float(min(len(self.targets) / data.lag, MOST_VALUES))
+        self.values = float(min(len(self.targets) / data.lag, SYSTEMATIC_VALUES))
 
     def _summed(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.windows is None else self.windows @ rows

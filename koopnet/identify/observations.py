@@ -15,6 +15,8 @@ from koopnet.identify.result import Growth
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
 EXACT = 1e-8
+# Residuals that are systematic, as those of unfinished equations are, count as at most this many independent values.
+SYSTEMATIC_VALUES = 400
 # Windows and thinned steps span at most the time in which the state moves this many standard deviations.
 COARSE_MOVE = 0.7
 # A state that stays exactly the same over this share of the steps is coarsely rounded.

@@ -26,18 +26,20 @@ class Newton:
         return (self.target * self.values / (self.values**2 + damping + 1e-30)) @ self.right / self.sizes
 
 
-def optimise(likelihood: Likelihood, fit: Fit, iterations: int = 25) -> Fit:
-    """The likeliest fit with these terms."""
+def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: int = 25) -> Fit:
+    """The likeliest fit with these terms. It stops early when its score is not going to fall below `bar`."""
     around, before = likelihood.linearized(fit), np.inf
-    for _ in range(iterations):
+    for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, fit, around.linear)
         progress, before = before - fit.score, fit.score
-        rows = likelihood.rows(around, filtered)
+        rows, redundancy = likelihood.rows(around, filtered), likelihood.redundancy(fit)
         if not np.isfinite(rows).all() or not np.isfinite(fit.score):
             return replace(fit, score=np.inf)
-        newton, enough = Newton(rows), variances.CONVERGED * likelihood.redundancy(fit) ** 2 * likelihood.overdispersion
+        newton, enough = Newton(rows), variances.CONVERGED * redundancy**2 * likelihood.overdispersion
         if abs(progress) < (likelihood.data.count if fit.exact else 5 * enough) and (fit.exact or newton.gain < enough):
             return replace(fit, converged=True)
+        if iteration > 2 and (fit.score - 10 * max(progress, 0.0) > bar or (redundancy > 1 and progress < enough)):
+            return fit
         misfit = likelihood.misfit(around.linear, filtered)
         slack = 1 + 1e-3 * misfit  # the linearised misfit is itself only so accurate
         if (descent := _descended(likelihood, fit, around, newton, misfit + slack)) is None:

@@ -7,19 +7,20 @@ import numpy as np
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, hidden, named
 from koopnet.identify.offsets import with_offsets
-from koopnet.identify.problem import Problem
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import Relation, relations
-from koopnet.identify.search import search
-from koopnet.identify.shooting import Validated, shot
+from koopnet.identify.search import continued, first_fit, search
+from koopnet.identify.shooting import TERM_GAIN, Validated, shot
+from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
-from koopnet.identify.validation import Plan
+from koopnet.identify.validation import USEFUL, Plan
 
 # A further state must divide the forecast error by this, unless it explains the data down to white noise.
 WORTHWHILE = 1.7
 # Forecasts within this many standard deviations are left alone: the measured variables explain the motion.
 ADEQUATE = 0.02
-# Orders are tried until this many in a row have brought nothing. One oscillation takes two.
+# Orders are tried until this many in a row have brought nothing. One oscillation takes two. Twice as many
+# are tried while no model is useful.
 FRUITLESS = 2
 
 
@@ -37,6 +38,16 @@ class Choice:
         return isinstance(self.model.found, Refined) and self.model.found.explains
 
     @property
+    def useful(self) -> bool:
+        return self.model.validation.overall[self.model.validation.reference] < USEFUL
+
+    @property
+    def score(self) -> float:
+        """Of the likelihood, where that is what was fitted."""
+        found = self.model.found
+        return found.fit.score if isinstance(found, Refined) and not found.likelihood.deterministic else np.inf
+
+    @property
     def order(self) -> int:
         return self.model.data.states
 
@@ -46,10 +57,14 @@ class Choice:
         squares = [self.model.loss**2 + relation.residual**2 for relation in self.relations]
         return float(np.sqrt(np.mean([*squares, *[self.model.loss**2] * self.task.data.states])))
 
+    @property
+    def cost(self) -> float:
+        return self.loss * TERM_GAIN ** len(self.model.refined.fit.theta)
+
     def beats(self, other: "Choice") -> bool:
-        """Whether this is worth any further states that it has."""
-        if self.order <= other.order:
-            return (not self.explains, self.loss) < (not other.explains, other.loss)
+        """Whether this is worth any further states that it has. A dead time stands in for one."""
+        if self.order <= other.order + any(how.dead_time for how in other.model.data.interpolation):
+            return (not self.explains, self.cost) < (not other.explains, other.cost)
         return self.loss * WORTHWHILE < other.loss or (self.explains and not other.explains and self.loss < other.loss)
 
 
@@ -57,10 +72,10 @@ def choose(task: Task, count: int | None) -> Choice:
     """The best model with this many hidden states; None chooses how many."""
     plan, zeros = Plan.of(task.data), np.zeros(task.data.states)
     if not task.data.measured.all():
-        return _best([Choice(task, _validated(problem, plan), zeros) for problem in named.problems(task)])
+        return _best([Choice(task, _finished(search(problem), plan), zeros) for problem in named.problems(task)])
     if count:
         return _with_hidden_states(task, (), None, count)
-    best = Choice(task, _validated(task.problem(), plan), zeros)
+    best = Choice(task, _finished(search(task.problem()), plan), zeros)
     if count is None and not task.restricted and _fails(best):
         if found := tuple(relations(task)):
             task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
@@ -80,42 +95,55 @@ def _fails(choice: Choice) -> bool:
 
 
 def _best(choices: list[Choice]) -> Choice:
-    return min(
-        choices,
-        key=lambda choice: (not choice.explains, choice.model.found.fit.score if choice.explains else choice.loss),
-    )  # type: ignore[union-attr]
+    return min(choices, key=lambda choice: (not choice.explains, choice.score if choice.explains else choice.loss))
 
 
-def _validated(problem: Problem, plan: Plan) -> Validated:
-    found = search(problem)
-    if isinstance(found, Matched) or found.explains:
-        found = found if isinstance(found, Matched) else with_offsets(found)
-        return Validated(found, found.problem.data, Plan.of(found.problem.data, most_turns=2))
-    model = shot(Validated(found, found.problem.data, plan))
-    assert isinstance(model.found, Refined)
-    return model if (moved := with_offsets(model.found)) is model.found else replace(model, found=moved)
+def _validated(found: Refined | Matched, plan: Plan) -> Validated:
+    """Equations that explain the data need only short forecasts; `plan` is for comparing those that do not."""
+    explains = isinstance(found, Matched) or found.explains
+    return Validated(found, found.problem.data, Plan.of(found.problem.data, most_turns=2) if explains else plan)
+
+
+def _finished(found: Refined | Matched, plan: Plan) -> Validated:
+    """After shooting, if they leave a misfit, and with any offsets."""
+    model = _validated(found, plan)
+    if isinstance(found, Refined) and not found.explains and not model.validation.useless:
+        model = shot(model)
+    if isinstance(model.found, Refined) and (moved := with_offsets(model.found)) is not model.found:
+        model = replace(model, found=moved)
+    return model
 
 
 def _with_hidden_states(
     task: Task, found: tuple[Relation, ...], best: Choice | None, count: int | None = None
 ) -> Choice:
-    """Lengthen one chain after another, each time the one that serves best."""
+    """Lengthen one chain after another, each time the one that serves best.
+
+    Every structure gets a first fit. The whole search is only made if that forecasts about as well as the best so far.
+    """
     (centred, origins), plan, d = task.centred(), Plan.of(task.data), task.data.states
     chains, idle = hidden.Chains((0,) * d), 0
 
-    def tried(chains: hidden.Chains | None) -> Choice:
-        own, moved = (task, 0 * origins) if chains and chains.growth else (centred, origins)
-        task.trace.note(
-            "states",
-            ", ".join([*task.names, *(name for _, name in chains.links(task.names, ()))] if chains else task.names)
-            + " (growth rates)" * bool(chains and chains.growth),
-        )
-        return Choice(own, _validated(own.problem(chains), plan), moved, found)
+    def begun(chains: hidden.Chains) -> tuple[Choice, Starts]:
+        own, moved = (task, 0 * origins) if chains.growth else (centred, origins)
+        starts = Starts(problem := own.problem(chains))
+        names = ", ".join(problem.prior.dictionary.names[: problem.data.states])
+        task.trace.note("states", names + " (growth rates)" * chains.growth)
+        first = Choice(own, _validated(first_fit(starts), plan), moved, found)
+        task.trace.note("first fit", f"forecast error {first.loss:.2%}")
+        return first, starts
 
-    if found and best is not None and (reduced := tried(None)).loss < WORTHWHILE * best.loss:
+    def finished(first: Choice, starts: Starts) -> Choice:
+        margin = WORTHWHILE if best is None or first.order <= d + 1 or not best.useful else WORTHWHILE**-0.5
+        promising = not first.model.validation.useless and (best is None or first.loss < margin * best.loss)
+        if first.explains or promising or first.order - d == count:
+            return replace(first, model=_finished(continued(first.model.refined, starts), plan))
+        return first
+
+    if found and best is not None and (reduced := finished(*begun(chains))).loss < WORTHWHILE * best.loss:
         best = reduced
     while sum(chains.lengths) != count and (
-        count or (best is not None and idle < FRUITLESS and (not sum(chains.lengths) or _fails(best)))
+        best is None or count or (_fails(best) and idle < (FRUITLESS if best.useful else 2 * FRUITLESS))
     ):
         states = d + sum(chains.lengths) + 1
         if (
@@ -127,11 +155,16 @@ def _with_hidden_states(
                     f"hidden={count} is more than these data allow: it takes runs of at least {3 * (d + count)} rows, and at most about 15 states in all"
                 )
             break
-        options = {}
-        for longer in hidden.extensions(chains, task.data):
-            options[longer] = tried(longer)
+        firsts = {longer: begun(longer) for longer in hidden.extensions(chains, task.data)}
+        # Until the model is complete its forecasts may all be useless, while the likelihood shows the way.
+        chains = min(firsts, key=lambda longer: firsts[longer][0].score)
+        leading = dict.fromkeys([chains, min(firsts, key=lambda own: firsts[own][0].loss)])
+        options = {own: finished(*firsts[own]) for own in leading}
         newest = _best(list(options.values()))
-        chains = next(longer for longer, option in options.items() if option is newest)
-        best, idle = (newest, 0) if count or best is None or newest.beats(best) else (best, idle + 1)
+        if count or best is None or newest.beats(best):
+            best, idle = newest, 0
+            chains = next(own for own, option in options.items() if option is best)
+        else:
+            idle += 1
     assert best is not None
     return best

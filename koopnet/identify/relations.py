@@ -9,8 +9,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.observations import Observations
-from koopnet.identify.shooting import SYSTEMATIC_VALUES
+from koopnet.identify.observations import SYSTEMATIC_VALUES, Observations
 from koopnet.identify.structure import Task
 from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import triangle

@@ -48,7 +48,7 @@ def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
     fit, filtered = variances.updated(likelihood, fit, linear, floor)
     rigid = replace(fit, variances=np.array([fit.variances[0] + fit.variances[1] / 2, 0 * fit.errors]))
     for _ in range(2):
-        rigid = variances.updated(likelihood, rigid, linear, floor)[0]
+        rigid = variances.updated(replace(likelihood, deterministic=True), rigid, linear, floor)[0]
     erring, share = fit.errors**2 > 3 * floor, 0.0  # the others have no errors to speak of
     if not rigid.score < fit.score + kalman.OUTLIER + 2 * data.states:
         share = float((erring * fit.variances[1] * data.scale**2) @ kalman.backward(linear, filtered)[1][1, 1])

@@ -8,7 +8,6 @@ from koopnet.data.rows import scan
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError
-from koopnet.identify import budget
 from koopnet.identify.observations import Observations
 
 # Records too long for the budget are sampled in stretches of this many steps.
@@ -21,11 +20,10 @@ GAP = 5.0
 RESTING_ROWS = 10
 
 
-def observe(runs: Runs, dictionary: Dictionary) -> Observations:
-    """Lay out the runs. A state whose basis has sines is an angle, and may come wrapped."""
+def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
+    """Lay out the runs, or about `room` rows of them. A state whose basis has sines is an angle, and may come wrapped."""
     d = len(runs.names)
     angles = [i for i, basis in enumerate(dictionary.bases[:d]) if basis.is_angular]
-    room = budget.rows(d)
     excess = sum(run.steps for run in runs.runs) / room
     landmarks = _landmarks(runs) if excess > 1 else []
     data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)

@@ -12,7 +12,7 @@ from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.selection import candidates, select
-from koopnet.identify.sensing import with_dead_times, with_interpolation, with_noise_growth
+from koopnet.identify.sensing import with_dead_times, with_feedthrough, with_interpolation, with_noise_growth
 from koopnet.identify.starts import Starts
 
 # The search ends once this many starts in a row have made no progress.
@@ -28,11 +28,18 @@ def search(problem: Problem) -> Refined | Matched:
         problem.data.values.size, problem.data.states, max(len(starts.first[1].theta), 4 * problem.data.states)
     ):
         return _matched(starts)
-    found = refined(starts, *starts.first)
-    found = with_interpolation(found)
+    return continued(first_fit(starts), starts)
+
+
+def first_fit(starts: Starts) -> Refined:
+    return with_interpolation(with_feedthrough(refined(starts, *starts.first)))
+
+
+def continued(found: Refined, starts: Starts) -> Refined:
+    """The rest of the search. Each step returns at once if the equations explain the data."""
     found = with_dead_times(found, _first)
     found = with_noise_growth(found, _first)
-    found = _from_other_starts(found, starts if found.problem is problem else Starts(found.problem))
+    found = _from_other_starts(found, starts if found.problem is starts.problem else Starts(found.problem))
     found = _on_thinned_data(found)
     found = overdispersed(found)
     return thresholded(found)
@@ -53,11 +60,13 @@ def _matched(starts: Starts) -> Matched:
 def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Refined:
     """A start optimised, with terms selected from its own library and then, if it beats `bar`, from the widest."""
     likelihood, own = Likelihood(starts.problem), match.library
-    sensors = starts.problem.prior.feedthrough(likelihood.data.measured)
-    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own + sensors)
+    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own)
     widest = starts.libraries[max(starts.libraries)] if starts.libraries else own
-    if widest is not own and not fit.exact and fit.score < bar - 1 and set(keys_of(own)) <= set(keys_of(widest)):
-        fit = select(likelihood, fit, library := widest + sensors)
+    promising = (
+        not fit.exact and fit.score < bar - 1 and (likelihood.redundancy(fit) == 1 or likelihood.data.measured.all())
+    )
+    if widest is not own and promising and set(keys_of(own)) <= set(keys_of(widest)):
+        fit = select(likelihood, fit, library := widest)
     return Refined(likelihood, fit, library, f"likelihood, from {name}").noted()
 
 

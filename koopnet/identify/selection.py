@@ -73,7 +73,7 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
     for _ in range(rounds if np.isfinite(fit.score) else 0):
         if (trial := _proposal(likelihood, fit, library)) is None:
             break
-        trial = optimise(likelihood, trial)
+        trial = optimise(likelihood, trial, np.inf if fit.exact else fit.score)
         if not (trial.score < fit.score or (fit.exact and trial.exact)):
             break
         fit = trial

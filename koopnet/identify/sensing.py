@@ -17,6 +17,7 @@ from koopnet.identify.observations import Growth, Observations
 from koopnet.identify.optimise import optimise
 from koopnet.identify.problem import Problem
 from koopnet.identify.refined import Refined
+from koopnet.identify.residuals import TOLERATED_MEMORY
 from koopnet.identify.selection import select
 
 # Makes a first fit of a problem from nothing.
@@ -33,7 +34,9 @@ def _refitted(found: Refined, data: Observations, rounds: int = 12) -> Refined:
 
 
 def _penalty(found: Refined) -> float:
-    return float(found.problem.prior.penalties([(0, ())], found.problem.data.count)[0])
+    return found.likelihood.redundancy(found.fit) * float(
+        found.problem.prior.penalties([(0, ())], found.problem.data.count)[0]
+    )
 
 
 def _changed(data: Observations, inputs: list[int], **changes: str | float) -> Observations:
@@ -50,22 +53,42 @@ def _varying(data: Observations) -> list[int]:
 
 def with_interpolation(found: Refined) -> Refined:
     """Held, linear or cubic: first for all inputs together, and then for each."""
+    penalty = _penalty(found) / found.likelihood.redundancy(found.fit)
     varying = _varying(found.problem.data) if found.problem.choose_interpolation else []
     for inputs in ([varying] if varying else []) + ([[k] for k in varying] if len(varying) > 1 else []):
         for kind in KINDS:
             data = _changed(found.problem.data, inputs, kind=kind)
             if data.interpolation != found.problem.data.interpolation and not found.fit.exact:
-                other = _refitted(found, data, rounds=3)
+                other = _refitted(found, data, rounds=2)
                 found.problem.trace.note(f"inputs {', '.join(map(str, data.interpolation))}", other.outcome)
                 found = min(
                     found,
                     other,
                     key=lambda own: (
-                        own.fit.score
-                        + _penalty(own) * sum(how.kind != "held" for how in own.problem.data.interpolation)
+                        own.fit.score + penalty * sum(how.kind != "held" for how in own.problem.data.interpolation)
                     ),
                 )
     return found
+
+
+def with_feedthrough(found: Refined) -> Refined:
+    """Let the sensors read the inputs too, if that makes up a good part of a reading. A little only mimics a delay."""
+    data = found.problem.data
+    sensors = found.problem.prior.feedthrough(data.measured)
+    if not any(sensors) or not _varying(data) or found.explains:
+        return found
+    library = found.library[: data.states] + sensors
+    other = replace(found, fit=select(found.likelihood, found.fit, ((),) * data.states + sensors, 1), library=library)
+    sizes = [
+        abs(w) * data.points[:, term[0][0]].std() / data.scale[row - data.states]
+        for (row, term), w in other.fit.theta.entries.items()
+        if row >= data.states
+    ]
+    if max(sizes, default=0.0) < 0.05:
+        return found
+    other = _refitted(other, data)
+    found.problem.trace.note("direct feedthrough", other.outcome)
+    return other
 
 
 def with_dead_times(found: Refined, restart: Restart) -> Refined:
@@ -133,6 +156,8 @@ def _best_lag(found: Refined, k: int) -> int:
 def with_noise_growth(found: Refined, restart: Restart) -> Refined:
     """Noise that is relative, or that of counts. A systematic misfit also grows with the signal, and is not noise."""
     best = found
+    if found.residuals.memory > TOLERATED_MEMORY or found.residuals.process_share > 0.7:
+        return found
     for _ in range(3):  # innovations from a poor first fit overstate the floor
         data = best.problem.data
         if best.fit.exact or best.numerical or (growth := tuple(_likeliest_growth(best))) == data.growth:

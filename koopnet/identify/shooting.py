@@ -11,15 +11,18 @@ import numpy as np
 
 from koopnet.identify import kalman
 from koopnet.identify.likelihood import Fit, Likelihood
-from koopnet.identify.observations import Observations
+from koopnet.identify.observations import SYSTEMATIC_VALUES, Observations
 from koopnet.identify.optimise import optimise
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.search import thresholded
-from koopnet.identify.selection import select
-from koopnet.identify.validation import Plan, Validation, validate
+from koopnet.identify.selection import candidates, select
+from koopnet.identify.prior import keys_of
+from koopnet.identify.validation import USELESS, Plan, Validation, validate
 
-# A systematic misfit counts as at most this many independent values for each measured variable.
-SYSTEMATIC_VALUES = 200
+# Each term must divide the forecast error by this.
+TERM_GAIN = 1.04
+# Higher powers are not added to approximate equations: they mend the misfit on the data, and blow up beside them.
+MOST_DEGREE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Validated:
     found: Refined | Matched
     data: Observations
     plan: Plan
-    stretch: int | None = None
+    stretch: int = 0
 
     @cached_property
     def validation(self) -> Validation:
@@ -39,29 +42,75 @@ class Validated:
     def loss(self) -> float:
         return self.validation.loss
 
+    @property
+    def refined(self) -> Refined:
+        assert isinstance(self.found, Refined)
+        return self.found
 
-def shot(best: Validated) -> Validated:
-    """The better of these equations and their output-error fits."""
-    found, data = best.found, best.data
-    assert isinstance(found, Refined)
-    fit, stretch, longest = found.fit, max(best.plan.window, 4 * data.states), np.bincount(data.run).max()
-    if not np.isfinite(fit.score) or longest < 4 * data.states:
+    @property
+    def cost(self) -> float:
+        """The loss, raised for each term."""
+        return self.loss * TERM_GAIN ** len(self.refined.fit.theta)
+
+
+def shot(model: Validated) -> Validated:
+    """The best of these equations and their output-error fits, from their own terms and from all linear ones."""
+    found = model.refined
+    dictionary, prior = found.problem.prior.dictionary, found.problem.prior
+    library = tuple(
+        tuple(
+            term for term in terms if dictionary.degree(term) <= MOST_DEGREE or (row, term) in found.fit.theta.entries
+        )
+        for row, terms in enumerate(found.library)
+    )
+    best = min([model, *_shots(replace(model, found=replace(found, library=library)))], key=lambda trial: trial.cost)
+    linear = [key for key in keys_of(library) if dictionary.degree(key[1]) <= 1 and key[0] < model.data.states]
+    if best.loss < best.validation.linear_loss / 2 or prior.max_terms:
         return best
-    before, method = np.inf, found.method
-    while True:
+    likelihood = Likelihood(found.problem)
+    start = candidates(likelihood, found.fit, library)
+    weights = start.regression.solve(
+        start.regression.moves(np.flatnonzero([key in linear for key in start.around.theta.keys]))[0]
+    )
+    fit = optimise(likelihood, replace(found.fit, theta=start.around.theta.at(weights).pruned()))
+    other = replace(model, found=Refined(likelihood, fit, library, "likelihood, from the linear terms"))
+    return min([best, *_shots(other)], key=lambda trial: trial.cost)
+
+
+def _shots(best: Validated) -> list[Validated]:
+    """Output-error fits over ever longer stretches; then, over the best of those, with fewer terms and with more."""
+    found, data = best.refined, best.data
+    fit, stretch, longest = found.fit, max(best.plan.window, 4 * data.states), np.bincount(data.run).max()
+    trials: list[Validated] = []
+
+    def tried(likelihood: Likelihood, fit: Fit, stretch: int) -> Validated:
+        fit = select(likelihood, optimise(likelihood, fit), found.library)
+        name = f"shooting over {stretch} rows, with {likelihood.overdispersion:.3g} times the penalty"
+        refined = thresholded(Refined(likelihood, fit, found.library, f"{name}, after {found.method}"))
+        trials.append(trial := Validated(refined, data, best.plan, stretch))
+        found.problem.trace.note(name, f"{len(fit.theta)} terms, forecast error {trial.loss:.2%}")
+        return trial
+
+    while longest >= 4 * data.states and np.isfinite(fit.score):
         likelihood = Likelihood(replace(found.problem, data=data.cut(stretch)), deterministic=True)
         fit = optimise(replace(likelihood, overdispersion=_least(likelihood)), _restarted(likelihood, fit))
         if not np.isfinite(fit.score):
-            return best
-        likelihood = replace(likelihood, overdispersion=_overdispersion(likelihood, fit))
-        fit = select(likelihood, optimise(likelihood, fit), found.library)
-        name = f"{method}, then shooting over {stretch} rows"
-        trial = Validated(thresholded(Refined(likelihood, fit, found.library, name)), data, best.plan, stretch)
-        found.problem.trace.note(name, f"{len(fit.theta)} terms, forecast error {trial.loss:.2%}")
-        best = trial if trial.loss < best.loss else best
-        if stretch >= longest or trial.loss > 1.2 * before:
-            return best
-        before, stretch = trial.loss, 4 * stretch
+            break
+        last = tried(replace(likelihood, overdispersion=_overdispersion(likelihood, fit)), fit, stretch)
+        if stretch >= longest or last.loss > USELESS or (len(trials) > 1 and last.cost >= trials[-2].cost):
+            break
+        fit, stretch = last.refined.fit, 4 * stretch
+    for factor in (4.0, 0.25) if trials else ():
+        last = min(trials, key=lambda trial: trial.cost)
+        for _ in range(2 if last.loss < USELESS else 0):
+            own = last.refined.likelihood
+            before, last = (
+                last,
+                tried(replace(own, overdispersion=factor * own.overdispersion), last.refined.fit, last.stretch),
+            )
+            if last.cost > before.cost:
+                break
+    return trials
 
 
 def _restarted(likelihood: Likelihood, fit: Fit) -> Fit:
@@ -70,7 +119,7 @@ def _restarted(likelihood: Likelihood, fit: Fit) -> Fit:
 
 
 def _least(likelihood: Likelihood) -> float:
-    return max(likelihood.data.count / (SYSTEMATIC_VALUES * likelihood.data.measured.sum()), 1.0)
+    return max(likelihood.data.count / SYSTEMATIC_VALUES, 1.0)
 
 
 def _overdispersion(likelihood: Likelihood, fit: Fit) -> float:
@@ -79,6 +128,4 @@ def _overdispersion(likelihood: Likelihood, fit: Fit) -> float:
     series = kalman.standardized(likelihood.filtered(fit.linear, fit.variances))[:, likelihood.data.measured]
     power = np.abs(np.fft.rfft(series, axis=0)) ** 2
     factor = float(np.max(np.mean(power**2, axis=0) / (2 * np.mean(power, axis=0) ** 2 + 1e-300)))
-    import os
-
-    return max(min(factor, float(os.environ.get("CAP", 4)) * _least(likelihood)), _least(likelihood))
+    return max(min(factor, 4 * _least(likelihood)), _least(likelihood))

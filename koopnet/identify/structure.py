@@ -8,6 +8,7 @@ import numpy as np
 
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.dynamics.program import Compiler
 from koopnet.identify import hidden
@@ -54,15 +55,19 @@ class Task:
     def problem(self, chains: hidden.Chains | None = None) -> Problem:
         """The problem in the data's own columns, and in these chains of hidden states."""
         data, dictionary, d = self.data, self.dictionary, self.data.states
-        if chains is not None:
+        links = []
+        if chains is not None and any(chains.lengths):
             links = chains.links(self.names, dictionary.names)
             data, basis = hidden.augmented(data, chains), Monomials(min(self.top_degree, 5))
+            if self.interpolation is None:  # a held input's delay would pass for part of the hidden dynamics
+                changes = np.mean(np.diff(data.points[:, data.states :], axis=0) != 0, axis=0)
+                data = data.with_inputs([Interpolation("cubic" if share > 0.5 else "held") for share in changes])
             dictionary = Dictionary(
                 [*dictionary.bases[:d], *[basis] * len(links), *dictionary.bases[d:]],
                 [*self.names, *(name for _, name in links), *dictionary.names[d:]],
             )
         known = prior(dictionary, data.states, data.wrapped, **self.knowledge)
-        if chains is not None:
+        if chains is not None and any(chains.lengths):
             growing = hidden.keeps_sign(self.data) & chains.growth
             known = linked(known, [(i, d + k, i < d and growing[i]) for k, (i, _) in enumerate(links)])
         return self.posed(data, known)
@@ -78,7 +83,7 @@ class Task:
         """
         data, d = self.data, self.data.states
         means = data.points[:, :d].mean(axis=0)
-        origins = means * (np.abs(means) > 2 * data.scale) * (is_monomial(self.dictionary) and not self.restricted)
+        origins = means * (np.abs(means) > 4 * data.scale) * (is_monomial(self.dictionary) and not self.restricted)
         points = np.hstack([data.points[:, :d] - origins, data.points[:, d:]])
         return replace(self, data=replace(data, values=data.values - origins, points=points)), origins
 

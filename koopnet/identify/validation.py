@@ -17,6 +17,8 @@ from koopnet.identify.refined import Matched, Refined
 FOLDS, ORIGINS_PER_FOLD = 6, 4
 # A forecast that blows up counts as off by this many standard deviations, as does any that is worse.
 LOST = 2.0
+# Forecasts are useful up to this error, in standard deviations, and useless beyond this share of a constant's.
+USEFUL, USELESS = 0.2, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +43,24 @@ class Validation:
         return _rms(self.errors)
 
     @property
+    def useless(self) -> bool:
+        """Whether forecasts are little better than a constant, both over a turn and at the shortest horizon."""
+        errors, turn = self.overall, self.reference
+        return bool(
+            errors[turn] > USELESS * self.constant[turn] and errors[0] > min(USELESS * self.constant[0], USEFUL)
+        )
+
+    @property
     def loss(self) -> float:
         """The geometric mean of the errors from one turn on, by which models are compared."""
-        return float(np.exp(np.log(self.overall[self.reference :] + 1e-12).mean()))
+        return self._mean(self.overall)
+
+    @property
+    def linear_loss(self) -> float:
+        return self._mean(self.linear)
+
+    def _mean(self, errors: np.ndarray) -> float:
+        return float(np.exp(np.log(errors[self.reference :] + 1e-12).mean()))
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:

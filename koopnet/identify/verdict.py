@@ -8,13 +8,10 @@ from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.refined import Refined
 from koopnet.identify.result import Verdict
 from koopnet.identify.shooting import Validated
+from koopnet.identify.validation import USEFUL, USELESS
 
-# A fit has failed when its forecasts over a turn are off by this share of a constant's.
-USELESS = 0.6
 # A forecast is "to the noise" within this factor of it, or within this many standard deviations.
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
-# The error, in standard deviations, up to which a longer horizon is worth stating.
-USEFUL = 0.2
 MOST_WARNINGS = 3
 # Causes that explain any other doubt, the most basic first.
 BASIC = ("equilibrium", "too_few_values", "loud_noise")
@@ -34,8 +31,7 @@ def judge(model: Validated, noise: np.ndarray, doubts: Iterable[Diagnostic]) -> 
     if not typical <= NEAR_NOISE * floor + NEGLIGIBLE and not doubts:
         doubts.append(Diagnostic.of("poor_forecast"))
     explained = isinstance(model.found, Refined) and model.found.explains and floor < USELESS
-    useless = errors[turn] > USELESS * found.constant[turn] and errors[0] > min(USELESS * found.constant[0], USEFUL)
-    failed = bool(doubts) and (doubts[0].code == "equilibrium" or (useless and not explained) or floor >= USELESS)
+    failed = bool(doubts) and (doubts[0].code == "equilibrium" or (found.useless and not explained) or floor >= USELESS)
     limit = max(USEFUL, errors[0]) if doubts else max(NEAR_NOISE * floor + NEGLIGIBLE, errors[0])
     at = turn if failed else int(np.max(np.flatnonzero(np.maximum.accumulate(errors) <= limit), initial=0))
     unit = float(np.median(data.durations[data.steps]))
