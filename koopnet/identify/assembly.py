@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.identify import variances
-from koopnet.identify.diagnose import Diagnosed
+from koopnet.identify.diagnose import Diagnosed, diagnose
 from koopnet.identify.likelihood import Likelihood
 from koopnet.identify.order import Choice
 from koopnet.identify.parameters import Entries
@@ -24,14 +25,24 @@ class Assembly:
     """The search may have left columns out, moved origins and added states. The result has the task's columns in
     their order, then the added states, then the inputs; `places` says where each of the search's variables goes."""
 
-    def __init__(self, task: Task, choice: Choice, own: Diagnosed) -> None:
-        self.task, self.choice, self.own = task, choice, own
+    def __init__(self, task: Task, choice: Choice) -> None:
+        self.task, self.choice, found = task, choice, choice.model.found
+        self.theta = found.fit.theta if isinstance(found, Refined) else found.match.theta
         self.inner, self.data = choice.model.found.problem.prior.dictionary, choice.model.data
         d, self.columns = self.data.states, choice.task.data.states
         self.states = d + len(choice.relations)
         gone = [relation.column for relation in choice.relations]
         self.places = [v for v in range(self.states + len(self.inner.names) - d) if v not in gone]
         self.relations = {relation.column: relation.polynomial for relation in choice.relations}
+
+    @cached_property
+    def weights(self) -> Entries:
+        return self.entries(self.theta.values, self.relations)
+
+    @cached_property
+    def own(self) -> Diagnosed:
+        names = [self.dictionary.names[place] for place in self.places]
+        return diagnose(self.choice.model.found, Dictionary(self.inner.bases, names))
 
     def _rows(self, entries: Entries) -> list[Polynomial]:
         rows: list[Polynomial] = [{} for _ in range(2 * self.data.states)]
@@ -48,7 +59,7 @@ class Assembly:
 
     def entries(self, values: np.ndarray, relations: dict[int, Polynomial]) -> Entries:
         """The weights in the user's coordinates, for these values of the parameters."""
-        entries = self.own.theta.at(values).entries
+        entries = self.theta.at(values).entries
         sensors, rows = self.sensors(entries), self._rows(entries)[: self.data.states]
         equations = {
             place: polynomials.shifted(row, sensors, -1) for place, row in zip(self.places, rows, strict=False)
@@ -58,7 +69,7 @@ class Assembly:
 
     def errors(self, entries: Entries) -> Entries:
         """Standard errors, carried through the change of coordinates to first order."""
-        theta = self.own.theta
+        theta = self.theta
         if not self.relations and not self.sensors(theta.entries):
             return dict(zip(theta.keys, self.own.errors.tolist(), strict=True))
         moved = [
@@ -78,9 +89,10 @@ class Assembly:
             for key, w in entries.items()
         }
 
-    def dictionary(self, entries: Entries) -> Dictionary:
+    @cached_property
+    def dictionary(self) -> Dictionary:
         """A hidden state is named as a derivative only if it is one. Bases grow to hold the equations of relations."""
-        d, given = self.task.data.states, self.task.dictionary
+        d, given, entries = self.task.data.states, self.task.dictionary, self.weights
         added = slice(self.columns, self.data.states)
         names = [*given.names[:d], *self.inner.names[added], *given.names[d:]]
         bases = [*given.bases[:d], *self.inner.bases[added], *given.bases[d:]]
@@ -92,7 +104,7 @@ class Assembly:
             equal = [
                 i
                 for i in equal
-                if not any(self.sensors(self.own.theta.entries).get(i, {})) and names[i] + "'" not in given.names
+                if not any(self.sensors(self.theta.entries).get(i, {})) and names[i] + "'" not in given.names
             ]
             names[h] = names[equal[0]] + "'" if equal else next(fresh)
         for variable, index in {factor for _, term in entries for factor in term}:
@@ -107,7 +119,7 @@ class Assembly:
             wide[..., column] = dependent(column)
         return wide
 
-    def smoothed(self, dictionary: Dictionary) -> np.ndarray:
+    def smoothed(self) -> np.ndarray:
         """(N, states + inputs): the estimated states in the user's coordinates, and the inputs."""
         found, data = self.choice.model.found, self.data
         states = found.fit.states if isinstance(found, Refined) else data.points[:, : data.states]
@@ -119,14 +131,14 @@ class Assembly:
 
     def result(self) -> tuple[Result, np.ndarray]:
         """The result without its verdict, and `smoothed`."""
-        data, whole, theta = self.data, self.task.data, self.own.theta
-        entries = self.entries(theta.values, self.relations)
-        field = Field.of(self.dictionary(entries), self.states, entries)
+        data, whole, theta = self.data, self.task.data, self.theta
+        entries = self.weights
+        field = Field.of(self.dictionary, self.states, entries)
         errors, slots = np.zeros_like(field.weights), {term: k for k, term in enumerate(field.terms)}
         for (equation, term), error in self.errors(entries).items():
             errors[equation, slots[term]] = error
         residuals = {relation.column: relation.residual for relation in self.choice.relations}
-        points = self.smoothed(field.dictionary)
+        points = self.smoothed()
         rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
         unit, growth = float(np.median(data.durations[data.steps])), dict(zip(self.places, data.growth, strict=False))
         record = Record(

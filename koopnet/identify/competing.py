@@ -73,10 +73,10 @@ def dependence(library: Library, entries: Entries, points: np.ndarray, dictionar
             yield Diagnostic.of("dependent_terms", relation=text)
 
 
-def competitors(found: Refined, wide: Candidates, points: np.ndarray) -> Iterator[Diagnostic]:
+def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
     prior, keys, d = found.problem.prior, wide.around.theta.keys, found.problem.data.states
-    dictionary, margin = prior.dictionary, COMPETING * found.residuals.memory
+    margin = COMPETING * found.residuals.memory
     entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
     columns, moves = wide.regression.moves(wide.active)
 

@@ -40,21 +40,22 @@ class Diagnosed:
     spread: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
 
-def diagnose(found: Refined | Matched) -> Diagnosed:
-    data, dictionary = found.problem.data, found.problem.prior.dictionary
-    own = _of_fit(found) if isinstance(found, Refined) else _of_match(found)
+def diagnose(found: Refined | Matched, dictionary: Dictionary) -> Diagnosed:
+    """`dictionary` is the search's own, with the names that the user will see."""
+    data = found.problem.data
+    own = _of_fit(found, dictionary) if isinstance(found, Refined) else _of_match(found)
     entries = {key: weight for key, weight in own.theta.entries.items() if key[0] < data.states}
     return replace(
         own, diagnostics=[*own.diagnostics, *_shortages(own, data, dictionary), *_unresolved(entries, data, dictionary)]
     )
 
 
-def _of_fit(found: Refined) -> Diagnosed:
-    fit, data, dictionary = found.fit, found.problem.data, found.problem.prior.dictionary
+def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
+    fit, data = found.fit, found.problem.data
     doubts, spread = list(islice(_misfits(found, dictionary.names), 1)), np.diag(np.full(len(fit.theta), np.inf))
     shot = found.likelihood.deterministic
     if np.isfinite(fit.score):
-        wide = candidates(found.likelihood, fit, () if fit.exact or shot else found.library)
+        wide = candidates(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
         columns = np.flatnonzero([key in fit.theta.keys for key in wide.around.theta.keys])
         spread = wide.regression.spread(columns) * np.sqrt(
             found.likelihood.overdispersion if shot else found.residuals.memory
@@ -63,7 +64,7 @@ def _of_fit(found: Refined) -> Diagnosed:
         doubts += islice(
             chain(
                 dependence(found.library[: data.states], fit.theta.entries, points, dictionary),
-                competitors(found, wide, points),
+                competitors(found, wide, points, dictionary),
             ),
             1,
         )
@@ -125,7 +126,9 @@ def _shortages(own: Diagnosed, data: Observations, dictionary: Dictionary) -> It
     if (data.move(1) <= CONSTANT_SPREAD).all():
         yield Diagnostic.of("equilibrium", names=listing(dictionary.names[: data.states]))
     shares = own.errors / np.abs(own.theta.values)
-    if worst := [k for k in np.argsort(-shares) if shares[k] > UNCERTAIN]:
+    if worst := [
+        k for k in np.argsort(-shares) if shares[k] > UNCERTAIN and not any(d.code == "misfit" for d in own.diagnostics)
+    ]:
         terms = (f"{named(own.theta.keys[k], dictionary, data.states)} (±{shares[k]:.0%})" for k in worst)
         yield Diagnostic.of("uncertain_weights", terms=listing(terms, 4))
 

@@ -12,7 +12,6 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
-from koopnet.identify.diagnose import diagnose
 from koopnet.identify.observations import NEGLIGIBLE_NOISE
 from koopnet.identify.order import Choice, choose
 from koopnet.identify.problem import Trace
@@ -53,7 +52,7 @@ def identify(
         trace.note("the data are explained", f"fitting {more} rows")
         task, choice, zeroed = chosen(more, 0)
     task.trace.note("result", choice.model.found.method)
-    own = diagnose(choice.model.found)
+    own = (assembly := Assembly(task, choice)).own
     doubts = (
         [*islice(differences(task), 1), *own.diagnostics]
         if own.diagnostics or len(own.theta) > 2 * task.data.states
@@ -61,7 +60,7 @@ def identify(
     )
     verdict, doubts = judge(choice.model, own.noise, doubts)
 
-    result, points = Assembly(task, choice, own).result()
+    result, points = assembly.result()
     result = replace(
         result,
         relations={**{column: {} for column in zeroed}, **result.relations},

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, hidden, named
 from koopnet.identify.offsets import with_offsets
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import Relation, relations
-from koopnet.identify.search import continued, first_fit, search
+from koopnet.identify.search import affords, continued, first_fit, search
 from koopnet.identify.shooting import TERM_GAIN, Validated, shot
 from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
@@ -35,7 +36,7 @@ class Choice:
 
     @property
     def explains(self) -> bool:
-        return isinstance(self.model.found, Refined) and self.model.found.explains
+        return isinstance(self.model.found, Refined) and self.model.found.complete
 
     @property
     def useful(self) -> bool:
@@ -72,17 +73,46 @@ def choose(task: Task, count: int | None) -> Choice:
     """The best model with this many hidden states; None chooses how many."""
     plan, zeros = Plan.of(task.data), np.zeros(task.data.states)
     if not task.data.measured.all():
-        return _best([Choice(task, _finished(search(problem), plan), zeros) for problem in named.problems(task)])
+        return _best(
+            [Choice(task, _finished(search(Starts(problem)), plan), zeros) for problem in named.problems(task)]
+        )
     if count:
         return _with_hidden_states(task, (), None, count)
-    best = Choice(task, _finished(search(task.problem()), plan), zeros)
-    if count is None and not task.restricted and _fails(best):
-        if found := tuple(relations(task)):
-            task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
-            best = _with_hidden_states(task.without([each.column for each in found]), found, best)
-        if _fails(best):
-            best = _with_hidden_states(task, (), best)
-    return best
+    starts = Starts(task.problem())
+    if count == 0 or task.restricted or not affords(starts):
+        return Choice(task, _finished(search(starts), plan), zeros)
+    best = Choice(task, _validated(first := first_fit(starts), plan), zeros)
+    # Beside a column that is a function of the others, a search finds stiff equations that only hold it in place.
+    if _fails(best) and (found := tuple(relations(task))):
+        task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
+        best = _with_hidden_states(task.without([each.column for each in found]), found, best)
+        if best.relations and best.useful:
+            return best
+    best = Choice(task, _finished(plain := continued(first, starts), plan), zeros)
+    if not _fails(best) or (best.useful and _lacks_a_term(plain)):
+        return best
+    return _with_hidden_states(task, (), best)
+
+
+def _lacks_a_term(found: Refined) -> bool:
+    """Whether the process error is a function of the measured state, so that no state is missing.
+
+    As in the test of false nearest neighbours, each row is compared with the nearest one from another visit.
+    """
+    data, linear = found.problem.data, found.fit.linear
+    if linear is None:
+        return False
+    rows = data.steps[:: len(data.steps) // 2000 + 1]
+    points = np.hstack([found.fit.states, data.points[:, data.states :]])[rows]
+    distances = squareform(pdist(points / (points.std(axis=0) + 1e-300)))
+    distances[(np.abs(rows[:, None] - rows) < data.turn / 4) & (data.run[rows, None] == data.run[rows])] = np.inf
+    errors = linear.defects[rows] / data.durations[rows, None] / data.scale
+    close = distances.min(axis=1) <= np.median(distances.min(axis=1))
+    unexplained = np.sum((errors - errors[distances.argmin(axis=1)])[close] ** 2) / (
+        2 * np.sum(errors[close] ** 2) + 1e-300
+    )
+    found.problem.trace.note("share of the process error that the state does not determine", f"{unexplained:.2f}")
+    return bool(unexplained < 0.3)
 
 
 def _fails(choice: Choice) -> bool:
@@ -91,7 +121,7 @@ def _fails(choice: Choice) -> bool:
     if isinstance(model.found, Matched) or np.median(np.bincount(data.run)) < 10:
         return False
     noise = float(np.sqrt(np.mean(data.roughness**2)))
-    return not choice.explains and choice.loss > max(ADEQUATE, WORTHWHILE * min(noise, 1 / WORTHWHILE**2))
+    return not choice.explains and model.loss > max(ADEQUATE, WORTHWHILE * min(noise, 1 / WORTHWHILE**2))
 
 
 def _best(choices: list[Choice]) -> Choice:
@@ -100,14 +130,18 @@ def _best(choices: list[Choice]) -> Choice:
 
 def _validated(found: Refined | Matched, plan: Plan) -> Validated:
     """Equations that explain the data need only short forecasts; `plan` is for comparing those that do not."""
-    explains = isinstance(found, Matched) or found.explains
-    return Validated(found, found.problem.data, Plan.of(found.problem.data, most_turns=2) if explains else plan)
+    explains = isinstance(found, Matched) or found.complete
+    data = found.problem.data
+    if isinstance(found, Refined) and explains and found.residuals.outliers:  # which no forecast should be judged by
+        data = replace(data, values=np.where(found.residuals.outlying[:, None], np.nan, data.values))
+        vars(data).update(measured=found.problem.data.measured, scale=found.problem.data.scale)
+    return Validated(found, data, Plan.of(data, most_turns=2) if explains else plan)
 
 
 def _finished(found: Refined | Matched, plan: Plan) -> Validated:
     """After shooting, if they leave a misfit, and with any offsets."""
     model = _validated(found, plan)
-    if isinstance(found, Refined) and not found.explains and not model.validation.useless:
+    if isinstance(found, Refined) and not found.complete and not model.validation.useless:
         model = shot(model)
     if isinstance(model.found, Refined) and (moved := with_offsets(model.found)) is not model.found:
         model = replace(model, found=moved)

@@ -35,6 +35,16 @@ class Refined:
         return self.numerical or (self.fit.converged and self.residuals.white)
 
     @property
+    def complete(self) -> bool:
+        """Whether nothing is left that other states or another objective could remove."""
+        return self.explains or not (
+            self.likelihood.deterministic
+            or self.residuals.systematic
+            or self.residuals.failures
+            or self.residuals.outlying.mean() > 0.1
+        )
+
+    @property
     def numerical(self) -> bool:
         """Whether the misfit is tiny but not white, as an integrator's error is. A few outliers do not count."""
         if not self.likelihood.relative_error(self.fit) < NUMERICAL or not np.isfinite(self.fit.score):

@@ -11,7 +11,7 @@ from koopnet.identify.likelihood import Fit, Likelihood
 TOLERATED_PROCESS, TOLERATED_MEMORY = 0.03, 2.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Residuals:
     """A summary of the innovations.
 
@@ -19,16 +19,20 @@ class Residuals:
         process_share: the share of the data's degrees of freedom that the process error takes up; 0 if the
             data are as likely without it.
         memory: the integrated autocorrelation time, in steps; 1 if the innovations are white.
-        outliers: the steps that are off by far more than the rest.
+        outlying: (N,), the rows that are off by far more than the rest.
         worst: the largest innovation at an outlier, as a share of the largest change over a step.
         failures: the steps that could not be integrated.
     """
 
     process_share: float
     memory: float
-    outliers: int
+    outlying: np.ndarray
     worst: float
     failures: int
+
+    @property
+    def outliers(self) -> int:
+        return int(self.outlying.sum())
 
     @property
     def systematic(self) -> bool:
@@ -36,9 +40,14 @@ class Residuals:
         return self.process_share > TOLERATED_PROCESS or self.memory > TOLERATED_MEMORY
 
     @property
+    def independent(self) -> bool:
+        """Whether the data look like the exact flow plus independent noise, with at most one outlier in ten rows."""
+        return not self.process_share and self.memory == 1 and not self.failures and self.outlying.mean() < 0.1
+
+    @property
     def white(self) -> bool:
-        """Whether the data look like the exact flow plus independent noise."""
-        return not self.process_share and self.memory == 1 and not self.failures and self.outliers <= 2
+        """The same, with no more outliers than chance brings."""
+        return self.independent and self.outliers <= 2 + len(self.outlying) / 5000
 
 
 def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
@@ -55,7 +64,7 @@ def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
     memory = max(map(correlation_time, kalman.standardized(filtered).T[erring & data.measured]), default=1.0)
     outlying = filtered.inflation > 1
     worst = np.abs(filtered.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
-    return Residuals(share / data.count, memory, int(outlying.sum()), float(worst), likelihood.failures(linear))
+    return Residuals(share / data.count, memory, outlying, float(worst), likelihood.failures(linear))
 
 
 def correlation_time(series: np.ndarray) -> float:

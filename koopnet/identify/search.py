@@ -21,14 +21,15 @@ FRUITLESS = 3
 EVIDENT_SHARE = 1e-4
 
 
-def search(problem: Problem) -> Refined | Matched:
+def search(starts: Starts) -> Refined | Matched:
     """The best equations in the problem's own states."""
-    starts = Starts(problem)
-    if not budget.affords_likelihood(
-        problem.data.values.size, problem.data.states, max(len(starts.first[1].theta), 4 * problem.data.states)
-    ):
-        return _matched(starts)
-    return continued(first_fit(starts), starts)
+    return continued(first_fit(starts), starts) if affords(starts) else _matched(starts)
+
+
+def affords(starts: Starts) -> bool:
+    """Whether the likelihood is within the budget."""
+    data = starts.data
+    return budget.affords_likelihood(data.values.size, data.states, max(len(starts.first[1].theta), 4 * data.states))
 
 
 def first_fit(starts: Starts) -> Refined:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopnet.identify import budget
-from koopnet.identify.likelihood import Fit, Likelihood, Linearization
+from koopnet.identify.likelihood import FAILURE, Fit, Likelihood, Linearization
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.observations import EXACT
 from koopnet.identify.optimise import optimise
@@ -74,7 +74,10 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
         if (trial := _proposal(likelihood, fit, library)) is None:
             break
         trial = optimise(likelihood, trial, np.inf if fit.exact else fit.score)
-        if not (trial.score < fit.score or (fit.exact and trial.exact)):
+        if not (
+            trial.score < fit.score
+            or (fit.exact and trial.exact and trial.score < fit.score + FAILURE * likelihood.data.count)
+        ):
             break
         fit = trial
     return fit

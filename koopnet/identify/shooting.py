@@ -13,10 +13,11 @@ from koopnet.identify import kalman
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.observations import SYSTEMATIC_VALUES, Observations
 from koopnet.identify.optimise import optimise
+from koopnet.identify.parameters import Key
+from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.search import thresholded
 from koopnet.identify.selection import candidates, select
-from koopnet.identify.prior import keys_of
 from koopnet.identify.validation import USELESS, Plan, Validation, validate
 
 # Each term must divide the forecast error by this.
@@ -57,24 +58,32 @@ def shot(model: Validated) -> Validated:
     """The best of these equations and their output-error fits, from their own terms and from all linear ones."""
     found = model.refined
     dictionary, prior = found.problem.prior.dictionary, found.problem.prior
+    kept = found.fit.theta.keys if model.data.measured.all() else ()
     library = tuple(
-        tuple(
-            term for term in terms if dictionary.degree(term) <= MOST_DEGREE or (row, term) in found.fit.theta.entries
-        )
+        tuple(term for term in terms if dictionary.degree(term) <= MOST_DEGREE or (row, term) in kept)
         for row, terms in enumerate(found.library)
     )
-    best = min([model, *_shots(replace(model, found=replace(found, library=library)))], key=lambda trial: trial.cost)
+    if set(found.fit.theta.keys) <= set(keys_of(library)):
+        model = replace(model, found=replace(found, library=library))
+    else:
+        model = _restricted(model, library, keys_of(library), f"the terms up to degree {MOST_DEGREE}")
+    best = min([model, *_shots(model)], key=lambda trial: trial.cost)
     linear = [key for key in keys_of(library) if dictionary.degree(key[1]) <= 1 and key[0] < model.data.states]
-    if best.loss < best.validation.linear_loss / 2 or prior.max_terms:
+    if best.loss < best.validation.linear_loss / 2 or best.validation.linear_loss > USELESS or prior.max_terms:
         return best
-    likelihood = Likelihood(found.problem)
-    start = candidates(likelihood, found.fit, library)
-    weights = start.regression.solve(
-        start.regression.moves(np.flatnonzero([key in linear for key in start.around.theta.keys]))[0]
+    return min(
+        [best, *_shots(_restricted(model, library, linear, "the linear terms", adding=True))],
+        key=lambda trial: trial.cost,
     )
-    fit = optimise(likelihood, replace(found.fit, theta=start.around.theta.at(weights).pruned()))
-    other = replace(model, found=Refined(likelihood, fit, library, "likelihood, from the linear terms"))
-    return min([best, *_shots(other)], key=lambda trial: trial.cost)
+
+
+def _restricted(model: Validated, library: Library, keys: list[Key], name: str, *, adding: bool = False) -> Validated:
+    """The fit with only those of its terms that are among `keys`, or with all of those if `adding`."""
+    likelihood, fit = Likelihood(model.found.problem), model.refined.fit
+    start = candidates(likelihood, fit, library if adding else ())
+    columns = start.regression.moves(np.flatnonzero([key in keys for key in start.around.theta.keys]))[0]
+    fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.regression.solve(columns)).pruned()))
+    return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))
 
 
 def _shots(best: Validated) -> list[Validated]:
@@ -102,7 +111,7 @@ def _shots(best: Validated) -> list[Validated]:
         fit, stretch = last.refined.fit, 4 * stretch
     for factor in (4.0, 0.25) if trials else ():
         last = min(trials, key=lambda trial: trial.cost)
-        for _ in range(2 if last.loss < USELESS else 0):
+        for _ in range(2 if last.loss < USELESS and factor * last.refined.likelihood.overdispersion >= 1 else 0):
             own = last.refined.likelihood
             before, last = (
                 last,

@@ -8,11 +8,13 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics import flow
 from koopnet.dynamics.polynomials import evaluate
 from koopnet.dynamics.program import Compiler, Program
+from koopnet.identify.budget import WORK
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Parameters
 
-# A step that needs more Runge-Kutta substeps than this has failed. Hidden motion that fast could not be seen at all.
-MOST_SUBSTEPS, MOST_HIDDEN_SUBSTEPS = 300, 15
+# A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
+# these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
+SUBSTEPS = 15, 300
 
 
 class Successors(NamedTuple):
@@ -49,7 +51,8 @@ class Flow:
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         """Paths are integrated a thousand times more closely than the data are fitted."""
         program = self.compiler.program({key: w for key, w in theta.entries.items() if key[0] < data.states})
-        most = MOST_SUBSTEPS if data.measured.all() else MOST_HIDDEN_SUBSTEPS
+        allowance = WORK / 1e4 / len(data.values) / min(1.0, 1e4 * error + 1e-9) * data.measured.all()
+        most = int(np.clip(allowance, *SUBSTEPS))
         return program, flow.stepper(min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most)
 
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
