@@ -206,20 +206,22 @@ def sensitivities(
     starts: np.ndarray,
     inputs: np.ndarray,
     durations: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Each path's end (n, d), and its derivatives by the start (n, d, d) and by weights (n, d, len(columns)).
 
     Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The derivatives are
     those of the Runge-Kutta steps themselves, by a backward sweep. A failed path ends at NaN, with none.
+    Last comes the number of stages that this took.
     """
     (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     ends, by_start = np.full((count, d), np.nan), np.zeros((count, d, d))
     by_weight = np.zeros((count, d, len(columns)))
     path, work, a = _path(program, method, width), workspace(terms), method.a
     jacobian, by_slope, values = np.empty((d, d)), np.empty((d, d)), np.empty(len(columns))
-    by_point = np.empty((stages + 1, d, d))
+    by_point, taken = np.empty((stages + 1, d, d)), 0
     for n in range(count):
         steps = _integrate(program, method, starts[n], inputs, n, durations[n], path) if durations[n] else 0
+        taken += steps if steps or not durations[n] else method.most_steps // 4
         for i in range(d if steps else 0):
             ends[n, i], by_start[n, i, i] = path.points[steps - 1, stages, i], 1.0
         for step in range(steps - 1, -1, -1):
@@ -246,4 +248,4 @@ def sensitivities(
                             total += by_slope[r, i] * jacobian[i, j]
                         by_point[s, r, j] = total
                         by_start[n, r, j] += total
-    return ends, by_start, by_weight
+    return ends, by_start, by_weight, taken * stages

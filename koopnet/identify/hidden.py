@@ -84,7 +84,7 @@ def derivatives(data: Observations, values: np.ndarray, order: int) -> np.ndarra
     count = max(np.isfinite(values).sum() - size * (data.run[-1] + 1), 1)
 
     def filtered(bandwidth: float) -> kalman.Filtered:
-        return kalman.forward(linear, np.ones(size), np.eye(size)[-1] * bandwidth ** (2 * size))
+        return kalman.forward(linear, np.ones(size), np.eye(size)[-1] * bandwidth ** (2 * size), True)
 
     def deviance(bandwidth: float) -> float:
         found = filtered(bandwidth)

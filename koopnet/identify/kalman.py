@@ -46,8 +46,8 @@ class Filtered(NamedTuple):
 
 
 @compiled
-def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Filtered:
-    """Run the filter."""
+def forward(model: Linear, noise: np.ndarray, process: np.ndarray, jumps: bool) -> Filtered:
+    """Run the filter. At an outlier the state may jump; without `jumps`, the measurement alone is doubted."""
     n, d = model.residuals.shape
     out = Filtered(
         np.zeros((n, d)), np.zeros((n, d, d)), np.zeros((n, d, d)), np.zeros((n, d)), np.zeros((n, d)), np.ones(n)
@@ -79,7 +79,7 @@ def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Filtered:
                     surprise += (model.residuals[j, r] - total) ** 2 / variance
             if surprise > OUTLIER + 2 * d:
                 out.inflation[j] = min(surprise / (OUTLIER + 2 * d), MOST_INFLATION)
-                for i in range(d):
+                for i in range(d if jumps else 0):
                     variance = out.covariances[j, i, i] + noise[i] * model.profile[j, i]
                     out.covariances[j, i, i] += (out.inflation[j] - 1) * variance
         for r in range(d):
@@ -88,7 +88,8 @@ def forward(model: Linear, noise: np.ndarray, process: np.ndarray) -> Filtered:
                 cov[r, c] = out.covariances[j, r, c]
         for i in range(d):
             if not np.isnan(model.residuals[j, i]):
-                out.variances[j, i] = variance = max(cov[i, i], 0.0) + noise[i] * model.profile[j, i]
+                variance = (max(cov[i, i], 0.0) + noise[i] * model.profile[j, i]) * (1.0 if jumps else out.inflation[j])
+                out.variances[j, i] = variance
                 out.innovations[j, i] = innovation = model.residuals[j, i] - mean[i]
                 for r in range(d):
                     out.gains[j, i, r] = cov[r, i] / variance

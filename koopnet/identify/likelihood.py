@@ -100,7 +100,8 @@ class Likelihood:
         return Linearization(theta, linear, sensitivities)
 
     def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
-        return kalman.forward(linear, *variances * self.data.scale**2)
+        noise, process = variances * self.data.scale**2
+        return kalman.forward(linear, noise, process, not self.deterministic)
 
     def failures(self, linear: kalman.Linear) -> int:
         """The steps that could not be integrated."""

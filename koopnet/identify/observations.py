@@ -151,11 +151,12 @@ class Observations:
     def rounding(self) -> np.ndarray:
         """The noise, in standard deviations, of a state that is rounded to so few digits that it often repeats."""
         changes = np.abs(self.values[self.steps + 1] - self.values[self.steps]) / self.scale
-        repeats = np.mean(changes == 0, axis=0) > REPEATING
-        return (
-            np.where(repeats, np.nan_to_num(np.min(changes, 0, initial=np.inf, where=changes > 0), posinf=0), 0)
-            / 12**0.5
-        )
+        quanta = np.zeros(self.states)
+        for i in np.flatnonzero((np.mean(changes == 0, axis=0) > REPEATING) & (changes > 0).any(axis=0)):
+            own = changes[changes[:, i] > 0, i]
+            multiples = own[own < 10 * own.min()] / own.min()  # a state at rest repeats too, but moves by any amount
+            quanta[i] = own.min() * (np.median(np.abs(multiples - multiples.round())) < 0.05)
+        return quanta / 12**0.5
 
     def _roughness(self, order: int) -> np.ndarray:
         """The white noise, in standard deviations, that would give the differences of this order their size."""

@@ -31,6 +31,10 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
     around, before = likelihood.linearized(fit), np.inf
     for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, fit, around.linear)
+        if before - fit.score < 1 and not fit.exact and (other := variances.revived(fit)) is not None:
+            fit, filtered = min(
+                (fit, filtered), variances.updated(likelihood, other, around.linear), key=lambda own: own[0].score
+            )
         progress, before = before - fit.score, fit.score
         rows, redundancy = likelihood.rows(around, filtered), likelihood.redundancy(fit)
         if not np.isfinite(rows).all() or not np.isfinite(fit.score):

@@ -89,7 +89,7 @@ def choose(task: Task, count: int | None) -> Choice:
         if best.relations and best.useful:
             return best
     best = Choice(task, _finished(plain := continued(first, starts), plan), zeros)
-    if not _fails(best) or (best.useful and _lacks_a_term(plain)):
+    if not _fails(best) or (best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain)):
         return best
     return _with_hidden_states(task, (), best)
 
@@ -156,7 +156,7 @@ def _with_hidden_states(
     Every structure gets a first fit. The whole search is only made if that forecasts about as well as the best so far.
     """
     (centred, origins), plan, d = task.centred(), Plan.of(task.data), task.data.states
-    chains, idle = hidden.Chains((0,) * d), 0
+    chains, idle, limit = hidden.Chains((0,) * d), 0, np.inf if count else task.trace.work + budget.HIDDEN_WORK
 
     def begun(chains: hidden.Chains) -> tuple[Choice, Starts]:
         own, moved = (task, 0 * origins) if chains.growth else (centred, origins)
@@ -170,7 +170,7 @@ def _with_hidden_states(
     def finished(first: Choice, starts: Starts) -> Choice:
         margin = WORTHWHILE if best is None or first.order <= d + 1 or not best.useful else WORTHWHILE**-0.5
         promising = not first.model.validation.useless and (best is None or first.loss < margin * best.loss)
-        if first.explains or promising or first.order - d == count:
+        if first.explains or (promising and task.trace.work < limit) or first.order - d == count:
             return replace(first, model=_finished(continued(first.model.refined, starts), plan))
         return first
 
@@ -189,10 +189,16 @@ def _with_hidden_states(
                     f"hidden={count} is more than these data allow: it takes runs of at least {3 * (d + count)} rows, and at most about 15 states in all"
                 )
             break
-        firsts = {longer: begun(longer) for longer in hidden.extensions(chains, task.data)}
+        firsts = {longer: begun(longer) for longer in hidden.extensions(chains, task.data) if task.trace.work < limit}
+        if not firsts:
+            task.trace.note("no more hidden states", "the budget of work is spent")
+            break
         # Until the model is complete its forecasts may all be useless, while the likelihood shows the way.
         chains = min(firsts, key=lambda longer: firsts[longer][0].score)
-        leading = dict.fromkeys([chains, min(firsts, key=lambda own: firsts[own][0].loss)])
+        leading = [
+            chains,
+            *sorted(set(firsts) - {chains}, key=lambda own: firsts[own][0].loss)[: not firsts[chains][0].explains],
+        ]
         options = {own: finished(*firsts[own]) for own in leading}
         newest = _best(list(options.values()))
         if count or best is None or newest.beats(best):

@@ -10,10 +10,14 @@ from koopnet.identify.step import Step
 
 @dataclass
 class Trace:
-    """What was tried, a line each. `tick` tells the progress bar."""
+    """What was tried, a line each, and the `work` that it took. `tick` tells the progress bar."""
 
     tick: Callable[[], object] = lambda: None
     lines: list[str] = field(default_factory=list)
+    work: float = 0.0
+
+    def spend(self, work: float) -> None:
+        self.work += work
 
     def note(self, what: str, outcome: str) -> None:
         self.lines.append(f"{what}: {outcome}")

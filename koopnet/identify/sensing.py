@@ -3,6 +3,7 @@
 Each alternative is fitted and kept if its score is lower by the penalty of a term, so a tie changes nothing.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
@@ -11,7 +12,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from koopnet.dynamics.inputs import KINDS
-from koopnet.identify import kalman
 from koopnet.identify.likelihood import Likelihood
 from koopnet.identify.observations import Growth, Observations
 from koopnet.identify.optimise import optimise
@@ -186,14 +186,15 @@ def _likeliest_growth(found: Refined) -> Iterator[Growth]:
         if len(rows) < 20 or not levels.any():
             yield present
             continue
+        top = float(levels.max())
         laws = [
             present,
             Growth(),
-            *(Growth(power, levels.max() * 10.0**-k, levels.max()) for power, k in product((1, 2), range(1, 8))),
+            *(Growth(power, top * 10.0**-k, top) for power, k in product((1, 2), range(1, 8))),
         ]
         profiles = np.array([law(levels) for law in laws])
         # Laplace's likelihood rather than Gauss's, so that a few outliers do not pass for a law.
         deviances = 2 * len(rows) * np.log(np.mean(np.sqrt(squares / profiles), axis=1) + 1e-300) + np.log(
             profiles
         ).sum(axis=1)
-        yield laws[int(np.argmin(deviances + kalman.OUTLIER * (np.arange(len(laws)) > 0)))]
+        yield laws[int(np.argmin(deviances + math.log(len(rows)) * 2 * (np.arange(len(laws)) > 0)))]

@@ -1,6 +1,7 @@
 """Initial estimates: from libraries of rising degree or, in many variables, from one grown for each equation."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from koopnet.identify.generator import logarithm_start
 from koopnet.identify.matching import IntegralMatching, Match
 from koopnet.identify.observations import EXACT, deviation
 from koopnet.identify.parameters import Entries
-from koopnet.identify.prior import Library
+from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
 from koopnet.koopman.screen import Screen
 
@@ -32,6 +33,16 @@ class Starts:
     def others(self) -> Iterator[tuple[str, Match]]:
         """The starts after `first`, each made when it is reached."""
         first = self.first
+        if not self.data.measured.all():  # estimates of hidden states are too rough to select terms by
+            small = tuple(
+                tuple(t for t in terms if self.dictionary.degree(t) <= 1 or i in self.prior.allowed)
+                for i, terms in enumerate(first[1].library)
+            )
+            matching = IntegralMatching(self.problem, small)
+            theta = self.prior.parameters(dict.fromkeys(keys_of(small), 1e-300))
+            dense = matching.evaluate(matching.refitted(*matching.evaluate(theta, 1.0)), 1.0)[0]
+            yield self._noted("all linear and listed terms", replace(dense, library=first[1].library))
+            return
         if self.libraries and max(self.libraries) < min(self.top, 5):
             yield self.grown(first[1])
         for degree, library in self.libraries.items():

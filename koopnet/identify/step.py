@@ -1,5 +1,6 @@
 """The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,10 +44,10 @@ class Step(Protocol):
 
 
 class Flow:
-    """The step of a differential equation, by embedded Runge-Kutta methods."""
+    """The step of a differential equation, by embedded Runge-Kutta methods. `spend` is told of the work done."""
 
-    def __init__(self, compiler: Compiler) -> None:
-        self.compiler = compiler
+    def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
+        self.compiler, self.spend = compiler, spend
 
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         """Paths are integrated a thousand times more closely than the data are fitted."""
@@ -68,7 +69,7 @@ class Flow:
         d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
         columns = np.array([slots.setdefault(term, len(slots)) for _, term in theta.keys], dtype=np.int64)
         edges = np.searchsorted(theta.rows, np.arange(d + 1))
-        ends, transitions, sensitivities = flow.sensitivities(
+        ends, transitions, sensitivities, stages = flow.sensitivities(
             *self._compiled(data, theta, error),
             self.compiler.terms(tuple(slots)),
             columns,
@@ -81,6 +82,7 @@ class Flow:
             values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
             sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
             sensitivities[:-1, row - d, p] += values[1:]
+        self.spend(8 * stages * d * (len(theta) + 15 * d))
         ends[:-1] += bias[1:]
         return Successors(ends, transitions, sensitivities)
 

@@ -73,7 +73,7 @@ class Task:
         return self.posed(data, known)
 
     def posed(self, data: Observations, known: Prior) -> Problem:
-        step = Flow(Compiler(known.dictionary, data.points))
+        step = Flow(Compiler(known.dictionary, data.points), self.trace.spend)
         return Problem(data, step, known, self.top_degree, self.trace, self.interpolation is None)
 
     def centred(self) -> tuple["Task", np.ndarray]:

@@ -81,7 +81,7 @@ class Plan:
         lengths = np.bincount(data.run)[data.run]
         usual = int(np.median(lengths))
         window = max(min(max(data.turn, 30), usual // 4), 1)
-        turn = max(min(data.turn, (usual - window) // 2), 1)
+        turn = max(min(data.turn, (usual - window) // 2, len(lengths) // (FOLDS + 2)), 1)
         reach = int(min(max(len(lengths) // (2 * FOLDS), turn), most_turns * turn))
         rows = np.flatnonzero((data.position >= window - 1) & (data.position + turn < lengths))
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, FOLDS * ORIGINS_PER_FOLD).astype(int))]

@@ -64,3 +64,11 @@ def updated(
             break
         power = 2 * power if gain > 0 else 1.0
     return replace(fit, variances=variances, score=score, linear=linear), filtered
+
+
+def revived(fit: Fit) -> Fit | None:
+    """The fit with any vanished noise restored, which multiplicative updates cannot do; None if there is none."""
+    noise, process = fit.variances
+    if not (lost := noise < 0.1 * process).any():
+        return None
+    return replace(fit, variances=np.where(lost, [process / 2, process / 100], fit.variances))
