@@ -82,7 +82,7 @@ def test_a_conserved_quantity_is_named():
 
 
 def test_a_hidden_variable_shows_as_misfit():
-    warned("misfit is far above the noise", systems.lorenz63().trajectory(400, 0.03)[:, :2], 0.03)
+    assert warned("misfit", systems.lorenz63().trajectory(400, 0.03)[:, :2], 0.03, hidden=0).verdict != "trusted"
 
 
 def test_a_missing_function_is_suspected():

@@ -52,13 +52,14 @@ def test_sensitivities_are_the_derivatives_of_the_flow(tolerance):
         return solve_ivp(rhs, (0, 0.7), z[:2], "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
 
     z, compiler = np.array([1.0, 0.5, 1.0, 0, 0, 0.2, -2.0, -0.3]), Compiler(dictionary)
-    ends, by_start, by_weight = sensitivities(
-        compiler.program(terms, z[2:].reshape(2, 3)),
+    ends, by_start, by_weight, _ = sensitivities(
+        compiler.program(dict(zip(itertools.product(range(2), terms), z[2:], strict=True))),
         stepper(tolerance, np.ones(2), (np.full(2, -9.0), np.full(2, 9.0)), 100),
-        compiler.terms(terms),
+        compiler.terms(tuple(terms)),
         np.tile(np.arange(3), 2),
         np.array([0, 3, 6]),
         z[None, :2],
+        np.zeros((1, 0, 1)),
         np.array([0.7]),
     )
     slopes = np.array([(flow(z + step) - flow(z - step)) / 2e-5 for step in 1e-5 * np.eye(8)]).T
@@ -72,7 +73,7 @@ def test_the_smoother_solves_the_dense_least_squares_problem(seed):
     rng, n, d = np.random.default_rng(seed), 7, 2
     residuals, spread = 0.3 * rng.normal(size=(n, d)), np.array([1, 2, 0, 1, 0.5, 1, 0])
     residuals[4, 0] = np.nan
-    model = kalman.Linear(residuals, 0.3 * rng.normal(size=(n, d)), rng.normal(size=(n, d, d)), spread)
+    model = kalman.Linear(residuals, 0.3 * rng.normal(size=(n, d)), rng.normal(size=(n, d, d)), spread, np.ones((n, d)))
     noise, process, forcing = rng.uniform(0.5, 1, d), rng.uniform(0.5, 1, d), rng.normal(size=(n, d, 1))
 
     unit, rows = np.eye(n * d + 1), []  # the unknowns are the corrections and one weight
@@ -80,11 +81,11 @@ def test_the_smoother_solves_the_dense_least_squares_problem(seed):
         if not np.isnan(residuals[j, i]):
             rows.append(np.append(unit[j * d + i], residuals[j, i]) / np.sqrt(noise[i]))
         if spread[j]:
-            row = unit[(j + 1) * d + i] - model.by_start[j, i] @ unit[j * d : (j + 1) * d] - forcing[j, i] * unit[-1]
+            row = unit[(j + 1) * d + i] - model.transitions[j, i] @ unit[j * d : (j + 1) * d] - forcing[j, i] * unit[-1]
             rows.append(np.append(row, model.defects[j, i]) / np.sqrt(process[i] * spread[j]))
     dense = np.array(rows)
 
-    passed = kalman.forward(model, noise, process)
+    passed = kalman.forward(model, noise, process, True)
     corrections, rest = np.linalg.lstsq(dense[:, :-2], dense[:, -1])[:2]
     np.testing.assert_allclose(kalman.backward(model, passed)[0].ravel(), corrections, atol=1e-5)
     assert kalman.misfit(passed) == pytest.approx(rest[0], abs=1e-5)

@@ -1,6 +1,6 @@
 """The flow of a field over many intervals: end points, integrals of terms along the way, and sensitivities.
 
-`inputs` is (intervals, inputs, powers): over each interval, an input is a polynomial in the share of it that has passed.
+`inputs` is (intervals, inputs, powers): each input as a polynomial in the share of the interval that has passed.
 """
 
 from typing import NamedTuple

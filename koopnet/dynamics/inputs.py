@@ -38,7 +38,7 @@ def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpol
     for first, last in zip([0, *(ends[:-1] + 1)], ends, strict=True) if not all(held) else ():
         steps = durations[first:last]
         times = np.concatenate([[0.0], np.cumsum(steps)])
-        for k in np.flatnonzero(np.logical_not(held)) if len(steps) else ():
+        for k in np.flatnonzero(np.logical_not(held)).tolist() if len(steps) else ():
             curve = how[k].curve(times, values[first : last + 1, k])
             if how[k].dead_time:
                 found[first:last, k] = _projected(curve, times - how[k].dead_time)

@@ -25,5 +25,5 @@ def affords_likelihood(values: int, states: int, parameters: int) -> bool:
 
 
 def columns(values: int) -> int:
-    """The parameters in one linearised problem. Its Gram matrix runs at 8 times the kernels' speed; the search is cubic."""
+    """The parameters in one linearised problem. BLAS is 8 times as quick as the kernels; the search is cubic."""
     return int(min(math.sqrt(8 * WORK / values), (WORK / 4) ** (1 / 3)))

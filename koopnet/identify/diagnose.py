@@ -31,7 +31,7 @@ FASTEST_DECAY = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Diagnosed:
-    """The parameters with their standard errors, each state's noise, and the doubts. `spread` is a root of their covariance."""
+    """The parameters' standard errors and a root `spread` of their covariance; each state's noise; the doubts."""
 
     theta: Parameters
     errors: np.ndarray

@@ -12,8 +12,8 @@ WORDING = {
     "stochastic=True.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
     "from them, as is usual for measured data; if that error is too large, try another dictionary=.",
-    "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator or a "
-    "filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
+    "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator "
+    "or a filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
     "poor_forecast": "the equations fit the data but do not carry over from one stretch to another: {forecast}. Add "
     "runs that cover the same range.",
     "differenced": "{velocity} was made by differencing {position}, which delays it or correlates its errors, and can "

@@ -36,7 +36,7 @@ class Chains:
 
 
 def keeps_sign(data: Observations) -> np.ndarray:
-    """The variables that stay positive, to within their noise, and come near enough to zero for a growth rate to differ."""
+    """The variables that stay positive, to within their noise, and vary at least twofold."""
     low, high = np.nanmin(data.points[:, : data.states], axis=0), np.nanmax(data.points[:, : data.states], axis=0)
     return (low > -4 * data.roughness * data.scale) & (low < high / 2) & data.measured
 

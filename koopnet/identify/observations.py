@@ -184,7 +184,7 @@ class Observations:
 
     @cached_property
     def turn(self) -> int:
-        """The steps in a typical turn: four times those in which the quickest measured variable loses its correlation."""
+        """The steps in a typical turn: four times those in which the quickest measured variable decorrelates."""
         lag, noise = 1, np.minimum(self.roughness, self.move(1) / 2) ** 2
         while 2 * len(self.spans(longer := lag + 1 + lag // 8)) > len(self.steps):
             if (self.move(lag) ** 2 > 1.8 + 0.2 * noise)[self.measured].any():

@@ -139,9 +139,13 @@ def _validated(found: Refined | Matched, plan: Plan) -> Validated:
 
 
 def _finished(found: Refined | Matched, plan: Plan) -> Validated:
-    """After shooting, if they leave a misfit, and with any offsets."""
+    """After shooting, if they leave a misfit, and with any offsets. Useless ones only get it with hidden states."""
     model = _validated(found, plan)
-    if isinstance(found, Refined) and not found.complete and not model.validation.useless:
+    if (
+        isinstance(found, Refined)
+        and not found.complete
+        and not (model.data.measured.all() and model.validation.useless)
+    ):
         model = shot(model)
     if isinstance(model.found, Refined) and (moved := with_offsets(model.found)) is not model.found:
         model = replace(model, found=moved)
@@ -186,7 +190,8 @@ def _with_hidden_states(
         ):
             if count:
                 raise KoopnetError(
-                    f"hidden={count} is more than these data allow: it takes runs of at least {3 * (d + count)} rows, and at most about 15 states in all"
+                    f"hidden={count} is more than these data allow: it takes runs of at least {3 * (d + count)} "
+                    "rows, and at most about 15 states in all"
                 )
             break
         firsts = {longer: begun(longer) for longer in hidden.extensions(chains, task.data) if task.trace.work < limit}

@@ -81,7 +81,7 @@ class Result:
     """Equations, and what the data said about them. Written equations have only the field.
 
     Attributes:
-        field: the equations of all d states as the sensors read them, with the inputs held; or a random process's drift.
+        field: the equations of all d states as the sensors read them, with inputs held; or a drift.
         errors: the standard error of each weight, shaped like `Field.weights`.
         noise: (d,), the standard deviation of each state's measurement noise; 0 for a hidden one.
         scale: (d,), the standard deviation of each state.

@@ -58,7 +58,8 @@ class Runner:
         else:
             source, states = "the nearest point of the fitted record, which is only a guess", nearest_states(result, x)
         warn(
-            f"{listing(result.hidden_names)} was not given, and was estimated from {source}. Pass the full state, as `smooth` gives it, or use `forecast`."
+            f"{listing(result.hidden_names)} was not given, and was estimated from {source}. "
+            "Pass the full state, as `smooth` gives it, or use `forecast`."
         )
         return states
 
@@ -126,7 +127,9 @@ class Runner:
         x = x.reshape((-1, 1) if len(names) == 1 else (1, -1)) if x.ndim < 2 else x
         if x.ndim != 2 or x.shape[1] != len(names) or not 0 < len(x) <= len(times) or np.isinf(x).any():
             raise KoopnetError(
-                f"past must be 1 to len(t) = {len(times)} finite rows of {listing(names)}, and has shape {x.shape}. t covers the past and the forecast."
+                f"past must be 1 to len(t) = {len(times)} finite rows of {listing(names)}, "
+                f"and has shape {x.shape}. "
+                "t covers the past and the forecast."
             )
         rows = (
             np.vstack([simulate.input_rows(self.field, u(t), 1) for t in times])

@@ -21,7 +21,7 @@ RESTING_ROWS = 10
 
 
 def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
-    """Lay out the runs, or about `room` rows of them. A state whose basis has sines is an angle, and may come wrapped."""
+    """Lay out up to about `room` rows. A state whose basis has sines is an angle, and may come wrapped."""
     d = len(runs.names)
     angles = [i for i, basis in enumerate(dictionary.bases[:d]) if basis.is_angular]
     excess = sum(run.steps for run in runs.runs) / room

@@ -72,7 +72,8 @@ def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Ref
 
 
 def _first(problem: Problem) -> Refined:
-    return refined(starts := Starts(problem), *starts.first)
+    starts = Starts(problem)
+    return refined(starts, *starts.first)
 
 
 def _from_other_starts(best: Refined, starts: Starts) -> Refined:

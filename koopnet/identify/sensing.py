@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -39,10 +40,10 @@ def _penalty(found: Refined) -> float:
     )
 
 
-def _changed(data: Observations, inputs: list[int], **changes: str | float) -> Observations:
+def _changed(data: Observations, inputs: list[int], **changes: Any) -> Observations:
     return data.with_inputs(
         [replace(how, **changes) if k in inputs else how for k, how in enumerate(data.interpolation)]
-    )  # type: ignore[arg-type]
+    )
 
 
 def _varying(data: Observations) -> list[int]:
@@ -174,7 +175,7 @@ def with_noise_growth(found: Refined, restart: Restart) -> Refined:
 
 
 def _likeliest_growth(found: Refined) -> Iterator[Growth]:
-    """For each state, the law under which its innovations are likeliest; the present one unless another is far likelier."""
+    """For each state, the present law, or another under which its innovations are far likelier."""
     data, fit = found.problem.data, found.fit
     assert fit.linear is not None
     filtered = found.likelihood.filtered(fit.linear, fit.variances)

@@ -132,7 +132,7 @@ def _least(likelihood: Likelihood) -> float:
 
 
 def _overdispersion(likelihood: Likelihood, fit: Fit) -> float:
-    """Bartlett's factor, the sum of the innovations' squared autocorrelations, which also counts an oscillating misfit."""
+    """Bartlett's factor, the sum of squared autocorrelations, which also counts a misfit that oscillates."""
     assert fit.linear is not None
     series = kalman.standardized(likelihood.filtered(fit.linear, fit.variances))[:, likelihood.data.measured]
     power = np.abs(np.fft.rfft(series, axis=0)) ** 2

@@ -116,7 +116,7 @@ class Starts:
         return self.dictionary.up_to(degree, variables)
 
     def grown(self, match: Match | None) -> tuple[str, Match]:
-        """Each equation's library from its present terms, those that best explain its residuals, and their neighbours."""
+        """Each equation's library from its present terms, those that best explain its residuals, and neighbours."""
         data, steps = self.data, self.data.regressed_steps
         residuals = data.points[steps + 1, : data.states] - data.points[steps, : data.states]
         best, wider = None, bool(self.libraries)

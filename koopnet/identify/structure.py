@@ -49,8 +49,10 @@ class Task:
         kept = [v for v in range(len(self.dictionary.names)) if v not in columns]
         dictionary = Dictionary([self.dictionary.bases[v] for v in kept], [self.dictionary.names[v] for v in kept])
         data, states = self.data, kept[: self.data.states - len(columns)]
-        parts = {"values": data.values[:, states], "points": data.points[:, kept], "profile": data.profile[:, states]}
-        return replace(self, data=replace(data, **parts), dictionary=dictionary)
+        data = replace(
+            data, values=data.values[:, states], points=data.points[:, kept], profile=data.profile[:, states]
+        )
+        return replace(self, data=data, dictionary=dictionary)
 
     def problem(self, chains: hidden.Chains | None = None) -> Problem:
         """The problem in the data's own columns, and in these chains of hidden states."""

@@ -39,7 +39,7 @@ def _bounded(likelihood: Likelihood, variances: np.ndarray, floor: float) -> np.
 def updated(
     likelihood: Likelihood, fit: Fit, linear: kalman.Linear, floor: float | None = None
 ) -> tuple[Fit, kalman.Filtered]:
-    """The fit with likelier variances and its score, by the multiplicative update of Fellner and Schall; and its filter.
+    """The scored fit with likelier variances, by the multiplicative update of Fellner and Schall; and its filter.
 
     The floor stays put meanwhile; otherwise a state without noise would pull the others' variances down.
     """

@@ -32,7 +32,9 @@ def implied(result: Result) -> list[int]:
 def lines(result: Result) -> list[str]:
     """An equation for each state, from its sensor's offset and with its feedthrough; then the relations."""
     field, dictionary = result.field, result.field.dictionary
-    offsets = {i: {(): added[()]} for i, added in result.sensors.items() if () in added}
+    offsets: dict[int, polynomials.Polynomial] = {
+        i: {(): added[()]} for i, added in result.sensors.items() if () in added
+    }
     notation, written = _FromOrigins({field.names[i]: offset[()] for i, offset in offsets.items()}), []
     for i in sorted(set(range(field.states)) - set(implied(result))):
         equation = polynomials.shifted(dict(field.equation(i)), offsets)
