@@ -29,7 +29,7 @@ def test_the_search_finds_the_best_of_all_subsets(seed):
 
     def score(subset):
         rest = b - a[:, subset] @ np.linalg.lstsq(a[:, subset], b)[0]
-        return 60 * np.log(rest @ rest) + rules.prices[subset].sum()
+        return 60 * np.log(rest @ rest) + rules.penalties[subset].sum()
 
     subsets = [
         list(s) for k in range(6) for s in itertools.combinations(range(7), k) if sum(c % 2 == 0 for c in s) <= 2
