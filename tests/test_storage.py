@@ -14,6 +14,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pytest
+from records import rig, swing
 
 import koopnet
 from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Model, Monomials, systems
@@ -21,7 +22,8 @@ from koopnet.api.records import model_of
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
-from koopnet.identify.result import Result
+from koopnet.dynamics.inputs import Interpolation
+from koopnet.identify.result import Growth, Record, Result, Verdict
 from koopnet.koopman import logarithm
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.moments import Moments
@@ -35,7 +37,12 @@ DECAY = {"x": {"x": -0.1}}
 # Every field that a file keeps, or from which `load` rebuilds it.
 STORED = {
     Field: "dictionary terms weights",
-    Result: "field errors noise scale warnings estimate absence diffusion",
+    Interpolation: "kind dead_time",
+    Verdict: "word error horizon linear constant",
+    Growth: "power floor level",
+    Record: "states inputs dt moves variances growth stretch",
+    Result: "field errors noise scale warnings estimate absence diffusion "
+    "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "standard frame moments log dt keep_degree inputs stochastic notes warnings "
     "reversible lag delays learned learned_rows row_noise",
     Standardizer: "dictionary active shift scale means spreads",
@@ -187,6 +194,21 @@ def test_inputs_come_back(tmp_path):
     model = koopnet.fit(x, 0.1, u=u, input_names=["pump"], dictionary=Monomials(1))
     assert_identical(model, twin := reloaded(model, tmp_path))
     assert twin.input_names == ("pump",)
+
+
+@pytest.mark.parametrize("make", [swing, rig])
+def test_hidden_states_sensors_and_the_verdict_come_back(make, tmp_path):
+    model, t = make(), 0.1 * np.arange(30)
+    past, u = np.cos(t[:20, None]) * np.ones(len(model.names)), np.sin(t) if model.input_names else None
+    expected = model.forecast(past, t, u)
+    for twin in (reloaded(model, tmp_path), pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert_identical(model, twin)
+        assert_identical(expected, twin.forecast(past, t, u))
+
+
+def test_a_verdict_without_forecasts_comes_back(tmp_path):
+    model = swing(verdict=Verdict("failed"))
+    assert_identical(model, reloaded(model, tmp_path))
 
 
 def test_a_random_process_comes_back(tmp_path):

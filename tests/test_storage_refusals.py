@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from records import rig
 
 import koopnet
 from koopnet import Fourier, Gaussians, KoopnetError, Monomials, systems
@@ -31,7 +32,7 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def sound(path):
-    """The bytes of a file that has every part of the format."""
+    """The bytes of a file with a generator, a diffusion and several kinds of function."""
     bases = [Monomials(2) + Fourier(1), Monomials(1) + Gaussians([0.0], 1.0)]
     x = systems.van_der_pol().trajectory(60, 0.1)
     estimate = koopnet.estimate_generator(x, 0.1, dictionary=bases, keep_degree=1, max_bond=7)._estimate
@@ -40,6 +41,13 @@ def sound(path):
         field, 0.01 * field.weights, np.ones(2), np.ones(2), ("doubt",), estimate, diffusion={(0, 1, ((0, 1),)): 0.5}
     )
     model_of(result).save(path)
+    return path.read_bytes()
+
+
+@pytest.fixture(scope="module")
+def observed(path):
+    """The bytes of a file with a hidden state, sensors, a relation and a verdict."""
+    rig().save(path)
     return path.read_bytes()
 
 
@@ -199,6 +207,49 @@ def test_a_header_that_breaks_the_format(path, sound, keys, value):
     refused(path, edited(sound, keys, value), "is damaged")
 
 
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        (["hidden"], ...),
+        (["hidden"], [3]),
+        (["hidden"], [2, 2]),
+        (["hidden"], [0, 1, 2]),
+        (["interpolation"], [{"kind": "held", "dead_time": 0}] * 2),
+        (["interpolation", 0, "kind"], "spline"),
+        (["interpolation", 0, "dead_time"], -1),
+        (["sensors", 0, "state"], 3),
+        (["sensors", 0, "terms", 1], [[0, 1]]),
+        (["sensors", 0, "terms", 1], [[3, 2]]),
+        (["sensors", 0, "weights"], [1.0]),
+        (["relations", 0, "state"], 2),
+        (["relations", 0, "terms", 0], [[1, 1]]),
+        (["variables", 0, "functions", 2, "kind"], "legendre"),
+        (["verdict"], "good"),
+        (["codes"], ["misfit", "outliers"]),
+        (["trace"], [1]),
+        (["has_scale"], False),
+        (["record"], None),
+        (["record", "rows"], 10**9),
+        (["record", "dt"], 0),
+        (["record", "growth"], []),
+        (["record", "growth", 0, "power"], 3),
+        (["record", "growth", 0, "level"], 0),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+def test_an_observation_that_breaks_the_format(path, observed, keys, value):
+    refused(path, edited(observed, ["model", *keys], value), "is damaged")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("verdict", -1.0), ("record_states", np.nan), ("record_moves", -1.0), ("record_variances", -1.0)],
+)
+def test_impossible_numbers_in_a_record(path, observed, name, value):
+    contents, member = members(observed), f"model/{name}.npy"
+    refused(path, zipped(contents | {member: npy(np.full_like(np.load(io.BytesIO(contents[member])), value))}), name)
+
+
 @seeded
 @given(st.floats(0, 1, exclude_max=True))
 def test_every_truncation_is_refused(path, sound, share):
@@ -247,6 +298,17 @@ def test_any_header_is_refused_or_gives_a_working_result(path, sound, seed, valu
         assert generator.eigenfunctions([0.1, 0.2]).shape == generator.eigenvalues.shape
         assert generator.to_dense().shape == (generator.dictionary.size,) * 2
         assert repr(found)
+
+
+@seeded
+@given(st.integers(0, 2**32), NEAR_MISSES | VALUES)
+def test_any_observation_is_refused_or_can_be_shown_and_run(path, observed, seed, value):
+    keys = [keys for keys in places(json.loads(members(observed)[HEADER])) if "variables" not in keys]
+    with contextlib.suppress(KoopnetError), np.errstate(all="ignore"):
+        found = loaded(path, edited(observed, Random(seed).choice(keys), value))
+        assert repr(found)
+        assert found._repr_html_()
+        assert found.derivative(np.ones(len(found.names)), u=[1.0]).shape == (len(found.names),)
 
 
 @seeded

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from records import rig, swinging
+from test_storage import assert_identical
 
 import koopnet
 from koopnet.storage.header import VERSION
@@ -44,6 +46,32 @@ def test_a_version_1_model():
     truth = np.c_[v, -4 * np.sin(x) - 0.2 * v + force]
     np.testing.assert_allclose(model.derivative(AT[:, :2], u=force), truth, atol=0.01)
     assert_generator(model.generator, expected["generator"])
+
+
+def test_a_version_1_model_has_held_inputs_no_hidden_states_and_no_verdict(tmp_path):
+    model, t = koopnet.load(DATA / "version1-model.koopnet"), 0.2 * np.arange(8)
+    assert (model.hidden_names, model.verdict, model.diagnostics, model.trace) == ((), None, {}, "")
+    u, held = np.cos(3 * t), [np.array([0.5, 0.0])]
+    for force in u[:-1]:
+        held.append(model.predict(held[-1], 0.2, u=[force]))
+    model.save(tmp_path / "again")
+    for each in (model, koopnet.load(tmp_path / "again")):
+        np.testing.assert_allclose(each.simulate(held[0], t, u=u), held, atol=1e-7)
+        np.testing.assert_allclose(each.forecast(held[:2], t, u), held, atol=1e-7)
+
+
+def test_a_version_2_model_with_a_hidden_state():
+    """Fitted to the position alone of x'' = −4 x − 0.2 x', with noise."""
+    model, t = koopnet.load(DATA / "version2-hidden.koopnet"), 0.1 * np.arange(80)
+    expected = json.loads((DATA / "version2-hidden.json").read_text())
+    assert (model.terms(), model.standard_errors()) == (expected["terms"], expected["standard_errors"])
+    assert (model.hidden_names, model.verdict, model.trace) == (("x'",), "trusted", expected["trace"])
+    assert [[z.real, z.imag] for z in model.generator.eigenvalues.tolist()] == expected["eigenvalues"]
+    np.testing.assert_allclose(model.forecast(swinging(t[:30], 1.0), t)[:, 0], swinging(t, 1.0), atol=0.01)
+
+
+def test_a_version_2_model_with_every_part_of_an_observation():
+    assert_identical(rig(), koopnet.load(DATA / "version2-rig.koopnet"))
 
 
 def test_a_version_1_random_process():

@@ -1,6 +1,6 @@
 """From a header and named arrays to a model's parts, checking all that the rest of the library takes for granted."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +11,10 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
+from koopnet.dynamics.inputs import KINDS, Interpolation
+from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
+from koopnet.identify.result import VERDICTS, Growth, Record, Result, Verdict
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.guards import probe_factors
 from koopnet.koopman.logarithm import Logarithm
@@ -50,6 +52,11 @@ class _Folder:
             raise DamageError(f"{self.name}/{name} holds a number that is not positive")
         return array
 
+    def not_negative(self, name: str, *shape: int, finite: bool = True) -> np.ndarray:
+        if ((array := (self.finite if finite else self.unchecked)(name, *shape)) < 0).any():
+            raise DamageError(f"{self.name}/{name} holds a negative number")
+        return array
+
 
 def decode(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
     """A model's result, or a lone generator's estimate."""
@@ -59,6 +66,9 @@ def decode(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
     if kind.text() != "model":
         raise kind.wrong('"model" or "generator"')
     result = _model(header["model"], _Folder(fetch, "model"), supply)
+    if header["version"].whole(1) > 1:  # in version 1 all states were measured, inputs held, and no fit judged
+        result = _with_observation(result, header["model"], _Folder(fetch, "model"))
+        result = _with_judgement(result, header["model"], _Folder(fetch, "model"))
     if generator.is_null:
         return replace(result, absence=header["model"]["no_generator"].text())
     estimate = _estimate(generator, _Folder(fetch, "generator"), supply)
@@ -81,6 +91,80 @@ def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
         warnings=entry["warnings"].texts(),
         diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states),
     )
+
+
+def _with_observation(result: Result, entry: Entry, arrays: _Folder) -> Result:
+    """How the states and inputs were seen, and what estimating the states of other data takes."""
+    field, states = result.field, range(result.field.states)
+    hidden = [item.whole(0, field.states - 1) for item in entry["hidden"].items()]
+    if hidden != sorted(set(hidden)) or len(hidden) == field.states:
+        raise entry["hidden"].wrong("a rising list that leaves a measured state")
+    listed = entry["interpolation"]
+    interpolation = tuple(
+        Interpolation(item["kind"].choice(KINDS), item["dead_time"].not_negative())
+        for item in listed.items() and listed.items(field.inputs)
+    )
+    if entry["record"].is_null and hidden:
+        raise entry["record"].wrong("an object, since there are hidden states")
+    if not entry["record"].is_null and result.scale is None:
+        raise entry["has_scale"].wrong("true, since there is a record")
+    measured, inputs = set(states) - set(hidden), range(field.states, field.states + field.inputs)
+    dependent = {item["state"].whole() for item in entry["relations"].items()}
+    sensors = _polynomials(entry["sensors"], field.dictionary, states, inputs)
+    if any(sum(power for _, power in term) > 1 for added in sensors.values() for term in added):
+        raise entry["sensors"].wrong("offsets and multiples of the inputs")
+    return replace(
+        result,
+        hidden=tuple(hidden),
+        interpolation=interpolation,
+        sensors=sensors,
+        relations=_polynomials(entry["relations"], field.dictionary, measured, {*states, *inputs} - dependent),
+        record=None if entry["record"].is_null else _record(entry["record"], arrays, field),
+    )
+
+
+def _polynomials(
+    entry: Entry, dictionary: Dictionary, states: Collection[int], variables: Collection[int]
+) -> dict[int, Polynomial]:
+    """For some of `states`, a polynomial in `variables`."""
+    found: dict[int, Polynomial] = {}
+    monomial = is_monomial(dictionary)
+    for item in entry.items():
+        if (state := item["state"].whole()) not in states or state in found:
+            raise item["state"].wrong("a state that can have such a polynomial, listed once")
+        terms = _terms(item["terms"], dictionary.shape)
+        if terms and not monomial:
+            raise item["terms"].wrong("empty unless all bases are monomials")
+        if any(variable not in variables for term in terms for variable, _ in term):
+            raise item["terms"].wrong("terms of the variables on which it may depend")
+        found[state] = {term: w.number() for term, w in zip(terms, item["weights"].items(len(terms)), strict=True)}
+    return found
+
+
+def _record(entry: Entry, arrays: _Folder, field: Field) -> Record:
+    rows = entry["rows"].whole(1)
+    return Record(
+        states=arrays.finite("record_states", rows, field.states),
+        inputs=arrays.finite("record_inputs", rows, field.inputs),
+        dt=entry["dt"].positive(),
+        moves=arrays.not_negative("record_moves", field.states),
+        variances=arrays.not_negative("record_variances", 2, field.states),
+        growth=tuple(
+            Growth(law["power"].whole(0, 2), law["floor"].not_negative(), law["level"].positive())
+            for law in entry["growth"].items(field.states)
+        ),
+        stretch=entry["stretch"].not_negative(),
+    )
+
+
+def _with_judgement(result: Result, entry: Entry, arrays: _Folder) -> Result:
+    """The verdict, the codes of the warnings, and the trace of the search."""
+    if len(codes := entry["codes"].texts()) > len(result.warnings):
+        raise entry["codes"].wrong("a list no longer than the warnings")
+    verdict = None
+    if not entry["verdict"].is_null:
+        verdict = Verdict(entry["verdict"].choice(VERDICTS), *arrays.not_negative("verdict", 4, finite=False).tolist())
+    return replace(result, verdict=verdict, codes=codes, trace=entry["trace"].texts())
 
 
 def _diffusion(entry: Entry, shape: Sequence[int], states: int) -> dict[tuple[int, int, Term], float]:

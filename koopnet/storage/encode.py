@@ -1,5 +1,6 @@
 """From a model's parts to a header and named arrays. `decode` is the mirror image."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
-from koopnet.identify.result import Result
+from koopnet.dynamics.polynomials import Polynomial
+from koopnet.identify.result import Record, Result
 from koopnet.koopman.amuset import Estimate
 from koopnet.storage import own
 
@@ -21,6 +23,10 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
     generator, arrays = (None, {}) if estimate is None else _estimate(estimate)
     optional = {"standard_errors": result.errors, "noise": result.noise, "scale": result.scale}
     own_arrays = {"weights": field.weights} | {name: array for name, array in optional.items() if array is not None}
+    if (verdict := result.verdict) is not None:  # an array, since JSON has no NaN
+        own_arrays["verdict"] = np.array([verdict.error, verdict.horizon, verdict.linear, verdict.constant], float)
+    if (record := result.record) is not None:
+        own_arrays |= {f"record_{name}": getattr(record, name) for name in ("states", "inputs", "moves", "variances")}
     diffusion = None
     if result.diffusion is not None:
         diffusion = [
@@ -35,8 +41,28 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         "diffusion": diffusion,
         "warnings": list(result.warnings),
         "no_generator": result.absence if estimate is None else None,
+        "codes": list(result.codes),
+        "trace": list(result.trace),
+        "hidden": [int(state) for state in result.hidden],
+        "interpolation": [{"kind": how.kind, "dead_time": float(how.dead_time)} for how in result.interpolation],
+        "sensors": _polynomials(result.sensors),
+        "relations": _polynomials(result.relations),
+        "verdict": None if verdict is None else verdict.word,
+        "record": None if record is None else _record(record),
     }
     return {"kind": "model", "model": model, "generator": generator}, _under("model", own_arrays) | arrays
+
+
+def _polynomials(polynomials: Mapping[int, Polynomial]) -> list[Header]:
+    return [
+        {"state": int(state), "terms": [_term(term) for term in own], "weights": [float(w) for w in own.values()]}
+        for state, own in polynomials.items()
+    ]
+
+
+def _record(record: Record) -> Header:
+    growth = [{"power": int(law.power), "floor": float(law.floor), "level": float(law.level)} for law in record.growth]
+    return {"rows": len(record.states), "dt": float(record.dt), "stretch": float(record.stretch), "growth": growth}
 
 
 def encode_generator(estimate: Estimate) -> tuple[Header, Arrays]:

@@ -67,6 +67,16 @@ class Entry:
             raise self.wrong("positive")
         return self.number()
 
+    def not_negative(self) -> float:
+        if self.number() < 0:
+            raise self.wrong("zero or positive")
+        return self.number()
+
+    def choice(self, words: tuple[str, ...]) -> str:
+        if self.value not in words:
+            raise self.wrong(f"one of {', '.join(words)}")
+        return self.text()
+
     def flag(self) -> bool:
         if not isinstance(self.value, bool):
             raise self.wrong("true or false")
