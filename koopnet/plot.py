@@ -18,6 +18,7 @@ from koopnet.errors import KoopnetError
 from koopnet.koopman.modes import Mode, Modes
 from koopnet.view import series, sizes, spectra, weights
 from koopnet.view import summary as overview
+from koopnet.view.forecasts import excerpt
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, MatrixProductState
@@ -47,17 +48,20 @@ def simulation(
     restart: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """One run of data, and the model simulated from its first complete row. Each variable has a lane and a scale.
+    """One run of data, and the model's simulation: in a lane for each variable, or for many as space-time images.
+
+    A fitted model starts from the state that it estimates over the first rows, any other from the first complete row.
 
     Args:
         model: the equations. A random process follows its drift.
         x, t, u: the data, in any form that `fit` takes.
         run: which run to show.
-        variables: the states and inputs to show; by default the first that fit.
+        variables: the states, hidden or not, and inputs to show in lanes.
         restart: start again from the data after each such time, as a chaotic system needs.
     """
     result = result_of(model, "this simulates")
-    return series.simulation(result, x, t, u=u, run=run, variables=variables, restart=restart, ax=ax)
+    data = excerpt(result, x, t, u, run)
+    return _judged(series.simulation(result, data, x, variables=variables, restart=restart, ax=ax), model)
 
 
 def coefficients(
@@ -79,12 +83,13 @@ def coefficients(
     else:
         estimate = estimate_of(source, "this plots")
         rows = weights.generator_rows(estimate, source.terms() if threshold is None else source.terms(threshold), truth)
-    return weights.coefficients(source.dictionary, rows, truth is not None, ax=ax)
+    return _judged(weights.coefficients(source.dictionary, rows, truth is not None, ax=ax), source)
 
 
 def summary(model: Model, x: Any, t: Any = None, *, u: Any = None) -> Any:
-    """A matplotlib Figure of `simulation`, `coefficients` and, if the model has a generator, `spectrum`.
+    """A matplotlib Figure of the verdict, `simulation`, `coefficients` and, if there is a generator, `spectrum`.
 
+    The simulation restarts from the data at the verdict's horizon, so that an exact chaotic model looks right.
     x, t and u are the data in any form that `fit` takes, such as a table from `read`.
     """
     return overview.summary(result_of(model, "this sums up"), x, t, u=u)
@@ -145,6 +150,13 @@ def singular_values(source: Train, *, ax: Any = None) -> Any:
     the condition of the fit; and at each site that was filled from data, those that were kept and dropped.
     """
     return sizes.singular_values(_train(source), ax=ax)
+
+
+def _judged(ax: Any, source: Model | Generator) -> Any:
+    """The Axes, with a model's verdict under them."""
+    if isinstance(source, Model) and source.verdict is not None:
+        ax.xaxis.label.set_text(f"{ax.get_xlabel()}\nverdict: {source.verdict}")
+    return ax
 
 
 def _train(source: Any) -> Any:

@@ -15,13 +15,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from records import OMEGA, rig, swing, swinging
 
 import koopnet
 from koopnet import Fourier, Functions, Gaussians, Hermite, KoopnetError, Model, Monomials
 from koopnet.api.records import model_of
 from koopnet.cli import console, main, parser, syntax
 from koopnet.cli import fit as fit_command
-from koopnet.identify.result import Result
+from koopnet.dynamics.inputs import KINDS
+from koopnet.identify.diagnostics import WORDING
+from koopnet.identify.result import Result, Verdict
 
 ROOT = Path(__file__).parents[1]
 LORENZ = {"x": {"x": -10, "y": 10}, "y": {"x": 28, "y": -1, "x*z": -1}, "z": {"z": -8 / 3, "x*y": 1}}
@@ -204,6 +207,80 @@ def test_the_wake_of_a_cylinder_rings_at_harmonics(run):
         assert np.abs(spectrum - 1.125j * k).min() < 1e-3
 
 
+# Hidden states and the verdict
+
+
+def test_a_position_alone_gives_its_equation_verdict_frequency_and_damping(run):
+    t = 0.1 * np.arange(120)
+    save_table("swing.csv", np.c_[t, swinging(t)], "t [s],x")
+    out, err = run("fit", "swing.csv", "--hidden", 1, "--trace", "--plot", "fit.png")
+    equation, verdict, equilibrium, *_, trace = out.split("\n\n")
+    assert equation == "x'' = -4 x - 0.2 x'"
+    assert verdict.startswith("Verdict: trusted. Forecasts of held-out stretches are off by ")
+    assert equilibrium.splitlines() == [
+        "Equilibrium at x = 0 (stable):",
+        "  frequency 0.31791 Hz, period 3.1455 s, damping ratio 0.05 (eigenvalue -0.1 ± 1.9975i)",
+    ]
+    assert trace.startswith("What the search tried:\n  ")
+    assert "warning" not in err
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_hidden_and_interpolation_reach_the_fit(run, kind, monkeypatch):
+    seen = {}
+    monkeypatch.setattr("koopnet.api.fit.fit", lambda _, **keywords: seen.update(keywords) or swing())
+    run("fit", "spiral.csv", "--hidden", 0, "--interpolation", kind)
+    assert (seen["hidden"], seen["interpolation"]) == (0, kind)
+
+
+def test_json_has_what_was_observed_and_judged(run):
+    rig().save("m")
+    report = strict(run("show", "m", "--json")[0])
+    assert (report["variables"], report["hidden"], report["inputs"]) == (["x", "y"], ["h1"], ["u"])
+    assert (report["equations"], report["diagnostics"]) == (rig().terms(), rig().diagnostics)
+    assert report["verdict"] == "approximate"
+    assert report["forecast"] == {"error": 0.05, "horizon": 3.0, "linear": 0.25, "constant": 1.0}
+    assert report["interpolation"] == {"u": {"kind": "linear", "dead_time": 0.2}}
+    assert (report["sensors"], report["relations"]) == ({"x": {"1": 3.0, "u": 0.5}}, {"y": {"x**2": 1.0}})
+    (equilibrium,) = report["equilibria"]
+    assert equilibrium["state"] == pytest.approx({"x": 3.0, "h1": 0.0})
+    assert equilibrium["damping"] == pytest.approx([1 / 16])
+    koopnet.estimate_generator(spiral(0.1 * np.arange(60))[:, 1:], 0.1, keep_degree=1).save("g")
+    assert list(strict(run("show", "g", "--json")[0])) == list(report)
+
+
+@pytest.mark.parametrize(("word", "code"), [("approximate", "misfit"), ("failed", "failed")])
+def test_the_verdict_has_the_figures_and_the_warning_the_cause(run, word, code):
+    verdict = Verdict(word, 0.07, 3.0, 0.2, 1.0)
+    message = WORDING[code].format(forecast=verdict.forecasts, cause=WORDING["no_model"])
+    swing(verdict=verdict, warnings=(message,)).save("m")
+    out, err = run("show", "m")
+    assert f"Verdict: {word}" in out
+    assert (out.count("7%"), err.count("7%"), err.count("warning: ")) == (1, 0, 1)
+    assert "=" not in err
+    assert ("Equilibrium" in out) == (word != "failed")
+    assert strict(run("show", "m", "--json")[0])["warnings"] == [message]
+    assert run("simulate", "m", "--x0", "1,0", "--stop", 1)[1].count("7%") == 1
+
+
+def test_simulate_answers_as_wide_as_the_first_state(run):
+    swing().save("m")
+    out, err = run("simulate", "m", "--x0", "x'=-0.1,x=1", "--stop", 2, "--dt", 1)
+    t, x, v = np.loadtxt(io.StringIO(out), delimiter=",", skiprows=1).T
+    assert (out.splitlines()[0], err) == ('t,x,"x\'"', "")
+    assert (x, v) == (pytest.approx(swinging(t)), pytest.approx(OMEGA * swinging(t, np.pi / 2) - 0.1 * x))
+    out, err = run("simulate", "m", "--x0", 1, "--stop", 2)
+    assert out.startswith("t,x\n0,1.0\n")
+    assert err.startswith("warning: x' was not given")
+    assert err.endswith("Give the full state in --x0.\n")
+    assert "each of x, x', or for the measured x" in run("simulate", "m", "--x0", "1,2,3", "--stop", 1, status=2)[1]
+
+
+def test_keywords_of_hidden_states_are_spelled_as_flags():
+    message = console.with_flags('hidden=3 is too many; try hidden= or interpolation="cubic".')
+    assert message == "--hidden 3 is too many; try --hidden or --interpolation cubic."
+
+
 # Mistakes
 
 
@@ -225,6 +302,8 @@ def test_the_wake_of_a_cylinder_rings_at_harmonics(run):
         ("fit spiral.csv --dictionary Monomials(5000)", "limit is 1000"),
         ("fit spiral.csv --dictionary c=Monomials(1)", "not among a, b"),
         ("fit spiral.csv --dictionary a=Monomials(1)", "no basis for b"),
+        ("fit spiral.csv --hidden -1", "at least 0"),
+        ("fit spiral.csv --interpolation spline", "invalid choice"),
         ("fit spiral.csv --allow q", "'q' is not a term"),
         ("fit spiral.csv --fixed b=2", "NAME:TERM=WEIGHT"),
         ("fit spiral.csv --stochastic --max-terms 2", "--max-terms shapes the search on the flow, which --stochastic"),

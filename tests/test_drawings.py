@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 from pictures import DT, HOSTILE, data, drawn_texts, generator, legible, model, quietly
+from records import rig
 
 import koopnet
 from koopnet.drawing import chain, style
@@ -214,3 +215,7 @@ for call in (found.draw, lambda: koopnet.plot.spectrum(found), lambda: koopnet.p
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert output.count("'plot' extra") == 3
+
+
+def test_the_interaction_graph_has_the_hidden_states():
+    assert {"x", "y", "h1", "u"} <= set(legible(rig().draw()))

@@ -13,8 +13,10 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pictures import DT, HOSTILE, as_fitted, data, generator, model, quietly
+from records import rig, swing
 
 import koopnet
+from koopnet.identify.result import Verdict
 
 TAGS = {
     *["div", "strong", "details", "summary", "wbr", "svg", "g", "polyline", "polygon", "circle", "text", "math"],
@@ -64,6 +66,25 @@ def test_functions_numbers_and_greek_names_are_typeset():
     text = Page(koopnet.Model(equations)).text
     assert "dθdt=λdλdt=−1.5×10−7cos(2θ)" in text
     assert "dx1dt=x_1dx_1dt=0" in text  # as symbols these two would look alike
+
+
+def test_hidden_states_and_the_verdict_are_shown():
+    text = Page(swing("theta")).text
+    assert "d2θdt2=−4θ−0.2dθdt" in text
+    assert text.count("=") == 1
+    for piece in ("1 variable · 1 hidden state · 2 terms", "Verdict: trusted. Forecasts", "noise in theta: 0.001"):
+        assert piece in text
+    assert "theta':" not in text
+    text = Page(rig()).text
+    assert "dxdt=h1+0.5dudtdh1dt=−4(x−3)−0.25h1+3uy=x2not measured: h1 · input u: linear" in text
+    assert HOSTILE[0] in Page(swing(HOSTILE[0])).pieces
+
+
+def test_the_figures_of_a_verdict_are_given_once():
+    verdict = Verdict("approximate", 0.05, 3.0, 0.2, 1.0)
+    text = Page(swing(verdict=verdict, warnings=(f"a doubt: {verdict.forecasts}. Try this.",))).text
+    assert text.count("5%") == 1
+    assert "Warning: a doubt. Try this." in text
 
 
 def test_a_random_process_shows_its_diffusion():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from records import OMEGA, rig, swing, swinging
 from scipy.integrate import solve_ivp
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -72,6 +73,47 @@ def test_printing():
     assert str(model) == "theta' = a_b%\na_b%' = -2e-07 + 2.5 sin(theta)*a_b%**2\nx1' = 0"
     assert r"\frac{d \text{a\_b\%}}{dt} &= -2 \times 10^{-7} + 2.5\,\sin(\theta)\,\text{a\_b\%}^{2}" in model.to_latex()
     assert r"\nope" not in Model({r"$\nope$": {"1": 1.0}}).to_latex()
+
+
+def test_latex_tells_similar_names_apart_and_takes_primes():
+    latex = Model({"x1": {"x_1": 1.0}, "x_1": {"y'**2": 1.0}, "y'": {}}).to_latex()
+    assert r"\frac{d \text{x1}}{dt} &= \text{x\_1}" in latex
+    assert r"&= {y'}^{2}" in latex
+
+
+def test_a_hidden_derivative_is_written_as_one():
+    assert str(swing()) == "x'' = -4 x - 0.2 x'"
+    assert swing("theta").to_latex().splitlines()[1:-1] == [
+        r"\frac{d^{2} \theta}{dt^{2}} &= -4\,\theta - 0.2\,\frac{d \theta}{dt}"
+    ]
+
+
+def test_sensors_relations_and_dead_times_are_written():
+    assert str(rig()).splitlines()[:4] == [
+        "x' = h1 + 0.5 u'",
+        "h1' = -4 (x - 3) - 0.25 h1 + 3 u",
+        "y = x**2",
+        "not measured: h1",
+    ]
+    for piece in (r"0.5\,\frac{d u}{dt}", r"-4\,(x - 3)", "y &= x^{2}", "dead time of } 0.2"):
+        assert piece in rig().to_latex()
+
+
+def test_hidden_states_are_sites_nodes_and_symbols():
+    model = swing()
+    assert sorted(model.site_order()) == sorted(model.interaction_graph()) == ["x", "x'"]
+    assert {str(symbol) for symbol in model.to_sympy()["x'"].free_symbols} == {"x", "x'"}
+    rates = np.linalg.eigvals(model.liouvillian(Monomials(1)).to_dense())
+    assert np.abs(rates - (-0.1 + 1j * OMEGA)).min() < 1e-12
+
+
+def test_the_estimator_passes_on_hidden_and_interpolation():
+    x = swinging(0.1 * np.arange(100))
+    estimator = clone(koopnet.Estimator(0.1, dictionary=Monomials(1), hidden=1, interpolation="held")).fit(x)
+    assert (estimator.model_.hidden_names, estimator.n_features_in_) == (("x1'",), 1)
+    assert estimator.score(x) > 0.999
+    with pytest.raises(KoopnetError, match="interpolation must be"):
+        estimator.set_params(interpolation="spline").fit(x)
 
 
 def test_score_is_r_squared_of_the_change_and_matches_columns_by_name():

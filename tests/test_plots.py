@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 from pictures import DT, HOSTILE, as_fitted, data, generator, legible, model, quietly, true_terms
+from records import OMEGA, rig, swing, swinging
 
 import koopnet
 from koopnet import plot
 from koopnet.api.timescales import ImpliedTimescales
+from koopnet.identify.result import Verdict
 
 SPRING = koopnet.Model({"x": {"v": 1.0}, "v": {"x": -1.0}})
 TIMES = np.linspace(0, 6, 31)
@@ -212,6 +214,72 @@ def test_an_excerpt_says_that_it_is_one():
     t = np.linspace(0, 6, 12_000)
     ax = plot.simulation(SPRING, [CIRCLE, np.column_stack([np.cos(t), -np.sin(t)])], [TIMES, t], run=1)
     assert ax.get_xlabel() == "time (1 of 2 runs; first 10,000 of 12,000 rows)"
+
+
+def test_a_hidden_state_is_estimated_from_the_first_rows():
+    t = 0.1 * np.arange(120)
+    ax = plot.simulation(swing(), swinging(t, 1.0), t)
+    times, values = line(ax, "simulation").get_xydata()[:-1].T
+    assert times[0] == line(ax, "estimated state").get_xdata()[-1] == t[29]
+    assert values == pytest.approx(swinging(times, 1.0), abs=1e-4)
+    assert ax.get_xlabel() == "time\nverdict: trusted"
+    ax = plot.simulation(swing(), np.c_[swinging(t), np.nan * t], t, variables="x'")
+    times, values = line(ax, "simulation").get_xydata()[:-1].T
+    assert values == pytest.approx(OMEGA * swinging(times, np.pi / 2) - 0.1 * swinging(times), abs=1e-3)
+    assert ax.get_ylabel() == "x' [hidden]"
+
+
+def test_a_forecast_has_not_seen_the_rows_that_it_is_compared_with():
+    t = 0.1 * np.arange(120)
+    ax = plot.simulation(swing(), swinging(t) * np.where(t < 6.95, 1, 0.5), t, restart=4.0)
+    times, values = line(ax, "simulation").get_xydata().T
+    second = (times > 7) & (times < 10.8)  # from 6.9, the last row before the change
+    assert values[second] == pytest.approx(swinging(times[second]), abs=1e-4)
+
+
+def test_forecasts_follow_interpolated_and_delayed_inputs():
+    t = 0.1 * np.arange(120)
+    u = np.sin(3 * t)
+    x = rig().simulate([4.0, 16.0, 0.0], t, u=u)[:, :2]
+    times, values = line(plot.simulation(rig(), x, t, u=u, variables="x", restart=3.0), "simulation").get_xydata().T
+    known = np.isfinite(times)
+    assert np.interp(t[30:], times[known], values[known]) == pytest.approx(x[30:, 0], abs=2e-3)
+    with plt.style.context("dark_background"):
+        assert {"x", "y", "u", "h1 [hidden]", "input"} <= set(legible(plot.summary(rig(), x, t, u=u)))
+
+
+def test_the_summary_gives_the_verdict_and_restarts_at_its_horizon():
+    lorenz = koopnet.systems.lorenz63()
+    x = lorenz.trajectory(2000, 0.02)
+    nearly = {name: {term: 1.0001 * w for term, w in row.items()} for name, row in lorenz.terms.items()}
+    fitted = as_fitted(koopnet.Model(nearly), verdict=Verdict("trusted", 0.001, 1.0, 1.2, 1.1))
+    figure = plot.summary(fitted, x, 0.02)
+    ax = figure.axes[0]
+    assert any(text.startswith("Verdict: trusted. Forecasts") for text in legible(figure))
+    assert ax.get_xlabel() == "time (first 1,251 of 2,001 rows)"
+    times, values = line(ax, "simulation, restarted every 1").get_xydata().T
+    shown = np.isfinite(values)
+    assert values[shown] == pytest.approx(np.interp(times[shown], *line(ax, "data").get_data()), abs=0.01)
+
+
+@pytest.mark.parametrize("theme", ["default", "dark_background"])
+def test_many_variables_are_space_time_images(theme):
+    x = data(40)[:50].copy()
+    x[30:, 5] += 1.0
+    with plt.style.context(theme):
+        images = plot.simulation(model(40), x, DT).images
+    measured, ahead, difference = (np.asarray(image.get_array())[:, -1] for image in images)
+    assert measured == pytest.approx((x[-1] - x.mean(axis=0)) / x.std(axis=0))
+    assert difference == pytest.approx(ahead - measured)
+    assert difference == pytest.approx(-1.0 * (np.arange(40) == 5) / x.std(axis=0), abs=1e-4)
+    assert (sum(images[2].to_rgba(0.0)[:3]) < 1) == (theme == "dark_background")
+
+
+def test_coefficients_leave_out_what_goes_without_saying():
+    ax = plot.coefficients(swing())
+    assert line(ax, "estimate").get_xdata().tolist() == [-4.0, -0.2]
+    assert "coefficient\nverdict: trusted" in legible(ax)
+    assert line(plot.coefficients(swing(), swing().terms()), "truth").get_xdata().tolist() == [1.0, -4.0, -0.2]
 
 
 def test_the_summary_says_why_a_panel_is_empty():

@@ -21,8 +21,8 @@ class Estimator(BaseEstimator):
     """Sparse equations for scikit-learn's `clone` and searches. Needs the `sklearn` extra.
 
     `dt` is the sampling interval, and the other parameters are those of `koopnet.fit`. Pass the snapshots as X and
-    their successors as y, so that any split of the rows is valid. Without y, X is one run or a list of runs.
-    After `fit`, the `Model` is `model_`.
+    their successors as y, so that any split of the rows is valid. Without y, X is one run or a list of runs,
+    as hidden states need. After `fit`, the `Model` is `model_`.
     """
 
     def __init__(
@@ -36,6 +36,8 @@ class Estimator(BaseEstimator):
         forbid: TermLists | None = None,
         threshold: float | None = None,
         max_terms: int | None = None,
+        hidden: int | None = None,
+        interpolation: str | None = None,
     ) -> None:
         self.dt = dt
         self.dictionary = dictionary
@@ -45,6 +47,8 @@ class Estimator(BaseEstimator):
         self.forbid = forbid
         self.threshold = threshold
         self.max_terms = max_terms
+        self.hidden = hidden
+        self.interpolation = interpolation
 
     def fit(self, X: Any, y: Any = None) -> "Estimator":
         keywords = self.get_params(deep=False)

@@ -22,7 +22,7 @@ from koopnet.dynamics.paths import random_paths
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
-from koopnet.view.equations import lines, remarks
+from koopnet.view.equations import latex, lines, remarks
 
 if TYPE_CHECKING:
     from networkx import DiGraph
@@ -143,7 +143,7 @@ class Model:
 
     def to_latex(self, *, digits: int = PRINTED_DIGITS) -> str:
         """The equations as an `aligned` environment."""
-        return text.latex(self._field, whole_number(digits, "digits", 1))
+        return latex(self._result, whole_number(digits, "digits", 1))
 
     def interaction_graph(self) -> "DiGraph":
         """An edge a → b wherever a stands in b's equation, with those `terms` as its attribute."""

@@ -31,10 +31,20 @@ _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 _FLAGS = (
     (re.compile(r" \(\w+=\w* in koopnet\.read\)"), ""),
     (re.compile(r"(?<![^ (])(stochastic|standardize)=True\b"), r"--\1"),
-    (re.compile(r"(?<![^ (])(dictionary|allow|forbid|fixed|threshold|names|cutoff)=(?![^ ,.;)])"), r"--\1"),
+    (
+        re.compile(
+            r"(?<![^ (])(dictionary|allow|forbid|fixed|threshold|names|cutoff|hidden|interpolation)=(?![^ ,.;)])"
+        ),
+        r"--\1",
+    ),
+    (re.compile(r"""(?<![^ (])(hidden|interpolation)=["']?(\w+)["']?"""), r"--\1 \2"),
+    (re.compile(r"\bPass it as u="), "Name its column with --inputs"),
+    (re.compile(r"\bPass the full state, .*"), "Give the full state in --x0."),
     (re.compile(r"(?<![^ (])(keep|max)_(degree|bond|terms)=(?=\d)"), r"--\1-\2 "),
     (re.compile(r"(?<![^ (])(keep|max)_(degree|bond|terms)\b=?"), r"--\1-\2"),
 )
+# The verdict gives these figures, so the warning beside it need not.
+_FORECASTS = re.compile(r": forecasts of held-out stretches [^()]*\([^()]*\)")
 _COMPILING = {
     "koopnet": "compiling the numerical kernels. This takes up to a minute, and later runs skip it.",
     "quimb": "quimb is compiling its kernels. This takes about half a minute, and later runs skip it.",
@@ -93,7 +103,7 @@ def warnings_shown() -> Iterator[list[str]]:
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if str(message) not in issued:
-            tell(f"warning: {with_flags(str(message))}")
+            tell(f"warning: {with_flags(_FORECASTS.sub('', str(message)))}")
             if issubclass(category, KoopnetWarning):
                 issued.append(str(message))
 

@@ -25,6 +25,8 @@ FITTING = (
     "stochastic",
     "threshold",
     "max_terms",
+    "hidden",
+    "interpolation",
     "max_bond",
     "cutoff",
     "keep_degree",
@@ -56,7 +58,13 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
         fixed=syntax.fixed(options.fixed, table.names),
         **{keyword: given[keyword] for keyword in FITTING if keyword in given},
     )
-    steps = [lambda: console.result(report.as_json(model, issued, table) if options.json else report.as_text(model))]
+
+    def printed() -> str:
+        if options.json:
+            return report.as_json(model, issued, table)
+        return report.joined(report.as_text(model, table.time_unit), report.trace(model) if options.trace else "")
+
+    steps = [lambda: console.result(printed())]
     if options.save is not None:
         steps.insert(0, lambda: model.save(options.save))
     if options.plot is not None:

@@ -22,6 +22,7 @@ _FIT_EXAMPLES = """examples:
 _SIMULATE_EXAMPLES = """examples:
   koopnet simulate model.koopnet --x0 -8,7,27 --stop 10 --dt 0.01
   koopnet simulate model.koopnet --x0 level=2 --inputs pump=0.5 --stop 60 --output run.csv
+  koopnet simulate swing.koopnet --x0 "x=0.4,x'=0" --stop 20
 """
 
 
@@ -120,13 +121,15 @@ def build() -> argparse.ArgumentParser:
     _fitting(fit)
     add = fit.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print one JSON object, with all the eigenvalues")
+    add("--trace", action="store_true", help="also print what the search tried")
     add("--save", metavar="MODEL", help="write a model file")
-    add("--plot", metavar="IMAGE", help="draw the fit and the spectrum in a .png, .pdf or .svg file")
+    add("--plot", metavar="IMAGE", help="draw forecasts, weights and the spectrum in a .png, .pdf or .svg file")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal, if slow)")
 
     show = command("show", "print what a model file holds")
     show.add_argument("model", metavar="MODEL", help="a file written by `koopnet fit --save` or by save()")
     show.add_argument("--json", action="store_true", help="print one JSON object, as `koopnet fit --json` does")
+    show.add_argument("--trace", action="store_true", help="also print what the search tried")
 
     _simulating(command("simulate", "run a saved model, and write its states as CSV", _SIMULATE_EXAMPLES))
     return parser
@@ -170,6 +173,14 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         help="Monomials(n), Legendre(n), Chebyshev(n), Hermite(n), Fourier(n) or Gaussians(n), joined by +, for one "
         "variable or for all the others (default: polynomials of a degree chosen from the data)",
     )
+    add(
+        "--hidden", type=_whole(0), metavar="N", help="the number of states that were not measured (default: as needed)"
+    )
+    add(
+        "--interpolation",
+        choices=("held", "linear", "cubic"),
+        help="how the inputs run between samples (default: the likeliest)",
+    )
     add("--stochastic", action="store_true", help="the data are a random process: find its drift and diffusion")
     add("--threshold", type=number, metavar="W", help="drop weights smaller than this")
     add("--max-terms", type=_whole(1), metavar="N", help="the most terms in each equation")
@@ -188,7 +199,7 @@ def _simulating(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     listed: dict[str, Any] = {"type": items, "action": "extend", "metavar": "VALUES"}
     add("model", metavar="MODEL", help="a file written by `koopnet fit --save` or by Model.save()")
-    add("--x0", **listed, required=True, help="the first state: 1,2 in the model's order, or x=1,y=2")
+    add("--x0", **listed, required=True, help="the first state, with or without hidden states: 1,2 or x=1,y=2")
     add("--inputs", **listed, help="the inputs, held constant, in the same forms")
     add("--start", type=number, default=0.0, metavar="T", help="the first time (default: 0)")
     add("--stop", type=number, required=True, metavar="T", help="the last time")

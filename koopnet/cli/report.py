@@ -4,7 +4,8 @@ import json
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -13,16 +14,31 @@ import numpy as np
 from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.api.records import estimate_of, result_of
+from koopnet.cli import equilibria
 from koopnet.cli.console import legible, with_flags
 from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
-from koopnet.dynamics import text
+from koopnet.dynamics.inputs import Interpolation
+from koopnet.dynamics.polynomials import Polynomial
 from koopnet.errors import KoopnetError, warn
 from koopnet.readers.table import Table
+from koopnet.view import equations as written
 
 # Lines of eigenvalues, a conjugate pair on each: with the equations they fit on one screen.
 LEADING = 8
 # |λ dt| below which an eigenvalue is printed as 0: the constant function's, but for rounding.
 ROUNDING = 1e-13
+# The part of the JSON that a lone generator lacks.
+_UNOBSERVED: dict[str, Any] = {
+    "hidden": [],
+    "verdict": None,
+    "forecast": None,
+    "diagnostics": {},
+    "interpolation": {},
+    "sensors": {},
+    "relations": {},
+    "equilibria": None,
+    "trace": [],
+}
 
 
 def generator_of(found: Model | Generator) -> Generator | None:
@@ -40,17 +56,29 @@ def equations(found: Model | Generator) -> dict[str, dict[str, float]]:
         return {}
 
 
-def as_text(found: Model | Generator) -> str:
-    """The equations, the diffusion of a random process, and the leading eigenvalues."""
+def joined(*blocks: str) -> str:
+    return "\n\n".join(filter(None, blocks))
+
+
+def as_text(found: Model | Generator, time_unit: str | None = None) -> str:
+    """The equations, the diffusion of a random process, the verdict, the equilibria and the leading eigenvalues."""
     if isinstance(found, Generator):
         blocks = [[f"{name}' = {PLAIN.sum(terms.items())}" for name, terms in equations(found).items()]]
     else:
-        blocks = [text.plain(result_of(found).field), _diffusion(found)]
+        result = result_of(found)
+        blocks = [written.lines(result) + written.remarks(result), _diffusion(found)]
+        blocks += [[written.verdict_line(result.verdict)]] if result.verdict else []
+        blocks.append(equilibria.as_text(found, time_unit))
     if (generator := generator_of(found)) is not None:
         blocks.append(_spectrum(generator))
     elif isinstance(found, Model):
         blocks.append([f"No eigenvalues: {with_flags(result_of(found).absence)}"])
-    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
+    return joined(*map("\n".join, blocks))
+
+
+def trace(found: Model | Generator) -> str:
+    steps = result_of(found).trace if isinstance(found, Model) else ()
+    return "\n  ".join(["What the search tried:", *steps]) if steps else "No search was recorded."
 
 
 def _diffusion(model: Model) -> list[str]:
@@ -95,7 +123,7 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
     generator = generator_of(found)
     model = found if isinstance(found, Model) else None
     names = found.dictionary.names
-    states = len(found.names) if isinstance(found, Model) else len(names) - estimate_of(found).inputs
+    states = result_of(found).field.states if isinstance(found, Model) else len(names) - estimate_of(found).inputs
     report = {
         "equations": equations(found),
         "eigenvalues": [[z.real, z.imag] for z in generator.eigenvalues.tolist()] if generator else [],
@@ -104,15 +132,45 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
         "no_generator": result_of(model).absence if model and not generator else None,
         "residuals": estimate_of(generator).log.residuals.tolist() if generator else [],
         "dt": generator.dt if generator else None,
-        "variables": names[:states],
+        "variables": model.names if model else names[:states],
         "inputs": names[states:],
         "standard_errors": model.standard_errors() if model and result_of(model).errors is not None else None,
         "noise": model.noise() if model and result_of(model).noise is not None else None,
         "diffusion": model.diffusion() if model and result_of(model).diffusion is not None else None,
-        "data": table and {"rows": [len(t) for t in table.t], "units": table.units, "notes": table.notes},
+        **(_observed(model) if model else _UNOBSERVED),
+        "data": table
+        and {
+            "rows": [len(t) for t in table.t],
+            "units": table.units,
+            "time_unit": table.time_unit,
+            "notes": table.notes,
+        },
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(_finite(value), allow_nan=False)}" for key, value in report.items())
     return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def _observed(model: Model) -> dict[str, Any]:
+    """The keys of `_UNOBSERVED`."""
+    result, field = result_of(model), result_of(model).field
+
+    def spelled(polynomials: Mapping[int, Polynomial]) -> dict[str, dict[str, float]]:
+        return {
+            field.names[i]: {field.dictionary.label(t): w for t, w in own.items()} for i, own in polynomials.items()
+        }
+
+    interpolation = result.interpolation or [Interpolation()] * field.inputs
+    return {
+        "hidden": model.hidden_names,
+        "verdict": model.verdict,
+        "forecast": result.verdict and {key: value for key, value in asdict(result.verdict).items() if key != "word"},
+        "diagnostics": model.diagnostics,
+        "interpolation": dict(zip(field.input_names, map(asdict, interpolation), strict=True)),
+        "sensors": spelled(result.sensors),
+        "relations": spelled(result.relations),
+        "equilibria": equilibria.as_json(model),
+        "trace": result.trace,
+    }
 
 
 def _finite(value: Any) -> Any:

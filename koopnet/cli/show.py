@@ -11,6 +11,7 @@ from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.errors import listing, warn
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import stand_in
+from koopnet.view.equations import implied
 
 
 def run(options: argparse.Namespace, issued: list[str]) -> None:
@@ -19,19 +20,22 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     if options.json:
         console.result(report.as_json(found, issued))
     else:
-        console.result("\n\n".join(filter(None, [report.as_text(found), _errors(found), _facts(found)])))
+        trace = report.trace(found) if options.trace else ""
+        console.result(report.joined(report.as_text(found), _errors(found), _facts(found), trace))
 
 
 def _errors(found: Model | Generator) -> str:
     if not isinstance(found, Model) or result_of(found).errors is None:
         return ""
-    errors = found.standard_errors()
+    errors, result = found.standard_errors(), result_of(found)
     rows = [
         (f"{name}'", term, f"{weight: .{PRINTED_DIGITS}g}", f"± {errors[name][term]:.2g}")
-        for name, terms in found.terms().items()
+        for i, (name, terms) in enumerate(found.terms().items())
+        if i not in implied(result)
         for term, weight in terms.items()
     ]
-    return "\n".join(["Weights and their standard errors:", *report.columns(rows)]) if rows else ""
+    expanded = ", with the brackets multiplied out" * any(() in added for added in result.sensors.values())
+    return "\n".join([f"Weights and their standard errors{expanded}:", *report.columns(rows)]) if rows else ""
 
 
 def _facts(found: Model | Generator) -> str:
@@ -39,6 +43,8 @@ def _facts(found: Model | Generator) -> str:
     each = (f"{name}={basis}" for name, basis in zip(names, bases, strict=True))
     lines = [f"Dictionary: {bases[0] if len(set(bases)) == 1 else listing(each)}"]
     if isinstance(found, Model):
+        if found.hidden_names:
+            lines.append(f"Full state: {listing(found.terms(), 30)} (hidden: {listing(found.hidden_names)})")
         if found.input_names:
             lines.append(f"Inputs: {listing(found.input_names)}")
         if result_of(found).noise is not None:

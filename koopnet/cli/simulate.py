@@ -13,10 +13,11 @@ from koopnet.api.records import result_of
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.dictionary.functions import Function
-from koopnet.errors import BlowUpError, KoopnetError, warn
+from koopnet.errors import BlowUpError, KoopnetError, listing, warn
 from koopnet.memory import count_text, reserve
 from koopnet.storage.atomic import path_text, replacing
 from koopnet.storage.own import Wanted
+from koopnet.view.equations import verdict_line
 
 DEFAULT_STEPS = 1000
 # Times are printed to 15 digits, which hides their rounding; a step below this share of them would vanish too.
@@ -30,12 +31,15 @@ ROWS_AT_ONCE = 4096
 def run(options: argparse.Namespace, issued: list[str]) -> None:
     check_outputs({"--output": options.output}, [options.model])
     model = _model(path_text(options.model))
-    x0 = syntax.values(options.x0, model.names, "--x0")
+    names = _given_names(model, len(options.x0))
+    x0 = syntax.values(options.x0, names, "--x0")
     if options.inputs and not model.input_names:
         raise KoopnetError("this model has no inputs. Leave --inputs out.")
     u = syntax.values(options.inputs or [], model.input_names, "--inputs") or None
     times = _times(options.start, options.stop, options.dt, len(model.dictionary.names))
     warn(*model.warnings)
+    if (verdict := result_of(model).verdict) is not None and verdict.word != "trusted":
+        console.tell(verdict_line(verdict))
     if result_of(model).diffusion is not None:
         console.tell("the model is a random process: this is the path of its drift, without noise")
     try:
@@ -43,11 +47,11 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     except BlowUpError as error:
         raise KoopnetError(str(error).partition(" This error's")[0]) from None
     if options.output is None:
-        for block in _csv(model.names, times, states):
+        for block in _csv(names, times, states):
             console.result(block)
     else:
         with replacing(options.output) as stream:
-            stream.writelines(f"{block}\n".encode(errors="replace") for block in _csv(model.names, times, states))
+            stream.writelines(f"{block}\n".encode(errors="replace") for block in _csv(names, times, states))
 
 
 def _model(path: str) -> Model:
@@ -63,6 +67,17 @@ def _model(path: str) -> Model:
             "generator's predict() in Python."
         )
     return found
+
+
+def _given_names(model: Model, count: int) -> tuple[str, ...]:
+    """The full state or the measured variables, whichever has this many."""
+    full = result_of(model).field.names
+    if model.hidden_names and count not in (len(full), len(model.names)):
+        raise KoopnetError(
+            f"--x0 needs one value for each of {listing(full, 12)}, or for the measured {listing(model.names, 12)} "
+            f"alone, but has {count}"
+        )
+    return full if count == len(full) else model.names
 
 
 def _times(start: float, stop: float, dt: float | None, width: int) -> np.ndarray:

@@ -56,7 +56,7 @@ class Notation:
     # What a notation overrides.
 
     def power(self, name: str, order: int) -> Any:
-        return name if order == 1 else f"{name}**{order}"
+        return self.raised(name, order)
 
     def wave(self, kind: str, order: int, name: str) -> Any:
         return self.call(kind, name) if order == 1 else f"{kind}({order}*{self.variable(name)})"
@@ -70,6 +70,18 @@ class Notation:
 
     def variable(self, name: str) -> Any:
         return name
+
+    def rate(self, name: str) -> Any:
+        """The variable's derivative in time."""
+        return f"{name}'"
+
+    def displaced(self, name: str, origin: float, order: int) -> Any:
+        """A power of the variable less its origin."""
+        difference = f"({self.variable(name)} {'+' if origin < 0 else '-'} {self.number(abs(origin))})"
+        return self.raised(difference, order)
+
+    def raised(self, operand: str, order: int) -> str:
+        return operand if order == 1 else f"{operand}**{order}"
 
     def product(self, factors: Sequence[Any], names: Sequence[str]) -> Any:
         return self.times.join(factors)

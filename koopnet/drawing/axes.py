@@ -35,6 +35,11 @@ def room(ax: Any) -> tuple[float, float]:
     return place.width * figure.bbox.width * scale, place.height * figure.bbox.height * scale
 
 
+def is_dark(ax: Any) -> bool:
+    """Whether the theme writes in a light colour. The background may be transparent, and so does not tell."""
+    return sum(require("matplotlib.colors", "plot").to_rgb(ax.xaxis.label.get_color())) > 1.5
+
+
 def verbatim(*texts: Any) -> None:
     """Keep mathtext and TeX from parsing these Text objects."""
     for text in texts:

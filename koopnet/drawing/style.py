@@ -10,6 +10,7 @@ BLUE, SKY, GREEN, YELLOW, ORANGE, VERMILION = "#0072B2", "#56B4E9", "#009E73", "
 PURPLE = "#CC79A7"
 # Mid grey has a contrast above 3 on both white and black.
 GREY, WHITE, BLACK = "#808080", "#FFFFFF", "#000000"
+VERDICT_COLORS = {"trusted": GREEN, "approximate": ORANGE, "failed": VERMILION}
 # Stands for the colour of the surrounding text, so that a picture suits a dark page too.
 INK = "currentColor"
 # Both are monotone in lightness on each side of their centre, and have no red-green axis.

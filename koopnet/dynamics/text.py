@@ -1,14 +1,18 @@
-"""Equations as plain text, LaTeX and SymPy expressions. Names are never parsed, only quoted."""
+"""Equations as LaTeX and SymPy expressions. Names are never parsed, only quoted."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from koopnet.dictionary.functions import Function
-from koopnet.dictionary.notation import PLAIN, SYMBOLS, Notation
+from koopnet.dictionary.notation import PRINTED_DIGITS, SYMBOLS, Notation
 from koopnet.dynamics.field import Field
 from koopnet.errors import require
+
+# {name: (variable, order)} for the states that are derivatives of another, as x'' is of x.
+Derivatives = Mapping[str, tuple[str, int]]
 
 GREEK = frozenset(
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "  # noqa: SIM905
@@ -26,21 +30,17 @@ _LATEX_SPECIALS = {
 }
 
 
-def plain(field: Field) -> list[str]:
-    """One line for each equation."""
-    return [f"{name}' = {side}" for name, side in right_sides(field, PLAIN).items()]
-
-
 def right_sides(field: Field, notation: Notation) -> dict[str, Any]:
     """{name: its equation's right side}."""
     return {name: notation.expression(field.dictionary, field.equation(i)) for i, name in enumerate(field.names)}
 
 
 def latex_name(name: str) -> str:
-    """x1 as x_{1} and theta as θ; anything else as text."""
-    match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)", name)
+    """x1 as x_{1} and theta as θ, with any primes; anything else as text."""
+    match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)('*)", name)
     if match and (len(match[1]) == 1 or match[1] in GREEK):
-        return ("\\" if match[1] in GREEK else "") + match[1] + (f"_{{{match[2]}}}" if match[2] else "")
+        symbol = ("\\" if match[1] in GREEK else "") + match[1] + (f"_{{{match[2]}}}" if match[2] else "")
+        return f"{{{symbol}{match[3]}}}" if match[3] else symbol  # in braces, so that it can take a power
     return _latex_text(name)
 
 
@@ -49,32 +49,44 @@ def _latex_text(text: str) -> str:
 
 
 class Latex(Notation):
+    """Names that would look alike as symbols, such as x1 and x_1, stay text."""
+
     times = space = r"\,"
 
+    def __init__(self, names: Sequence[str], derivatives: Derivatives, digits: int = PRINTED_DIGITS) -> None:
+        super().__init__(digits)
+        counts, self.derivatives = Counter(map(latex_name, names)), derivatives
+        self.symbols = {n: latex_name(n) if counts[latex_name(n)] == 1 else _latex_text(n) for n in names}
+
+    def _derivative(self, name: str, more: int) -> str:
+        variable, order = self.derivatives.get(name, (name, 0))
+        symbol, order = self.symbols[variable], order + more
+        return rf"\frac{{{self.raised('d', order)} {symbol}}}{{{self.raised('dt', order)}}}" if order else symbol
+
     def variable(self, name: str) -> str:
-        return latex_name(name)
+        return self._derivative(name, 0)
+
+    def rate(self, name: str) -> str:
+        return self._derivative(name, 1)
+
+    def raised(self, operand: str, order: int) -> str:
+        return operand + (f"^{{{order}}}" if order > 1 else "")
 
     def power(self, name: str, order: int) -> str:
-        return latex_name(name) + (f"^{{{order}}}" if order > 1 else "")
+        symbol = self.variable(name)
+        return self.raised(rf"\left({symbol}\right)" if order > 1 and name in self.derivatives else symbol, order)
 
     def wave(self, kind: str, order: int, name: str) -> str:
-        return rf"\{kind}({'' if order == 1 else order}{latex_name(name)})"
+        return rf"\{kind}({'' if order == 1 else order}{self.variable(name)})"
 
     def call(self, function: str, name: str) -> str:
         return super().call(_latex_text(function), name)
 
     def member(self, function: Function, name: str) -> str:
-        return rf"\mathrm{{{SYMBOLS[function.kind]}}}_{{{function.order}}}({latex_name(name)})"
+        return rf"\mathrm{{{SYMBOLS[function.kind]}}}_{{{function.order}}}({self.variable(name)})"
 
     def scientific(self, mantissa: str, exponent: str) -> str:
         return rf"{mantissa} \times 10^{{{int(exponent)}}}"
-
-
-def latex(field: Field, digits: int) -> str:
-    """An `aligned` environment, for use in math mode."""
-    sides = right_sides(field, Latex(digits))
-    lines = [rf"\frac{{d {latex_name(name)}}}{{dt}} &= {side}" for name, side in sides.items()]
-    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
 class Symbolic(Notation):

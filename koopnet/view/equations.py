@@ -1,58 +1,107 @@
-"""A model's equations as people write them."""
+"""A model's equations and verdict as people write them."""
+
+from collections.abc import Iterator
+from typing import Any
 
 from koopnet.dictionary.notation import PLAIN, Notation
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.identify.result import Result
+from koopnet.dynamics.text import Derivatives, Latex
+from koopnet.identify.result import Result, Verdict
 
 
-class _FromOrigins(Notation):
-    """Writes x as (x - origin)."""
-
-    def __init__(self, origins: dict[str, float]) -> None:
-        super().__init__()
-        self.origins = origins
-
-    def power(self, name: str, order: int) -> str:
-        origin = self.origins.get(name)
-        return super().power(f"({self.sum([(name, 1.0), (self.number(1.0), -origin)])})" if origin else name, order)
-
-
-def implied(result: Result) -> list[int]:
-    """The states whose equation only says that the next hidden state is their derivative, as x' = x' does."""
+def _chained(result: Result) -> list[int]:
+    """The states whose equation only says that a hidden state is their derivative, as x' = x' does."""
     field = result.field
     return [
         i
         for i, name in enumerate(field.names)
-        if [(field.dictionary.label(t), w) for t, w in field.equation(i)] == [(f"{name}'", 1.0)]
-        and f"{name}'" in result.hidden_names
+        if f"{name}'" in result.hidden_names
+        and [(field.dictionary.label(t), w) for t, w in field.equation(i)] == [(f"{name}'", 1.0)]
+        and not any(result.sensors.get(i, {}))
     ]
+
+
+def derivatives(result: Result) -> Derivatives:
+    """The hidden states that are derivatives of another."""
+    found: dict[str, tuple[str, int]] = {}
+    for name in sorted((result.field.names[i] for i in _chained(result)), key=len):
+        variable, order = found.get(name, (name, 0))
+        found[f"{name}'"] = variable, order + 1
+    return found
+
+
+def implied(result: Result) -> set[int]:
+    """The states whose equation goes without saying: x' = x', and the derivative of a relation."""
+    return {*_chained(result), *result.relations}
+
+
+def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
+    """Each left side with its summands: the states from their sensors' offsets and with their feedthrough, and then
+    the relations."""
+    field, dictionary = result.field, result.field.dictionary
+    origins = {i: added[()] for i, added in result.sensors.items() if () in added}
+    for i in sorted(set(range(field.states)) - implied(result)):
+        equation = polynomials.shifted(dict(field.equation(i)), {v: {(): origin} for v, origin in origins.items()})
+        summands = [(_term(notation, dictionary, t, origins), equation[t]) for t in dictionary.ordered(equation)]
+        summands += [(_rate(notation, dictionary, t), w) for t, w in result.sensors.get(i, {}).items() if t]
+        yield notation.rate(field.names[i]), summands
+    for i, own in result.relations.items():
+        yield notation.variable(field.names[i]), [(notation.term(dictionary, term), w) for term, w in own.items()]
+
+
+def _term(notation: Notation, dictionary: Dictionary, term: Term, origins: dict[int, float]) -> Any:
+    if not any(v in origins for v, _ in term):
+        return notation.term(dictionary, term)
+    names = [dictionary.names[v] for v, _ in term]
+    factors = [
+        notation.displaced(name, origins[v], power) if v in origins else notation.power(name, power)
+        for name, (v, power) in zip(names, term, strict=True)
+    ]
+    return notation.product(factors, names)
+
+
+def _rate(notation: Notation, dictionary: Dictionary, term: Term) -> Any:
+    """The derivative of a term of the feedthrough, which is an input."""
+    ((variable, _),) = term
+    return notation.rate(dictionary.names[variable])
 
 
 def lines(result: Result) -> list[str]:
-    """An equation for each state, from its sensor's offset and with its feedthrough; then the relations."""
-    field, dictionary = result.field, result.field.dictionary
-    offsets: dict[int, polynomials.Polynomial] = {
-        i: {(): added[()]} for i, added in result.sensors.items() if () in added
-    }
-    notation, written = _FromOrigins({field.names[i]: offset[()] for i, offset in offsets.items()}), []
-    for i in sorted(set(range(field.states)) - set(implied(result))):
-        equation = polynomials.shifted(dict(field.equation(i)), offsets)
-        summands = [(notation.term(dictionary, term), equation[term]) for term in dictionary.ordered(equation)]
-        summands += [(f"{dictionary.label(term)}'", w) for term, w in result.sensors.get(i, {}).items() if term]
-        written.append(f"{field.names[i]}' = {notation.sum(summands)}")
-    return written + [
-        f"{field.names[i]} = {PLAIN.expression(dictionary, own.items())}" for i, own in result.relations.items()
+    return [f"{left} = {PLAIN.sum(summands)}" for left, summands in sides(result, PLAIN)]
+
+
+def latex(result: Result, digits: int) -> str:
+    """An `aligned` environment, for use in math mode."""
+    notation = Latex(result.field.dictionary.names, derivatives(result), digits)
+    rows = [f"{left} &= {notation.sum(summands)}" for left, summands in sides(result, notation)]
+    rows += [
+        rf"{notation.variable(name)} &\text{{ acts after a dead time of }} {notation.number(how.dead_time)}"
+        for name, how in zip(result.field.input_names, result.interpolation, strict=False)
+        if how.dead_time
     ]
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
 
 def remarks(result: Result) -> list[str]:
-    """What the equations alone do not say of the inputs and the noise."""
+    """What the equations alone do not say of the states, the inputs and the noise."""
     field = result.field
-    said = [
+    unseen = [name for name in result.hidden_names if name not in derivatives(result)]
+    said = [f"not measured: {', '.join(unseen)}"] if unseen else []
+    said += [
         f"input {name}: {how}"
         for name, how in zip(field.input_names, result.interpolation, strict=False)
         if how != Interpolation()
     ]
     growth = result.record.growth if result.record else ()
     return said + [f"noise of {name}: {law}" for name, law in zip(field.names, growth, strict=False) if law.power]
+
+
+def verdict_line(verdict: Verdict) -> str:
+    """The verdict and its figures. The warnings have the causes."""
+    word = "failed, no model was found" if verdict.word == "failed" else verdict.word
+    if not verdict.horizon > 0:
+        return f"Verdict: {word}."
+    return f"Verdict: {word}. {verdict.forecasts[0].upper()}{verdict.forecasts[1:]}."

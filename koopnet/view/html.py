@@ -5,7 +5,6 @@ from html import escape
 
 import numpy as np
 
-from koopnet.dictionary.terms import Term
 from koopnet.drawing import style
 from koopnet.drawing.style import count_label, counted, number_text
 from koopnet.drawing.svg import svg
@@ -16,6 +15,8 @@ from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
 from koopnet.view.diagrams import network_scene
+from koopnet.view.equations import derivatives, remarks, verdict_line
+from koopnet.view.equations import sides as equation_sides
 from koopnet.view.graph import edge_kinds, graph_scene
 from koopnet.view.mathml import MathML
 from koopnet.view.terms import low_terms, weights_and_shares
@@ -79,37 +80,50 @@ def _equations(sides: Sequence[tuple[str, str]], total: int) -> str:
     return _aligned(sides[:OPEN_EQUATIONS]) + rest
 
 
-def _sum(notation: MathML, field: Field, entries: Sequence[tuple[Term, float]]) -> str:
-    return notation.expression(field.dictionary, entries[:MOST_TERMS]) + notation.dots * (len(entries) > MOST_TERMS)
+def _sum(notation: MathML, summands: Sequence[tuple[str, float]]) -> str:
+    return notation.sum(summands[:MOST_TERMS]) + notation.dots * (len(summands) > MOST_TERMS)
+
+
+def _judgement(result: Result) -> str:
+    """The verdict, and the warnings without the figures that it has given."""
+    if (verdict := result.verdict) is None:
+        return _warnings(result.warnings)
+    color = style.VERDICT_COLORS[verdict.word]
+    look = f"margin:0.4em 0;padding:0.3em 0.7em;border-left:4px solid {color};background:{color}22"
+    word, stop, figures = verdict_line(verdict).partition(".")
+    causes = [message.replace(f": {verdict.forecasts}", "") for message in result.warnings]
+    return f'<div style="{look}"><strong>{word}{stop}</strong>{_text(figures)}</div>' + _warnings(causes)
 
 
 def model_html(result: Result) -> str:
-    """Sizes, warnings, the equations beside their graph, and the generator's network."""
+    """Sizes, the verdict and warnings, the equations beside their graph, and the generator's network."""
     field = result.field
-    names, notation = field.names, MathML(field.dictionary.names)
-    facts = [counted(field.states, "variable"), counted(int(np.count_nonzero(field.weights)), "term")]
+    names, notation = field.names, MathML(field.dictionary.names, derivatives(result))
+    written = list(equation_sides(result, notation))
+    facts = [counted(len(result.names), "variable")]
+    facts += [counted(len(result.hidden), "hidden state")] if result.hidden else []
+    facts.append(counted(sum(len(summands) for _, summands in written), "term"))
     if field.inputs:
         facts.append(f"driven by {listing(field.input_names)}")
-    sides = [
-        (notation.derivative(name), _sum(notation, field, field.equation(i)))
-        for i, name in enumerate(names[:MOST_EQUATIONS])
-    ]
-    equations = _equations(sides, field.states)
+    sides = [(notation.equals(left), _sum(notation, summands)) for left, summands in written[:MOST_EQUATIONS]]
+    equations = _equations(sides, len(written))
+    if said := remarks(result):
+        equations += _remark(" · ".join(said))
     if result.diffusion is not None:
-        entries: dict[tuple[int, int], list[tuple[Term, float]]] = {}
+        entries: dict[tuple[int, int], list[tuple[str, float]]] = {}
         for (i, j, term), weight in result.diffusion.items():
-            entries.setdefault((i, j), []).append((term, float(weight)))
+            entries.setdefault((i, j), []).append((notation.term(field.dictionary, term), float(weight)))
         sides = [
-            (notation.covariance(names[i], names[j]), _sum(notation, field, entries[i, j]))
+            (notation.covariance(names[i], names[j]), _sum(notation, entries[i, j]))
             for i, j in sorted(entries)[:MOST_EQUATIONS]
         ]
         equations += _remark("That is the drift F of dx = F dt + σ dW. The diffusion:") + _equations(
             sides, len(entries)
         )
     if result.noise is not None and result.noise.any():
-        levels = (f"{name}: {number_text(level, 2)}" for name, level in zip(names, result.noise, strict=True))
+        levels = (f"{names[i]}: {number_text(result.noise[i], 2)}" for i in result.measured)
         equations += _remark(f"Measurement noise in {listing(levels, 3)}")
-    parts = [_heading("Model", facts), _warnings(result.warnings), _beside(equations, _graph(field))]
+    parts = [_heading("Model", facts), _judgement(result), _beside(equations, _graph(field))]
     if (estimate := result.estimate) is None:
         parts.append(_remark(f"No generator: {result.absence}"))
     else:

@@ -8,7 +8,7 @@ from html import escape
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.notation import SYMBOLS, Notation
 from koopnet.drawing.style import printable
-from koopnet.dynamics.text import GREEK
+from koopnet.dynamics.text import GREEK, Derivatives
 
 # A product whose names have more characters than this may break over lines.
 _LONGEST_UNBROKEN = 30
@@ -53,21 +53,44 @@ class MathML(Notation):
     # Ends a sum of which only some terms are shown.
     dots = "<wbr>" + _math('<mo form="infix">+</mo><mo>⋯</mo>')
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], derivatives: Derivatives | None = None) -> None:
         super().__init__()
-        self.symbols = dict(zip(names, symbols(names), strict=True))
+        self.symbols, self.derivatives = dict(zip(names, symbols(names), strict=True)), derivatives or {}
+        self.symbols |= {name: self._fraction(*of) for name, of in self.derivatives.items()}
+
+    def _fraction(self, name: str, order: int) -> str:
+        d = '<mi mathvariant="normal">d</mi>'
+        top = self.raised(d, order) + (_THIN if self.symbols[name].startswith("<mtext") else "") + self._operand(name)
+        return f"<mfrac><mrow>{top}</mrow><mrow>{d}{self.raised('<mi>t</mi>', order)}</mrow></mfrac>"
 
     def _operand(self, name: str) -> str:
         """A name as one operand: in brackets if it holds spaces or signs."""
         symbol = self.symbols[name]
-        return symbol if re.fullmatch(r"\w+", name) else f"<mrow>{_OPEN}{symbol}{_CLOSE}</mrow>"
+        plain = name in self.derivatives or re.fullmatch(r"\w+", name)
+        return symbol if plain else f"<mrow>{_OPEN}{symbol}{_CLOSE}</mrow>"
+
+    def variable(self, name: str) -> str:
+        return self.symbols[name]
+
+    def rate(self, name: str) -> str:
+        variable, order = self.derivatives.get(name, (name, 0))
+        return self._fraction(variable, order + 1)
+
+    def raised(self, operand: str, order: int) -> str:
+        return operand if order == 1 else f"<msup>{operand}<mn>{order}</mn></msup>"
+
+    def displaced(self, name: str, origin: float, order: int) -> str:
+        difference = f"{self._operand(name)}<mo>{'+' if origin < 0 else '−'}</mo>{self.number(abs(origin))}"
+        return self.raised(f"<mrow>{_OPEN}{difference}{_CLOSE}</mrow>", order)
 
     def power(self, name: str, order: int) -> str:
         if order == 1:
             return self._operand(name)
         if (symbol := self.symbols[name]).startswith("<msub>"):
             return f"<msubsup>{symbol.removeprefix('<msub>').removesuffix('</msub>')}<mn>{order}</mn></msubsup>"
-        return f"<msup>{self._operand(name)}<mn>{order}</mn></msup>"
+        if name in self.derivatives:
+            return self.raised(f"<mrow><mo>(</mo>{symbol}<mo>)</mo></mrow>", order)
+        return self.raised(self._operand(name), order)
 
     def wave(self, kind: str, order: int, name: str) -> str:
         argument = self.symbols[name] if order == 1 else f"<mn>{order}</mn>{_THIN}{self._operand(name)}"
@@ -98,14 +121,15 @@ class MathML(Notation):
     def join(self, summands: Sequence[str]) -> str:
         return "<wbr>".join(summands)
 
-    def derivative(self, name: str) -> str:
+    def equals(self, left: str) -> str:
         """The left side of an equation, with its equals sign."""
-        top = (_THIN if self.symbols[name].startswith("<mtext") else "") + self._operand(name)
-        d = '<mi mathvariant="normal">d</mi>'
-        return _math(f'<mfrac><mrow>{d}{top}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac><mo form="infix">=</mo>')
+        return _math(f'{left}<mo form="infix">=</mo>')
+
+    def derivative(self, name: str) -> str:
+        return self.equals(self.rate(name))
 
     def covariance(self, first: str, second: str) -> str:
         """The left side for one entry of a diffusion matrix."""
         product = "<mi>σ</mi><msup><mi>σ</mi><mtext>T</mtext></msup>"
         index = f"<mrow>{self.symbols[first]}<mo>,</mo>{_THIN}{self.symbols[second]}</mrow>"
-        return _math(f'<msub><mrow>{_OPEN}{product}{_CLOSE}</mrow>{index}</msub><mo form="infix">=</mo>')
+        return self.equals(f"<msub><mrow>{_OPEN}{product}{_CLOSE}</mrow>{index}</msub>")

@@ -1,24 +1,21 @@
 """The plot of data beside a simulation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from koopnet.checks import finite_number, whole_number
-from koopnet.data.runs import in_order, normalize
+from koopnet.checks import finite_number
 from koopnet.drawing import style
-from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, room
+from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, is_dark, room
 from koopnet.dynamics.field import Field, wrapped
-from koopnet.dynamics.simulate import RightHandSide, simulate
-from koopnet.errors import BlowUpError, KoopnetError
+from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.readers.table import Table
+from koopnet.view import spacetime
+from koopnet.view.equations import derivatives
+from koopnet.view.forecasts import Excerpt, Forecasts, forecasts
 
-# A plot cannot resolve more rows than this, and simulating them all could take minutes.
-MOST_ROWS = 10_000
 # Coarse data get a simulation at about this many times, so that it is a smooth curve.
 SMOOTH = 600
 # Lanes in a new figure, and in points their usual and their least height.
@@ -29,75 +26,20 @@ FILL = 0.76
 SLACK = 0.5
 # The drift of a random process soon comes to rest, so it is restarted this often.
 DRIFT_WINDOWS = 25
-MOST_RESTARTS = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """The first rows of one run, with its columns in the model's order: states, then inputs."""
-
-    times: np.ndarray
-    values: np.ndarray
-    excerpt: list[str]  # how this is less than all the data
-
-
-def record(field: Field, x: Any, t: Any, u: Any, run: int) -> Record:
-    runs = in_order(normalize(x, t, u=u, missing=True), field.names, field.input_names)
-    if whole_number(run, "run") >= len(runs.runs):
-        raise KoopnetError(f"run is {run}, but the runs are numbered from 0 to {len(runs.runs) - 1}")
-    chosen, rows = runs.runs[run], slice(MOST_ROWS)
-    states, inputs = np.asarray(chosen.x[rows]), np.asarray(chosen.u[rows])
-    times = chosen.t * np.arange(len(states)) if isinstance(chosen.t, float) else chosen.t[rows]
-    excerpt = [f"1 of {len(runs.runs)} runs"] if len(runs.runs) > 1 else []
-    excerpt += [f"first {MOST_ROWS:,} of {len(chosen.x):,} rows"] if len(chosen.x) > MOST_ROWS else []
-    return Record(times, np.hstack([states, inputs], dtype=float), excerpt)
-
-
-def _filled(field: Field, data: Record) -> np.ndarray:
-    """The values without gaps: states interpolated, and inputs held."""
-    filled = data.values.copy()
-    for k, (name, column) in enumerate(zip(field.dictionary.names, filled.T, strict=True)):
-        if not len(known := np.flatnonzero(np.isfinite(column))):
-            raise KoopnetError(f"{name} has no value in this run, so a simulation cannot start. Choose another run=.")
-        if k < len(field.names):
-            column[:] = np.interp(data.times, data.times[known], column[known])
-        else:
-            column[:] = column[known[np.maximum(np.searchsorted(known, np.arange(len(column)), "right") - 1, 0)]]
-    return filled
-
-
-def simulated(field: Field, data: Record, restart: float | None) -> tuple[np.ndarray, np.ndarray, list[float]]:
-    """Times, states with a row of NaN after each stretch, and the times of any blow-ups."""
-    d, times, filled = len(field.names), data.times, _filled(field, data)
-    starts = np.flatnonzero(np.isfinite(data.values[:-1, :d]).all(axis=1))
-    starts = starts if len(starts) else np.arange(len(times) - 1)
-    if restart is None:
-        starts = starts[:1]
-    else:
-        windows = np.floor((times[starts] - times[starts[0]]) / restart + 1e-9)
-        starts = starts[np.unique(windows, return_index=True)[1]]
-    if len(starts) > MOST_RESTARTS:
-        raise KoopnetError(f"restart={restart:g} makes {len(starts):,} stretches, and the limit is {MOST_RESTARTS:,}")
-    parts, clocks, curves, failures = -(-SMOOTH // len(times)), [], [], []
-    rhs = RightHandSide(field)
-    for first, last in pairwise([*starts.tolist(), len(times) - 1]):
-        rows = first + np.arange((last - first) * parts + 1) / parts
-        clock, kept = np.unique(np.interp(rows, np.arange(len(times)), times), return_index=True)
-        inputs = filled[rows[kept].astype(int), d:] if field.input_names else None
-        try:
-            states = simulate(rhs, filled[first, :d], clock, inputs)
-        except BlowUpError as error:
-            states = error.states
-            failures.append(error.time)
-        clocks += [clock[: len(states)], np.full(1, np.nan)]
-        curves += [states, np.full((1, d), np.nan)]
-    return np.concatenate(clocks), np.vstack(curves), failures
+def usual_lanes(result: Result) -> list[int]:
+    """The measured variables, the inputs, and the hidden states that are no mere derivatives. None if too many."""
+    field = result.field
+    unseen = [i for i in result.hidden if field.names[i] not in derivatives(result)]
+    lanes = [*result.measured, *range(field.states, field.states + field.inputs), *unseen]
+    return lanes if len(result.measured) <= MOST_LANES else []
 
 
 def _wrapped_like(field: Field, variable: int, measured: np.ndarray, curve: np.ndarray) -> np.ndarray:
     """The curve, wrapped as the data are if the variable is an angle that comes wrapped."""
     known = measured[np.isfinite(measured)]
-    if variable not in field.angles() or np.ptp(known) > 2.2 * np.pi or not (np.abs(np.diff(known)) > np.pi).any():
+    if variable not in field.angles() or not (np.abs(np.diff(known)) > np.pi).any() or np.ptp(known) > 2.2 * np.pi:
         return curve
     curve = wrapped(curve, (known.min() + known.max()) / 2)
     return np.where(np.abs(np.diff(curve, append=np.nan)) > np.pi, np.nan, curve)
@@ -121,67 +63,97 @@ def _round_values(low: float, high: float) -> list[tuple[float, str]]:
 
 def simulation(
     result: Result,
-    x: Any,
-    t: Any = None,
+    data: Excerpt,
+    source: Any,
     *,
-    u: Any = None,
-    run: int = 0,
     variables: Sequence[str] | None = None,
     restart: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """The picture of `plot.simulation`."""
-    field = result.field
-    data, dictionary, d = record(field, x, t, u, run), field.dictionary, len(field.names)
-    random, total = result.diffusion is not None, len(dictionary.names)
+    """The picture of `plot.simulation`. The units are those of `source`, if that is a table."""
+    random, omissions = result.diffusion is not None, data.omissions
     if restart is not None and not finite_number(restart, "restart", 0.0):
         raise KoopnetError("restart must be a positive time")
     if restart is None and random:
         restart = float(np.ptp(data.times)) / DRIFT_WINDOWS
     if variables is None:
-        shown = list(range(min(total, MOST_LANES if ax is None else max(int(room(ax)[1] / LEAST_LANE), 1))))
-    elif not (shown := [dictionary.variable(v) for v in ([variables] if isinstance(variables, str) else variables)]):
-        raise KoopnetError("variables is empty. Name at least one, or leave it out.")
-    clock, states, failures = simulated(field, data, restart)
-    units, lanes = x.units if isinstance(x, Table) else {}, len(shown)
+        usual = usual_lanes(result)
+        shown = usual[: MOST_LANES if ax is None else max(int(room(ax)[1] / LEAST_LANE), 1)]
+        omissions += [f"first {len(shown)} of {len(usual)} variables"] if len(shown) < len(usual) else []
+    else:
+        shown = [
+            result.field.dictionary.variable(v) for v in ([variables] if isinstance(variables, str) else variables)
+        ]
+        if not shown:
+            raise KoopnetError("variables is empty. Name at least one, or leave it out.")
+    found = forecasts(result, data, restart, -(-SMOOTH // len(data.times)) if shown else 1)
+    what = "drift" if random else "simulation"
+    again = [f"restarted every {style.number_text(restart)}"] if restart else []
+    units, time_unit = (source.units, source.time_unit) if isinstance(source, Table) else ({}, None)
+    if shown:
+        ax = axes_for(ax, 6.4, max(1.0 + len(shown) * LANE / POINTS_PER_INCH, 3.0))
+        label = _lanes(ax, result, data, found, shown, units, ", ".join([what, *again]))
+    else:
+        ax, label, omissions = axes_for(ax, *spacetime.SIZE), "", again + omissions
+        spacetime.images(ax, result, data, found, what)
+    for k, time in enumerate(found.failures):
+        legend = None if k else f"blow-up at t = {style.number_text(time, 4)}"
+        ax.axvline(time, color=style.VERMILION, linestyle="--", linewidth=1.0, label=legend)
+    clock = "time" + (f" [{style.shortened(time_unit, 12)}]" if time_unit else "")
+    return finished(ax, clock + (f" ({'; '.join(omissions)})" if omissions else ""), label, columns=4)
+
+
+def _lanes(
+    ax: Any, result: Result, data: Excerpt, found: Forecasts, shown: list[int], units: dict[str, str], what: str
+) -> str:
+    """Draw each variable in its lane, and return the label of the y axis."""
+    field, lanes, ticks = result.field, len(shown), []
+    units = dict.fromkeys(result.hidden_names, "hidden") | units
     names = [
         f"{label} [{style.shortened(units[name], 12)}]" if name in units else label
-        for name, label in zip(dictionary.names, style.short_names(dictionary.names), strict=True)
+        for name, label in zip(field.dictionary.names, style.short_names(field.dictionary.names), strict=True)
     ]
-    ax, ticks = axes_for(ax, 6.4, max(1.0 + lanes * LANE / POINTS_PER_INCH, 3.0)), []
-
     dots = {"color": style.ORANGE, "markersize": float(np.clip(60 / len(data.times) ** 0.5, 1.6, 5.0))}
-    what = ("drift" if random else "simulation") + (
-        f", restarted every {style.number_text(restart)}" if restart else ""
-    )
-    labels = {"data": "data", "curve": what, "input": "input"}  # each goes to the first line of its kind
+    blue = style.SKY if is_dark(ax) else style.BLUE
+    # Each goes to the first line of its kind.
+    labels = {"data": "data", "-": what, ":": "estimated state", "input": "input"}
     for lane, variable in enumerate(shown):
-        measured = data.values[:, variable]
-        curve = _wrapped_like(field, variable, measured, states[:, variable]) if variable < d else measured
-        low, high = _range(measured, curve)
+        measured, curves = data.values[:, variable], {}
+        if variable < field.states:
+            curves = {":": (data.times[: len(found.past)], found.past), "-": (found.times, found.states)}
+            curves = {k: (t, _wrapped_like(field, variable, measured, x[:, variable])) for k, (t, x) in curves.items()}
+        if seen := np.isfinite(measured).any():
+            low, high = _range(measured, curves["-"][1] if curves else measured)
+        else:
+            low, high = _range(_usual_values(result, found, variable), curves["-"][1])
         # A lone variable is drawn in its own units.
         gain, middle, level = (1.0, 0.0, 0) if lanes == 1 else (FILL / (high - low), (low + high) / 2, -lane)
         heights = level + gain * (measured - middle)
-        if variable < d:
+        if not curves:
+            held = not result.interpolation or result.interpolation[variable - field.states].kind == "held"
+            look = {"drawstyle": "steps-post" if held else "default", "color": style.GREEN, "linewidth": 1.0}
+            ax.plot(data.times, heights, label=labels.pop("input", None), **look)
+        elif seen:
             ax.plot(data.times, heights, "o", markeredgewidth=0, label=labels.pop("data", None), **dots)
-            curve = level + gain * (np.where((curve >= low) & (curve <= high), curve, np.nan) - middle)
-            ax.plot(clock, curve, color=style.BLUE, linewidth=1.0, label=labels.pop("curve", None))
-        else:
-            ax.step(
-                data.times, heights, where="post", color=style.GREEN, linewidth=1.0, label=labels.pop("input", None)
-            )
+        for dashes, (times, curve) in curves.items():
+            if len(times):
+                heights = level + gain * (np.where((curve >= low) & (curve <= high), curve, np.nan) - middle)
+                ax.plot(times, heights, dashes, color=blue, linewidth=1.0, label=labels.pop(dashes, None))
         ticks += [(level + gain * (value - middle), text) for value, text in _round_values(low, high)]
         if lane % 2:
             ax.axhspan(level - 0.5, level + 0.5, color=style.GREY, alpha=0.1, linewidth=0)
-    for k, time in enumerate(failures):
-        label = None if k else f"blow-up at t = {style.number_text(time, 4)}"
-        ax.axvline(time, color=style.VERMILION, linestyle="--", linewidth=1.0, label=label)
     ax.margins(x=0.01)
-    if lanes > 1:
-        look = {"fontsize": TICK_SIZE + 1, "parse_math": False, "usetex": False}
-        ax.set_yticks(-np.arange(lanes), [names[variable] for variable in shown], **look)
-        ax.tick_params(axis="y", length=0)
-        ax.set_ylim(0.5 - lanes, 0.5)
-        ax.secondary_yaxis("right").set_yticks(*zip(*ticks, strict=True), **look | {"fontsize": TICK_SIZE - 1.5})
-    excerpt = data.excerpt + ([f"first {lanes} of {total} variables"] if variables is None and lanes < total else [])
-    return finished(ax, "time" + (f" ({'; '.join(excerpt)})" if excerpt else ""), names[shown[0]] if lanes == 1 else "")
+    if lanes == 1:
+        return names[shown[0]]
+    look = {"fontsize": TICK_SIZE + 1, "parse_math": False, "usetex": False}
+    ax.set_yticks(-np.arange(lanes), [names[variable] for variable in shown], **look)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(0.5 - lanes, 0.5)
+    ax.secondary_yaxis("right").set_yticks(*zip(*ticks, strict=True), **look | {"fontsize": TICK_SIZE - 1.5})
+    return ""
+
+
+def _usual_values(result: Result, found: Forecasts, hidden: int) -> np.ndarray:
+    """What stands for a hidden state's data in setting its scale: its estimates, here and in the fit."""
+    assert result.record is not None
+    return np.concatenate([result.record.states[:, hidden], found.past[:, hidden]])

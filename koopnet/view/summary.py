@@ -1,13 +1,17 @@
-"""One figure of a fit: data beside simulation, coefficients and spectrum."""
+"""One figure of a fit: the verdict, data beside forecasts, coefficients and spectrum."""
 
 import textwrap
 from typing import Any
+
+import numpy as np
 
 from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE
 from koopnet.errors import KoopnetError, require
 from koopnet.identify.result import Result
 from koopnet.view import series, weights
+from koopnet.view.equations import verdict_line
+from koopnet.view.forecasts import excerpt
 from koopnet.view.spectra import spectrum
 
 # In inches: the figure without the coefficients' labels, the least height of a row, and a row's labels.
@@ -16,23 +20,33 @@ WIDTH, LEAST_HEIGHT, LABELS = 9.5, 3.0, 1.0
 MOST_ROWS = 40
 # In points; a little less than alone, to leave room for the other panels.
 LANE = 38.0
+# The space-time images are as high as this many lanes.
+IMAGE_LANES = 7
+# Forecasts are told apart while there are at most this many, of at least this many steps.
+MOST_FORECASTS, LEAST_STEPS = 25, 4
 
 
 def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
     """The picture of `plot.summary`."""
     field, terms = result.field, weights.model_rows(result, None)
-    series.record(field, x, t, u, 0)  # refuses data of another model before a figure is opened
-    lanes, rows = min(len(field.dictionary.names), series.MOST_LANES), len(terms)
+    data, restart = excerpt(result, x, t, u, 0), None  # refuses data of another model before a figure is opened
+    if result.verdict is not None and result.verdict.horizon > 0:
+        restart = max(result.verdict.horizon, LEAST_STEPS * float(np.median(np.diff(data.times))))
+        data = data.until(max(data.times[0] + MOST_FORECASTS * restart, data.times[1]))
+    lanes, rows = min(len(series.usual_lanes(result)) or IMAGE_LANES, series.MOST_LANES), len(terms)
     heights = [
         max(LABELS + height / POINTS_PER_INCH, LEAST_HEIGHT)
         for height in (LANE * lanes, weights.ROW * rows * (rows <= MOST_ROWS))
     ]
     width = WIDTH + weights.label_room(field.dictionary, terms) * (rows <= MOST_ROWS)
     figure = require("matplotlib.pyplot", "plot").figure(figsize=(width, sum(heights)), layout="constrained")
+    if result.verdict is not None:
+        title = verdict_line(result.verdict).replace(" (", "\n(")
+        figure.suptitle(title, x=0.01, ha="left", fontsize=TICK_SIZE + 1.5, parse_math=False, usetex=False)
     upper, lower = figure.subfigures(2, 1, height_ratios=heights)  # so that the rows' labels do not share margins
     ax = upper.add_subplot()
     try:
-        series.simulation(result, x, t, u=u, ax=ax)
+        series.simulation(result, data, x, restart=restart, ax=ax)
     except KoopnetError as error:
         _excuse(ax, f"No simulation: {error}")
     left, right = lower.subplots(1, 2, gridspec_kw={"bottom": 0.6 / heights[1], "top": 1 - 0.3 / heights[1]})

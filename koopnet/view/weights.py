@@ -15,6 +15,7 @@ from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
+from koopnet.view.equations import implied
 from koopnet.view.labels import Labels
 
 # A page has room for this many labelled rows, each of this height in points.
@@ -62,7 +63,8 @@ def model_rows(result: Result, truth: Equations | None) -> list[Row]:
     field, errors = result.field, {}
     if result.errors is not None:
         errors = dict(zip(field.entries(), result.errors[field.weights != 0].tolist(), strict=True))
-    return _rows(field.dictionary, field.entries(), errors, truth)
+    unsaid = {i for i in implied(result) if not isinstance(truth, Mapping) or field.names[i] not in truth}
+    return [row for row in _rows(field.dictionary, field.entries(), errors, truth) if row.equation not in unsaid]
 
 
 def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | None) -> list[Row]:
@@ -167,7 +169,7 @@ def _scale(ax: Any, axis: str, values: np.ndarray) -> None:
         ax.locator_params(axis=axis, nbins=6)
         return
     low, high = int(np.floor(np.log10(sizes.min()))), int(np.ceil(np.log10(sizes.max())))
-    stride = -(-(high - low + 1) // DECADES)
+    stride = -(-(high - low + 1) // (DECADES - (low < -6)))  # labels of small powers are wide
     getattr(ax, f"set_{axis}scale")("symlog", linthresh=10.0**low, linscale=0.9 * stride)
     ax.minorticks_off()
     ax.autoscale_view()

@@ -1,0 +1,71 @@
+"""The equilibria that the data visit, with their frequencies and damping, as text and as JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from koopnet.api.model import Model
+from koopnet.api.records import result_of
+from koopnet.dictionary.notation import PLAIN
+from koopnet.dynamics.equilibria import Equilibrium
+from koopnet.errors import listing
+from koopnet.view.equations import derivatives
+
+# With more states, Newton's method is neither quick nor likely to find them all.
+MOST_STATES = 20
+# What fits on a screen beside the equations; the JSON has all.
+MOST_EQUILIBRIA, MOST_MODES = 4, 4
+# A damping ratio below this is rounding.
+UNDAMPED = 1e-10
+
+
+def visited(model: Model) -> list[Equilibrium] | None:
+    """None if they are not looked for. A model file holds no code, so the user's own functions cannot be called."""
+    result = result_of(model)
+    own = any(function.kind == "user" for basis in model.dictionary.bases for function in basis.functions)
+    if result.record is None or model.verdict == "failed" or result.field.states > MOST_STATES or own:
+        return None
+    return model.equilibria()
+
+
+def as_json(model: Model) -> list[dict[str, Any]] | None:
+    if (found := visited(model)) is None:
+        return None
+    return [
+        {
+            "state": each.state,
+            "eigenvalues": [[z.real, z.imag] for z in each.eigenvalues.tolist()],
+            "frequencies": each.frequencies.tolist(),
+            "damping": each.damping.tolist(),
+        }
+        for each in found
+    ]
+
+
+def as_text(model: Model, time_unit: str | None) -> list[str]:
+    found, at_rest, lines = visited(model) or [], derivatives(result_of(model)), []
+    for each in found[:MOST_EQUILIBRIA]:
+        place = listing(f"{name} = {value:.5g}" for name, value in each.state.items() if name not in at_rest)
+        least = each.damping.min()
+        kind = "stable" if least > UNDAMPED else "unstable" if least < -UNDAMPED else "undamped"
+        lines.append(f"Equilibrium at {place}{', with the inputs at their means' * bool(model.input_names)} ({kind}):")
+        modes = [_mode(*mode, time_unit) for mode in zip(each.eigenvalues, each.damping, strict=True)]
+        lines += [f"  {mode}" for mode in _first(modes[:MOST_MODES], len(modes), "modes")]
+    return lines + _first([], len(found) - MOST_EQUILIBRIA, "equilibria")
+
+
+def _first(lines: list[str], total: int, what: str) -> list[str]:
+    return lines + [f"and {total - len(lines)} more of the {what} in --json"] * (total > len(lines))
+
+
+def _mode(eigenvalue: complex, damping: float, time_unit: str | None) -> str:
+    rate, unit = eigenvalue.real * (abs(damping) > UNDAMPED) + 0.0, f" {time_unit}" if time_unit else ""
+    if not eigenvalue.imag:
+        change = "grows" if rate > 0 else "decays"
+        return f"{change} with time constant {PLAIN.number(1 / abs(rate))}{unit} (eigenvalue {rate:.5g})"
+    period = 2 * np.pi / eigenvalue.imag
+    cycles = {"s": " Hz", "ms": " kHz", None: ""}.get(time_unit, f" per {time_unit}")
+    return (
+        f"frequency {PLAIN.number(1 / period)}{cycles}, period {PLAIN.number(period)}{unit}, "
+        f"damping ratio {damping if rate else 0:.3g} (eigenvalue {rate:.5g} ± {eigenvalue.imag:.5g}i)"
+    )
