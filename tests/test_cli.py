@@ -148,6 +148,8 @@ def test_inputs_are_fitted_and_simulated(run):
     truth = {"h": {"h": -1.0, "pump": 2.0}}
     save_table("tank.csv", np.c_[t, Model(truth, input_names=["pump"]).simulate([1.0], t, u=u), u], "t,h,pump")
     assert_equations(strict(run("fit", "tank.csv", "--inputs", "pump", "--save", "m", "--json")[0])["equations"], truth)
+    spectrum = run("show", "m")[0].partition("residual\n")[2].partition("\n\n")[0]
+    assert [float(line.split()[0]) for line in spectrum.splitlines()] == [-1, -2]  # without the input's zeros
     out, _ = run("simulate", "m", "--x0", 0, "--inputs", "pump=3", "--stop", 1, "--dt", 1)
     assert float(out.split(",")[-1]) == pytest.approx(6 * (1 - np.exp(-1)))
     assert "--inputs needs one value for each of pump" in run("simulate", "m", "--x0", 0, "--stop", 1, status=2)[1]

@@ -9,8 +9,6 @@ from dataclasses import asdict
 from itertools import combinations_with_replacement
 from typing import Any
 
-import numpy as np
-
 from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.api.records import estimate_of, result_of
@@ -20,13 +18,12 @@ from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.errors import KoopnetError, warn
+from koopnet.koopman.leading import leading
 from koopnet.readers.table import Table
 from koopnet.view import equations as written
 
 # Lines of eigenvalues, a conjugate pair on each: with the equations they fit on one screen.
 LEADING = 8
-# |λ dt| below which an eigenvalue is printed as 0: the constant function's, but for rounding.
-ROUNDING = 1e-13
 # The part of the JSON that a lone generator lacks.
 _UNOBSERVED: dict[str, Any] = {
     "hidden": [],
@@ -90,20 +87,16 @@ def _diffusion(model: Model) -> list[str]:
 
 
 def _spectrum(generator: Generator) -> list[str]:
-    values, residuals = generator.eigenvalues.tolist(), estimate_of(generator).log.residuals.tolist()
-    rows, shown = [("eigenvalue", "period", "residual")], 0
-    while shown < len(values) and len(rows) <= LEADING:
-        value = values[shown] if abs(values[shown]) * generator.dt > ROUNDING else 0j
-        paired = bool(value.imag) and np.isclose(values[shown + 1 : shown + 2], value.conjugate(), 1e-9, 0).any()
-        turn = (
-            f" {'±' if paired else '+' if value.imag > 0 else '-'} {PLAIN.number(abs(value.imag))}i"
-            if value.imag
-            else ""
-        )
-        period = PLAIN.number(2 * math.pi / abs(value.imag)) if value.imag else ""
-        rows.append((f"{value.real: .{PRINTED_DIGITS}g}{turn}", period, f"{residuals[shown]:.2g}"))
-        shown += 1 + int(paired)
-    lines = [f"Leading eigenvalues of the generator ({shown} of {len(values)}):", *columns(rows)]
+    found, total = leading(estimate_of(generator), LEADING), len(generator.eigenvalues)
+    rows = [("eigenvalue", "period", "residual")]
+    for line in found:
+        rate, turn = line.eigenvalue.real + 0.0, line.eigenvalue.imag
+        value = f"{rate: .{PRINTED_DIGITS}g}" + (f" ± {PLAIN.number(turn)}i" if turn else "")
+        rows.append((value, PLAIN.number(2 * math.pi / turn) if turn else "", f"{line.residual:.2g}"))
+    shown = sum(1 + bool(line.eigenvalue.imag) for line in found)
+    lines = [f"Leading eigenvalues of the generator ({shown} of {total}):", *columns(rows)]
+    if not found:
+        lines = [f"The data resolve none of the generator's {total} eigenvalues, beyond the trivial zeros."]
     if doubts := generator.warnings:
         cause = re.split(r"(?<!\d)[.:;] |[.:;] (?=\D)|, so ", doubts[0])[0].rstrip(".")
         more = f" (and {len(doubts) - 1} more in --json)" if len(doubts) > 1 else ""
