@@ -159,7 +159,7 @@ def test_a_learned_generator_survives_a_file_and_an_update(trap, tmp_path):
 def test_chunks_and_dask_learn_on_a_sample(monkeypatch):
     monkeypatch.setattr("koopnet.koopman.learn.RANDOM_PAIRS", 5000)
     x = trapped(4, 1, 8000)[0]
-    options = {"dictionary": Fourier(1), "reversible": True, "keep_degree": 1, "learn": True, "modes": 2}
+    options = {"dictionary": Fourier(1), "reversible": True, "keep_degree": 1, "learn": True}
     whole = edmd.quietly(x, 1.0, **options)
     assert "learned" in repr(whole)
     for form in (koopnet.Chunks(np.array_split(x, 7)), pytest.importorskip("dask.array").from_array(x, (3000, 5))):
@@ -173,7 +173,7 @@ def test_two_states_along_a_rotated_direction():
     state = 2.0 * (np.cumsum(rng.random(10_000) < 0.02) % 2) - 1
     x = np.column_stack([state, np.zeros((10_000, 7))]) + 0.25 * rng.normal(size=(10_000, 8))
     x = x @ np.linalg.qr(rng.normal(size=(8, 8)))[0]
-    options = {"reversible": True, "keep_degree": 1, "learn": True, "modes": 2}
+    options = {"reversible": True, "keep_degree": 1, "learn": True}
     generator = edmd.quietly(x, 1.0, dictionary=Monomials(7), **options)
     assert 0.8 < slowest(generator).timescale / timescale(state) < 1  # a linear function reaches 0.4
     assert any("larger bases" in text for text in edmd.quietly(x, 1.0, dictionary=Monomials(1), **options).warnings)
@@ -221,3 +221,20 @@ def test_degenerate_variables_end_in_finite_numbers_or_a_refusal(kinds, stochast
     except KoopnetError:
         return
     assert np.isfinite(generator.eigenvalues).all() and np.isfinite(generator.eigenfunctions(x)).all()
+
+
+def test_a_slow_product_is_found_behind_variables_that_are_slower_by_themselves():
+    x, inside, _ = trapped(6, 0, 16_000)
+    rng = np.random.default_rng(1)
+    slower = np.where(np.cumsum(rng.random((len(x), 2)) < 0.07, axis=0) % 2, 1.2, -1.9)
+    x = np.hstack([x, rng.normal(slower, 0.25)])
+    generator = edmd.quietly(x[:8000], 1.0, dictionary=Fourier(1), reversible=True, keep_degree=1, learn=True)
+    assert timescale(slowest(generator)(x[8000:]).real) > 0.85 * timescale(1.0 * inside[8000:])
+
+
+def test_a_slow_parity_of_two_fast_variables_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1.0, 1.0], (3000, 9))
+    x[:, 2] = x[:, 7] * (-1) ** np.cumsum(rng.random(3000) < 0.05)
+    generator = edmd.quietly(x, 1.0, dictionary=Monomials(1), stochastic=True, keep_degree=1, learn=True)
+    assert slowest(generator).timescale == pytest.approx(-1 / np.log(0.9), rel=0.2)

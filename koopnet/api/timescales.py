@@ -74,7 +74,7 @@ def implied_timescales(
     if learns:
         known = len(first.notes)
         first = learned(
-            first, lagged[0], forced=bool(learn), max_bond=max_bond, modes=count, seed=seed, progress=progress
+            first, lagged[0], forced=bool(learn), max_bond=max_bond, modes=None, seed=seed, progress=progress
         )
         warn(*first.notes[known:])
     standard, frame, rows = first.standard, first.frame, []

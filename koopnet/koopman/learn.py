@@ -1,8 +1,7 @@
 """Fitting the train to the dynamics: learned functions join the frame where they predict held-out pairs better."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from koopnet.errors import KoopnetError
 from koopnet.koopman import guards
 from koopnet.koopman.amuset import TOLERATED_INFLUENCE, Estimate, on_frame
 from koopnet.koopman.framing import PAIRS_PER_TERM, FrameOptions, affordable_degree, protected_degree
-from koopnet.koopman.moments import LEAST_BLOCK, folds
+from koopnet.koopman.moments import folds
 from koopnet.linalg import one_thread
 from koopnet.progress import bar
-from koopnet.train import ridge
 from koopnet.train.als import Train, whitening
 from koopnet.train.joining import joined
 from koopnet.train.learning import Sample, learned_train
-from koopnet.train.objectives import NEGLIGIBLE, Objective, Rate, Slowness, given, held_out, overdispersion
+from koopnet.train.objectives import NEGLIGIBLE, Features, Rate, is_better
+from koopnet.train.slow import slow_functions
 
 # Pairs from which functions are learned, for a random process and for a flow, within this many floats (400 MB).
 RANDOM_PAIRS, FLOW_PAIRS, SAMPLE_FLOATS = 60_000, 10_000, 50_000_000
@@ -27,12 +26,8 @@ RANDOM_PAIRS, FLOW_PAIRS, SAMPLE_FLOATS = 60_000, 10_000, 50_000_000
 FEWEST_PAIRS = 200
 # Unless learning is forced, a row is left alone if the frame misses less than this share of it.
 WORTH_LEARNING = 0.01
-# A function joins if it lowers the held-out loss by this share, and by this many standard errors.
-LEAST_GAIN, LEAST_SCORE = 0.02, 2.0
-# The search for slow functions, or unforced for rows, ends after this many in a row have brought nothing.
+# Unless it is forced, the search for rows ends after this many in a row have brought nothing.
 PATIENCE = 3
-# Slow functions that are sought, at most. One that loses more than this in a step is the last.
-MOST_SLOW, TOO_FAST = 10, 0.5
 # A warning asks for a larger basis if that would make the slowest timescale this many times longer.
 CRAMPED = 1.1
 
@@ -98,7 +93,7 @@ def learned(
     with one_thread(), bar(progress, "learning", None if base.stochastic else len(rows), "function") as ticker:
         sample = Sample.of(factors, fitted)
         if base.stochastic:
-            search = _slow_functions(sample, features, min(MOST_SLOW, modes or MOST_SLOW), rng)
+            search = _slow(sample, features, rng)
         else:
             search = _rows(base, sample, features(slice(None)), rows, forced, rng)
         for found in search:
@@ -143,13 +138,6 @@ def _unpredicted_rows(base: Estimate, forced: bool) -> list[int]:
     return [int(k) for k in np.argsort(-misfit) if forced or misfit[k] > WORTH_LEARNING]
 
 
-def _is_better(losses: np.ndarray, rival: np.ndarray) -> bool:
-    """Whether these losses of the held-out pairs are lower than the rival's, by more than chance."""
-    gains = rival - losses
-    error = np.sqrt(gains.var() * overdispersion(gains) / len(gains))
-    return bool(gains.mean() > max(LEAST_GAIN * rival.mean(), LEAST_SCORE * error))
-
-
 def _rows(
     base: Estimate, sample: Sample, features: np.ndarray, rows: list[int], forced: bool, rng: np.random.Generator
 ) -> Iterator[_Found]:
@@ -173,73 +161,22 @@ def _rows(
         rival = float(np.mean(missed[fitted:] ** 2))
         if rival <= max(objective.floor, 0.0 if forced else max(WORTH_LEARNING**2, 3**4 * own)):
             continue
-        train = learned_train(sample, objective, rival, rng)
+        train = learned_train(sample, objective, objective.optimum(sample.singles), rival, rng)
         new = beside_frame(train.values(sample.sites)[0].mean(axis=0))
         left = missed - new * (new[:fitted] @ missed[:fitted]) / (new[:fitted] @ new[:fitted] + NEGLIGIBLE * fitted)
-        better = _is_better(left[fitted:] ** 2, missed[fitted:] ** 2)
+        better = is_better(left[fitted:] ** 2, missed[fitted:] ** 2)
         yield _Found(train if better else None, row)
         if (failures := 0 if better else failures + 1) == PATIENCE and not forced:
             return
 
 
-def _slow_functions(
-    sample: Sample, features: Callable[[slice], np.ndarray], count: int, rng: np.random.Generator
-) -> Iterator[_Found]:
-    """For one slow function after another, a train that makes it slower than the frame does."""
-    objective, failures = Slowness(sample.sites[0][:1], sample.fitted), 0
-    pool = _combined(objective.spectrum(features)[1][:, : count + PATIENCE], features, sample.sites[0].shape[2])
-    weights = objective.spectrum(sample.singles)[1][:, : max(shape[0] for shape in ridge.SHAPES)]
-    coordinates = _combined(weights, sample.singles, pool.shape[2])
-
-    @cache
-    def ridge_train(shape: tuple[int, int]) -> tuple[Train, np.ndarray]:
-        train = ridge.ridge_train(sample, weights[:, : shape[0]], ridge.exponents(*shape))
-        return train, train.values(sample.sites)
-
-    def polynomials(shape: tuple[int, int]) -> np.ndarray:
-        return ridge.monomials(coordinates[: shape[0]], ridge.exponents(*shape))
-
-    for _ in range(count):
-        best, rival, _ = _best(objective, pool)
-        found, own, losses = None, pool[:0], rival
-        shapes = {s: _best(objective, pool, polynomials(s))[1] for s in ridge.SHAPES if s[0] <= len(coordinates)}
-        shape = min(shapes, key=lambda s: shapes[s].mean(), default=ridge.SHAPES[0])
-        if _is_better(unlimited := shapes.get(shape, rival), rival):
-            train, values = ridge_train(shape)
-            function, trial, mix = _best(objective, pool, values)
-            if _is_better(trial, rival):
-                found = Train(train.variables, [*train.cores[:-1], train.cores[-1] @ mix[:, None]])
-                best, own, losses = function, np.tensordot(mix, values, 1)[None], trial
-        train = learned_train(sample, objective, float(losses.mean()), rng)
-        function, trial, _ = _best(objective, pool, values := train.values(sample.sites))
-        if _is_better(trial, rival) and trial.mean() < losses.mean():
-            found, best, own, losses = train, function, values, trial
-        cramped = len(objective.known) == 1 and _is_better(CRAMPED * unlimited, losses)
-        yield _Found(found, notes=(_cramped(losses.mean(), unlimited.mean()),) if cramped else ())
-        if (failures := 0 if found else failures + 1) == PATIENCE or losses.mean() > TOO_FAST:
-            return
-        pool, objective = (
-            np.concatenate([pool, own]),
-            replace(objective, known=np.concatenate([objective.known, [best]])),
+def _slow(sample: Sample, features: Features, rng: np.random.Generator) -> Iterator[_Found]:
+    """The slow functions, with a warning if the bases keep the slowest from being slower."""
+    for place, (best, unlimited) in enumerate(slow_functions(sample, features, rng)):
+        note = (
+            "the slowest timescale is too short: a polynomial of sums of the variables decays "
+            f"{best.loss / max(unlimited.loss, NEGLIGIBLE):.2g} times more slowly than any function found in this "
+            "dictionary. Use larger bases, such as Monomials(5)."
         )
-
-
-def _cramped(loss: float, unlimited: float) -> str:
-    return (
-        f"the slowest timescale is too short: a polynomial of sums of the variables decays {loss / unlimited:.2g} "
-        "times more slowly than any function found in this dictionary. Use larger bases, such as Monomials(5)."
-    )
-
-
-def _combined(weights: np.ndarray, features: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
-    """weightsᵀ · features on all pairs, without holding all features at once."""
-    blocks = (slice(start, start + LEAST_BLOCK) for start in range(0, count, LEAST_BLOCK))
-    return np.concatenate([np.tensordot(weights.T, features(block), 1) for block in blocks], axis=2)
-
-
-def _best(objective: Objective, pool: np.ndarray, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The best combination of these functions: its values, its held-out losses, and its weights beyond the pool."""
-    values = np.concatenate([pool, *more])
-    weights = objective.optimum(given(values)).weights
-    function = np.tensordot(weights, values, 1)
-    return function, held_out(objective, function), weights[len(pool) :]
+        cramped = place == 0 and is_better(CRAMPED * unlimited.losses, best.losses)
+        yield _Found(best.train, notes=(note,) if cramped else ())

@@ -53,6 +53,13 @@ class Sample:
         """The constant and every function of one variable."""
         return np.concatenate([self.sites[0][:1, :, part], *(site[1:, :, part] for site in self.sites)])
 
+    def summed(self, weights: np.ndarray) -> np.ndarray:
+        """The combination of `singles` with these weights, on the fitted pairs."""
+        values = np.full((2, self.fitted), weights[0])
+        for variable in np.unique(self.owners[1:][weights[1:] != 0]):
+            values += np.tensordot(weights[self.owners == variable], self.sites[variable][1:], 1)[:, : self.fitted]
+        return values
+
     def additive(self, weights: np.ndarray, variables: Sequence[int]) -> Train:
         """The combination of `singles` with these weights, which vanish outside `variables`."""
         cores = [identity_core(2, len(self.sites[variable])) for variable in variables]
@@ -71,15 +78,19 @@ class Sample:
         return cores
 
 
-def learned_train(sample: Sample, objective: Objective, rival: float, rng: np.random.Generator) -> Train:
-    """The train with the least held-out loss, in the dictionary's order. `rival` is the loss that it has to beat."""
-    best = objective.optimum(sample.singles)
-    weights = _sparse(sample, best, _penalty(sample, objective, _additive_values(sample, best.weights)))
-    couplings = _couplings(sample, objective, _additive_values(sample, weights))
+def learned_train(
+    sample: Sample, objective: Objective, start: Optimum, rival: float, rng: np.random.Generator
+) -> Train:
+    """The train with the least held-out loss, in the dictionary's order.
+
+    `start` is a combination of the sample's `singles`, and `rival` the loss that the train has to beat.
+    """
+    weights = _sparse(sample, start, _penalty(sample, objective, sample.summed(start.weights)))
+    couplings = _couplings(sample, objective, sample.summed(weights))
     variables = sorted({*sample.owners[1:][weights[1:] != 0].tolist(), *(v for edge in couplings for v in edge)}) or [0]
     trains = []
     for order in filter(None, (narrower_order(variables, couplings), variables)):
-        train, loss = _grown(sample, objective, sample.additive(weights, order), rival, rng)
+        train, loss = grown(sample, objective, sample.additive(weights, order), rival, rng)
         trains.append(in_dictionary_order(train, loss))
         if (rival := min(rival, _loss(sample, objective, trains[-1]))) <= objective.floor:
             break
@@ -90,13 +101,6 @@ def _loss(sample: Sample, objective: Objective, train: Train) -> float:
     part = slice(sample.fitted, None)
     values = train.values([site[..., part] for site in sample.sites])[0]
     return float(np.mean(objective.residuals(values, part) ** 2))
-
-
-def _additive_values(sample: Sample, weights: np.ndarray) -> np.ndarray:
-    values = np.full((2, sample.fitted), weights[0])
-    for variable in np.unique(sample.owners[1:][weights[1:] != 0]):
-        values += np.tensordot(weights[sample.owners == variable], sample.sites[variable][1:], 1)[:, : sample.fitted]
-    return values
 
 
 def _penalty(sample: Sample, objective: Objective, values: np.ndarray) -> float:
@@ -161,7 +165,7 @@ def _recruits(sample: Sample, objective: Objective, train: Train, values: np.nda
     return [variable for variable in sorted(scores, key=lambda v: -scores[v])[:RECRUITS] if scores[variable] > 1]
 
 
-def _grown(
+def grown(
     sample: Sample, objective: Objective, train: Train, rival: float, rng: np.random.Generator
 ) -> tuple[Train, float]:
     """Sweep at one bond after another, while the held-out loss falls. Returns the best train and that loss."""

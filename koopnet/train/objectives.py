@@ -16,6 +16,9 @@ NEGLIGIBLE = 1e-11
 BLOCK_FLOATS = 1 << 17
 # Serial correlation is measured on this many stretches of the fitted pairs.
 BATCHES = 50
+# A function is better if it lowers the held-out loss by this share, and by this many standard errors. Heavy tails
+# make that error large, so the last share is enough by itself.
+LEAST_GAIN, LEAST_SCORE, CLEAR_GAIN = 0.02, 2.0, 0.75
 
 # The values (p, 2, ·) of p features on a slice of the pairs.
 Features = Callable[[slice], np.ndarray]
@@ -153,6 +156,13 @@ def held_out(objective: Objective, values: np.ndarray) -> np.ndarray:
     """The squared residuals of a function, given on all pairs, on those held out."""
     part = slice(objective.fitted, None)
     return objective.residuals(values[..., part], part) ** 2
+
+
+def is_better(losses: np.ndarray, rival: np.ndarray) -> bool:
+    """Whether these losses of the held-out pairs are lower than the rival's, by more than chance."""
+    gains = rival - losses
+    error = np.sqrt(gains.var() * overdispersion(gains) / len(gains))
+    return bool(gains.mean() > np.clip(LEAST_SCORE * error, LEAST_GAIN * rival.mean(), CLEAR_GAIN * rival.mean()))
 
 
 def overdispersion(terms: np.ndarray) -> np.ndarray:
