@@ -219,3 +219,12 @@ for call in (found.draw, lambda: koopnet.plot.spectrum(found), lambda: koopnet.p
 
 def test_the_interaction_graph_has_the_hidden_states():
     assert {"x", "y", "h1", "u"} <= set(legible(rig().draw()))
+
+
+def test_a_large_graph_is_its_adjacency_matrix():
+    model = koopnet.Model(koopnet.systems.lorenz96(50).terms)
+    cell, filled = graph.SIDE / 50, set()
+    for shape in graph.interactions_scene(model._field).shapes:
+        (left, top), (right, _) = np.rint(np.array(shape.points[:2]) / cell).astype(int)
+        filled |= {(f"x{column + 1}", f"x{1 - top}") for column in range(left, right) if top > -50}
+    assert filled == set(model.interaction_graph().edges)

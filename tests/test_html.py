@@ -176,3 +176,13 @@ def test_a_browser_typesets_it_in_the_colours_of_a_dark_page(tmp_path):
     seen = json.loads(unescape(re.search("<title>(.*?)</title>", dom)[1]))
     assert set(HOSTILE) <= set(seen.pop("names"))
     assert seen == {"bold": 0, "stacked": True, "clipped": 0, "ink": "rgb(238, 238, 238)", "wide": False}
+
+
+def test_a_generators_weights_come_with_their_errors():
+    x = np.random.default_rng(0).normal(size=(2000, 1))
+    y = 0.9 * x + 0.2 * np.random.default_rng(1).normal(size=x.shape)
+    generator = koopnet.estimate_generator(x, 0.1, y=y, stochastic=True, keep_degree=1)
+    text = re.sub(r"<[^>]+>", "", generator._repr_html_())
+    weight, error = map(float, re.search(r"−\(([\d.]+)±([\d.]+)\)\s?x1", text).groups())
+    assert error == pytest.approx(generator.standard_errors()["x1"]["x1"], rel=0.05)
+    assert weight == pytest.approx(-generator.coefficient("x1", "x1"), abs=0.1 * error)

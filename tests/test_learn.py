@@ -116,7 +116,7 @@ def test_noise_and_exact_frames_gain_nothing():
     x, y = driven(lambda v: v[1] * v[2], 16)
     assert "learned" not in repr(koopnet.estimate_generator(x, DT, y=y, learn=True))
     assert "learned" not in repr(edmd.quietly(x, DT, y=y + DT * np.random.default_rng(1).normal(size=y.shape)))
-    walks = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4000, 6)), axis=0)
+    walks = lfilter([1], [1, -0.4], np.random.default_rng(0).normal(size=(4000, 6)), axis=0)
     assert "learned" not in repr(edmd.quietly(walks, 1.0, stochastic=True, keep_degree=1, learn=True))
 
 

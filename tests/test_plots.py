@@ -315,3 +315,11 @@ def test_bad_requests_are_refused_before_a_figure_opens(call, message):
     with pytest.raises(koopnet.KoopnetError, match=message):
         call()
     assert not plt.get_fignums()
+
+
+def test_many_terms_are_named_by_their_pattern():
+    terms = koopnet.systems.lorenz96(30).terms
+    terms["x1"]["x9**2*x20"] = 0.5
+    legend = plot.coefficients(koopnet.Model(terms)).get_legend()
+    named = {text.get_text() for text in legend.get_texts()}
+    assert named == {"constant", "x[i]", "x[i−1]·x[i+1]", "x[i−2]·x[i−1]", "x[j]²·x[k]"}

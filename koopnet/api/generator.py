@@ -288,11 +288,7 @@ class Generator:
 
     def standard_errors(self, threshold: float = 1e-3) -> dict[str, dict[str, float]]:
         """The error of each of `terms(threshold)`, by a jackknife. Bias from noise or missing terms is not in it."""
-        equations = self.terms(threshold)
-        slots = {term: slot for slot, term in enumerate({term for row in equations.values() for term in row})}
-        errors = doubts.standard_errors(self._estimate, [self.dictionary.parse(term) for term in slots])
-        rows = zip(equations.items(), errors.tolist(), strict=True)
-        return {name: {term: own[slots[term]] for term in row} for (name, row), own in rows}
+        return doubts.errors_of(self._estimate, self.terms(threshold))
 
     def rmse(self, truth: Equations, *, degree: int | None = None) -> float:
         """The root mean square error of the equations' coefficients: all n^d, or those up to a total degree."""

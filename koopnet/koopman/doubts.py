@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError, listing
 from koopnet.koopman import guards, queries
 from koopnet.koopman.amuset import TOLERATED_INFLUENCE, Estimate
@@ -63,3 +63,11 @@ def standard_errors(estimate: Estimate, terms: Sequence[Term]) -> np.ndarray:
     gains = column_gains(estimate.reduced, queries.column_vectors(estimate, terms))
     with np.errstate(invalid="ignore"):
         return np.where(gains > 0, np.outer(units * estimate.row_noise, gains), np.inf)
+
+
+def errors_of(estimate: Estimate, equations: Equations) -> dict[str, dict[str, float]]:
+    """The standard error of each coefficient in these equations."""
+    dictionary = estimate.standard.dictionary
+    slots = {term: slot for slot, term in enumerate(sorted({term for row in equations.values() for term in row}))}
+    errors = standard_errors(estimate, [dictionary.parse(term) for term in slots]).tolist()
+    return {name: {t: errors[dictionary.variable(name)][slots[t]] for t in row} for name, row in equations.items()}

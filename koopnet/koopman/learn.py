@@ -13,6 +13,7 @@ from koopnet.koopman.amuset import TOLERATED_INFLUENCE, Estimate, on_frame
 from koopnet.koopman.framing import PAIRS_PER_TERM, FrameOptions, affordable_degree, protected_degree
 from koopnet.koopman.moments import folds
 from koopnet.linalg import one_thread
+from koopnet.memory import available
 from koopnet.progress import bar
 from koopnet.train.als import Train, whitening
 from koopnet.train.joining import joined
@@ -22,6 +23,8 @@ from koopnet.train.slow import slow_functions
 
 # Pairs from which functions are learned, for a random process and for a flow, within this many floats (400 MB).
 RANDOM_PAIRS, FLOW_PAIRS, SAMPLE_FLOATS = 60_000, 10_000, 50_000_000
+# Learning takes about this many times the memory of its sample.
+SAMPLE_COPIES = 5
 # With fewer pairs, those held out cannot judge.
 FEWEST_PAIRS = 200
 # Unless learning is forced, a row is left alone if the frame misses less than this share of it.
@@ -79,7 +82,8 @@ def learned(
         return (
             _noted(base, f"{len(pairs)} pairs are too few to learn from: it takes {FEWEST_PAIRS}.") if forced else base
         )
-    size = min(RANDOM_PAIRS if base.stochastic else FLOW_PAIRS, SAMPLE_FLOATS // (2 * sum(frame.shape)))
+    floats = min(SAMPLE_FLOATS, available() // (8 * SAMPLE_COPIES))
+    size = min(RANDOM_PAIRS if base.stochastic else FLOW_PAIRS, floats // (2 * sum(frame.shape)))
     starts, ends = pairs.sample(max(size, FEWEST_PAIRS), seed)
     parts = [np.concatenate([np.arange(span.start, span.stop) for span in spans]) for spans in folds(len(starts))]
     points = np.concatenate([end[part] for end in (starts, ends) for part in parts])
@@ -159,7 +163,8 @@ def _rows(
         objective = Rate((after - before) / step, fitted, max(own, 100 * NEGLIGIBLE))
         missed = beside_frame(objective.target)
         rival = float(np.mean(missed[fitted:] ** 2))
-        if rival <= max(objective.floor, 0.0 if forced else max(WORTH_LEARNING**2, 3**4 * own)):
+        lacking = min(rival, float(np.mean(missed[:fitted] ** 2)))  # the rest of the rival's loss is overfitting
+        if lacking <= max(objective.floor, 0.0 if forced else max(WORTH_LEARNING**2, 3**4 * own)):
             continue
         train = learned_train(sample, objective, objective.optimum(sample.singles), rival, rng)
         new = beside_frame(train.values(sample.sites)[0].mean(axis=0))

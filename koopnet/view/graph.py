@@ -1,15 +1,15 @@
-"""The interaction graph, drawn on a circle in the order of the variables."""
+"""The interaction graph, in the order of the variables: on a circle or, if that would be a tangle, as a matrix."""
 
 import cmath
 import math
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any
 
 import numpy as np
 
 from koopnet.drawing import style
-from koopnet.drawing.scene import NAME, Label, Line, Polygon, Role, Scene
+from koopnet.drawing.scene import NAME, SMALL, Label, Line, Polygon, Role, Scene
 from koopnet.drawing.showing import show
 from koopnet.dynamics.field import Field
 
@@ -23,6 +23,8 @@ KINDS = {
 SMALLEST, ROOMY, CROWDED = 42.0, 50.0, 22.0
 # Neighbours move closer to keep the circle's radius within this, which fits a page.
 PREFERRED = 200.0
+# A larger graph is drawn as its adjacency matrix, whose side is this many points.
+MOST_NODES, MOST_EDGES, SIDE = 40, 400, 320.0
 _SEGMENTS = 20
 
 
@@ -100,5 +102,32 @@ def _names(names: Sequence[str], ways: Sequence[complex], distances: Sequence[fl
     return radial if any(touching) else level
 
 
+def matrix_scene(field: Field) -> Scene:
+    """A row for each equation and a column for each variable that may drive it."""
+    names, kinds = style.short_names(field.dictionary.names), edge_kinds(field)
+    cell, scene = SIDE / len(names), Scene("Which variable drives which")
+    width, height = SIDE, cell * field.states
+    scene.lines.append(Line([(0, 0), (width, 0), (width, -height), (0, -height), (0, 0)], 0.5, style.GREY))
+    for row in range(field.states):
+        left, top, bottom = 0.0, -row * cell, -(row + 1) * cell
+        for kind, run in groupby(kinds.get((column, row)) for column in range(len(names))):
+            right = left + cell * len(list(run))
+            if kind is not None:
+                corners = [(left, top), (right, top), (right, bottom), (left, bottom)]
+                scene.shapes.append(Polygon(corners, KINDS[kind].color, False))
+            left = right
+    for k in range(0, len(names), math.ceil(2 * SMALL / cell)):
+        scene.labels.append(Label(names[k], ((k + 0.5) * cell, 3), SMALL, 0.0, 90.0))
+        if k < field.states:
+            scene.labels.append(Label(names[k], (-3, -(k + 0.5) * cell), SMALL, 1.0))
+    roles = [Role(kind, line.color, "square") for kind, line in KINDS.items() if kind in kinds.values()]
+    return scene.captioned(roles, "A column drives a row.")
+
+
+def interactions_scene(field: Field) -> Scene:
+    tangled = len(field.dictionary.names) > MOST_NODES or len(edge_kinds(field)) > MOST_EDGES
+    return matrix_scene(field) if tangled else graph_scene(field)
+
+
 def draw_interactions(field: Field, *, ax: Any = None) -> Any:
-    return show(graph_scene(field), ax)
+    return show(interactions_scene(field), ax)

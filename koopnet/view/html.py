@@ -11,13 +11,13 @@ from koopnet.drawing.svg import svg
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
 from koopnet.identify.result import Result
-from koopnet.koopman import queries
+from koopnet.koopman import doubts, queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
 from koopnet.view.diagrams import network_scene
 from koopnet.view.equations import derivatives, remarks, verdict_line
 from koopnet.view.equations import sides as equation_sides
-from koopnet.view.graph import edge_kinds, graph_scene
+from koopnet.view.graph import interactions_scene
 from koopnet.view.mathml import MathML
 from koopnet.view.terms import low_terms, weights_and_shares
 
@@ -25,11 +25,12 @@ from koopnet.view.terms import low_terms, weights_and_shares
 OPEN_EQUATIONS, MOST_EQUATIONS = 10, 100
 # Terms in one equation of a model, and of a generator, whose rows are dense.
 MOST_TERMS, LEADING_TERMS = 40, 6
-# A generator's term that adds less than this share of the largest is left to the dots.
-SMALLEST_SHARE = 1e-3
+# A generator's term that adds less than this share of the largest is left to the dots; less than the second, if
+# it is within two standard errors of zero.
+SMALLEST_SHARE, DOUBTFUL_SHARE = 1e-3, 0.05
 LEADING_MODES = 6
-# A larger interaction graph is a tangle at the size of a cell.
-MOST_NODES, MOST_EDGES = 40, 400
+# A picture of more shapes would swell the notebook.
+MOST_SHAPES = 2000
 # These classes keep Jupyter's MathJax from typesetting a name that holds dollar signs.
 _ROOT = '<div class="koopnet tex2jax_ignore mathjax_ignore" style="line-height:1.4;overflow-wrap:anywhere">'
 
@@ -135,9 +136,9 @@ def model_html(result: Result) -> str:
 
 def _graph(field: Field) -> str:
     nodes = len(field.dictionary.names)
-    if nodes > MOST_NODES or len(edge_kinds(field)) > MOST_EDGES:
+    if len((scene := interactions_scene(field)).shapes) > MOST_SHAPES:
         return _remark("The interaction graph is too large for a cell; draw() shows it.")
-    picture = svg(graph_scene(field))
+    picture = svg(scene)
     return picture if nodes <= 2 * OPEN_EQUATIONS else _folded("Interaction graph", picture)
 
 
@@ -153,6 +154,7 @@ def _facts(estimate: Estimate) -> list[str]:
 def generator_html(estimate: Estimate) -> str:
     """Sizes, warnings, the network, and the leading terms and modes."""
     kept = [f"all terms up to degree {estimate.keep_degree} kept"] if estimate.keep_degree else []
+    kept += [counted(estimate.learned, "learned function")] if estimate.learned else []
     parts = [
         _heading("Generator", _facts(estimate) + kept),
         _warnings(estimate.warnings),
@@ -167,17 +169,21 @@ def _leading_terms(estimate: Estimate) -> str:
     try:
         rows, terms = queries.state_rows(estimate), low_terms(estimate)
         weights, shares = weights_and_shares(estimate, rows[:MOST_EQUATIONS], terms)
-        doubts = queries.row_vectors(estimate, rows)[1]
+        messages = queries.row_vectors(estimate, rows)[1] + doubts.forgotten_share(estimate)
     except KoopnetError as error:
         return _remark(f"No equations: {error}")
     notation, sides = MathML(dictionary.names), []
-    for name, row, share in zip(dictionary.names, weights, shares, strict=False):
-        largest = sorted(k for k in np.argsort(-share)[:LEADING_TERMS] if share[k] >= SMALLEST_SHARE)
-        entries = [(terms[k], float(row[k])) for k in largest]
-        right = notation.expression(dictionary, entries) + notation.dots * (0 < len(entries) < dictionary.size)
+    known = estimate.row_noise is not None
+    errors = doubts.standard_errors(estimate, terms) if known else np.full(weights.shape, np.nan)
+    for name, row, share, spreads in zip(dictionary.names, weights, shares, errors, strict=False):
+        shown = share >= np.where(np.abs(row) < 2 * spreads, DOUBTFUL_SHARE, SMALLEST_SHARE)
+        largest = sorted(k for k in np.argsort(-share * shown)[:LEADING_TERMS] if shown[k])
+        entries = [(notation.term(dictionary, terms[k]), float(row[k]), float(spreads[k])) for k in largest]
+        right = notation.measured(entries) + notation.dots * (0 < len(entries) < dictionary.size)
         sides.append((notation.derivative(name), right))
-    remark = _remark(f"The leading terms, of {len(terms):,} looked at; terms() searches all.")
-    return _warnings(doubts) + _equations(sides, len(rows)) + remark
+    spread = ", with their standard errors" if known else ""
+    remark = _remark(f"The leading terms, of {len(terms):,} looked at{spread}; terms() searches all.")
+    return _warnings(messages) + _equations(sides, len(rows)) + remark
 
 
 def _leading_modes(estimate: Estimate) -> str:

@@ -1,5 +1,6 @@
 """Terms as pictures spell them."""
 
+import re
 from collections.abc import Sequence
 
 from koopnet.dictionary.notation import Notation
@@ -20,7 +21,7 @@ class Labels(Notation):
 
     def power(self, name: str, order: int) -> str:
         x = self.short[name]
-        return x if order == 1 else (x if x.replace("_", "").isalnum() else f"({x})") + superscript(order)
+        return x if order == 1 else (x if re.fullmatch(r"\w+(\[[^][]*\])?", x) else f"({x})") + superscript(order)
 
     def call(self, function: str, name: str) -> str:
         return super().call(shortened(function), name)

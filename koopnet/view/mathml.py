@@ -1,8 +1,9 @@
 """Equations as MathML, which browsers typeset without scripts. Names are never parsed, only quoted."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 
 from koopnet.dictionary.functions import Function
@@ -110,6 +111,19 @@ class MathML(Notation):
 
     def number(self, size: float) -> str:
         return f"<mn>{text}</mn>" if "<" not in (text := super().number(size)) else text
+
+    def measured(self, entries: Iterable[tuple[str, float, float]]) -> str:
+        """Σ (weight ± error) · term for written terms, with the digits that the error leaves. NaN is no error."""
+        summands: list[str] = []
+        for term, weight, error in entries:
+            size = self.number(abs(weight))
+            if error > 10.0**-self.digits * abs(weight):
+                place = 1 - math.floor(math.log10(error)) if math.isfinite(error) else self.digits
+                spread = self.number(round(error, place)) if math.isfinite(error) else "<mi>∞</mi>"
+                size = f"{_OPEN}{self.number(round(abs(weight), place))}<mo>±</mo>{spread}{_CLOSE}"
+            body = self.space.join(part for part in (size, term) if part != self.number(1.0)) or size
+            summands.append(self.summand(body, negative=weight < 0, first=not summands))
+        return self.join(summands) or self.sum([])
 
     def scientific(self, mantissa: str, exponent: str) -> str:
         power = str(int(exponent)).replace("-", "−")

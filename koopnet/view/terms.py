@@ -13,13 +13,13 @@ MOST_COLUMNS = 3000
 
 
 def low_terms(estimate: Estimate) -> list[Term]:
-    """The terms that the frame protects or, if those are too few or too many, all of low degree."""
+    """The terms that the frame protects or, if those are too few or too many, all of low degree beside them."""
     dictionary, degree = estimate.standard.dictionary, 1
     if estimate.keep_degree and len(estimate.frame.terms) == estimate.frame.rank <= MOST_COLUMNS:
         return list(estimate.frame.terms)
     while degree < dictionary.top_degree and dictionary.count(degree + 1) <= MOST_COLUMNS:
         degree += 1
-    return dictionary.up_to(degree)
+    return dictionary.ordered([*dictionary.up_to(degree), *estimate.frame.terms[:MOST_COLUMNS]])
 
 
 def weights_and_shares(

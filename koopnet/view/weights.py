@@ -1,7 +1,9 @@
 """The plot of coefficients, with their errors and beside the truth."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, name_ticks, room
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
-from koopnet.koopman import queries
+from koopnet.koopman import doubts, queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.view.equations import implied
 from koopnet.view.labels import Labels
@@ -26,6 +28,15 @@ WIDE_RANGE, DECADES = 30.0, 3
 ERROR_BAR = 2.0
 # In characters: a row's label must leave room for the plot.
 LONGEST_NAME, LONGEST_TERM = 16, 34
+# Where the terms are too many for labels, the commonest kinds get these looks, and the others share the last.
+LOOKS = (
+    (style.BLUE, "o"),
+    (style.VERMILION, "s"),
+    (style.GREEN, "^"),
+    (style.PURPLE, "D"),
+    (style.SKY, "v"),
+    (style.GREY, "."),
+)
 
 Entries = dict[tuple[int, Term], float]
 
@@ -39,6 +50,7 @@ class Row:
     weight: float
     error: float
     truth: float
+    term: Term | None = None
 
 
 def _truth(dictionary: Dictionary, truth: Equations | None) -> tuple[Entries, list[Row]]:
@@ -75,7 +87,12 @@ def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | 
         columns = queries.column_vectors(estimate, [term for _, term in small])
         block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
         weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
-    return _rows(dictionary, weights, {}, truth)
+    errors = {}
+    if estimate.row_noise is not None:
+        slots = {term: slot for slot, term in enumerate({term for _, term in weights})}
+        block = doubts.standard_errors(estimate, list(slots))
+        errors = {key: float(block[key[0], slots[key[1]]]) for key in weights}
+    return _rows(dictionary, weights, errors, truth)
 
 
 def _rows(dictionary: Dictionary, weights: Entries, errors: Entries, truth: Equations | None) -> list[Row]:
@@ -89,6 +106,7 @@ def _rows(dictionary: Dictionary, weights: Entries, errors: Entries, truth: Equa
             weights.get(key, 0.0),
             errors.get(key, np.nan),
             known.get(key, 0.0 if dictionary.names[key[0]] in (truth or {}) else np.nan),
+            key[1],
         )
         for key in sorted(keys, key=lambda key: position[key[1]])
     ]
@@ -104,6 +122,29 @@ def _labels(dictionary: Dictionary, rows: list[Row]) -> tuple[list[str], list[st
     """The rows' terms, and the variables."""
     names = style.short_names(dictionary.names, LONGEST_NAME)
     return [style.shortened(row.label, LONGEST_TERM) for row in rows], names
+
+
+def _kinds(dictionary: Dictionary, rows: list[Row]) -> list[str]:
+    """Each term as seen from its equation i: x[i−1]·x[i+1] if that pattern recurs, as on a lattice, else x[j]·x[k]."""
+    d = len(dictionary.names)
+
+    def spelled(row: Row, lattice: bool) -> str:
+        if row.term is None:
+            return "no candidate"
+        factors = [((v - row.equation + d // 2) % d - d // 2, dictionary.bases[v].functions[k]) for v, k in row.term]
+        factors.sort(key=lambda factor: factor[0] if lattice else (factor[0] != 0, -factor[1].degree))
+        letters = cycle("jklmn")
+        places = [
+            "i" if not step else f"i{step:+}".replace("-", "−") if lattice else next(letters) for step, _ in factors
+        ]
+        notation = Labels(names := [f"x[{place}]" for place in places])
+        return "·".join(notation.factor(f, name) for (_, f), name in zip(factors, names, strict=True)) or "constant"
+
+    patterns = [spelled(row, True) for row in rows]
+    counts, equations = Counter(patterns), len({row.equation for row in rows})
+    return [
+        own if 3 * counts[own] > equations else spelled(row, False) for own, row in zip(patterns, rows, strict=True)
+    ]
 
 
 def _margins(*sides: list[str]) -> float:
@@ -135,10 +176,19 @@ def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, a
         ax.plot(*at(true), "o", color=style.ORANGE, label="truth", **ring)
     bars = np.isfinite(errors)
     label = f"estimate ± {ERROR_BAR:g} standard errors" if bars.any() else "estimate" if with_truth else None
-    ax.plot(*at(weights, ~np.isinf(errors)), "o", color=style.BLUE, markersize=size, label=label, zorder=3)
-    if bars.any():
-        spans = {"xerr" if labelled else "yerr": ERROR_BAR * errors[bars]}
-        ax.errorbar(*at(weights, bars), **spans, fmt="none", color=style.BLUE, elinewidth=1.1, capsize=size / 2)
+    kinds = [label] * len(rows) if labelled else _kinds(dictionary, rows)
+    sizes: Counter[str | None] = Counter()
+    for kind, weight in zip(kinds, np.fmax(np.abs(weights), np.abs(true)), strict=True):
+        sizes[kind] += weight
+    named = [kind for kind, _ in sizes.most_common(len(LOOKS) - (len(sizes) > len(LOOKS)))]
+    looks = np.array([named.index(kind) if kind in named else len(named) for kind in kinds], dtype=int)
+    for k in range(looks.max(initial=0) + 1):
+        (color, marker), own, kind = LOOKS[k], looks == k, [*named, "other terms" if named else label][k]
+        ax.plot(*at(weights, own & ~np.isinf(errors)), marker, color=color, markersize=size, label=kind, zorder=3)
+        if (own & bars).any():
+            spans = {"xerr" if labelled else "yerr": ERROR_BAR * errors[own & bars]}
+            look = {"color": color, "elinewidth": 1.1 if labelled else 0.6, "capsize": size / 2 * labelled}
+            ax.errorbar(*at(weights, own & bars), **spans, fmt="none", **look)
     if np.isinf(errors).any():
         ax.plot(*at(weights, np.isinf(errors)), "x", color=style.VERMILION, label="error unknown", zorder=3)
     (ax.axvline if labelled else ax.axhline)(0, color=style.GREY, linewidth=0.6)
@@ -148,10 +198,10 @@ def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, a
     if labelled:
         for first, count in zip(firsts[1::2], counts[1::2], strict=True):
             ax.axhspan(first - 0.5, first + count - 0.5, **shade)
-        look = {"fontsize": TICK_SIZE, "parse_math": False, "usetex": False}
-        ax.set_yticks(places, labels, **look)
+        font = {"fontsize": TICK_SIZE, "parse_math": False, "usetex": False}
+        ax.set_yticks(places, labels, **font)
         side = ax.secondary_yaxis("right")
-        side.set_yticks(firsts + (counts - 1) / 2, [f"d({names[equation]})/dt" for equation in groups], **look)
+        side.set_yticks(firsts + (counts - 1) / 2, [f"d({names[equation]})/dt" for equation in groups], **font)
         side.tick_params(length=0)
         ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
         return finished(ax, "coefficient", "term" if rows else "no terms")
@@ -159,7 +209,8 @@ def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, a
         ax.axvspan(k - 0.5, k + 0.5, **shade)
     ax.set_xlim(-0.5, len(groups) - 0.5)
     name_ticks(ax, range(len(groups)), [names[equation] for equation in groups])
-    return finished(ax, "equation", "coefficient")
+    spread = f" ± {ERROR_BAR:g} standard errors" if bars.any() else ""
+    return finished(ax, "equation i", f"coefficient{spread}", columns=4)
 
 
 def _scale(ax: Any, axis: str, values: np.ndarray) -> None:
