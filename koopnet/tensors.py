@@ -1,5 +1,6 @@
 """The one place that imports quimb, which is slow enough to put off until a network is needed."""
 
+import os
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -12,7 +13,11 @@ if TYPE_CHECKING:
 
 def quimb() -> ModuleType:
     """`quimb.tensor`."""
-    import quimb.tensor
+    try:
+        import quimb.tensor
+    except (RuntimeError, OSError):  # numba has nowhere to store quimb's compiled code
+        os.environ["QUIMB_NUMBA_CACHE"] = "off"
+        import quimb.tensor
 
     return quimb.tensor
 

@@ -6,29 +6,21 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853, RK45
 
-from koopnet.dynamics.program import (
-    Program,
-    Terms,
-    compiled,
-    field_jacobian,
-    field_value,
-    inlined,
-    term_values,
-    workspace,
-)
+from koopnet.dynamics.kernels import compiled, inlined
+from koopnet.dynamics.program import Program, Terms, field_jacobian, field_value, term_values, workspace
+from koopnet.dynamics.tableaus import EIGHTH, FIFTH
 
 # Below this tolerance the eighth-order method needs fewer evaluations than the fifth-order one.
 HIGH_ORDER_BELOW = 3e-7
 
 
 class Stepper(NamedTuple):
-    """An embedded Runge-Kutta method and its limits."""
+    """A `Tableau` and its limits."""
 
-    a: np.ndarray  # (stages + 1, stages); the last row holds the weights
+    a: np.ndarray
     c: np.ndarray
-    error: np.ndarray  # (2, stages + 1): Hairer's two estimates, of which the fifth-order method has one
+    error: np.ndarray
     exponent: float
     tolerance: np.ndarray  # for each state
     relative: float  # and this share of its size
@@ -41,13 +33,8 @@ def stepper(
     tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int, relative: float = 0.0
 ) -> Stepper:
     """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
-    method = DOP853 if tolerance < HIGH_ORDER_BELOW else RK45
-    stages = method.n_stages
-    a = np.zeros((stages + 1, stages))
-    a[:stages, : method.A.shape[1]], a[stages] = method.A, method.B
-    error = np.array([DOP853.E5, DOP853.E3] if method is DOP853 else [RK45.E, 0 * RK45.E])
-    exponent = -1 / (method.error_estimator_order + 1)
-    return Stepper(a, np.append(method.C, 1.0), error, exponent, tolerance * scale, relative, *box, most_steps)
+    method = EIGHTH if tolerance < HIGH_ORDER_BELOW else FIFTH
+    return Stepper(*method, tolerance * scale, relative, *box, most_steps)
 
 
 class Path(NamedTuple):

@@ -7,21 +7,18 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.interpolate import CubicSpline
 
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
+from koopnet.dynamics.kernels import compiled, inlined
 from koopnet.errors import KoopnetError
 
 POWER, SERIES, SINE, COSINE, GAUSSIAN, SPLINE = range(6)
 # Compiled code cannot call a user's function, so it gets a cubic spline of it. With this many knots spread
 # evenly, and as many again where the data lie, a smooth function is matched to about 1e-13.
 KNOTS = 1 << 14
-
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
-inlined = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, inline="always")
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dynamics.program import compiled
+from koopnet.dynamics.kernels import compiled
 
 # The variance of a run's first state, in units of the noise: free for all purposes, at a cost of six digits.
 DIFFUSE = 1e6

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from koopnet.dynamics.program import compiled
+from koopnet.dynamics.kernels import compiled
 from koopnet.identify.budget import WORK
 from koopnet.linalg import triangle
 

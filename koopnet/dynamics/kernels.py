@@ -1,0 +1,92 @@
+"""Compiling with numba, through a disk cache that is never stale and never needed.
+
+numba's own cache stops the program where it cannot write, and looks for changes only in a kernel's own file,
+though the kernels that it calls and the constants that it reads are compiled into it.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from numba import njit
+from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _ingredients(function: Callable[..., Any]) -> set[str]:
+    """The files and the constants from which a kernel is compiled."""
+    found = {_file_digest(inspect.getfile(function))}
+    for name in function.__code__.co_names:
+        value: Any = function.__globals__.get(name)
+        if is_jitted(value) and value.py_func is not function:
+            found |= _ingredients(value.py_func)
+        elif isinstance(value, int | float):
+            found.add(f"{name}={value!r}")
+        elif isinstance(value, type) and issubclass(value, tuple):
+            found.add(f"{name}{getattr(value, '_fields', ())}")
+    return found
+
+
+@functools.cache
+def _say_uncached() -> None:
+    logging.getLogger("koopnet").warning(
+        "koopnet cannot store its compiled code, so each process compiles it again. "
+        "Set NUMBA_CACHE_DIR to a folder that can be written to."
+    )
+
+
+class _Cache(FunctionCache):
+    """Any failure is a miss: unpickling a damaged or outdated file can raise anything."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._function = function
+        _file_digest(inspect.getfile(function))  # now, since an upgrade may replace the file while this process runs
+
+    def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(*arguments), *sorted(_ingredients(self._function)))
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            with contextlib.suppress(OSError):  # the index may now point at another version's code
+                self.flush()
+            _say_uncached()
+
+
+def _kernel(function: Callable[..., Any], inline: Literal["never", "always"]) -> Any:
+    kernel: Any = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, inline=inline)(function)
+    try:
+        kernel._cache = _Cache(function)
+    except (RuntimeError, OSError):  # no folder can be written to
+        _say_uncached()
+    return kernel
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """The function as machine code, compiled on its first call."""
+    return _kernel(function, "never")
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """The function as part of each kernel that calls it."""
+    return _kernel(function, "always")
