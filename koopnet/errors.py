@@ -1,15 +1,18 @@
 """The library's error and warning, and the helpers that raise them."""
 
+import contextlib
 import importlib
 import inspect
 import math
 import os
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_FILTERS = threading.RLock()
 
 
 class KoopnetError(ValueError):
@@ -38,7 +41,20 @@ def warn(*messages: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     for message in messages:
-        warnings.warn(message, KoopnetWarning, stacklevel=level)
+        with _FILTERS:
+            warnings.warn(message, KoopnetWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning] = Warning) -> Iterator[None]:
+    """Hide other libraries' warnings for a while, and restore any filter that is set meanwhile.
+
+    Filters belong to the whole process. So threads take turns, or the last to leave would restore another's filter
+    for good; and `warn` in another thread waits until the filter is gone.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
 
 
 def require(module: str, extra: str) -> ModuleType:

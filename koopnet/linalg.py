@@ -26,13 +26,35 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneThread:
+    """The limit belongs to the whole process, so the first to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _pools().limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
 def one_thread() -> AbstractContextManager[Any]:
     """Run BLAS on one thread.
 
     NumPy and SciPy each bring a thread pool whose idle workers spin, so code that alternates between
     them on small matrices runs several times faster without either.
     """
-    return _pools().limit(limits=1, user_api="blas")
+    return _ONE_THREAD
 
 
 def threads() -> int:

@@ -1,15 +1,15 @@
 """Running a field forward: stiff or not, and stopping when it blows up."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA
+from scipy.integrate import DOP853
 
 from koopnet.checks import by_name, finite_array
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.program import Compiler, evaluate
+from koopnet.dynamics.switching import Solver
 from koopnet.errors import BlowUpError, KoopnetError
 
 TOLERANCE = 1e-11
@@ -22,8 +22,8 @@ HUGE = 1e50
 # A jump in an input can stop the solver. It is stepped over by this share of the time so far.
 NUDGE = 1e-13
 # Every so many steps the pace is checked: a run that would need more than the limit, minutes' worth, is stopped.
-STEPS_BETWEEN_CHECKS = 20_000
-MOST_STEPS = 30_000_000
+STEPS_BETWEEN_CHECKS = 2000
+MOST_STEPS = 5_000_000
 # Explicit steps for many states together, beyond which they go one by one to the stiff solver.
 MOST_EXPLICIT_STEPS = 1000
 
@@ -64,7 +64,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
         return np.empty((rows, 0))
     values = finite_array(by_name(u, names, "u"), "u")
     if values.size == len(names):
-        return np.tile(values.ravel(), (rows, 1))
+        return values.reshape(1, -1).repeat(rows, axis=0)
     values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
     if values.shape != (rows, len(names)):
         raise KoopnetError(f"u must have shape ({len(names)},) or ({rows}, {len(names)}), not {values.shape}")
@@ -90,8 +90,8 @@ def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> n
     """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
     run = _Run(rhs, x0, times)
     if callable(u):
-        gaps = np.abs(np.diff(times))  # no longer steps, so that a pulse between them is not missed
-        longest = max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
+        gaps = np.abs(np.diff(times))  # a step looks at u at least every half of it, so no pulse this long is missed
+        longest = 2 * max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
         run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
         return run.states
     held = sampled_inputs(rhs.field, u, len(times))
@@ -116,27 +116,26 @@ class _Run:
         def point(t: float, x: np.ndarray) -> np.ndarray:
             return np.concatenate([x, inputs(origin + t) if callable(inputs) else inputs])
 
-        def solver_from(t: float, x: np.ndarray) -> LSODA:
+        def solver_from(t: float, x: np.ndarray) -> Solver:
             self.size = np.maximum(self.size, np.abs(x))
-            return LSODA(
+            return Solver(
                 lambda t, x: self.rhs.value(point(t, x)),
+                lambda t, x: self.rhs.jacobian(point(t, x)),
                 t,
-                x.copy(),
+                x,
                 self.times[last] - origin,
-                max_step=longest,
                 rtol=TOLERANCE,
                 atol=SMALLEST_SHARE * self.size,
-                jac=lambda t, x: self.rhs.jacobian(point(t, x)),
+                longest=longest,
             )
 
         solver, steps, checked = solver_from(0.0, self.states[first]), 0, 0.0
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", UserWarning)  # LSODA's own; a failure is reported below
+        with np.errstate(all="ignore"):
             while self.done <= last:
-                before, previous = solver.t, solver.y.copy()
+                before, previous = solver.t, solver.y
                 solver.step()
                 steps += 1
-                stuck, crawling = solver.status == "failed" or solver.t == before, False
+                stuck, crawling = solver.t == before, False
                 if steps % STEPS_BETWEEN_CHECKS == 0:
                     left, pace = elapsed[-1] - abs(solver.t), (abs(solver.t) - checked) / STEPS_BETWEEN_CHECKS
                     crawling, checked = left > MOST_STEPS * pace, abs(solver.t)
@@ -147,7 +146,7 @@ class _Run:
                 reached = first + int(np.searchsorted(elapsed, abs(beyond if jumps else solver.t), "right"))
                 if reached > self.done:
                     rows = slice(self.done, reached)
-                    self.states[rows] = previous if jumps else solver.dense_output()(self.times[rows] - origin).T
+                    self.states[rows] = previous if jumps else solver.between(self.times[rows] - origin)
                     self.done = reached
                 if self.done <= last and (jumps or (np.abs(solver.y) > OUTGROWN * self.size).any()):
                     solver = solver_from(beyond, previous) if jumps else solver_from(solver.t, solver.y)

@@ -4,12 +4,11 @@ Everything acts on functions in coordinates that are orthonormal on the data, v 
 step is v ↦ v + B v with B = C R⁻¹, where [R, C] is the top of the moments; B is nearly normal, and never formed.
 """
 
-import warnings
-
 import numpy as np
 from scipy.linalg import logm, lu_factor, lu_solve, solve_triangular
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from koopnet.errors import ignoring
 from koopnet.koopman.logarithm import ILL_CONDITIONED, NEAR_CUT, ZERO, Logarithm, assembled, normalized, rates
 from koopnet.koopman.reduced import Reduced
 from koopnet.linalg import real_times
@@ -104,8 +103,7 @@ def _logarithm_column(hessenberg: np.ndarray) -> np.ndarray | None:
         return None
     if np.linalg.cond(vectors) < 0.01 * TOLERANCE / np.finfo(float).eps:
         return (vectors @ (logs * np.linalg.inv(vectors)[:, 0])).real
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # SciPy's estimate of its error is replaced by the test of convergence
+    with ignoring():  # SciPy's estimate of its error is replaced by the test of convergence
         return logm(np.eye(len(hessenberg)) + hessenberg)[:, 0].real
 
 

@@ -1,12 +1,11 @@
 """The logarithm of the reduced matrix, through its eigenvalues or, where they cannot serve, its Schur form."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, ignoring
 from koopnet.koopman.reduced import Reduced
 from koopnet.linalg import real_times
 
@@ -136,8 +135,7 @@ def _schur_logarithm(change: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndar
     upper, unitary = scipy.linalg.rsf2csf(*scipy.linalg.schur(change))
     upper = np.triu(upper)
     np.fill_diagonal(upper, np.exp(rates(np.diag(upper), 1.0)))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # SciPy's doubts concern zero eigenvalues, which get their own warning
+    with ignoring(), np.errstate(all="ignore"):  # SciPy's doubts concern zero eigenvalues, which get their own warning
         try:
             sigma = scipy.linalg.logm(upper) / dt
         except (ValueError, np.linalg.LinAlgError):

@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
@@ -12,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, ignoring
 from koopnet.memory import reserve, size_text
 from koopnet.storage.header import FORMAT, VERSION, DamageError, Entry
 from koopnet.version import __version__
@@ -126,8 +125,7 @@ def _foreign(name: str, sign: str) -> KoopnetError:
 def _parsing(failure: str) -> Iterator[None]:
     """On broken bytes, zipfile, zlib, json and NumPy raise a dozen kinds of error, most of them undocumented."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             yield
     except (KoopnetError, MemoryError):
         raise

@@ -3,13 +3,12 @@
 import io
 import os
 import tempfile
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError, MissingExtraError, listing, require
+from koopnet.errors import KoopnetError, MissingExtraError, ignoring, listing, require
 from koopnet.readers.arrays import hdf5, matfile, nesting
 from koopnet.readers.arrays.contents import array_sheets
 from koopnet.readers.columns.series import is_frame
@@ -32,8 +31,7 @@ class _Unread:
 def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
     """A file of version 4 to 7.3, which may unpack to `limit` bytes."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             contents = _load(data, limit, source, options)
     except (KoopnetError, MemoryError):
         raise

@@ -1,13 +1,13 @@
 """Dates and clock times written as text."""
 
 import re
-import warnings
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from koopnet.errors import ignoring
 from koopnet.readers.columns.sheet import flag, quoted
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
@@ -84,8 +84,7 @@ def _timestamps(cells: list[str]) -> np.ndarray:
     import pandas as pd
 
     def parse(texts: list[str], style: str) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             try:
                 stamps = pd.to_datetime(texts, format=style, utc=True, errors="coerce")
             except (ValueError, OverflowError):

@@ -3,11 +3,10 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from typing import Any
 
-from koopnet.errors import KoopnetError, listing, require
+from koopnet.errors import KoopnetError, ignoring, listing, require
 from koopnet.readers.columns.sheet import Key, Options, Sheet, counted, flag
 from koopnet.readers.text.rewriting import as_csv
 from koopnet.readers.text.tables import read_text
@@ -22,8 +21,7 @@ def read_xlsx(data: bytes, source: str, options: Options) -> list[Sheet]:
     """The worksheets asked for, or else the only one with data."""
     openpyxl = require("openpyxl", "excel")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions that it does not keep
+        with ignoring():  # about styles and extensions that it does not keep
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             pages = [_find(book.worksheets, key, source) for key in options.sheet]
             pages = pages or [page for page in book.worksheets if page.sheet_state == "visible"]

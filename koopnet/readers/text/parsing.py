@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, ignoring
 from koopnet.readers.columns import cells
 from koopnet.readers.columns.dates import iso_dates
 from koopnet.readers.columns.sheet import Sheet, counted, quoted
@@ -104,8 +104,7 @@ def _columns(
     }
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # earlier default parsers lose digits
         settings["float_precision"] = "round_trip"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+    with ignoring(pd.errors.DtypeWarning):
         warnings.simplefilter("error", pd.errors.ParserWarning)
         try:
             frame = pd.read_csv(source(), dtype=str if decimal == separator else None, **settings)
