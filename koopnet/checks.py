@@ -1,13 +1,20 @@
 """Checks of scalar and array arguments, with errors that name the argument."""
 
 import math
+import re
+import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError, listing
+from koopnet import xarrays
+from koopnet.errors import KoopnetError, listing, warn
+from koopnet.naming import bare_names
+
+# The names of columns that were given none.
+_DEFAULT_NAME = re.compile(r"(?:[xu]|column_)?\d+")
 
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:
@@ -31,8 +38,10 @@ def real_array(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         value = real_array(value.data, name).astype(float) + np.where(value.mask, np.nan, 0.0)
     try:
-        array = np.asarray(value)
+        array = np.asarray(xarrays.oriented(value) if xarrays.is_xarray(value) else value)
         if array.dtype.kind == "O":
+            if pandas := sys.modules.get("pandas"):  # pd.NA is no float
+                array = np.where(pandas.isna(array), np.nan, array)
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise KoopnetError(f"{name} is not a rectangular array of numbers ({error})") from None
@@ -52,9 +61,30 @@ def finite_array(value: Any, name: str) -> np.ndarray:
 
 
 def labels(value: Any) -> list[Any]:
-    """The column names of a data frame, or the index of a pandas row; otherwise nothing."""
-    named = getattr(value, "columns", getattr(value, "index", None))
+    """The column names of a data frame or an xarray, or the index of a pandas row; otherwise nothing."""
+    if isinstance(value, np.ndarray | float):
+        return []
+    if xarrays.is_xarray(value):
+        return xarrays.names(xarrays.oriented(value))
+    named = getattr(value, "columns", None)
+    if named is None and not hasattr(value, "dask"):
+        named = getattr(value, "index", None)
+        if getattr(getattr(named, "dtype", None), "kind", "O") != "O":  # the times or row numbers of a column
+            return []
     return [] if named is None or callable(named) else list(named)
+
+
+def places(given: Sequence[Any], wanted: Sequence[Any]) -> list[int | None]:
+    """Where each wanted column stands among those given, if it does. `pos (m)` is `pos`, but not `pos (mm)`."""
+    exact = {column: place for place, column in enumerate(given)}
+    found = [exact.get(column) for column in wanted]
+    if None in found and given:
+        taken = set(found)
+        spare = {name: (place, unit) for place, (name, unit) in enumerate(bare_names(given)) if place not in taken}
+        for k, (name, unit) in enumerate(bare_names(wanted)):
+            if found[k] is None and name in spare and len({unit, spare[name][1]} - {""}) < 2:
+                found[k] = spare.pop(name)[0]
+    return found
 
 
 def column_order(given: Sequence[Any], wanted: Sequence[Any], name: str, *, named: bool = True) -> list[int]:
@@ -66,18 +96,33 @@ def column_order(given: Sequence[Any], wanted: Sequence[Any], name: str, *, name
                 "Rows are snapshots."
             )
         return list(range(len(given)))
-    places = {column: place for place, column in enumerate(given)}
-    if absent := [column for column in wanted if column not in places]:
+    found = places(given, wanted)
+    if absent := [column for column, place in zip(wanted, found, strict=True) if place is None]:
         raise KoopnetError(f"{name} has the columns {listing(given)}, and lacks {listing(absent)}")
-    return [places[column] for column in wanted]
+    return [place for place in found if place is not None]
+
+
+def name_order(given: Sequence[Any], wanted: Sequence[Any], name: str) -> list[int] | None:
+    """`column_order`, or None if the columns stay as they are: they are in order, or have none of those names."""
+    if not given or list(given) == list(wanted) or all(place is None for place in places(given, wanted)):
+        return None
+    return column_order(given, wanted, name)
 
 
 def by_name(value: Any, names: Sequence[Any], name: str) -> Any:
     """A frame's or row's entries in the order of `names`. Without any of those names, it is taken as it comes."""
-    given = labels(value)
-    if not set(given) & set(names) or given == list(names):
+    if not (given := labels(value)) or given == list(names):
         return value
-    return value[[given[place] for place in column_order(given, names, name)]]
+    if (order := name_order(given, names, name)) is not None:
+        return real_array(value, name)[..., order] if xarrays.is_xarray(value) else value[[given[k] for k in order]]
+    if len(given) == len(names) > 1 and not any(
+        all(_DEFAULT_NAME.fullmatch(str(column)) for column in side) for side in (given, names)
+    ):
+        warn(
+            f"{name} has the columns {listing(given)}, which were taken as {listing(names)}, in that order. "
+            "Rename them, or pass an array."
+        )
+    return value
 
 
 def points(value: Any, names: Sequence[str], name: str = "x") -> tuple[np.ndarray, bool]:

@@ -217,7 +217,7 @@ def test_a_position_alone_gives_its_equation_verdict_frequency_and_damping(run):
     save_table("swing.csv", np.c_[t, swinging(t)], "t [s],x")
     out, err = run("fit", "swing.csv", "--hidden", 1, "--trace", "--plot", "fit.png")
     equation, verdict, equilibrium, *_, trace = out.split("\n\n")
-    assert equation == "x'' = -4 x - 0.2 x'"
+    assert equation == "x'' = -4 x - 0.2 x'\nunit of time: s"
     assert verdict.startswith("Verdict: trusted. Forecasts of held-out stretches are off by ")
     assert equilibrium.splitlines() == [
         "Equilibrium at x = 0 (stable):",

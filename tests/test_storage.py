@@ -41,9 +41,11 @@ STORED = {
     Verdict: "word error horizon linear constant",
     Growth: "power floor level",
     Record: "states inputs dt moves variances growth stretch",
-    Result: "field errors noise scale warnings estimate absence diffusion "
+    Result: "time_unit "
+    "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
-    Estimate: "standard frame moments log dt keep_degree inputs stochastic notes warnings "
+    Estimate: "time_unit "
+    "standard frame moments log dt keep_degree inputs stochastic notes warnings "
     "reversible lag delays learned learned_rows row_noise",
     Standardizer: "dictionary active shift scale means spreads",
     Frame: "shape terms fills singular_values",

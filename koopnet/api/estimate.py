@@ -119,7 +119,7 @@ def estimate_generator(
     if found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
         found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
     warn(*found.warnings)
-    return Generator(found)
+    return Generator(replace(found, time_unit=runs.time_unit))
 
 
 def _delay_steps(delays: Any, lag: int, variables: int) -> tuple[int, ...]:

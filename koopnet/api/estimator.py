@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopnet.api.fit import fit
+from koopnet.data.runs import normalize
 from koopnet.dictionary.product import DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.errors import require
 from koopnet.identify.prior import TermLists
+from koopnet.readers.frames import is_frame
+from koopnet.readers.table import Table
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -17,17 +20,25 @@ else:
     BaseEstimator = require("sklearn.base", "sklearn").BaseEstimator
 
 
+class _Default(float):
+    """A number that the user did not pass. It survives `clone`, which an object compared by identity would not."""
+
+
+UNIT_STEP = _Default(1.0)
+
+
 class Estimator(BaseEstimator):
     """Sparse equations for scikit-learn's `clone` and searches. Needs the `sklearn` extra.
 
-    `dt` is the sampling interval, and the other parameters are those of `koopnet.fit`. Pass the snapshots as X and
-    their successors as y, so that any split of the rows is valid. Without y, X is one run or a list of runs,
-    as hidden states need. After `fit`, the `Model` is `model_`.
+    `dt` is the sampling interval. Left out, it is taken from a data frame's index of dates or durations, and is
+    otherwise 1. The other parameters are those of `koopnet.fit`. Pass the snapshots as X and their successors as y,
+    so that any split of the rows is valid. Without y, X is one run or a list of runs, as hidden states need.
+    After `fit`, the `Model` is `model_`, and `dt_` is the step of `predict`, in the model's unit of time.
     """
 
     def __init__(
         self,
-        dt: float = 1.0,
+        dt: float = UNIT_STEP,
         *,
         dictionary: DictionaryLike | None = None,
         names: Sequence[str] | None = None,
@@ -52,19 +63,54 @@ class Estimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "Estimator":
         keywords = self.get_params(deep=False)
-        self.model_ = fit(X, keywords.pop("dt"), y=y, **keywords)
+        del keywords["dt"]
+        t = self._times(X, y, None)
+        self.model_ = fit(X, t, y=y, **keywords)
         self.n_features_in_ = len(self.model_.names)
+        self.dt_ = self.dt
+        if t is not self.dt:
+            runs = normalize(X, t, y=y, missing=True).runs
+            self.dt_ = float(_commonest(np.concatenate([run.intervals() for run in runs])))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """The successor of each row of X."""
         self._check_fitted()
-        return self.model_.predict(X, self.dt)
+        return self.model_.predict(X, self.dt_ if isinstance(self.dt, _Default) else self.dt)
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of the predicted change over a step."""
         self._check_fitted()
-        return self.model_.score(X, self.dt, y=y)
+        if isinstance(self.dt, _Default) and self.model_.time_unit is None:
+            return self.model_.score(X, self.dt, y=y)
+        return self.model_.score(X, self._times(X, y, self.dt_), y=y)
+
+    def _times(self, X: Any, y: Any, fitted: float | None) -> Any:
+        """What to pass as t. None leaves it to the data; `fitted` is the step of an earlier fit."""
+        if not isinstance(self.dt, _Default):
+            return self.dt
+        if y is None and (isinstance(X, Table) or _dates(X[0] if isinstance(X, list) and X else X) is not None):
+            return None
+        if (starts := _dates(X)) is None:
+            return fitted or self.dt
+        ends = _dates(y)
+        if ends is not None and len(ends) == len(starts) and (ends > starts).all():
+            return ends - starts
+        # y is a shifted copy or an array, and a split may have left out any of the rows.
+        return fitted or (_commonest(steps) if len(steps := np.diff(np.unique(starts))) else self.dt)
 
     def _check_fitted(self) -> None:
         require("sklearn.utils.validation", "sklearn").check_is_fitted(self, "model_")
+
+
+def _dates(frame: Any) -> np.ndarray | None:
+    """A pandas frame's index, if that holds dates or durations."""
+    index: Any = frame.index if is_frame(frame) and hasattr(frame, "iloc") else None
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    return index.values if index is not None and index.dtype.kind in "mM" else None
+
+
+def _commonest(steps: np.ndarray) -> Any:
+    """The value that most steps have; their median if none repeats."""
+    values, counts = np.unique(steps, return_counts=True)
+    return values[counts.argmax() if counts.max() > 1 else len(values) // 2]

@@ -104,7 +104,7 @@ def fit(
     else:
         result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress)
     warn(*result.warnings)
-    return model_of(result)
+    return model_of(result.timed_in(runs.time_unit))
 
 
 def _bound(dictionary: DictionaryLike, runs: Runs) -> Dictionary:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import finite_array, finite_number, whole_number
+from koopnet.checks import finite_number, whole_number
+from koopnet.data.times import in_unit
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError, warn
@@ -50,9 +51,10 @@ class Generator:
 
     def __repr__(self) -> str:
         learned = f" and {self._estimate.learned} learned" if self._estimate.learned else ""
+        unit = f" {self._estimate.time_unit}" if self._estimate.time_unit else ""
         lines = leading(self._estimate, PRINTED_EIGENVALUES)
         head = (
-            f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}: rank {self.rank} of "
+            f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}{unit}: rank {self.rank} of "
             f"{count_text(self.dictionary.size)} terms, all up to degree {self.keep_degree}{learned}, "
             f"in {count_text(self.size)} elements\n"
             f"leading eigenvalues: {', '.join(map(str, lines)) or 'none is resolved'}"
@@ -331,7 +333,8 @@ class Generator:
 
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
-        times, rows, (at, single) = finite_array(t, "t"), self._rows(), queries.states(self._estimate, x)
+        times = in_unit(t, self._estimate.time_unit, dates=False)
+        rows, (at, single) = self._rows(), queries.states(self._estimate, x)
         states = predict(self._whole._estimate, rows, at, times)
         return states[..., 0, :] if single else states
 

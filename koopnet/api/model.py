@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopnet.api.generator import Generator
-from koopnet.checks import by_name, finite_array, points, real_array, whole_number
-from koopnet.data.runs import normalize
+from koopnet.checks import by_name, points, real_array, whole_number
+from koopnet.data.times import in_unit
 from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
@@ -85,6 +85,11 @@ class Model:
     @property
     def input_names(self) -> tuple[str, ...]:
         return self._field.input_names
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time in the equations, if the data told it. Plain numbers given as times are in this unit."""
+        return self._result.time_unit
 
     @property
     def verdict(self) -> str | None:
@@ -204,7 +209,7 @@ class Model:
 
     def predict(self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
         """The state a time t after x, for one point or many, with u held. An array of times adds a first axis."""
-        (at, single, width), times = self._points(x, u), finite_array(t, "t")
+        (at, single, width), times = self._points(x, u), in_unit(t, self.time_unit, dates=False)
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
@@ -225,7 +230,7 @@ class Model:
         Raises:
             BlowUpError: with the `time` at which the solution blew up, and the `states` before it.
         """
-        start, times = points(x0, self._runner.names_for(x0), "x0")[0], finite_array(t, "t")
+        start, times = points(x0, self._runner.names_for(x0), "x0")[0], in_unit(t, self.time_unit)
         if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
         if paths is not None or seed is not None:
@@ -241,19 +246,19 @@ class Model:
             past: the first rows, with NaN for a missing value. About one turn of the motion settles the state.
             t, u: the times and inputs of all rows, past and future; u as for `simulate`.
         """
-        times = finite_array(t, "t")
+        times = in_unit(t, self.time_unit)
         if times.ndim != 1 or not (np.diff(times) > 0).all():
             raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
         return self._runner.forecast(past, times, u)
 
     def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
         """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
-        runs = self._runner.smooth(normalize(x, t, u=u, missing=True))
+        runs = self._runner.smooth(self._runner.runs(x, t, u=u))
         return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
 
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
         """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect."""
-        return self._runner.score(normalize(x, t, y=y, u=u, missing=True))
+        return self._runner.score(self._runner.runs(x, t, y=y, u=u))
 
     # Networks and files.
 

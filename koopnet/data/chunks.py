@@ -1,6 +1,7 @@
 """One long run that arrives in pieces, and is read again for each pass instead of being kept."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, MappingView, Sequence, Set
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from koopnet.checks import by_name, labels, real_array
 from koopnet.errors import KoopnetError
+from koopnet.xarrays import is_xarray
 
 _REMEDY = "Pass a function that opens the source anew each time, as in koopnet.Chunks(lambda: read_blocks(path))."
 
@@ -48,7 +50,7 @@ class Stream:
 
     Attributes:
         finite: whether every value is a finite number.
-        labels: the source's column names, if its chunks are data frames.
+        labels: the source's column names, in its own order, if its chunks are data frames.
     """
 
     ndim = 2
@@ -57,9 +59,9 @@ class Stream:
     _given: np.ndarray  # the last slice given out
     _given_start: int
 
-    def __init__(self, source: Any, name: str, columns: Collection[int] | None = None) -> None:
+    def __init__(self, source: Any, name: str) -> None:
         self.chunks, self.name = source if isinstance(source, Chunks) else Chunks(source), name
-        self._columns = slice(None) if columns is None else list(columns)
+        self._columns: slice | list[int] = slice(None)
         self.labels: list[Any] = []
         rows, width, self.finite = 0, 0, True
         for piece in self._pieces():
@@ -69,6 +71,14 @@ class Stream:
             raise KoopnetError(f"the chunks of {name} hold no snapshots. If they were read before: {_REMEDY}")
         self.shape, self.size = (rows, width), rows * width
         self._rewind()
+
+    def with_columns(self, order: list[int]) -> "Stream":
+        """self[:, order], without reading anything."""
+        other = copy.copy(self)
+        other._columns = order if isinstance(self._columns, slice) else [self._columns[k] for k in order]
+        other.shape, other.size = (len(self), len(order)), len(self) * len(order)
+        other._rewind()
+        return other
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -120,7 +130,7 @@ class Stream:
         width = None
         for number, chunk in enumerate(self.chunks, 1):
             place = f"chunk {number} of {self.name}"
-            if hasattr(chunk, "columns"):
+            if hasattr(chunk, "columns") or is_xarray(chunk):
                 self.labels = self.labels or labels(chunk)
                 chunk = by_name(chunk, self.labels, place)
             piece = real_array(chunk, place)

@@ -21,6 +21,12 @@ def is_dask(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
+def is_dask_frame(value: Any) -> bool:
+    """Whether this is a Dask DataFrame or Series."""
+    module = sys.modules.get("dask.dataframe")
+    return isinstance(value, (getattr(module, "DataFrame", ()), getattr(module, "Series", ())))
+
+
 def is_lazy(value: Any) -> bool:
     """Whether this is, or stands for, a matrix whose values are not in memory."""
     return isinstance(value, Stream) or is_dask(value) or is_chunked(value)
@@ -77,7 +83,7 @@ def take(array: Any, rows: np.ndarray) -> np.ndarray:
 
 def columns(array: Any, order: list[int]) -> Any:
     """array[:, order], still not in memory if it was not."""
-    return Stream(array.chunks, array.name, order) if isinstance(array, Stream) else array[:, order]
+    return array.with_columns(order) if isinstance(array, Stream) else array[:, order]
 
 
 def complete_rows(array: Any) -> np.ndarray:

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.checks import by_name, column_order, labels, real_array
-from koopnet.data.chunks import Stream
+from koopnet import naming
+from koopnet.checks import column_order, name_order, places, real_array
+from koopnet.data import times
+from koopnet.data.labelled import Labelled, is_labelled, labelled
 from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
 from koopnet.dictionary.product import checked_names
 from koopnet.errors import KoopnetError, listing, warn
+from koopnet.readers.columns import units
 from koopnet.readers.frames import is_frame, table_from_frames
 from koopnet.readers.table import Table
 
@@ -20,6 +23,8 @@ from koopnet.readers.table import Table
 MOST_VARIABLES = 1000
 # A list of 1-D arrays that outnumber their entries by this much looks like the rows of one run.
 ROWS_AS_RUNS = 10
+# Steps this many times those of a fit suggest another unit of time: units are 12 or more apart, but for weeks.
+OTHER_UNIT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,7 @@ class Runs:
     input_names: tuple[str, ...] = ()
     named: bool = True
     inputs_named: bool = True
+    time_unit: str | None = None
 
 
 def normalize(
@@ -75,53 +81,49 @@ def normalize(
     names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
     missing: bool = False,
+    calendar: bool = True,
 ) -> Runs:
-    """Check the user's data. NaN is an error unless `missing` allows it."""
-    parts = _parts(x, "x")
+    """Check the user's data. NaN is an error unless `missing` allows it. `calendar` lets dates count in months."""
+    parts, unit = _parts(x, "x"), None
     if any(map(is_frame, parts)) and y is None:
         if not all(map(is_frame, parts)):
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
         if u is not None and any(_reordered(part, t) for part in parts):
             raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
-        x, t = table_from_frames(parts, t), None
-    else:
-        parts, names = _aligned(parts, names, "x")
+        x, t, unit = table_from_frames(parts, t, calendar=calendar), None, _unit(t, len(parts))
     if isinstance(x, Table):
         if t is not None:
             raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
         if x.u is not None:
             if u is not None:
                 raise KoopnetError(f"the table already has the inputs {listing(x.input_names)}; do not pass u too")
-            u, input_names = list(x.u), x.input_names if input_names is None else input_names
-        parts, t, names = list(x.x), list(x.t), x.names if names is None else checked_names(names)
-        if names != x.names and set(names) == set(x.names):  # the same names in another order are no renaming
-            parts = [columns(part, [x.names.index(name) for name in names]) for part in parts]
-    if u is not None and is_frame(_parts(u, "u")[0]):
-        frames, input_names = _aligned(_parts(u, "u"), input_names, "u")
-        u = frames if isinstance(u, list | tuple) else np.asarray(frames[0])
+            u = [Labelled(matrix(part, "u"), x.input_names) for part in x.u]
+        parts, t, unit = (
+            [Labelled(matrix(part, "x"), x.names) for part in x.x],
+            list(x.t),
+            units.time_unit(x.time_unit or "") or unit,
+        )
+    if u is not None:
+        u, input_names = _named_inputs(u, input_names)
+
+    clock = t if isinstance(t, str) else None
+    given = [labelled(part, "x" if len(parts) == 1 else f"run {k + 1} of x", clock) for k, part in enumerate(parts)]
+    if (t is None or clock) and y is None and all(part.clock is not None for part in given):
+        t, unit = times.counted([part.clock for part in given], calendar)
     if t is None:
         raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
-
-    xs = [matrix(part, "x" if len(parts) == 1 else f"run {k + 1} of x") for k, part in enumerate(parts)]
+    successors = [] if y is None else [labelled(part, "y") for part in _parts(y, "y")]
+    if y is not None and len(successors) != len(given):
+        raise KoopnetError(f"x has {len(given)} runs and y has {len(successors)}")
+    xs, ys, names = _aligned(given, successors, names, "x", bare=is_labelled(parts[0]) and not is_frame(parts[0]))
     _check_widths(xs, "variables")
     if names is None and np.isscalar(t) and _rows_as_runs(parts):
         warn(
             f"x is a list of {len(xs)} arrays of {len(xs[0])} numbers, and was taken as runs of one variable. "
             "If they are the snapshots of one run, pass np.array(x). If they are runs, names= silences this."
         )
-    if names is None and isinstance(xs[0], Stream) and xs[0].labels:
-        names = [str(label) for label in xs[0].labels]
-        if any(isinstance(other, Stream) and other.labels not in ([], xs[0].labels) for other in xs):
-            raise KoopnetError(f"the runs' chunks must all have the columns {listing(names)}, in that order")
     named = names is not None
     names = _names(names, xs[0].shape[1], "x", "names")
-    ys = [None] * len(xs) if y is None else _parts(y, "y")
-    if len(ys) != len(xs):
-        raise KoopnetError(f"x has {len(xs)} runs and y has {len(ys)}")
-    ys = [
-        by_name(successors, labels(parts[0]), "y") if hasattr(successors, "columns") else successors
-        for successors in ys
-    ]
     us = _inputs(u, xs)
     _check_widths(us, "inputs")
     if u is None and input_names:
@@ -134,7 +136,6 @@ def normalize(
         place = f"run {k + 1}, " if len(xs) > 1 else ""
         gaps = _has_gaps(xk, names, place, missing)
         if yk is not None:
-            yk = matrix(yk, f"{place}y")
             if yk.shape != xk.shape:
                 raise KoopnetError(f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor")
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
@@ -145,7 +146,23 @@ def normalize(
             f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
             "Rows are snapshots and columns are variables."
         )
-    return Runs(tuple(run for run in runs if run.steps), names, inputs, named, input_names is not None)
+    kept, unit = tuple(run for run in runs if run.steps), unit or _unit(t, len(xs))
+    return Runs(kept, names, inputs, named, input_names is not None, unit)
+
+
+def in_unit(unit: str | None, step: float | None, x: Any, t: Any, **keywords: Any) -> Runs:
+    """`normalize` for other data than those of a fit, whose unit of time and usual step are given if known."""
+    runs = normalize(x, t, calendar=unit is None or unit in times.CALENDAR, **keywords)
+    if unit is None and step and runs.time_unit:
+        own = float(np.median(runs.runs[0].intervals()[:1000]))
+        if not 1 / OTHER_UNIT < own / step < OTHER_UNIT:
+            warn(
+                f"these data have steps of {own:.4g} {runs.time_unit}, and the fit had steps of {step:.4g} in a unit "
+                "that it was not told. If that is another unit, pass t as numbers in it."
+            )
+    if (factor := times.factor(runs.time_unit, unit)) != 1:
+        runs = replace(runs, runs=tuple(replace(run, t=run.t * factor) for run in runs.runs))
+    return replace(runs, time_unit=unit or runs.time_unit)
 
 
 def in_order(runs: Runs, names: Sequence[str], input_names: Sequence[str] | None = None) -> Runs:
@@ -175,17 +192,43 @@ def _rows_as_runs(parts: list[Any]) -> bool:
     return len(shapes) == 1 and len(shape := shapes.pop()) == 1 and len(parts) >= ROWS_AS_RUNS * shape[0]
 
 
-def _aligned(parts: list[Any], names: Sequence[str] | None, what: str) -> tuple[list[Any], Sequence[str] | None]:
-    """Frames with their columns in one order: that of `names` if they have them, else the first's. And the names."""
-    if not is_frame(first := parts[0]):
-        return parts, names
-    if not hasattr(first, "columns"):
-        return parts, [first.name] if names is None and isinstance(first.name, str) and first.name else names
-    order = labels(first)
-    if names is not None and set(checked_names(names)) == set(order):
-        order = list(names)
-    aligned = [by_name(part, order, f"run {k + 1} of {what}") for k, part in enumerate(parts)]
-    return aligned, [str(column) for column in order] if names is None else names
+def _unit(t: Any, runs: int) -> str | None:
+    return times.shared_unit(list(t) if isinstance(t, list | tuple) and len(t) == runs else [t])
+
+
+def _aligned(
+    parts: list[Labelled], successors: list[Labelled], names: Sequence[str] | None, what: str, *, bare: bool
+) -> tuple[list[Any], list[Any], Sequence[str] | None]:
+    """The matrices of the runs and of their successors with the columns in one order, and their names.
+
+    That is the order of `names` if those are the labels, and else the first run's. `bare` drops units from labels.
+    """
+    order = parts[0].labels
+    if names is not None and len(names := checked_names(names)) == len(order) and None not in places(order, names):
+        order = [order[place] for place in column_order(order, names, what)]
+    xs: list[Any] = []
+    ys: list[Any] = []
+    for k, part in enumerate(parts):
+        moved = name_order(part.labels, order, f"run {k + 1} of {what}")
+        xs.append(part.taken(moved).rows)
+        if not successors:
+            ys.append(None)
+        elif any(place is not None for place in places(successors[k].labels, order or names or ())):
+            ys.append(successors[k].like(order or names or (), "y").rows)
+        else:  # its columns are those of its own x
+            ys.append(successors[k].taken(moved if successors[k].rows.shape == part.rows.shape else None).rows)
+    if names is None and order:
+        names = [name for name, _ in naming.bare_names(order)] if bare else [str(label) for label in order]
+    return xs, ys, names
+
+
+def _named_inputs(u: Any, names: Sequence[str] | None) -> tuple[Any, Sequence[str] | None]:
+    """Inputs in containers that name their columns as matrices, and their names. Others stay as they are."""
+    parts = _parts(u, "u")
+    if not (isinstance(parts[0], Labelled) or is_labelled(parts[0])):
+        return u, names
+    rows, _, names = _aligned([labelled(part, "u") for part in parts], [], names, "u", bare=False)
+    return rows if isinstance(u, list | tuple) else rows[0], names
 
 
 def _reordered(frame: Any, t: Any) -> bool:
@@ -211,7 +254,13 @@ def _parts(value: Any, name: str) -> list[Any]:
             raise KoopnetError(f"{name} is empty")
         first = value[0]
         nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
-        if nested or is_frame(first) or is_lazy(first) or getattr(first, "ndim", 0) > 0:
+        if (
+            nested
+            or isinstance(first, Labelled)
+            or is_labelled(first)
+            or is_lazy(first)
+            or getattr(first, "ndim", 0) > 0
+        ):
             return list(value)
     if (isinstance(value, np.ndarray) or is_dask(value)) and value.ndim == 3 and len(value):
         return list(value)
@@ -291,42 +340,34 @@ def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
 
 
 def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
-    if is_lazy(t):
-        t = t.compute() if is_dask(t) else np.asarray(matrix(t, "t"))
-    if hasattr(t, "total_seconds") and not np.ndim(t):
-        t = t.total_seconds()
-    elif hasattr(t, "to_numpy"):  # pandas or polars; an index with a time zone only converts when told to
-        t = t.to_numpy("datetime64[ns]") if getattr(getattr(t, "dtype", None), "tz", None) else t.to_numpy()
-    if isinstance(t, np.ndarray | np.timedelta64) and t.dtype.kind in "mM":
-        t = (t - np.ravel(t)[0] if t.dtype.kind == "M" else t) / np.timedelta64(1, "s")
-    times = real_array(t, "t")
-    if times.dtype.kind in "iu" and times.size > 1 and not lone:
-        times = times.astype(np.int64) - np.int64(times.flat[0])  # epoch nanoseconds would lose digits
-    times = times.astype(float, copy=False)
-    if times.ndim == 0:
-        if not 0 < times < np.inf:
+    values = times.numbers(t)
+    if values.dtype.kind in "iu" and values.size > 1 and not lone:
+        values = values.astype(np.int64) - np.int64(values.flat[0])  # epoch nanoseconds would lose digits
+    values = values.astype(float, copy=False)
+    if values.ndim == 0:
+        if not 0 < values < np.inf:
             raise KoopnetError(f"{place}the sampling interval must be a positive number, not {t!r}")
-        return float(times)
-    if times.shape not in ((rows,), (rows, 1)):
-        hint = " Rows are snapshots: x may be transposed." if times.ndim == 1 else ""
-        raise KoopnetError(f"{place}t has shape {times.shape}, but x has {rows} rows.{hint}")
-    times = times.ravel()
-    if len(bad := np.flatnonzero(~np.isfinite(times))):
-        raise KoopnetError(f"{place}row {bad[0]}: the time is {times[bad[0]]}. Drop that row.")
+        return float(values)
+    if values.shape not in ((rows,), (rows, 1)):
+        hint = " Rows are snapshots: x may be transposed." if values.ndim == 1 else ""
+        raise KoopnetError(f"{place}t has shape {values.shape}, but x has {rows} rows.{hint}")
+    values = values.ravel()
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise KoopnetError(f"{place}row {bad[0]}: the time is {values[bad[0]]}. Drop that row.")
     if lone:
-        if len(bad := np.flatnonzero(times <= 0)):
+        if len(bad := np.flatnonzero(values <= 0)):
             raise KoopnetError(
                 f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
             )
-    elif len(bad := np.flatnonzero(times[1:] <= times[:-1])):
-        before, after = times[bad[0] : bad[0] + 2]
+    elif len(bad := np.flatnonzero(values[1:] <= values[:-1])):
+        before, after = values[bad[0] : bad[0] + 2]
         if before == after:
             raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")
         raise KoopnetError(
             f"{place}row {bad[0] + 1}: time goes from {before:g} back to {after:g}. "
             "If these are separate runs, pass them as a list."
         )
-    return times
+    return values
 
 
 def _has_gaps(array: Any, names: Sequence[str], place: str, missing: bool) -> bool:

@@ -43,8 +43,8 @@ class Basis:
                 bumps = [f for f in joined if f.kind == "gauss"]
                 if not any(replace(function, order=f.order) == f for f in bumps):
                     joined.append(replace(function, order=len(bumps) + 1))
-            elif function in joined:
-                if joined[joined.index(function)].call is not function.call:
+            elif namesakes := [other for other in joined if other.is_named_like(function)]:
+                if namesakes[0].call is not function.call:
                     raise KoopnetError(f"two different functions are named {function.name!r}: rename one")
             elif not function.is_polynomial or function.order > degree:
                 joined.append(function)

@@ -32,7 +32,8 @@ class Function:
         order: a polynomial's degree, a harmonic's number, or a Gaussian's number in its basis.
         center, width: of a Gaussian. While it waits to be placed on the data, they are shares of
             the data's range and `relative` is true.
-        name, call, slope: a user's function, and its derivative if they gave one.
+        name, call, slope: a user's function, and its derivative if they gave one. A name alone does not tell
+            two functions apart.
         period: of a periodic Gaussian, which measures distance by the chord of that circle; otherwise zero.
     """
 
@@ -42,8 +43,8 @@ class Function:
     width: float = 1.0
     relative: bool = False
     name: str = ""
-    call: ArrayFunction | None = field(default=None, compare=False, repr=False)
-    slope: ArrayFunction | None = field(default=None, compare=False, repr=False)
+    call: ArrayFunction | None = field(default=None, hash=False, repr=False)
+    slope: ArrayFunction | None = field(default=None, hash=False, repr=False)
     period: float = 0.0
 
     @property
@@ -59,6 +60,10 @@ class Function:
     def degree(self) -> int:
         """What the function adds to the total degree of a term."""
         return 1 if self.kind in ("gauss", "user") else self.order
+
+    def is_named_like(self, other: "Function") -> bool:
+        """Whether the two are equal, or are user's functions of one name."""
+        return self == other or (self.kind == other.kind == "user" and self.name == other.name)
 
     def label(self, variable: str) -> str:
         """The function as a factor of a term."""

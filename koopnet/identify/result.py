@@ -93,6 +93,7 @@ class Result:
         interpolation: one for each input; empty means that all are held.
         sensors: for some states, what the sensor adds: an offset, and multiples of the inputs (direct feedthrough).
         relations: for some states, the polynomial of the others that they equal.
+        time_unit: of the equations' time, such as "s" or "days"; None if the data did not tell.
     """
 
     field: Field
@@ -111,6 +112,12 @@ class Result:
     relations: Mapping[int, Polynomial] = dataclasses.field(default_factory=dict)
     verdict: Verdict | None = None
     record: Record | None = None
+    time_unit: str | None = None
+
+    def timed_in(self, unit: str | None) -> "Result":
+        """With this as its unit of time, and its generator's."""
+        estimate = None if self.estimate is None else dataclasses.replace(self.estimate, time_unit=unit)
+        return dataclasses.replace(self, time_unit=unit, estimate=estimate)
 
     @property
     def measured(self) -> list[int]:

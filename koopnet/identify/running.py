@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.checks import by_name, labels, real_array
-from koopnet.data.runs import Run, Runs, in_order
+from koopnet.checks import by_name, labels, places, real_array
+from koopnet.data.runs import Run, Runs, in_order, in_unit
 from koopnet.dynamics import polynomials, simulate
 from koopnet.dynamics.driven import driven
 from koopnet.dynamics.field import Field
@@ -32,8 +32,9 @@ class Runner:
         result = self.result
         if not result.hidden:
             return self.field.names
-        if set(given := labels(x)) & set(self.field.names):
-            return self.field.names if set(result.hidden_names) <= set(given) else result.names
+        found = places(labels(x), self.field.names)
+        if any(place is not None for place in found):
+            return self.field.names if all(found[i] is not None for i in result.hidden) else result.names
         shape = real_array(x, "x").shape
         return self.field.names if shape[1 if rows else 0 :][-1:] == (self.field.states,) else result.names
 
@@ -163,6 +164,12 @@ class Runner:
         if (count := int(np.isfinite(values[:, states]).sum())) < len(states):
             warn(f"{what} has {count} values, too few to settle the {len(states)} states. Give more rows.")
         return values
+
+    def runs(self, x: Any, t: Any, *, y: Any = None, u: Any = None) -> Runs:
+        """The user's data, in the model's unit of time."""
+        result = self.result
+        fitted = result.record or result.estimate
+        return in_unit(result.time_unit, fitted.dt if fitted else None, x, t, y=y, u=u, missing=True)
 
     def _ordered(self, runs: Runs) -> Runs:
         full = len(runs.names) == self.field.states

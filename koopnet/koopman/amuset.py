@@ -67,6 +67,7 @@ class Estimate:
         learned: how many of the last features were learned from the dynamics.
         learned_rows: the probes (see `guards.probes`) whose time derivatives are among those.
         row_noise: for each probe, the level of noise that sets the errors of its row; None if that is not known.
+        time_unit: of `dt`, such as "s" or "days"; None if the data did not tell.
     """
 
     standard: Standardizer
@@ -85,6 +86,7 @@ class Estimate:
     learned: int = 0
     learned_rows: tuple[int, ...] = ()
     row_noise: np.ndarray | None = None
+    time_unit: str | None = None
 
     @property
     def process(self) -> Process:

@@ -107,7 +107,7 @@ def _variables(dictionary: Dictionary, order: Sequence[str]) -> list[int]:
 def _check_family(basis: Basis, factor: Function, name: str) -> None:
     """Refuse a factor of the equations that would vanish from every row for want of its kind of function."""
     members = basis.functions[1:]
-    if factor == ONE or factor in members or any(f.kind == "gauss" for f in members):
+    if factor == ONE or any(f.kind == "gauss" or f.is_named_like(factor) for f in members):
         return
     if not any((f.is_polynomial and factor.is_polynomial) or {f.kind, factor.kind} <= set(WAVES) for f in members):
         raise KoopnetError(

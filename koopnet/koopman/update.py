@@ -4,7 +4,7 @@ from typing import Any
 
 from koopnet.checks import whole_number
 from koopnet.data.pairs import HARMLESS_JITTER, Pairs, commonest_interval, pairs_of
-from koopnet.data.runs import in_order, normalize
+from koopnet.data.runs import in_order, in_unit
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.koopman.amuset import Estimate, solved_again, trimmed
 from koopnet.koopman.moments import gather
@@ -16,7 +16,8 @@ def pairs_for(
 ) -> Pairs:
     """The pairs of other data, with the estimate's delays. By default they are as near `dt` apart as the data allow."""
     names = estimate.standard.dictionary.names
-    runs, inputs = in_order(normalize(x, t, y=y), estimate.measured), names[len(names) - estimate.inputs :]
+    runs = in_unit(estimate.time_unit, estimate.dt / estimate.lag, x, t, y=y)
+    runs, inputs = in_order(runs, estimate.measured), names[len(names) - estimate.inputs :]
     if runs.input_names != inputs:
         raise KoopnetError(
             f"the generator's inputs are [{listing(inputs)}], and the new data's are [{listing(runs.input_names)}]. "

@@ -19,6 +19,7 @@ from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.guards import probe_factors
 from koopnet.koopman.logarithm import Logarithm
 from koopnet.koopman.moments import Moments
+from koopnet.readers.columns.units import TIME_UNITS
 from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import Supply, Wanted
 from koopnet.train.frame import Frame
@@ -89,8 +90,14 @@ def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
         noise=arrays.unchecked("noise", states) if entry["has_noise"].flag() else None,
         scale=arrays.positive("scale", states) if entry["has_scale"].flag() else None,
         warnings=entry["warnings"].texts(),
+        time_unit=_time_unit(entry),
         diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states),
     )
+
+
+def _time_unit(entry: Entry) -> str | None:
+    unit = entry.get("time_unit", None)
+    return None if unit.is_null else unit.choice(TIME_UNITS)
 
 
 def _with_observation(result: Result, entry: Entry, arrays: _Folder) -> Result:
@@ -205,6 +212,7 @@ def _estimate(entry: Entry, arrays: _Folder, supply: Supply) -> Estimate:
         stochastic=entry["stochastic"].flag(),
         notes=entry["notes"].texts(),
         warnings=entry["warnings"].texts(),
+        time_unit=_time_unit(entry),
         reversible=entry.get("reversible", False).flag(),
         lag=entry.get("lag", 1).whole(1),
         delays=tuple(delay.whole(1) for delay in delays.items()),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.checks import whole_number
-from koopnet.data.runs import in_order, normalize
+from koopnet.data.runs import in_order
 from koopnet.errors import BlowUpError, KoopnetError
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
@@ -53,7 +53,7 @@ class Forecasts:
 
 
 def excerpt(result: Result, x: Any, t: Any, u: Any, run: int) -> Excerpt:
-    field, runs = result.field, normalize(x, t, u=u, missing=True)
+    field, runs = result.field, Runner(result).runs(x, t, u=u)
     given = list(range(field.states)) if len(runs.names) == field.states else result.measured
     runs = in_order(runs, [field.names[i] for i in given], field.input_names)
     if whole_number(run, "run") >= len(runs.runs):

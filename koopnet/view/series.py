@@ -99,6 +99,7 @@ def simulation(
     for k, time in enumerate(found.failures):
         legend = None if k else f"blow-up at t = {style.number_text(time, 4)}"
         ax.axvline(time, color=style.VERMILION, linestyle="--", linewidth=1.0, label=legend)
+    time_unit = result.time_unit or time_unit
     clock = "time" + (f" [{style.shortened(time_unit, 12)}]" if time_unit else "")
     return finished(ax, clock + (f" ({'; '.join(omissions)})" if omissions else ""), label, columns=4)
 

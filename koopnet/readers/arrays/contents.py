@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.arrays import nesting
-from koopnet.readers.columns import naming, settings, timing
+from koopnet.readers.columns import settings, timing
 from koopnet.readers.columns.series import to_column
 from koopnet.readers.columns.settings import Setting
 from koopnet.readers.columns.sheet import Column, Options, Sheet, flag

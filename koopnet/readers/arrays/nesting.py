@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.readers.columns import naming, timing
+from koopnet import naming
+from koopnet.readers.columns import timing
 
 
 def flatten(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import roles
-from koopnet.readers.columns import naming, timing, units
+from koopnet.readers.columns import timing, units
 from koopnet.readers.columns.sheet import Column, Options, Sheet, flag
 
 # Times closer than this share of a step are one time, computed in two ways.

@@ -10,7 +10,7 @@ from koopnet.readers.columns.sheet import flag
 def split_runs(sources: list[Source]) -> tuple[str | None, dict[str, str]]:
     """Fill in the runs. Returns the unit of time if it is known, and the time column's as the source spells it."""
     dated = [source.time.values for source in sources if source.time and source.time.is_dated]
-    date_unit = timing.date_unit(dated) if dated else ""
+    date_unit = timing.date_unit(dated, sources[0].options.calendar) if dated else ""
     found: dict[str, str] = {}
     named = {}
     for source in sources:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.readers.assembly import roles
-from koopnet.readers.columns import naming, units
+from koopnet.readers.columns import units
 from koopnet.readers.columns.sheet import Column, Sheet, counted, flag
 
 # Events take at most this share of the rows that the variables do.

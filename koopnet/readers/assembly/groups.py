@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.readers.assembly import channels, roles, stamps
-from koopnet.readers.columns import naming, timing, units
+from koopnet.readers.columns import timing, units
 from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag
 
 _WORD = re.compile(r"[^\W\d_]+")

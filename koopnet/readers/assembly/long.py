@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
 from koopnet.readers.assembly import roles
-from koopnet.readers.columns import naming
 from koopnet.readers.columns.sheet import Column, Options, Sheet, flag, quoted
 
 _NAMES = re.compile(

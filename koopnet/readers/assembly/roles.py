@@ -5,9 +5,10 @@ from itertools import islice
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import stamps
-from koopnet.readers.columns import naming, settings, timing, units
+from koopnet.readers.columns import settings, timing, units
 from koopnet.readers.columns.settings import Setting
 from koopnet.readers.columns.sheet import BESIDE, ROW_LABELS, Column, Key, Options, Sheet, flag
 

@@ -3,10 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import events, roles, stamps
 from koopnet.readers.assembly.splitting import Run
-from koopnet.readers.columns import naming, timing
+from koopnet.readers.columns import timing
 from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag, quoted
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import listing
-from koopnet.readers.columns import naming, timing
+from koopnet.readers.columns import timing
 from koopnet.readers.columns.sheet import Column, Sheet, flag
 
 _DAY = np.timedelta64(1, "D")

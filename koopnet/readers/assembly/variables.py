@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import roles, splitting
 from koopnet.readers.assembly.source import Source, vouch
 from koopnet.readers.assembly.splitting import Run
-from koopnet.readers.columns import naming, units
+from koopnet.readers.columns import units
 from koopnet.readers.columns.sheet import BESIDE, Column, flag
 
 # Rows compared before two whole columns are.

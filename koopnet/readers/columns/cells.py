@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from koopnet.naming import is_unit
 from koopnet.readers.columns.dates import looks_dated, parse_dates
-from koopnet.readers.columns.naming import is_unit
 from koopnet.readers.columns.sheet import Column, Options, flag, quoted
 
 MISSING = frozenset(

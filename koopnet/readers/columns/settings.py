@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.readers.columns import cells, naming, units
+from koopnet import naming
+from koopnet.readers.columns import cells, units
 from koopnet.readers.columns.sheet import Sheet, flag
 
 _SAMPLING = "(?:sampl(?:e|ing)|logging|log|recording|acquisition|output|save|frame|abtast)"

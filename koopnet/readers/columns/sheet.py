@@ -22,6 +22,7 @@ class Options:
     """The keywords of `read`, checked.
 
     `literal` keeps every numeric column not named as time or run, and `dt_unit` is the unit of `dt`, if known.
+    `calendar` lets dates be counted in months or years.
     """
 
     time: Key | None = None
@@ -41,6 +42,7 @@ class Options:
     header_line: int | None = None
     literal: bool = False
     dt_unit: str = ""
+    calendar: bool = True
 
 
 @dataclass(eq=False)

@@ -194,14 +194,14 @@ def _are_multiples(t: np.ndarray, unit: np.ndarray) -> bool:
     return bool(np.all(np.abs(units - np.rint(units)) <= 2e-15 * np.abs(units)))
 
 
-def date_unit(columns: list[np.ndarray]) -> str:
-    """The unit in which to count these datetime64 or timedelta64 columns: years, months, days or s."""
+def date_unit(columns: list[np.ndarray], calendar: bool = True) -> str:
+    """The unit in which to count these datetime64 or timedelta64 columns: days or s, or by the `calendar`."""
     known = [np.unique(values[~np.isnat(values)][:_GLANCE]) for values in columns]
     day = np.timedelta64(1, "D")
     steps = np.concatenate([np.diff(values) / day for values in known])
     if not len(steps) or steps.min() < 23 / 24:  # the day on which clocks go forward is short
         return "s"
-    if steps.min() >= 28 and all(values.dtype.kind == "M" for values in known):
+    if calendar and steps.min() >= 28 and all(values.dtype.kind == "M" for values in known):
         months = [values.astype("M8[M]") for values in known]
         if all(
             np.ptp(values - month) < day or np.ptp(values - (month + 1)) < day

@@ -18,6 +18,7 @@ _UNITS: dict[str, tuple[str, float | None]] = {
     "months": ("month", None),
     "years": ("year|yrs?|jahre?", None),
 }
+TIME_UNITS = tuple(_UNITS)
 _SPELLING = re.compile("|".join(f"({unit}|{others})" for unit, (others, _) in _UNITS.items()))
 _RATE = re.compile(r"([mkKMG]?) ?(?i:hz|hertz|fps|sps|(?:s|sa|samples?|frames?|1)? ?(?:/|per) ?s(?:ec(?:ond)?)?)")
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}

@@ -1,5 +1,6 @@
 """Data frames, given the same treatment as files."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,7 +16,7 @@ from koopnet.readers.table import Table
 __all__ = ["is_frame", "table_from_frames"]
 
 
-def table_from_frames(frames: list[Any], t: Any) -> Table:
+def table_from_frames(frames: list[Any], t: Any, *, calendar: bool = True) -> Table:
     """The runs in pandas or polars frames, which are left unchanged.
 
     `t` is None (find the time in the frame), an interval, a column's name, a vector of times, or a list with
@@ -32,7 +33,7 @@ def table_from_frames(frames: list[Any], t: Any) -> Table:
         _timed_sheet(frame, time, f"frame {index + 1}" if len(frames) > 1 else "the frame")
         for index, (frame, time) in enumerate(zip(frames, times, strict=True))
     ]
-    return assemble([sheet for sheet, _ in pairs], [options for _, options in pairs])
+    return assemble([sheet for sheet, _ in pairs], [replace(options, calendar=calendar) for _, options in pairs])
 
 
 def _timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:

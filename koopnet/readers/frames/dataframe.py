@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.readers.columns import naming, vectors
+from koopnet import naming
+from koopnet.readers.columns import vectors
 from koopnet.readers.columns.series import to_column
 from koopnet.readers.columns.sheet import ROW_LABELS, Column, Options, Sheet, numbered_row
 
@@ -16,7 +17,7 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
         series = [frame]
     else:
         series = [frame.iloc[:, i] for i in range(frame.shape[1])] if is_pandas else frame.get_columns()
-    titles = [_title(each.name) for each in series]
+    titles = [naming.title_of(each.name) for each in series]
     if titles in ([str(i) for i in range(len(titles))], [f"column_{i}" for i in range(len(titles))]):
         titles = [""] * len(titles)  # the labels that a frame gives to a bare array
     sheet = Sheet(source, keeps_empty=True)
@@ -27,7 +28,7 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
     if is_pandas and series:
         for level in range(frame.index.nlevels):
             values = frame.index.get_level_values(level)
-            title = _title(values.name)
+            title = naming.title_of(values.name)
             name, unit = naming.split_titles([title])[0]
             column = to_column(values, Column(name, np.empty(0), unit, title), options)
             column.aside = ROW_LABELS if values.dtype.kind in "iu" else "the index"
@@ -35,9 +36,3 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
                 column.name = "run"  # the keys of pandas.concat
             sheet.columns.append(column)
     return sheet
-
-
-def _title(label: object) -> str:
-    if isinstance(label, tuple):
-        return "_".join(filter(None, map(_title, label)))
-    return "" if label is None else naming.tidy(label)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from koopnet.readers.columns import naming
+from koopnet import naming
 from koopnet.readers.text import dialect
 from koopnet.readers.text.dialect import MOST_CELLS, kinds_of
 

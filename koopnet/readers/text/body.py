@@ -7,8 +7,9 @@ from itertools import chain
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import cells, naming, vectors
+from koopnet.readers.columns import cells, vectors
 from koopnet.readers.columns.sheet import BESIDE, Column, Options, Sheet, counted, flag, quoted
 from koopnet.readers.text import blocks, dialect, parsing, rewriting
 from koopnet.readers.text.dialect import SPACE

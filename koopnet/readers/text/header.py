@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import naming, vectors
+from koopnet.readers.columns import vectors
 from koopnet.readers.columns.cells import kind_of
 from koopnet.readers.columns.dates import looks_dated
 from koopnet.readers.columns.sheet import Sheet, counted, flag, quoted

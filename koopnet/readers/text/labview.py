@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import cells, naming
+from koopnet.readers.columns import cells
 from koopnet.readers.columns.sheet import Column, Options, Sheet, quoted
 from koopnet.readers.text.body import Body, read_body
 

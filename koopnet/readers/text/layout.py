@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import naming
 from koopnet.readers.columns.sheet import Options, Sheet, counted, flag, quoted
 from koopnet.readers.text import margins
 from koopnet.readers.text.blocks import TYPICAL

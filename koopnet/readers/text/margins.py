@@ -3,7 +3,7 @@
 import re
 from itertools import groupby
 
-from koopnet.readers.columns import naming
+from koopnet import naming
 from koopnet.readers.columns.cells import kind_of
 from koopnet.readers.columns.settings import Setting, names_interval
 from koopnet.readers.text import dialect

@@ -4,8 +4,8 @@ import re
 import string
 from dataclasses import replace
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import naming
 from koopnet.readers.columns.sheet import Options, Sheet, counted, quoted
 from koopnet.readers.text.body import Body, read_body
 from koopnet.readers.text.dialect import SPACE

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from koopnet import naming
 from koopnet.errors import KoopnetError
-from koopnet.readers.columns import naming, settings
+from koopnet.readers.columns import settings
 from koopnet.readers.columns.sheet import Options, Sheet, counted, flag
 from koopnet.readers.text import blocks, dialect, leftovers, margins, rewriting
 from koopnet.readers.text.blocks import Block

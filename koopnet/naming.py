@@ -39,6 +39,18 @@ def tidy(text: object) -> str:
     return "".join(letter for letter in text if letter.isprintable())
 
 
+def title_of(label: object) -> str:
+    """The title of a data frame's column, whose label may be anything, and a tuple for several levels."""
+    if isinstance(label, tuple):
+        return "_".join(filter(None, map(title_of, label)))
+    return "" if label is None else tidy(label)
+
+
+def bare_names(labels: Sequence[object]) -> list[tuple[str, str]]:
+    """The name and the unit in each of a data frame's labels."""
+    return split_titles([title_of(label) for label in labels])
+
+
 def _words(name: str) -> str:
     return re.sub(r"[\s_./:-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
