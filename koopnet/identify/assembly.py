@@ -139,7 +139,8 @@ class Assembly:
             errors[equation, slots[term]] = error
         residuals = {relation.column: relation.residual for relation in self.choice.relations}
         points = self.smoothed()
-        rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
+        extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]
+        rows = np.unique([*extremes, *np.linspace(0, len(points) - 1, 200 - len(extremes)).astype(int)])
         unit, growth = float(np.median(data.durations[data.steps])), dict(zip(self.places, data.growth, strict=False))
         record = Record(
             points[rows, : self.states],

@@ -6,6 +6,8 @@ import math
 WORK = 1e9
 # No further hidden state is tried once this much has been spent on them.
 HIDDEN_WORK = 10 * WORK
+# The most numbers in one matrix of candidates: 400 MB.
+STORED = WORK / 20
 # A regression needs about this many rows for each candidate to choose reliably among them.
 ROWS_PER_TERM = 30
 # The most candidates that share one QR factor, which costs rows · terms².

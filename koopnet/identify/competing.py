@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from koopnet.dictionary.notation import Notation
 from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
+from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.parameters import Entries, Key
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.refined import Refined
 from koopnet.identify.selection import Candidates
+from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import independent_columns, triangle
 
 # Another choice of terms within this much of the best score is at least a tenth as probable.
@@ -36,40 +39,65 @@ def _sampled(points: np.ndarray) -> np.ndarray:
 
 
 def _relation(
-    term: Term, others: list[Term], points: np.ndarray, dictionary: Dictionary
+    term: Term, others: list[Term], points: np.ndarray, dictionary: Dictionary, floor: float = 1e-3
 ) -> tuple[str, list[Term], float]:
-    """`term` as a combination of `others`: in words, the terms that take part, and the share left over."""
-    values = dictionary.evaluate([*others, term], _sampled(points)).T
-    sizes = np.linalg.norm(values, axis=0) + np.finfo(float).tiny
-    values /= sizes
-    weights = np.linalg.lstsq(values[:, :-1], values[:, -1])[0]
-    rest = float(np.linalg.norm(values[:, -1] - values[:, :-1] @ weights))
-    used = np.flatnonzero(np.abs(weights) > max(0.1 * rest, 1e-5))
-    shown = np.sort(used[np.argsort(-np.abs(weights[used]))[:8]])
-    labels = [dictionary.label(others[k]) for k in shown]
-    text = Notation(4).sum(zip(labels, (weights * sizes[-1] / sizes[:-1])[shown].tolist(), strict=True))
-    text += " + …" if len(shown) < len(used) else ""
+    """`term` as a sparse combination of `others`: in words, the terms that take part, and the share left over.
+
+    No term is added for less than the share `floor`.
+    """
+    factor = triangle(dictionary.evaluate([*others, term], _sampled(points)).T)
+    size, degrees = np.linalg.norm(factor[:, -1]) + np.finfo(float).tiny, np.array(list(map(dictionary.degree, others)))
+    rules = Rules(
+        10.0 + degrees,
+        np.zeros(len(others), dtype=np.int64),
+        np.array([len(others)]),
+        100.0,
+        float(floor * size) ** 2,
+    )
+    regression = Regression.of(factor, rules)
+    used = regression.search([np.arange(0), np.arange(len(others))])[0]
+    weights = regression.solve(used)
+    rest = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / size)
+    shown = np.sort(used[np.argsort(-np.abs(weights * regression.sizes)[used])[:8]])
+    text = Notation(4).expression(dictionary, [(others[k], float(weights[k])) for k in shown]) + " + …" * (
+        len(shown) < len(used)
+    )
     return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
 
 
-def dependence(library: Library, entries: Entries, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """Exact relations among candidates no more complex than the equations' terms, if they involve one of those."""
+def dependence(
+    library: Library, entries: Entries, points: np.ndarray, errors: np.ndarray, dictionary: Dictionary
+) -> Iterator[Diagnostic]:
+    """Relations among terms up to the equations' degree that hold to within the `errors` of each variable.
+
+    Any multiple of one could be added to the equations. One of degree two between variables counts in any case.
+    """
     chosen, sample = {term for _, term in entries}, _sampled(points)
-    degree = max(map(dictionary.degree, chosen), default=0)
+    degree = max([2, *map(dictionary.degree, chosen)])
     terms = dictionary.ordered(
         term for term in {term for _, term in keys_of(library)} if dictionary.degree(term) <= degree
     )
-    if not (terms := terms[: len(sample) // 2]):
+    if not (terms := terms[: min(len(sample) // 2, 3 * SHARED_TERMS)]):
         return
     centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
-    factor = triangle(products(terms, Standardizer.on(dictionary, sample, centred).factors(sample)).T)
+    standard = Standardizer.on(dictionary, sample, centred)
+    jolted = np.clip(
+        sample + errors * np.random.default_rng(0).normal(size=sample.shape), sample.min(axis=0), sample.max(axis=0)
+    )
+    values = products(terms, standard.factors(sample)).T
+    factor, noise = triangle(values), triangle(products(terms, standard.factors(jolted)).T - values)
     floors = DEPENDENT * np.maximum(np.linalg.norm(factor, axis=0), np.sqrt(len(sample)) * centred)
-    if (np.abs(np.diag(factor)) > floors).all():
-        return
     kept = independent_columns(factor, floors)
-    for k in np.setdiff1d(np.arange(len(terms)), kept)[:20]:
-        text, partners, _ = _relation(terms[k], [terms[j] for j in kept if j < k], points, dictionary)
-        if chosen & {terms[k], *partners}:
+    # Column k of the inverse factor is term k less its best fit by the earlier ones, scaled to unit size.
+    blurred = kept[np.linalg.norm(solve_triangular(triangle(factor[:, kept]), noise[:, kept].T, trans="T"), axis=1) > 1]
+    for k in np.union1d(np.setdiff1d(np.arange(len(terms)), kept), blurred[:1])[:20]:
+        text, partners, rest = _relation(
+            terms[k], [terms[j] for j in kept if j < k], points, dictionary, 1e-3 if k in kept else DEPENDENT / 10
+        )
+        variables = {v for term in (terms[k], *partners) for v, _ in term}
+        if rest < 0.2 and (
+            chosen & {terms[k], *partners} - {()} or (len(variables) > 1 and dictionary.degree(terms[k]) <= 2)
+        ):
             yield Diagnostic.of("dependent_terms", relation=text)
 
 
@@ -85,7 +113,8 @@ def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary
         text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
         return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
 
-    if (exchanges := moves[:-1, :-1]).size and exchanges.min() < margin:
+    rows = wide.around.theta.rows
+    if (exchanges := np.where(rows[columns, None] == rows, moves[:-1, :-1], np.inf)).size and exchanges.min() < margin:
         position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
         term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
         yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))

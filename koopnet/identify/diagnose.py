@@ -63,17 +63,28 @@ def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
             chain(
-                dependence(found.library[: data.states], fit.theta.entries, points, dictionary),
+                dependence(
+                    found.library[: data.states],
+                    fit.theta.entries,
+                    points,
+                    _blur(data, fit.errors * np.sqrt(30 / len(points))),
+                    dictionary,
+                ),
                 competitors(found, wide, points, dictionary),
             ),
             1,
         )
     if not fit.exact:
-        doubts += islice(_series(fit.theta.entries, dictionary), 1)
+        doubts += islice(chain(_series(fit.theta.entries, dictionary), _surrogates(fit.theta, data, dictionary)), 1)
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
     return Diagnosed(
         fit.theta, errors, np.sqrt(fit.variances[0] * data.profile.mean(axis=0)) * data.scale, doubts, spread
     )
+
+
+def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:
+    """How well each state and input is known. A smoothed state is known better than one value, by its `errors`."""
+    return np.concatenate([errors * data.scale, 1.5 * data.input_noise])
 
 
 def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
@@ -113,7 +124,7 @@ def _of_match(found: Matched) -> Diagnosed:
     suspect = (size > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
     if suspect.any() and match.error >= EXACT:
         doubts.append(Diagnostic.of("misfit"))
-    doubts += islice(dependence(match.library, match.theta.entries, data.points, dictionary), 1)
+    doubts += islice(dependence(match.library, match.theta.entries, data.points, _blur(data, 0 * size), dictionary), 1)
     return Diagnosed(
         match.theta, np.array([errors[key] for key in match.theta.keys]), size * data.scale / np.sqrt(2), doubts
     )
@@ -121,8 +132,10 @@ def _of_match(found: Matched) -> Diagnosed:
 
 def _shortages(own: Diagnosed, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """Too few values, states that never move, and weights that the data barely determine."""
-    if data.count < 3 * max(len(own.theta), data.states + 1):
-        yield Diagnostic.of("too_few_values", count=data.count, terms=len(own.theta))
+    few_rows = len(data.steps) <= data.states and bool(own.diagnostics or not len(own.theta))
+    if data.count < 3 * max(len(own.theta), data.states + 1) or few_rows:
+        hint = " Rows are snapshots: if the array is transposed, pass its .T." * bool(len(data.values) < data.states)
+        yield Diagnostic.of("too_few_values", rows=len(data.values), states=data.states, hint=hint or " Record more.")
     if (data.move(1) <= CONSTANT_SPREAD).all():
         yield Diagnostic.of("equilibrium", names=listing(dictionary.names[: data.states]))
     shares = own.errors / np.abs(own.theta.values)
@@ -155,3 +168,10 @@ def _series(entries: Entries, dictionary: Dictionary) -> Iterator[Diagnostic]:
             yield Diagnostic.of(
                 "series", equation=dictionary.names[i], name=dictionary.names[variable], power=powers[-1]
             )
+
+
+def _surrogates(theta: Parameters, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Derivatives as coordinates can make a polynomial law rational, and the search then finds its series."""
+    for key in theta.keys:
+        if dictionary.degree(key[1]) > 3 and any(v < data.states and not data.measured[v] for v, _ in key[1]):
+            yield Diagnostic.of("surrogate", term=named(key, dictionary, data.states))

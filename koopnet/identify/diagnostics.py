@@ -11,7 +11,7 @@ WORDING = {
     "no_model": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
     "stochastic=True.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
-    "from them, as is usual for measured data; if that error is too large, try another dictionary=.",
+    "from them, as is usual for measured data; if the forecasts are too far off, try another dictionary=.",
     "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator "
     "or a filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
     "poor_forecast": "the equations fit the data but do not carry over from one stretch to another: {forecast}. Add "
@@ -23,7 +23,7 @@ WORDING = {
     "loud_noise": "the equations leave {share:.0%} of the spread of {names} to noise. Unless the data are that noisy, "
     "the misfit is motion that is sampled too coarsely, or that the dictionary cannot express.",
     "dependent_terms": "the data cannot tell some terms apart, because {relation} throughout them (a conserved "
-    "quantity, or too little motion). Other equations fit as well as these." + _MORE_DATA,
+    "quantity, feedback, or too little motion). Other equations fit as well as these." + _MORE_DATA,
     "competing_term": "the data cannot tell {term} from {other}, which fits almost as well in its place.{relation}"
     + _MORE_DATA,
     "further_term": "the data cannot rule out a further term, {term} with a weight near {weight:.2g}, which fits "
@@ -31,7 +31,11 @@ WORDING = {
     "series": "{equation}' has powers of {name} up to {power}, which may be the series of a function that the "
     "dictionary lacks. If so, the equations hold only over the range of the data; try Fourier or Functions in "
     "dictionary=.",
-    "too_few_values": "there are only {count} values for {terms} terms, too few to check them.",
+    "surrogate": "{term} is of high degree in a hidden state, and may stand in for a quotient. If so, the equations "
+    "hold only over the range of the data. If you know what the hidden state is, name it and give its terms.",
+    "loose_relation": "{name} is taken as a function of the other columns, which leaves {share:.0%} of its spread "
+    "unexplained. If it is a state of its own, pass hidden=0.",
+    "too_few_values": "{rows} snapshots of {states} variables are too few to find and check equations.{hint}",
     "equilibrium": "{names} never change: the data sit at an equilibrium, and say nothing about the equations. Add "
     "runs that start away from it.",
     "uncertain_weights": "the data barely determine {terms}." + _MORE_DATA,

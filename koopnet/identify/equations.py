@@ -12,6 +12,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
+from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.observations import NEGLIGIBLE_NOISE
 from koopnet.identify.order import Choice, choose
 from koopnet.identify.problem import Trace
@@ -53,11 +54,13 @@ def identify(
         task, choice, zeroed = chosen(more, 0)
     task.trace.note("result", choice.model.found.method)
     own = (assembly := Assembly(task, choice)).own
-    doubts = (
-        [*islice(differences(task), 1), *own.diagnostics]
-        if own.diagnostics or len(own.theta) > 2 * task.data.states
-        else []
-    )
+    doubts = own.diagnostics or [
+        Diagnostic.of("loose_relation", name=task.names[each.column], share=each.residual)
+        for each in choice.relations
+        if not each.tight
+    ]
+    if doubts or len(own.theta) > 2 * task.data.states:
+        doubts = [*islice(differences(task), 1), *doubts]
     verdict, doubts = judge(choice.model, own.noise, doubts)
 
     result, points = assembly.result()

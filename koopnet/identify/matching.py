@@ -49,10 +49,13 @@ class Match:
 
 
 class IntegralMatching:
-    """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form."""
+    """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form.
 
-    def __init__(self, problem: Problem, library: Library) -> None:
-        self.problem, self.library, data = problem, library, problem.data
+    A `dense` law has too many terms to search among, and each is too weak to pass for a systematic misfit.
+    """
+
+    def __init__(self, problem: Problem, library: Library, *, dense: bool = False) -> None:
+        self.problem, self.library, self.dense, data = problem, library, dense, problem.data
         slots = {
             term: k for k, term in enumerate(dict.fromkeys(t for _, t in [*keys_of(library), *problem.prior.fixed]))
         }
@@ -60,7 +63,7 @@ class IntegralMatching:
         self.windows = data.windows(data.lag) if data.lag > 1 else None
         self.targets = data.points[data.regressed_steps + 1, : data.states]
         self.changes = self._summed(self.targets - data.points[data.regressed_steps, : data.states])
-        self.values = float(min(len(self.targets) / data.lag, SYSTEMATIC_VALUES))
+        self.values = float(min(len(self.targets) / data.lag, np.inf if dense else SYSTEMATIC_VALUES))
 
     def _summed(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.windows is None else self.windows @ rows
@@ -113,7 +116,10 @@ class IntegralMatching:
         for i, regression in enumerate(self.regressions(match, integrals)):
             chosen = self.active(match.theta, i)
             starts = [chosen, np.arange(0), np.arange(len(self.library[i]))]
-            chosen = regression.search(starts)[0] if select else regression.moves(chosen)[0]
+            if select:
+                chosen = regression.significant() if self.dense else regression.search(starts)[0]
+            else:
+                chosen = regression.independent(chosen)
             entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
         return self.problem.prior.parameters(entries)
 

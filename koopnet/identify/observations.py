@@ -38,10 +38,11 @@ class Observations:
         values: (N, d), NaN where missing, and throughout for a hidden state.
         points: (N, d + inputs), with missing states estimated.
         durations: (N,), the time to the next row, or 0 where that belongs to another run.
-        wrapped: the variables whose jumps of 2π were removed.
+        wrapped: the angles whose jumps of 2π were removed, or that only have periodic functions.
         inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
         profile: (N, d), each value's noise variance relative to its variable's.
         interpolation, laws: what `inputs` and `profile` were made by.
+        every: integral matching takes one step in so many.
     """
 
     values: np.ndarray
@@ -52,6 +53,7 @@ class Observations:
     profile: np.ndarray
     interpolation: tuple[Interpolation, ...] = ()
     laws: tuple[Growth, ...] = ()
+    every: int = 1
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -133,7 +135,7 @@ class Observations:
         """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
         whole = np.isfinite(self.values[:, self.measured]).all(axis=1)
         steps = self.steps[whole[self.steps] & whole[self.steps + 1]]
-        return steps if 3 * len(steps) >= len(self.steps) and self.lag == 1 else self.steps
+        return (steps if 3 * len(steps) >= len(self.steps) and self.lag == 1 else self.steps)[:: self.every]
 
     def spans(self, length: int) -> np.ndarray:
         """The rows from which `length` steps stay within one run."""
@@ -191,6 +193,27 @@ class Observations:
                 break
             lag = longer
         return 4 * lag
+
+    @cached_property
+    def input_noise(self) -> np.ndarray:
+        """The white noise on each input, in its own units. One that is rough throughout is taken at its word."""
+        inputs = self.points[:, self.states :]
+        if not len(rows := self.spans(6)):
+            return np.zeros(inputs.shape[1])
+        noise = deviation(np.diff(inputs, 6, axis=0)[rows]) / math.sqrt(math.comb(12, 6))
+        return noise * (noise < 0.1 * inputs.std(axis=0))
+
+    @cached_property
+    def feedback(self) -> np.ndarray:
+        """For each input, whether it is a linear function of the states, to within the noise of both."""
+        x, inputs = (part - part.mean(axis=0) for part in np.hsplit(self.points, [self.states]))
+        if not inputs.size or len(x) < 10 * self.states:
+            return np.zeros(inputs.shape[1], dtype=bool)
+        gains = np.linalg.lstsq(x / self.scale, inputs)[0]
+        noise = np.hypot(self.input_noise, np.linalg.norm(gains.T * np.minimum(self.roughness, 0.05), axis=1))
+        return (inputs - x / self.scale @ gains).std(axis=0) < np.minimum(
+            1.5 * noise + EXACT * inputs.std(axis=0), 0.1 * inputs.std(axis=0)
+        )
 
     def thinned(self) -> "Observations | None":
         """Every k-th row, for the largest k that still follows the motion; None if that is 1.

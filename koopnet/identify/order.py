@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, hidden, named
+from koopnet.identify.dense import dense_law
 from koopnet.identify.offsets import with_offsets
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import Relation, relations
@@ -36,7 +37,11 @@ class Choice:
 
     @property
     def explains(self) -> bool:
-        return isinstance(self.model.found, Refined) and self.model.found.complete
+        return (
+            isinstance(self.model.found, Refined)
+            and self.model.found.complete
+            and all(each.tight for each in self.relations)
+        )
 
     @property
     def useful(self) -> bool:
@@ -64,7 +69,9 @@ class Choice:
 
     def beats(self, other: "Choice") -> bool:
         """Whether this is worth any further states that it has. A dead time stands in for one."""
-        if self.order <= other.order + any(how.dead_time for how in other.model.data.interpolation):
+        if self.order + len(self.relations) <= other.order + any(
+            how.dead_time for how in other.model.data.interpolation
+        ):
             return (not self.explains, self.cost) < (not other.explains, other.cost)
         return self.loss * WORTHWHILE < other.loss or (self.explains and not other.explains and self.loss < other.loss)
 
@@ -79,19 +86,23 @@ def choose(task: Task, count: int | None) -> Choice:
     if count:
         return _with_hidden_states(task, (), None, count)
     starts = Starts(task.problem())
-    if count == 0 or task.restricted or not affords(starts):
-        return Choice(task, _finished(search(starts), plan), zeros)
+    if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
+        return Choice(task, _finished(dense or search(starts), plan), zeros)
     best = Choice(task, _validated(first := first_fit(starts), plan), zeros)
-    # Beside a column that is a function of the others, a search finds stiff equations that only hold it in place.
-    if _fails(best) and (found := tuple(relations(task))):
-        task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
-        best = _with_hidden_states(task.without([each.column for each in found]), found, best)
-        if best.relations and best.useful:
-            return best
-    best = Choice(task, _finished(plain := continued(first, starts), plan), zeros)
+    found = tuple(relations(task)) if _fails(best) else ()
+    # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
+    if found and not best.useful and (reduced := _reduced(task, found, best)).relations and reduced.useful:
+        return reduced
+    early, best = not best.useful, Choice(task, _finished(plain := continued(first, starts), plan), zeros)
     if not _fails(best) or (best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain)):
         return best
+    best = _reduced(task, found, best) if found and not early else best
     return _with_hidden_states(task, (), best)
+
+
+def _reduced(task: Task, found: tuple[Relation, ...], best: Choice) -> Choice:
+    task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
+    return _with_hidden_states(task.without([each.column for each in found]), found, best)
 
 
 def _lacks_a_term(found: Refined) -> bool:
@@ -118,7 +129,7 @@ def _lacks_a_term(found: Refined) -> bool:
 def _fails(choice: Choice) -> bool:
     """Whether the equations miss something that a further state might supply. Lone pairs cannot show one."""
     model, data = choice.model, choice.task.data
-    if isinstance(model.found, Matched) or np.median(np.bincount(data.run)) < 10:
+    if isinstance(model.found, Matched) or np.median(np.bincount(data.run)) < 10 or data.feedback.any():
         return False
     noise = float(np.sqrt(np.mean(data.roughness**2)))
     return not choice.explains and model.loss > max(ADEQUATE, WORTHWHILE * min(noise, 1 / WORTHWHILE**2))
@@ -178,7 +189,7 @@ def _with_hidden_states(
             return replace(first, model=_finished(continued(first.model.refined, starts), plan))
         return first
 
-    if found and best is not None and (reduced := finished(*begun(chains))).loss < WORTHWHILE * best.loss:
+    if found and best is not None and (reduced := finished(*begun(chains))).beats(best):
         best = reduced
     while sum(chains.lengths) != count and (
         best is None or count or (_fails(best) and idle < (FRUITLESS if best.useful else 2 * FRUITLESS))

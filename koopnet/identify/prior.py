@@ -33,6 +33,7 @@ class Prior:
         allowed: for an equation that has a list, its only candidates.
         drivers: for each equation, the variables that may stand in it; None if any may.
         restricted: whether the user said anything at all.
+        redundant: factors that lower powers equal on the data, as u**2 is u for a switch.
         angles: wrapped variables, of which only periodic functions make sense.
     """
 
@@ -46,6 +47,7 @@ class Prior:
     threshold: float
     max_terms: int | None
     restricted: bool = False
+    redundant: frozenset[tuple[int, int]] = frozenset()
 
     def permits(self, equation: int, term: Term) -> bool:
         """Whether the weight of this term may be fitted."""
@@ -53,6 +55,8 @@ class Prior:
             return False
         if equation in self.allowed:
             return term in self.allowed[equation]
+        if self.redundant.intersection(term):
+            return False
         if self.drivers is not None and not all(variable in self.drivers[equation] for variable, _ in term):
             return False
         return all(self.dictionary.bases[v].functions[index].is_periodic for v, index in term if v in self.angles)

@@ -9,7 +9,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.observations import SYSTEMATIC_VALUES, Observations
+from koopnet.identify.observations import NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
 from koopnet.identify.structure import Task
 from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import triangle
@@ -20,12 +20,16 @@ LEFT_OVER = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """column = polynomial(the other columns and inputs), up to a `residual` in standard deviations."""
+    """column = polynomial(the other columns and inputs), up to a `residual` in standard deviations.
+
+    It is `tight` if noise accounts for that.
+    """
 
     column: int
     polynomial: Polynomial
     errors: Polynomial
     residual: float
+    tight: bool
 
 
 def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]:
@@ -67,8 +71,13 @@ def _relation(task: Task, column: int, others: list[int]) -> Relation:
     chosen = regression.search([np.arange(0), np.arange(len(terms))])[0]
     weights, errors = regression.solve(chosen), regression.errors(chosen)
     residual = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / np.sqrt(size))
+    tight = bool(residual < 3 * np.linalg.norm(data.roughness) + NEGLIGIBLE_NOISE)
     return Relation(
-        column, {terms[k]: float(weights[k]) for k in chosen}, {terms[k]: float(errors[k]) for k in chosen}, residual
+        column,
+        {terms[k]: float(weights[k]) for k in chosen},
+        {terms[k]: float(errors[k]) for k in chosen},
+        residual,
+        tight,
     )
 
 

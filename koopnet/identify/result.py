@@ -45,7 +45,8 @@ class Verdict:
     @property
     def forecasts(self) -> str:
         error, linear, constant = (
-            f"{float(f'{100 * share:.2g}'):g}%" for share in (self.error, self.linear, self.constant)
+            "under 0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"
+            for share in (self.error, self.linear, self.constant)
         )
         return (
             f"forecasts of held-out stretches are off by {error} of the spread over a time of {self.horizon:.3g} "

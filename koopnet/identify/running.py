@@ -152,7 +152,20 @@ class Runner:
             )
             states[k:] = free[k - len(x) :]
         ahead = self.simulate(states[-1], times, u, len(x) - 1)[1:]
-        return np.vstack([states, ahead])[:, self.result.measured]
+        self._check_range(states := np.vstack([states, ahead]), times)
+        return states[:, self.result.measured]
+
+    def _check_range(self, states: np.ndarray, times: np.ndarray) -> None:
+        """Approximate equations, and any in hidden coordinates, are only known to hold where the data were."""
+        result, record = self.result, self.result.record
+        if record is not None and (result.hidden or result.warnings):
+            low, high = record.states.min(axis=0), record.states.max(axis=0)
+            beyond = (np.abs(states - (low + high) / 2) > 0.7 * (high - low)) & (high > low)
+            for row, i in np.argwhere(beyond)[:1]:
+                warn(
+                    f"at t = {times[row]:.4g}, {self.field.names[i]} = {states[row, i]:.3g} is well outside the fitted "
+                    f"range, {low[i]:.3g} to {high[i]:.3g}. The forecast is an extrapolation from there on."
+                )
 
     def _checked(self, values: np.ndarray, what: str) -> np.ndarray:
         result = self.result

@@ -23,7 +23,11 @@ RESTING_ROWS = 10
 def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
     """Lay out up to about `room` rows. A state whose basis has sines is an angle, and may come wrapped."""
     d = len(runs.names)
-    angles = [i for i, basis in enumerate(dictionary.bases[:d]) if basis.is_angular]
+    angles = {
+        i: all(f.is_periodic for f in basis.functions)
+        for i, basis in enumerate(dictionary.bases[:d])
+        if basis.is_angular
+    }
     excess = sum(run.steps for run in runs.runs) / room
     landmarks = _landmarks(runs) if excess > 1 else []
     data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
@@ -92,7 +96,7 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.
     return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)]
 
 
-def _assemble(runs: Runs, angles: list[int], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
+def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
     parts = [_rows(*piece, stride) for piece in pieces]
     values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
     measured = np.isfinite(values).any(axis=0)
@@ -111,7 +115,7 @@ def _assemble(runs: Runs, angles: list[int], pieces: Iterator[tuple[Run, int, in
             "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
         )
     values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
-    wrapped = tuple(i for i in angles if measured[i] and unwrap(values[:, i], run))
+    wrapped = tuple(i for i, periodic in angles.items() if measured[i] and (unwrap(values[:, i], run) or periodic))
     inputs = interpolated(inputs, durations, run)
     points = np.hstack([interpolated(values, durations, run), inputs])
     return Observations(values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values))

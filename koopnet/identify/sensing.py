@@ -47,9 +47,9 @@ def _changed(data: Observations, inputs: list[int], **changes: Any) -> Observati
 
 
 def _varying(data: Observations) -> list[int]:
-    """The inputs that change within a run."""
+    """The inputs that change within a run, other than by feedback."""
     inputs = data.points[:, data.states :]
-    return np.flatnonzero((inputs[data.steps] != inputs[data.steps + 1]).any(axis=0)).tolist()
+    return np.flatnonzero((inputs[data.steps] != inputs[data.steps + 1]).any(axis=0) & ~data.feedback).tolist()
 
 
 def with_interpolation(found: Refined) -> Refined:

@@ -50,8 +50,8 @@ class Validated:
 
     @property
     def cost(self) -> float:
-        """The loss, raised for each term."""
-        return self.loss * TERM_GAIN ** len(self.refined.fit.theta)
+        """The loss, raised for each term. Shooting counts as two, lest the best of its many trials win by chance."""
+        return self.loss * TERM_GAIN ** (len(self.refined.fit.theta) + 2 * bool(self.stretch))
 
 
 def shot(model: Validated) -> Validated:
@@ -81,7 +81,7 @@ def _restricted(model: Validated, library: Library, keys: list[Key], name: str, 
     """The fit with only those of its terms that are among `keys`, or with all of those if `adding`."""
     likelihood, fit = Likelihood(model.found.problem), model.refined.fit
     start = candidates(likelihood, fit, library if adding else ())
-    columns = start.regression.moves(np.flatnonzero([key in keys for key in start.around.theta.keys]))[0]
+    columns = start.regression.independent(np.flatnonzero([key in keys for key in start.around.theta.keys]))
     fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.regression.solve(columns)).pruned()))
     return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))
 

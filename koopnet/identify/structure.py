@@ -75,6 +75,15 @@ class Task:
         return self.posed(data, known)
 
     def posed(self, data: Observations, known: Prior) -> Problem:
+        levels = {v: len(np.unique(data.points[:, v])) for v in range(data.states, data.points.shape[1])}
+        bases = known.dictionary.bases
+        factors = [
+            (v, k)
+            for v in levels
+            for k, f in enumerate(bases[v].functions)
+            if f.is_polynomial and f.order >= max(levels[v], 2)
+        ]
+        known = replace(known, redundant=frozenset(factors))
         step = Flow(Compiler(known.dictionary, data.points), self.trace.spend)
         return Problem(data, step, known, self.top_degree, self.trace, self.interpolation is None)
 

@@ -209,6 +209,20 @@ class Regression:
                     break
         return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
 
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Those of these columns that the earlier ones do not span."""
+        factor = triangle(self.matrix[:, columns])
+        return columns[np.abs(np.diag(factor)) > DEPENDENT]
+
+    def significant(self) -> np.ndarray:
+        """The columns that earn their penalty beside all the others: backward elimination of many at once."""
+        columns = self.independent(np.arange(len(self.sizes)))
+        size, factor = len(columns), triangle(self.matrix[:, [*columns, -1]])
+        inverse = solve_triangular(factor[:size, :size], np.eye(size), check_finite=False)
+        losses = (inverse @ factor[:size, size]) ** 2 / np.sum(inverse**2, axis=1)
+        gains = (self.rules.values - size) * np.log1p(losses / (factor[size, size] ** 2 + self.rules.floor))
+        return columns[gains > self.rules.penalties[columns]]
+
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The weights of all columns when only these, which must be independent, are used."""
         weights, size = np.zeros(len(self.sizes)), len(columns)

@@ -30,8 +30,18 @@ def judge(model: Validated, noise: np.ndarray, doubts: Iterable[Diagnostic]) -> 
     typical = float(np.nanmedian(found.errors[:, 0]))
     if not typical <= NEAR_NOISE * floor + NEGLIGIBLE and not doubts:
         doubts.append(Diagnostic.of("poor_forecast"))
-    explained = isinstance(model.found, Refined) and model.found.complete and floor < USELESS
-    failed = bool(doubts) and (doubts[0].code == "equilibrium" or (found.useless and not explained) or floor >= USELESS)
+    if found.useless and not doubts and not errors[0] < USELESS * found.constant[0] + NEGLIGIBLE:
+        doubts.append(Diagnostic.of("no_model"))
+    explained = (
+        isinstance(model.found, Refined)
+        and model.found.complete
+        and floor < USELESS
+        and bool(errors[0] < USELESS * found.constant[0])
+    )
+    terms = (model.found.fit if isinstance(model.found, Refined) else model.found.match).theta.entries
+    failed = bool(doubts) and (
+        doubts[0].code in BASIC[:2] or not terms or (found.useless and not explained) or floor >= USELESS
+    )
     limit = max(USEFUL, errors[0]) if doubts else max(NEAR_NOISE * floor + NEGLIGIBLE, errors[0])
     at = turn if failed else int(np.max(np.flatnonzero(np.maximum.accumulate(errors) <= limit), initial=0))
     unit = float(np.median(data.durations[data.steps]))
