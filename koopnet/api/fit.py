@@ -91,6 +91,8 @@ def fit(
         whole_number(hidden, "hidden")
     if interpolation is not None and interpolation not in KINDS:
         raise KoopnetError(f"interpolation must be None or one of {listing(map(repr, KINDS))}, not {interpolation!r}")
+    if interpolation is not None and not runs.input_names:
+        raise KoopnetError("interpolation= says how the inputs run between samples, and there are none. Pass u too.")
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 

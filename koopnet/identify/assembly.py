@@ -12,9 +12,9 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.identify import variances
+from koopnet.identify.choice import Choice
 from koopnet.identify.diagnose import Diagnosed, diagnose
 from koopnet.identify.likelihood import Likelihood
-from koopnet.identify.order import Choice
 from koopnet.identify.parameters import Entries
 from koopnet.identify.refined import Refined
 from koopnet.identify.result import Growth, Record, Result
@@ -26,8 +26,7 @@ class Assembly:
     their order, then the added states, then the inputs; `places` says where each of the search's variables goes."""
 
     def __init__(self, task: Task, choice: Choice) -> None:
-        self.task, self.choice, found = task, choice, choice.model.found
-        self.theta = found.fit.theta if isinstance(found, Refined) else found.match.theta
+        self.task, self.choice, self.theta = task, choice, choice.model.found.theta
         self.inner, self.data = choice.model.found.problem.prior.dictionary, choice.model.data
         d, self.columns = self.data.states, choice.task.data.states
         self.states = d + len(choice.relations)
@@ -141,7 +140,7 @@ class Assembly:
         points = self.smoothed()
         extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]
         rows = np.unique([*extremes, *np.linspace(0, len(points) - 1, 200 - len(extremes)).astype(int)])
-        unit, growth = float(np.median(data.durations[data.steps])), dict(zip(self.places, data.growth, strict=False))
+        unit, growth = data.usual_step, dict(zip(self.places, data.growth, strict=False))
         record = Record(
             points[rows, : self.states],
             points[rows, self.states :],

@@ -8,8 +8,10 @@ WORDING = {
     "no_convergence": "the refinement did not converge ({how}), so the equations may be wrong. Sample more finely, "
     "or narrow the candidates with dictionary=, allow= or fixed=.",
     "failed": "no model was found: {forecast}. The likeliest cause: {cause}",
-    "no_model": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
+    "unrecorded": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
     "stochastic=True.",
+    "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "
+    "hidden=1.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
     "from them, as is usual for measured data; if the forecasts are too far off, try another dictionary=.",
     "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator "

@@ -12,9 +12,10 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
+from koopnet.identify.choice import Choice
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.observations import NEGLIGIBLE_NOISE
-from koopnet.identify.order import Choice, choose
+from koopnet.identify.order import choose
 from koopnet.identify.problem import Trace
 from koopnet.identify.refined import Refined
 from koopnet.identify.relations import differences, without_rounding_noise
@@ -61,7 +62,7 @@ def identify(
     ]
     if doubts or len(own.theta) > 2 * task.data.states:
         doubts = [*islice(differences(task), 1), *doubts]
-    verdict, doubts = judge(choice.model, own.noise, doubts)
+    verdict, doubts = judge(choice.model, own.noise, doubts, restricted=task.restricted or hidden is not None)
 
     result, points = assembly.result()
     result = replace(

@@ -75,7 +75,7 @@ def derivatives(data: Observations, values: np.ndarray, order: int) -> np.ndarra
 
     The spline is the Kalman smoother of an integrated random walk (Wahba), so gaps and uneven steps need nothing.
     """
-    size, unit, spread = order + 2, np.median(data.durations[data.steps]), np.nanstd(values) or 1.0
+    size, unit, spread = order + 2, data.usual_step, np.nanstd(values) or 1.0
     steps, ahead = data.durations / unit, np.maximum(np.arange(size) - np.arange(size)[:, None], 0)
     transitions = np.triu(steps[:, None, None] ** ahead / np.vectorize(math.factorial)(ahead))
     residuals = np.full((len(values), size), np.nan)

@@ -85,7 +85,7 @@ class Likelihood:
 
     @cached_property
     def _spread(self) -> np.ndarray:
-        return self.data.durations / np.median(self.data.durations[self.data.steps])
+        return self.data.durations / self.data.usual_step
 
     def linearized(self, fit: Fit, theta: Parameters | None = None) -> Linearization:
         """In the fit's own parameters, or in `theta`, which is the same model with others."""

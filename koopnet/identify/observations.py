@@ -115,6 +115,10 @@ class Observations:
         return np.flatnonzero(self.durations)
 
     @cached_property
+    def usual_step(self) -> float:
+        return float(np.median(self.durations[self.steps]))
+
+    @cached_property
     def count(self) -> int:
         """The observed values, less one initial state for each run."""
         return max(int(np.isfinite(self.values).sum()) - self.states * (len(self.values) - len(self.steps)), 1)

@@ -1,6 +1,6 @@
 """A constant offset of a sensor: the origin from which a variable makes the equations much sparser."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,19 +12,23 @@ from koopnet.identify.refined import Refined
 from koopnet.identify.selection import select
 
 
-def with_offsets(found: Refined) -> Refined:
-    """Give each sensor an offset if that lowers the score. It must save two terms, since any origin can save one."""
+def with_offsets(found: Refined, moved: Sequence[int]) -> Refined:
+    """Give each sensor an offset if that lowers the score. It must save two terms, since any origin can save one.
+
+    The variables that are `moved` have an offset already, so for them one is enough.
+    """
     data, prior = found.problem.data, found.problem.prior
     if not is_monomial(prior.dictionary) or prior.restricted or not np.isfinite(found.fit.score):
         return found
     for variable in np.flatnonzero(data.measured).tolist():
         entries = min(_moved(found, variable), key=len, default=None)
-        if entries is not None and len(entries) < len(found.fit.theta):
+        size = len(found.theta) + (variable in moved)
+        if entries is not None and len(entries) < size:
             fit = optimise(found.likelihood, replace(found.fit, theta=prior.parameters(entries)))
             other = replace(found, fit=select(found.likelihood, fit, found.library))
             found.problem.trace.note(f"an offset of {prior.dictionary.names[variable]}", other.outcome)
-            sparser = len(other.fit.theta) < len(found.fit.theta)
-            found = other if sparser and (other.fit.score < found.fit.score or other.fit.exact) else found
+            likelier = other.fit.score < found.fit.score + found.likelihood.overdispersion * (variable in moved)
+            found = other if len(other.theta) < size and (likelier or other.fit.exact) else found
     return found
 
 

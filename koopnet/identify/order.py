@@ -1,108 +1,55 @@
 """Choosing the model order: hidden states are added while they make free runs much better."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, hidden, named
+from koopnet.identify.choice import WORTHWHILE, Choice, best_of, finished, validated
 from koopnet.identify.dense import dense_law
-from koopnet.identify.offsets import with_offsets
-from koopnet.identify.refined import Matched, Refined
+from koopnet.identify.observations import Observations
+from koopnet.identify.refined import Refined
 from koopnet.identify.relations import Relation, relations
 from koopnet.identify.search import affords, continued, first_fit, search
-from koopnet.identify.shooting import TERM_GAIN, Validated, shot
 from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
 from koopnet.identify.validation import USEFUL, Plan
 
-# A further state must divide the forecast error by this, unless it explains the data down to white noise.
-WORTHWHILE = 1.7
-# Forecasts within this many standard deviations are left alone: the measured variables explain the motion.
-ADEQUATE = 0.02
 # Orders are tried until this many in a row have brought nothing. One oscillation takes two. Twice as many
 # are tried while no model is useful.
 FRUITLESS = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """Validated equations for `task`, whose variables are measured from `origins` and lack those of `relations`."""
-
-    task: Task
-    model: Validated
-    origins: np.ndarray
-    relations: tuple[Relation, ...] = ()
-
-    @property
-    def explains(self) -> bool:
-        return (
-            isinstance(self.model.found, Refined)
-            and self.model.found.complete
-            and all(each.tight for each in self.relations)
-        )
-
-    @property
-    def useful(self) -> bool:
-        return self.model.validation.overall[self.model.validation.reference] < USEFUL
-
-    @property
-    def score(self) -> float:
-        """Of the likelihood, where that is what was fitted."""
-        found = self.model.found
-        return found.fit.score if isinstance(found, Refined) and not found.likelihood.deterministic else np.inf
-
-    @property
-    def order(self) -> int:
-        return self.model.data.states
-
-    @property
-    def loss(self) -> float:
-        """The forecast error over all columns, which is never below that of a relation."""
-        squares = [self.model.loss**2 + relation.residual**2 for relation in self.relations]
-        return float(np.sqrt(np.mean([*squares, *[self.model.loss**2] * self.task.data.states])))
-
-    @property
-    def cost(self) -> float:
-        return self.loss * TERM_GAIN ** len(self.model.refined.fit.theta)
-
-    def beats(self, other: "Choice") -> bool:
-        """Whether this is worth any further states that it has. A dead time stands in for one."""
-        if self.order + len(self.relations) <= other.order + any(
-            how.dead_time for how in other.model.data.interpolation
-        ):
-            return (not self.explains, self.cost) < (not other.explains, other.cost)
-        return self.loss * WORTHWHILE < other.loss or (self.explains and not other.explains and self.loss < other.loss)
-
-
 def choose(task: Task, count: int | None) -> Choice:
     """The best model with this many hidden states; None chooses how many."""
+    _check(task.data, count)
     plan, zeros = Plan.of(task.data), np.zeros(task.data.states)
     if not task.data.measured.all():
-        return _best(
-            [Choice(task, _finished(search(Starts(problem)), plan), zeros) for problem in named.problems(task)]
-        )
+        return best_of([Choice(task, finished(search(Starts(each)), plan), zeros) for each in named.problems(task)])
     if count:
-        return _with_hidden_states(task, (), None, count)
+        return _Chains(task).exactly(count)
     starts = Starts(task.problem())
     if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
-        return Choice(task, _finished(dense or search(starts), plan), zeros)
-    best = Choice(task, _validated(first := first_fit(starts), plan), zeros)
-    found = tuple(relations(task)) if _fails(best) else ()
+        return Choice(task, finished(dense or search(starts), plan), zeros)
+    return _widened(task, starts, plan)
+
+
+def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
+    """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
+    first = Choice(task, validated(first_fit(starts), plan), np.zeros(task.data.states))
+    found = tuple(relations(task)) if first.fails else ()
     # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
-    if found and not best.useful and (reduced := _reduced(task, found, best)).relations and reduced.useful:
+    if found and not first.useful and (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:
         return reduced
-    early, best = not best.useful, Choice(task, _finished(plain := continued(first, starts), plan), zeros)
-    if not _fails(best) or (best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain)):
+    plain = continued(first.model.refined, starts)
+    best = replace(first, model=finished(plain, plan))
+    if not best.fails or (best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain)):
         return best
-    best = _reduced(task, found, best) if found and not early else best
-    return _with_hidden_states(task, (), best)
-
-
-def _reduced(task: Task, found: tuple[Relation, ...], best: Choice) -> Choice:
-    task.trace.note("functions of the other columns", ", ".join(task.names[each.column] for each in found))
-    return _with_hidden_states(task.without([each.column for each in found]), found, best)
+    best = _Chains(task, found).beyond(best) if found and first.useful else best
+    return _Chains(task).beyond(best)
 
 
 def _lacks_a_term(found: Refined) -> bool:
@@ -126,101 +73,93 @@ def _lacks_a_term(found: Refined) -> bool:
     return bool(unexplained < 0.3)
 
 
-def _fails(choice: Choice) -> bool:
-    """Whether the equations miss something that a further state might supply. Lone pairs cannot show one."""
-    model, data = choice.model, choice.task.data
-    if isinstance(model.found, Matched) or np.median(np.bincount(data.run)) < 10 or data.feedback.any():
-        return False
-    noise = float(np.sqrt(np.mean(data.roughness**2)))
-    return not choice.explains and model.loss > max(ADEQUATE, WORTHWHILE * min(noise, 1 / WORTHWHILE**2))
+def _room(data: Observations, states: int) -> bool:
+    affordable = budget.affords_likelihood(len(data.values) * states, states, 4 * states)
+    return affordable and bool(np.median(np.bincount(data.run)) >= 3 * states)
 
 
-def _best(choices: list[Choice]) -> Choice:
-    return min(choices, key=lambda choice: (not choice.explains, choice.score if choice.explains else choice.loss))
+def _check(data: Observations, count: int | None) -> None:
+    unseen = int(np.sum(~data.measured))
+    if unseen and count not in (None, unseen):
+        raise KoopnetError(f"hidden={count}, but {unseen} of the columns are all NaN, and each is a hidden state")
+    if count and not unseen and not _room(data, data.states + count):
+        raise KoopnetError(
+            f"hidden={count} is more than these data allow: it takes runs of at least {3 * (data.states + count)} "
+            "rows, and at most about 15 states in all"
+        )
 
 
-def _validated(found: Refined | Matched, plan: Plan) -> Validated:
-    """Equations that explain the data need only short forecasts; `plan` is for comparing those that do not."""
-    explains = isinstance(found, Matched) or found.complete
-    data = found.problem.data
-    if isinstance(found, Refined) and explains and found.residuals.outliers:  # which no forecast should be judged by
-        data = replace(data, values=np.where(found.residuals.outlying[:, None], np.nan, data.values))
-        vars(data).update(measured=found.problem.data.measured, scale=found.problem.data.scale)
-    return Validated(found, data, Plan.of(data, most_turns=2) if explains else plan)
+class _Chains:
+    """Lengthens one chain of hidden states after another, for the columns that no relation accounts for."""
 
+    def __init__(self, task: Task, found: tuple[Relation, ...] = ()) -> None:
+        gone = [relation.column for relation in found]
+        if gone:
+            task.trace.note("functions of the other columns", ", ".join(task.names[column] for column in gone))
+        self.task, self.relations, self.trace = task.without(gone), found, task.trace
+        self.plan, self.limit = Plan.of(self.task.data), task.trace.work + budget.HIDDEN_WORK
+        self.chains = hidden.Chains((0,) * self.task.data.states)
 
-def _finished(found: Refined | Matched, plan: Plan) -> Validated:
-    """After shooting, if they leave a misfit, and with any offsets. Useless ones only get it with hidden states."""
-    model = _validated(found, plan)
-    if (
-        isinstance(found, Refined)
-        and not found.complete
-        and not (model.data.measured.all() and model.validation.useless)
-    ):
-        model = shot(model)
-    if isinstance(model.found, Refined) and (moved := with_offsets(model.found)) is not model.found:
-        model = replace(model, found=moved)
-    return model
+    def exactly(self, count: int) -> Choice:
+        self.limit = np.inf
+        for _ in range(count - 1):
+            self._lengthened(lambda first: False)
+        return self._lengthened(lambda first: True)
 
+    def beyond(self, best: Choice) -> Choice:
+        """`best`, or a model with further states that beats it."""
+        if self.relations and (reduced := self._finished(*self._begun(self.chains), self._promising(best))).beats(best):
+            best = reduced
+        idle = 0
+        while best.fails and idle < (FRUITLESS if best.useful else 2 * FRUITLESS):
+            if self.trace.work > self.limit or not _room(
+                self.task.data, self.task.data.states + sum(self.chains.lengths) + 1
+            ):
+                self.trace.note("no more hidden states", "the runs or the budget of work allow none")
+                break
+            newest = self._lengthened(self._promising(best))
+            best, idle = (newest, 0) if newest.beats(best) else (best, idle + 1)
+        return best
 
-def _with_hidden_states(
-    task: Task, found: tuple[Relation, ...], best: Choice | None, count: int | None = None
-) -> Choice:
-    """Lengthen one chain after another, each time the one that serves best.
+    def _promising(self, best: Choice) -> Callable[[Choice], bool]:
+        """The whole search is only made if a first fit forecasts about as well as the best so far."""
 
-    Every structure gets a first fit. The whole search is only made if that forecasts about as well as the best so far.
-    """
-    (centred, origins), plan, d = task.centred(), Plan.of(task.data), task.data.states
-    chains, idle, limit = hidden.Chains((0,) * d), 0, np.inf if count else task.trace.work + budget.HIDDEN_WORK
+        def test(first: Choice) -> bool:
+            lenient = sum(self.chains.lengths) <= 1 or not best.useful
+            near = first.loss < best.loss * (WORTHWHILE if lenient else WORTHWHILE**-0.5)
+            return near and not first.model.validation.useless and self.trace.work < self.limit
 
-    def begun(chains: hidden.Chains) -> tuple[Choice, Starts]:
-        own, moved = (task, 0 * origins) if chains.growth else (centred, origins)
-        starts = Starts(problem := own.problem(chains))
+        return test
+
+    def _lengthened(self, promising: Callable[[Choice], bool]) -> Choice:
+        """The best model with one more hidden state. Of the first fits, two are finished."""
+        firsts: dict[hidden.Chains, tuple[Choice, Starts]] = {}
+        for longer in hidden.extensions(self.chains, self.task.data):
+            if not firsts or self.trace.work < self.limit:
+                firsts[longer] = self._begun(longer)
+        # Until the model is complete its forecasts may all be useless, while the likelihood shows the way.
+        self.chains = likeliest = min(firsts, key=lambda own: firsts[own][0].score)
+        others = sorted((own for own in firsts if own != likeliest), key=lambda own: firsts[own][0].loss)
+        options = {
+            own: self._finished(*firsts[own], promising)
+            for own in [likeliest, *others[: not firsts[likeliest][0].explains]]
+        }
+        best = best_of(list(options.values()))
+        if best.useful:
+            self.chains = next(own for own, option in options.items() if option is best)
+        return best
+
+    def _begun(self, chains: hidden.Chains) -> tuple[Choice, Starts]:
+        task, origins = (self.task, np.zeros(len(chains.lengths))) if chains.growth else self.task.centred()
+        starts = Starts(problem := task.problem(chains))
         names = ", ".join(problem.prior.dictionary.names[: problem.data.states])
-        task.trace.note("states", names + " (growth rates)" * chains.growth)
-        first = Choice(own, _validated(first_fit(starts), plan), moved, found)
-        task.trace.note("first fit", f"forecast error {first.loss:.2%}")
+        self.trace.note("states", names + " (growth rates)" * chains.growth)
+        first = Choice(task, validated(first_fit(starts), self.plan), origins, self.relations)
+        self.trace.note("first fit", f"forecast error {first.loss:.2%}")
         return first, starts
 
-    def finished(first: Choice, starts: Starts) -> Choice:
-        margin = WORTHWHILE if best is None or first.order <= d + 1 or not best.useful else WORTHWHILE**-0.5
-        promising = not first.model.validation.useless and (best is None or first.loss < margin * best.loss)
-        if first.explains or (promising and task.trace.work < limit) or first.order - d == count:
-            return replace(first, model=_finished(continued(first.model.refined, starts), plan))
-        return first
-
-    if found and best is not None and (reduced := finished(*begun(chains))).beats(best):
-        best = reduced
-    while sum(chains.lengths) != count and (
-        best is None or count or (_fails(best) and idle < (FRUITLESS if best.useful else 2 * FRUITLESS))
-    ):
-        states = d + sum(chains.lengths) + 1
-        if (
-            not budget.affords_likelihood(len(task.data.values) * states, states, 4 * states)
-            or np.median(np.bincount(task.data.run)) < 3 * states
-        ):
-            if count:
-                raise KoopnetError(
-                    f"hidden={count} is more than these data allow: it takes runs of at least {3 * (d + count)} "
-                    "rows, and at most about 15 states in all"
-                )
-            break
-        firsts = {longer: begun(longer) for longer in hidden.extensions(chains, task.data) if task.trace.work < limit}
-        if not firsts:
-            task.trace.note("no more hidden states", "the budget of work is spent")
-            break
-        # Until the model is complete its forecasts may all be useless, while the likelihood shows the way.
-        chains = min(firsts, key=lambda longer: firsts[longer][0].score)
-        leading = [
-            chains,
-            *sorted(set(firsts) - {chains}, key=lambda own: firsts[own][0].loss)[: not firsts[chains][0].explains],
-        ]
-        options = {own: finished(*firsts[own]) for own in leading}
-        newest = _best(list(options.values()))
-        if count or best is None or newest.beats(best):
-            best, idle = newest, 0
-            chains = next(own for own, option in options.items() if option is best)
-        else:
-            idle += 1
-    assert best is not None
-    return best
+    def _finished(self, first: Choice, starts: Starts, promising: Callable[[Choice], bool]) -> Choice:
+        if not first.explains and not promising(first):
+            return first
+        found = continued(first.model.refined, starts)
+        return replace(first, model=finished(found, self.plan, np.flatnonzero(first.origins).tolist()))

@@ -7,6 +7,7 @@ import numpy as np
 
 from koopnet.identify.likelihood import NUMERICAL, Fit, Likelihood
 from koopnet.identify.matching import Match
+from koopnet.identify.parameters import Parameters
 from koopnet.identify.prior import Library
 from koopnet.identify.problem import Problem
 from koopnet.identify.residuals import Residuals, residuals
@@ -24,6 +25,10 @@ class Refined:
     @property
     def problem(self) -> Problem:
         return self.likelihood.problem
+
+    @property
+    def theta(self) -> Parameters:
+        return self.fit.theta
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -69,3 +74,7 @@ class Matched:
     problem: Problem
     match: Match
     method: str
+
+    @property
+    def theta(self) -> Parameters:
+        return self.match.theta

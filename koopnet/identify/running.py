@@ -35,7 +35,7 @@ class Runner:
         found = places(labels(x), self.field.names)
         if any(place is not None for place in found):
             return self.field.names if all(found[i] is not None for i in result.hidden) else result.names
-        shape = real_array(x, "x").shape
+        shape = real_array(x, "past" if rows else "x").shape
         return self.field.names if shape[1 if rows else 0 :][-1:] == (self.field.states,) else result.names
 
     def completed(self, x: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:

@@ -52,23 +52,32 @@ def _varying(data: Observations) -> list[int]:
     return np.flatnonzero((inputs[data.steps] != inputs[data.steps + 1]).any(axis=0) & ~data.feedback).tolist()
 
 
+def _cost(found: Refined) -> float:
+    """The score, with a penalty for each input that is not held, has a dead time, and has one of no whole steps."""
+    data = found.problem.data
+    steps = np.array([how.dead_time for how in data.interpolation]) / data.usual_step
+    choices = (
+        sum(how.kind != "held" for how in data.interpolation)
+        + np.sum(steps > 0)
+        + np.sum(np.abs(steps - steps.round()) > 1e-9)
+    )
+    return found.fit.score + float(choices * found.problem.prior.penalties([(0, ())], data.count)[0])
+
+
+def _noted(found: Refined) -> Refined:
+    found.problem.trace.note(f"inputs {'; '.join(map(str, found.problem.data.interpolation))}", found.outcome)
+    return found
+
+
 def with_interpolation(found: Refined) -> Refined:
     """Held, linear or cubic: first for all inputs together, and then for each."""
-    penalty = _penalty(found) / found.likelihood.redundancy(found.fit)
     varying = _varying(found.problem.data) if found.problem.choose_interpolation else []
     for inputs in ([varying] if varying else []) + ([[k] for k in varying] if len(varying) > 1 else []):
+        tried = {found.problem.data.interpolation}
         for kind in KINDS:
             data = _changed(found.problem.data, inputs, kind=kind)
-            if data.interpolation != found.problem.data.interpolation and not found.fit.exact:
-                other = _refitted(found, data, rounds=2)
-                found.problem.trace.note(f"inputs {', '.join(map(str, data.interpolation))}", other.outcome)
-                found = min(
-                    found,
-                    other,
-                    key=lambda own: (
-                        own.fit.score + penalty * sum(how.kind != "held" for how in own.problem.data.interpolation)
-                    ),
-                )
+            if data.interpolation not in tried and not found.fit.exact:
+                found = min(found, _noted(_refitted(found, data, rounds=2)), key=_cost)
     return found
 
 
@@ -97,38 +106,29 @@ def with_dead_times(found: Refined, restart: Restart) -> Refined:
     for k in _varying(found.problem.data):
         if found.explains:
             break
-        data = found.problem.data
-        unit, lag = float(np.median(data.durations[data.steps])), _best_lag(found, k)
-        delayed = _changed(data, [k], dead_time=unit * max(lag, 0.5))
-        other = restart(replace(found.problem, data=delayed)) if lag else _refitted(found, delayed, rounds=1)
-        if other.fit.score < found.fit.score - _penalty(found):
-            other = _tuned(other, k, unit, lag)
-            found.problem.trace.note(f"inputs {', '.join(map(str, other.problem.data.interpolation))}", other.outcome)
-            found = other if other.problem.data.interpolation[k].dead_time else found
+        before, data, lag = found, found.problem.data, _best_lag(found, k)
+        choosing = before.problem.choose_interpolation and lag
+        for kind in ("held", "cubic") if choosing else [data.interpolation[k].kind]:
+            delayed = _changed(data, [k], kind=kind, dead_time=data.usual_step * max(lag, 0.5))
+            other = restart(replace(before.problem, data=delayed)) if lag else _refitted(before, delayed, rounds=1)
+            if other.fit.score < before.fit.score - _penalty(before) and not found.fit.exact:
+                found = min(found, _noted(_tuned(other, k, lag)), key=_cost)
+        found = found if found is before else with_interpolation(found)
     return found
 
 
-def _tuned(found: Refined, k: int, unit: float, lag: int) -> Refined:
+def _tuned(found: Refined, k: int, lag: int) -> Refined:
     """The likeliest dead time near `lag` steps; a whole number of steps if that is as likely."""
+    data = found.problem.data
 
     def at(steps: float, rounds: int = 0) -> Refined:
-        return _refitted(found, _changed(found.problem.data, [k], dead_time=float(unit * steps)), rounds)
+        return _refitted(found, _changed(data, [k], dead_time=float(data.usual_step * steps)), rounds)
 
+    if found.fit.exact:
+        return found
     bounds = max(lag / 2 - 1, 0), 1.5 * lag + 1
-    if not found.fit.exact:
-        steps = minimize_scalar(lambda steps: at(steps).fit.score, bounds=bounds, options={"xatol": 0.003}).x
-        found = min(
-            found,
-            at(steps, 12),
-            at(round(steps), 12),
-            key=lambda own: own.fit.score + _penalty(own) * _fractional(own, k, unit),
-        )
-    return found
-
-
-def _fractional(found: Refined, k: int, unit: float) -> bool:
-    steps = found.problem.data.interpolation[k].dead_time / unit
-    return abs(steps - round(steps)) > 1e-9
+    steps = minimize_scalar(lambda steps: at(steps).fit.score, bounds=bounds, options={"xatol": 0.003}).x
+    return min(found, at(steps, 12), at(round(steps), 12), key=_cost)
 
 
 def _best_lag(found: Refined, k: int) -> int:
@@ -138,7 +138,7 @@ def _best_lag(found: Refined, k: int) -> int:
     rows = data.steps[data.position[data.steps] >= most][:5000]
     if len(rows) < 2 * data.states + 10:
         return 0
-    states = found.fit.states / data.scale
+    states = data.points[:, : data.states] / data.scale  # fitted hidden states would have taken up the delay
     basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), states[rows] + states[rows + 1]]))[0]
     lags = np.unique(np.linspace(0, most, 200).round().astype(int))
     mean = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation, over_steps
-from koopnet.dynamics.program import Compiler, reach
+from koopnet.dynamics.program import Compiler
 from koopnet.identify import variances
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.observations import Observations
@@ -39,9 +39,11 @@ class Smoothed:
 
     @property
     def states(self) -> np.ndarray:
-        states, data = self.fit.states.copy(), self.likelihood.data
+        return self._related(self.fit.states.copy())
+
+    def _related(self, states: np.ndarray) -> np.ndarray:
         for column, relation in self.result.relations.items():
-            states[:, column] = polynomials.evaluate(relation, np.hstack([states, data.inputs[:, :, 0]]))
+            states[:, column] = polynomials.evaluate(relation, states)
         return states
 
     def predictions(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class Smoothed:
         data, linear = self.likelihood.data, self.likelihood.linearized(self.fit).linear
         filtered = self.likelihood.filtered(linear, self.fit.variances)
         states = self.fit.states + filtered.means + np.einsum("nid,ni->nd", filtered.gains, filtered.innovations)
-        states = np.where(np.isnan(data.values), states, data.values)
+        states = self._related(np.where(np.isnan(data.values), states, data.values))
         return self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends[:-1]
 
 
@@ -80,10 +82,13 @@ def smoothed(
     if record is None:  # then the variances must come from these data
         return Smoothed(result, likelihood, optimise(likelihood, fit))
     final = record.variances * [[1.0], [free_from is None]]
+    seen = data.measured & (record.moves > 0)  # motion far larger than the fitted one must not pass for outliers
+    larger = np.max(data.move(1)[seen] / record.moves[seen] / 3, initial=1.0) ** 2
+    final *= larger
     final[0, ~data.measured] = final[0, data.measured].max()
     final = np.maximum(final, variances.RANGE * final.max())
     for loosened in 100.0 ** -np.arange(12):
-        own = np.maximum(final, loosened * record.moves**2 * [[1e-4], [1.0]])
+        own = np.maximum(final, loosened * larger * record.moves**2 * [[1e-4], [1.0]])
         fit = _iterated(likelihood, replace(fit, variances=own))
         if (own == final).all():
             break
@@ -143,6 +148,6 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
     if record is not None:
         data = data.with_growth(record.growth, data.levels)
         span = np.vstack([span, np.hstack([record.states, record.inputs])])
-        vars(data).update(scale=result.scale, box=reach(span))
+        vars(data).update(scale=result.scale, box=(np.full(span.shape[1], -np.inf), np.full(span.shape[1], np.inf)))
     known = Prior(field.dictionary, field.states, {}, {}, frozenset(), None, (), 0.0, None)
     return Likelihood(Problem(data, Flow(Compiler(field.dictionary, span)), known, 0))

@@ -193,7 +193,7 @@ def _linear_model(data: Observations, states: np.ndarray) -> Callable[[np.ndarra
     d, steps, center = data.states, data.steps, states.mean(axis=0)
     z, inputs = (states - center) / data.scale, data.inputs @ (1 / np.arange(1, data.inputs.shape[2] + 1))
     drive = np.column_stack([inputs / (np.abs(inputs).max(axis=0) + 1e-300), np.ones(len(z))])
-    unit = np.median(data.durations[steps])
+    unit = data.usual_step
     lengths = data.durations / unit
     design = np.hstack([(z[steps] + z[steps + 1]) / 2, drive[steps]]) * lengths[steps, None]
     weights = np.linalg.lstsq(np.nan_to_num(design.T @ design), np.nan_to_num(design.T @ (z[steps + 1] - z[steps])))[0]

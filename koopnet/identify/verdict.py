@@ -1,7 +1,5 @@
 """The verdict on a fit, and the few warnings that go with it."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from koopnet.identify.diagnostics import Diagnostic
@@ -13,54 +11,45 @@ from koopnet.identify.validation import USEFUL, USELESS
 # A forecast is "to the noise" within this factor of it, or within this many standard deviations.
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
 MOST_WARNINGS = 3
-# Causes that explain any other doubt, the most basic first.
-BASIC = ("equilibrium", "too_few_values", "loud_noise")
+# The doubts that can make a fit fail, the most basic first. The first two always do.
+CAUSES = ("equilibrium", "too_few_values", "loud_noise", "differenced", "aliasing", "no_convergence")
 
 
-def judge(model: Validated, noise: np.ndarray, doubts: Iterable[Diagnostic]) -> tuple[Verdict, list[Diagnostic]]:
-    """`noise` is each state's, in its own units."""
-    data, found, doubts = (
-        model.data,
-        model.validation,
-        sorted(doubts, key=lambda doubt: (*BASIC, doubt.code).index(doubt.code)),
-    )
-    floor = float(np.sqrt(np.mean((noise / data.scale)[data.measured] ** 2)))
-    errors, turn = found.overall, found.reference
+def judge(
+    model: Validated, noise: np.ndarray, doubts: list[Diagnostic], *, restricted: bool
+) -> tuple[Verdict, list[Diagnostic]]:
+    """`noise` is each state's, in its own units. `restricted` says that the user's options kept the search narrow."""
+    data, forecasts = model.data, model.validation
+    errors, level = forecasts.overall, float(np.sqrt(np.mean((noise / data.scale)[data.measured] ** 2)))
+    near_noise = NEAR_NOISE * level + NEGLIGIBLE
+    doubts = sorted(doubts, key=lambda doubt: (*CAUSES, doubt.code).index(doubt.code))
     # The median, since the only stretch that shows a transient cannot be forecast without it.
-    typical = float(np.nanmedian(found.errors[:, 0]))
-    if not typical <= NEAR_NOISE * floor + NEGLIGIBLE and not doubts:
-        doubts.append(Diagnostic.of("poor_forecast"))
-    if found.useless and not doubts and not errors[0] < USELESS * found.constant[0] + NEGLIGIBLE:
-        doubts.append(Diagnostic.of("no_model"))
-    explained = (
-        isinstance(model.found, Refined)
-        and model.found.complete
-        and floor < USELESS
-        and bool(errors[0] < USELESS * found.constant[0])
-    )
-    terms = (model.found.fit if isinstance(model.found, Refined) else model.found.match).theta.entries
-    failed = bool(doubts) and (
-        doubts[0].code in BASIC[:2] or not terms or (found.useless and not explained) or floor >= USELESS
-    )
-    limit = max(USEFUL, errors[0]) if doubts else max(NEAR_NOISE * floor + NEGLIGIBLE, errors[0])
-    at = turn if failed else int(np.max(np.flatnonzero(np.maximum.accumulate(errors) <= limit), initial=0))
-    unit = float(np.median(data.durations[data.steps]))
-    verdict = Verdict(
-        "failed" if failed else "approximate" if doubts else "trusted",
-        float(errors[at]),
-        unit * int(found.horizons[at]),
-        float(found.linear[at]),
-        float(found.constant[at]),
-    )
-    if failed:
+    if not doubts and not np.nanmedian(forecasts.errors[:, 0]) <= near_noise:
+        doubts = [Diagnostic.of("poor_forecast")]
+
+    def verdict(word: str, at: int) -> Verdict:
+        time = float(data.usual_step * forecasts.horizons[at])
+        return Verdict(word, float(errors[at]), time, float(forecasts.linear[at]), float(forecasts.constant[at]))
+
+    if _failed(model, level, doubts):
+        found = verdict("failed", forecasts.reference)
         cause = (
             doubts[0]
-            if doubts[0].code in BASIC
-            else next(
-                (d for d in doubts if d.code in ("differenced", "aliasing", "no_convergence")),
-                Diagnostic.of("no_model"),
-            )
+            if doubts and doubts[0].code in CAUSES
+            else Diagnostic.of("ruled_out" if restricted else "unrecorded")
         )
-        return verdict, [Diagnostic.of("failed", forecast=verdict.forecasts, cause=cause.message)]
-    stated = [Diagnostic(d.code, {**d.facts, "forecast": verdict.forecasts}) for d in doubts]
-    return verdict, stated[:MOST_WARNINGS]
+        return found, [Diagnostic.of("failed", forecast=found.forecasts, cause=cause.message)]
+    within = np.maximum.accumulate(errors) <= (USEFUL if doubts else near_noise)
+    found = verdict("approximate" if doubts else "trusted", max(int(within.sum()) - 1, 0))
+    return found, [Diagnostic(d.code, {**d.facts, "forecast": found.forecasts}) for d in doubts[:MOST_WARNINGS]]
+
+
+def _failed(model: Validated, level: float, doubts: list[Diagnostic]) -> bool:
+    """Chaos soon spoils the forecasts even of the true equations, so those that leave only noise get more slack."""
+    found, forecasts = model.found, model.validation
+    if not found.theta.entries or level >= USELESS or (doubts and doubts[0].code in CAUSES[:2]):
+        return True
+    explained = isinstance(found, Refined) and found.complete
+    return forecasts.useless and not (
+        explained and forecasts.overall[0] < max(USELESS * forecasts.constant[0], NEAR_NOISE * level)
+    )
