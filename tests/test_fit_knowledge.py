@@ -35,6 +35,7 @@ def test_fixed_weights_are_kept_exactly(x):
 def test_allowed_terms_are_the_only_candidates(x):
     assert_equations(koopnet.fit(x, 0.3, allow=["1", "x1", "x2", "x2*x1**2"]), SYSTEM.terms, 0.01)
     model = warned("misfit", x, 0.3, allow=["x1", "x2"])
+    assert {("x1", "x2"), ("x2", "x1")} <= flat(model.terms()).keys()
     assert {term for _, term in flat(model.terms())} == {"x1", "x2"}
 
 
@@ -43,7 +44,11 @@ def test_forbidden_terms_thresholds_and_limits_hold(x):
     assert "x1**2*x2" not in koopnet.fit(x, 0.3, forbid={"x2": ["x1**2*x2"]}, dictionary=Monomials(2)).terms()["x2"]
     assert flat(koopnet.fit(x, 0.3, threshold=0.7).terms()).keys() == {("x1", "x2"), ("x2", "x1")}
     assert flat(koopnet.fit(x, 0.3, max_terms=1).terms()).keys() == {("x1", "x2"), ("x2", "x1")}
-    assert koopnet.fit(x, 0.3, graph=[("x2", "x1")], dictionary=Monomials(1)).terms()["x2"].keys() <= {"1", "x2"}
+    t = 0.1 * np.arange(60)
+    decays = koopnet.fit(
+        np.exp(-np.outer(t, [1, 1])) * [1, 2], t, graph=[("x1", "x2")], forbid={"x2": ["x2"]}, dictionary=Monomials(1)
+    )
+    assert_equations(decays, {"x1": {"x1": -1}, "x2": {"x1": -2}}, 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from koopnet.identify.observations import SYSTEMATIC_VALUES
 from koopnet.identify.offsets import with_offsets
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import Relation
@@ -57,7 +58,7 @@ class Choice:
 
     @property
     def cost(self) -> float:
-        return self.loss * TERM_GAIN ** len(self.model.refined.fit.theta)
+        return self.loss * TERM_GAIN ** len(self.model.found.theta)
 
     def beats(self, other: "Choice") -> bool:
         """Whether this is worth any further states that it has. A dead time stands in for one."""
@@ -77,7 +78,10 @@ class Choice:
 
 
 def best_of(choices: list[Choice]) -> Choice:
-    return min(choices, key=lambda choice: (not choice.explains, choice.score if choice.explains else choice.loss))
+    """Of models of one order: the sparsest that explains the data, or else the one that forecasts best."""
+    return min(
+        choices, key=lambda own: (0, len(own.model.found.theta), own.score) if own.explains else (1, own.cost, 0)
+    )
 
 
 def validated(found: Refined | Matched, plan: Plan) -> Validated:
@@ -91,12 +95,13 @@ def validated(found: Refined | Matched, plan: Plan) -> Validated:
 
 
 def finished(found: Refined | Matched, plan: Plan, moved: Sequence[int] = ()) -> Validated:
-    """After shooting, if they leave a misfit, and with any offsets. Useless ones only get it with hidden states.
+    """After shooting, if they leave a misfit, and with any offsets. Useless ones only get it with hidden states,
+    and short records never: their forecasts are too few to choose by.
 
     `moved` are the variables whose origin is not the user's.
     """
     model = validated(found, plan)
-    lacking = isinstance(found, Refined) and not found.complete
+    lacking = isinstance(found, Refined) and not found.complete and model.data.count > SYSTEMATIC_VALUES / 4
     if lacking and not (model.data.measured.all() and model.validation.useless):
         model = shot(model)
     if isinstance(model.found, Refined) and (sparser := with_offsets(model.found, moved)) is not model.found:

@@ -7,6 +7,7 @@ from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
+from koopnet.identify.budget import WORK
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Entries
 from koopnet.koopman import queries
@@ -42,6 +43,8 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     except KoopnetError as error:
         return str(error)
     many = options.automatic and dictionary.count(2) > room(pairs) and len(dictionary.names) > FEW_VARIABLES
+    if many and len(pairs) * len(field.terms) ** 2 > 100 * WORK:
+        return f"the equations have {len(field.terms):,} distinct terms, too many for a generator that holds them all"
     own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
     try:
         terms = frame_terms(dictionary, own, room(pairs)) if many else None

@@ -50,8 +50,11 @@ def extensions(chains: Chains, data: Observations) -> Iterator[Chains]:
             yield Chains(lengths, growth=True)
 
 
-def augmented(data: Observations, chains: Chains) -> Observations:
-    """The data with a column of NaN for each hidden state, and a first estimate of it among the points."""
+def augmented(data: Observations, chains: Chains, inner: Observations) -> Observations:
+    """The data with a column of NaN for each hidden state, and a first estimate of it among the points.
+
+    `inner` are the same data without their feedthrough.
+    """
     d, columns = data.states, []
     for i, length in enumerate(chains.lengths):
         if length and chains.growth and keeps_sign(data)[i]:
@@ -60,7 +63,7 @@ def augmented(data: Observations, chains: Chains) -> Observations:
             )
             columns += list(derivatives(data, np.log(level), length).T[1:])
         elif length:
-            columns += list(derivatives(data, data.values[:, i], length).T[1:])
+            columns += list(derivatives(inner, inner.values[:, i], length).T[1:])
     hidden = np.transpose(columns)
     return replace(
         data,

@@ -219,6 +219,25 @@ class Observations:
             1.5 * noise + EXACT * inputs.std(axis=0), 0.1 * inputs.std(axis=0)
         )
 
+    @cached_property
+    def feedthrough(self) -> np.ndarray:
+        """(inputs, d): where a variable has just the corners of the inputs, the multiple of each that it holds."""
+        rows, gains = self.spans(2), np.zeros((self.inputs.shape[1], self.states))
+        if gains.size and len(rows) > 10 * len(gains):
+            slopes = (
+                np.diff(self.points, axis=0) / np.where(self.durations[:-1] > 0, self.durations[:-1], np.inf)[:, None]
+            )
+            bends, corners = np.hsplit(slopes[rows + 1] - slopes[rows], [self.states])
+            corners = corners * (np.sum(corners[1:] * corners[:-1], axis=0) < 0.5 * np.sum(corners**2, axis=0))
+            gains = np.linalg.lstsq(corners, bends)[0]
+            gains *= (np.sum((bends - corners @ gains) ** 2, axis=0) < 0.1 * np.sum(bends**2, axis=0)) & self.measured
+        return gains * ~self.feedback[:, None]
+
+    def less(self, gains: np.ndarray) -> "Observations":
+        """Without this feedthrough, (inputs, d)."""
+        fed = self.points[:, self.states :] @ gains
+        return replace(self, values=self.values - fed, points=self.points - np.pad(fed, ((0, 0), (0, len(gains)))))
+
     def thinned(self) -> "Observations | None":
         """Every k-th row, for the largest k that still follows the motion; None if that is 1.
 

@@ -142,7 +142,7 @@ class _Chains:
         others = sorted((own for own in firsts if own != likeliest), key=lambda own: firsts[own][0].loss)
         options = {
             own: self._finished(*firsts[own], promising)
-            for own in [likeliest, *others[: not firsts[likeliest][0].explains]]
+            for own in [likeliest, *others[: not firsts[likeliest][0].explains or likeliest.growth]]
         }
         best = best_of(list(options.values()))
         if best.useful:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from koopnet.identify.observations import Observations
+from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import Prior
 from koopnet.identify.step import Step
 
@@ -26,7 +27,10 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data, the kind of dynamics, and the candidates up to total degree `top_degree`."""
+    """The data, the kind of dynamics, and the candidates up to total degree `top_degree`.
+
+    `sensors` are first estimates of any direct feedthrough.
+    """
 
     data: Observations
     step: Step
@@ -34,3 +38,4 @@ class Problem:
     top_degree: int
     trace: Trace = field(default_factory=Trace)
     choose_interpolation: bool = False
+    sensors: Entries = field(default_factory=dict)

@@ -33,14 +33,14 @@ def affords(starts: Starts) -> bool:
 
 
 def first_fit(starts: Starts) -> Refined:
-    return with_interpolation(with_feedthrough(refined(starts, *starts.first)))
+    return with_feedthrough(with_interpolation(refined(starts, *starts.first)))
 
 
 def continued(found: Refined, starts: Starts) -> Refined:
     """The rest of the search. Each step returns at once if the equations explain the data."""
     found = with_dead_times(found, _first)
     found = with_noise_growth(found, _first)
-    found = _from_other_starts(found, starts if found.problem is starts.problem else Starts(found.problem))
+    found = _from_other_starts(found, starts if found.problem is starts.posed else Starts(found.problem))
     found = _on_thinned_data(found)
     found = overdispersed(found)
     return thresholded(found)
@@ -60,14 +60,21 @@ def _matched(starts: Starts) -> Matched:
 
 def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Refined:
     """A start optimised, with terms selected from its own library and then, if it beats `bar`, from the widest."""
-    likelihood, own = Likelihood(starts.problem), match.library
-    fit = select(likelihood, optimise(likelihood, variances.started(likelihood.data, match)), library := own)
+    likelihood, own, problem = Likelihood(starts.posed), match.library, starts.posed
+    sensors = problem.prior.feedthrough(problem.data.measured) if problem.sensors else ()
+    fit = variances.started(starts.data, match)
+    fit = replace(
+        fit,
+        theta=problem.prior.parameters(fit.theta.entries | problem.sensors),
+        states=problem.data.points[:, : problem.data.states],
+    )
+    fit = select(likelihood, optimise(likelihood, fit), library := own + sensors)
     widest = starts.libraries[max(starts.libraries)] if starts.libraries else own
     promising = (
-        not fit.exact and fit.score < bar - 1 and (likelihood.redundancy(fit) == 1 or likelihood.data.measured.all())
+        not fit.exact and fit.score < bar - 1 and (likelihood.redundancy(fit) == 1 or problem.data.measured.all())
     )
     if widest is not own and promising and set(keys_of(own)) <= set(keys_of(widest)):
-        fit = select(likelihood, fit, library := widest)
+        fit = select(likelihood, fit, library := widest + sensors)
     return Refined(likelihood, fit, library, f"likelihood, from {name}").noted()
 
 

@@ -85,7 +85,7 @@ def with_feedthrough(found: Refined) -> Refined:
     """Let the sensors read the inputs too, if that makes up a good part of a reading. A little only mimics a delay."""
     data = found.problem.data
     sensors = found.problem.prior.feedthrough(data.measured)
-    if not any(sensors) or not _varying(data) or found.explains:
+    if not any(sensors) or not _varying(data) or found.explains or found.problem.sensors:
         return found
     library = found.library[: data.states] + sensors
     other = replace(found, fit=select(found.likelihood, found.fit, ((),) * data.states + sensors, 1), library=library)
@@ -98,7 +98,7 @@ def with_feedthrough(found: Refined) -> Refined:
         return found
     other = _refitted(other, data)
     found.problem.trace.note("direct feedthrough", other.outcome)
-    return other
+    return with_interpolation(other)
 
 
 def with_dead_times(found: Refined, restart: Restart) -> Refined:

@@ -23,10 +23,18 @@ SLOW, STALLED = 0.3, 0.8
 
 
 class Starts:
-    """A start is a pair: how it was made, and the initial estimate."""
+    """A start is a pair: how it was made, and the initial estimate.
+
+    Integral matching knows nothing of sensors, so its `problem` is the one `posed`, less any feedthrough.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.data, self.prior = problem, problem.data, problem.prior
+        self.posed, self.prior, d = problem, problem.prior, problem.data.states
+        gains = np.zeros((problem.data.inputs.shape[1], d))
+        for (row, term), gain in problem.sensors.items():
+            gains[term[0][0] - d, row - d] = gain
+        self.problem = replace(problem, data=problem.data.less(gains)) if problem.sensors else problem
+        self.data = self.problem.data
         self.dictionary = problem.prior.dictionary
         self.top = min(problem.top_degree, self.dictionary.top_degree)
 

@@ -57,10 +57,10 @@ class Task:
     def problem(self, chains: hidden.Chains | None = None) -> Problem:
         """The problem in the data's own columns, and in these chains of hidden states."""
         data, dictionary, d = self.data, self.dictionary, self.data.states
-        links = []
+        links, gains = [], data.feedthrough * (is_monomial(dictionary) and not self.restricted)
         if chains is not None and any(chains.lengths):
             links = chains.links(self.names, dictionary.names)
-            data, basis = hidden.augmented(data, chains), Monomials(min(self.top_degree, 5))
+            data, basis = hidden.augmented(data, chains, data.less(gains)), Monomials(min(self.top_degree, 5))
             if self.interpolation is None:  # a held input's delay would pass for part of the hidden dynamics
                 changes = np.mean(np.diff(data.points[:, data.states :], axis=0) != 0, axis=0)
                 data = data.with_inputs([Interpolation("cubic" if share > 0.5 else "held") for share in changes])
@@ -72,7 +72,10 @@ class Task:
         if chains is not None and any(chains.lengths):
             growing = hidden.keeps_sign(self.data) & chains.growth
             known = linked(known, [(i, d + k, i < d and growing[i]) for k, (i, _) in enumerate(links)])
-        return self.posed(data, known)
+        sensors = {
+            (data.states + i, ((data.states + k, 1),)): float(gains[k, i]) for k, i in np.argwhere(gains).tolist()
+        }
+        return replace(self.posed(data, known), sensors=sensors)
 
     def posed(self, data: Observations, known: Prior) -> Problem:
         levels = {v: len(np.unique(data.points[:, v])) for v in range(data.states, data.points.shape[1])}

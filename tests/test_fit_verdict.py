@@ -1,0 +1,147 @@
+"""Each diagnostic that `fit` can give, the verdict, and the rules of the search that earn their place."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from truth import assert_equations, noisy
+
+import koopnet
+from koopnet import Model, systems
+from koopnet.api.records import result_of
+from koopnet.identify.diagnostics import WORDING
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples" / "benchmarks"))
+from random_systems import compared, random_system
+
+T = 0.1 * np.arange(200)
+VAN_DER_POL = systems.van_der_pol()
+X = VAN_DER_POL.simulate([0.1, 0], T)
+SPIRAL = np.exp(-0.1 * T)[:, None] * np.c_[np.cos(2 * T), np.sin(2 * T)]
+
+
+def runs(equations, starts, t=T):
+    return [Model(equations).simulate(start, t) for start in starts]
+
+
+def fit(*data, **keywords):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = koopnet.fit(*data, **keywords)
+    assert [str(each.message) for each in caught] == model.warnings
+    assert (model.verdict == "trusted") == (not model.warnings)
+    assert len(model.warnings) <= (1 if model.verdict == "failed" else 3)
+    return model
+
+
+def loosely():
+    return solve_ivp(lambda _, x: VAN_DER_POL.rhs(x), T[[0, -1]], [0.1, 0], t_eval=T, rtol=1e-5, atol=1e-7).y.T
+
+
+def spoiled():
+    x = noisy(X, 0.005)
+    x[[20, 60, 110], [0, 1, 0]] += 2
+    return x
+
+
+def quotient():
+    """With b hidden, a'' holds a'² / (1 + a²)."""
+    equations = {"a": {"b": 1, "a**2*b": 0.6}, "b": {"a": -1, "b": -0.1}}
+    return [noisy(run[:, 0], 0.001) for run in runs(equations, ([1, 0], [0, -0.8]))]
+
+
+STIFF = {"a": {"a": -1}, "b": {"b": -1e3, "a**2": 1e3}}
+CASES = {
+    "misfit": lambda: fit(X, T, allow=["x1", "x2"]),
+    "small_misfit": lambda: fit(loosely(), T),
+    "outliers": lambda: fit(spoiled(), T),
+    "dependent_terms": lambda: fit(noisy(np.c_[np.cos(T), np.sin(T)], 0.01), T),
+    "competing_term": lambda: fit(noisy(1 / (1 + np.exp(-T[:25])), 0.02), T[:25]),
+    "further_term": lambda: fit(noisy(1 / (1 + 5 * np.exp(-T[:40])), 0.03, 4), T[:40]),
+    "uncertain_weights": lambda: fit(noisy(np.exp(-0.3 * T[:30]), 0.5, 1), T[:30], allow=["x1"]),
+    "series": lambda: fit(runs({"a": {"v": 1}, "v": {"sin(a)": -1}}, ([1, 0], [2, 0], [2.5, 0])), T),
+    "surrogate": lambda: fit(quotient(), T),
+    "differenced": lambda: fit(np.c_[X[:, 0], np.gradient(X[:, 0], T)], T),
+    "loose_relation": lambda: fit(np.c_[noisy(SPIRAL[:, 0], 0.001), SPIRAL[:, 0] ** 2 + 0.02 * np.sin(0.3 * T)], T),
+    "fast_decay": lambda: fit(runs(STIFF, ([1, 0], [2, 1], [-1, 3]), T[:50]), 0.1),
+    "aliasing": lambda: fit(
+        noisy(np.c_[np.cos(40 * T), np.sin(40 * T)], 0.01), T, fixed={"x1": {"x2": -40}, "x2": {"x1": 40}}
+    ),
+    "no_convergence": lambda: fit(
+        noisy(X, 0.01), T, fixed={"x1": {"x1**5": 50}}, dictionary=koopnet.Monomials(5), allow=["x1"]
+    ),
+    "too_few_values": lambda: fit(X[:4].T, 0.1),
+    "equilibrium": lambda: fit(np.ones((30, 2)), 0.1),
+    "loud_noise": lambda: fit(np.random.default_rng(0).normal(size=(200, 2)), 0.1),
+    "unrecorded": lambda: fit(np.cumsum(np.random.default_rng(0).normal(size=200)), 0.1),
+    "ruled_out": lambda: fit(X[:, 0], T, hidden=0),
+    "poor_forecast": lambda: fit(noisy(np.exp(3 * T[:40]), 1e-4), T[:40], dictionary=koopnet.Monomials(1)),
+}
+
+
+@pytest.mark.parametrize("code", CASES)
+def test_each_diagnostic_is_given_where_it_is_due(code):
+    model = CASES[code]()
+    longest = max((piece.rpartition("}")[2] for piece in WORDING[code].split("{")), key=len)
+    assert any(longest in message for message in model.warnings), model
+    assert code in model.diagnostics or list(model.diagnostics) == ["failed"]
+
+
+def test_no_diagnostic_lacks_a_case():
+    assert set(WORDING) == {*CASES, "failed"}
+
+
+def test_a_trusted_fit_states_the_noise_and_beats_its_baselines():
+    verdict = result_of(fit(noisy(X, 0.02), T)).verdict
+    assert (verdict.word, verdict.error) == ("trusted", pytest.approx(0.02, rel=0.3))
+    assert verdict.horizon > 3
+    assert 10 * verdict.error < verdict.linear < 2 * verdict.constant
+    assert Model({"x": {"x": -1}}).verdict is None
+
+
+def test_an_integrators_error_draws_no_warning():
+    x = solve_ivp(lambda _, x: VAN_DER_POL.rhs(x), T[[0, -1]], [0.1, 0], t_eval=T, rtol=1e-7, atol=1e-9).y.T
+    assert fit(x, T).verdict == "trusted"
+
+
+def test_lone_pairs_of_half_a_state_fail():
+    assert fit(SPIRAL[:-1, 0], 0.1, y=SPIRAL[1:, 0]).verdict == "failed"
+
+
+def test_a_transposed_array_is_called_that():
+    assert "transposed" in fit(X[:20].T, 0.1).warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(500, 506))
+def test_random_systems_coarse_and_noisy(seed):
+    system = random_system(seed)
+    exact, error = compared(fit(system.observed(8, 0.01), 8 * system.dt), system)
+    assert exact
+    assert error < 0.02
+
+
+def test_five_samples_a_turn_need_the_logarithm_and_the_full_subset_search():
+    system = systems.lorenz63()
+    model = fit(system.trajectory(5000, 0.015, settle=5)[:5000].reshape(5, 1000, 3)[:, ::20], 0.3)
+    assert_equations(model, system.terms, 1e-8)
+    assert "generator's rows" in model.trace.splitlines()[-1]
+
+
+def test_a_cubic_term_in_many_variables_comes_from_a_grown_library():
+    names = [f"x{i + 1}" for i in range(11)]
+    truth = {a: {b: 1.0, a: -0.3} for a, b in zip(names, [*names[1:], names[0]], strict=True)}
+    truth["x1"]["x1**3"] = -1.0
+    x = np.random.default_rng(0).uniform(-1, 1, (400, 11))
+    assert_equations(fit(x, 0.1, y=Model(truth).predict(x, 0.1)), truth, 1e-7)
+
+
+def test_a_dense_law():
+    rng, d = np.random.default_rng(0), 14
+    system = systems.kuramoto(rng.normal(0, 2, d), rng.uniform(0.05, 0.15, (d, d)) * (1 - np.eye(d)))
+    x = [system.trajectory(10, 0.2, x0=rng.uniform(0, 7, d)) for _ in range(30)]
+    model = fit(x, 0.2, dictionary=koopnet.Fourier(1))
+    assert_equations(model, system.terms, 1e-6)
+    assert "pairwise couplings" in model.trace.splitlines()[-1]
