@@ -44,6 +44,7 @@ def test_each_input_has_its_own_interpolation():
     assert str(model).splitlines()[1:] == ["input u1: linear"]
 
 
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 def test_a_given_interpolation_is_kept_and_mid_step_values_fit_as_held():
     x = noisy(response(smooth), 0.01)
     assert_equations(koopnet.fit(x, T, u=smooth(T + 0.25), names=["x"], interpolation="held"), LAG, 0.02)

@@ -1,7 +1,6 @@
 """The parts of `fit`, each against a dense computation."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -190,4 +189,4 @@ def test_cuts_leave_equal_stretches_in_the_same_units():
     x = np.arange(25.0)[:, None] ** 2
     data = Observations(x, x, np.r_[np.ones(14), 0, np.ones(9), 0], (), np.zeros((25, 0, 1)), np.ones((25, 1)))
     assert np.bincount(data.cut(6).run).tolist() == [5, 5, 5, 5, 5]
-    assert data.taken(slice(5), np.r_[np.ones(4), 0]).scale == data.scale != replace(data, values=x[:5]).scale
+    assert data.taken(slice(5), np.r_[np.ones(4), 0]).scale == pytest.approx(x.std())

@@ -63,7 +63,7 @@ def test_noise_in_many_variables_gives_honest_errors(ring):
     assert_equations(model, truth, 0.05)
     wanted, errors = model.dictionary.parse_equations(truth), model.dictionary.parse_equations(model.standard_errors())
     scores = [(w - wanted[key]) / errors[key] for key, w in model.dictionary.parse_equations(model.terms()).items()]
-    assert 0.2 < np.std(scores) < 1.3
+    assert 0.7 < np.std(scores) < 1.4
 
 
 def test_a_random_food_web():

@@ -65,7 +65,10 @@ class Choice:
         delayed = any(how.dead_time for how in other.model.data.interpolation)
         if self.order + len(self.relations) <= other.order + delayed:
             return (not self.explains, self.cost) < (not other.explains, other.cost)
-        return self.loss * WORTHWHILE < other.loss or (self.explains and not other.explains and self.loss < other.loss)
+        further = max(self.order - other.order - delayed, 1)
+        return self.loss * WORTHWHILE**further < other.loss or (
+            self.explains and not other.explains and self.loss < other.loss
+        )
 
     @property
     def fails(self) -> bool:

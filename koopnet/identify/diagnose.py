@@ -108,13 +108,8 @@ def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
 
 def _of_match(found: Matched) -> Diagnosed:
     match, data, dictionary = found.match, found.problem.data, found.problem.prior.dictionary
-    matching, errors = IntegralMatching(found.problem, match.library), Entries()
-    shrink = np.sqrt(matching.values * data.lag / len(data.regressed_steps))
-    for i, regression in enumerate(matching.regressions(*matching.evaluate(match.theta, match.typical))):
-        errors |= {
-            (i, term): shrink * error
-            for term, error in zip(match.library[i], regression.errors(matching.active(match.theta, i)), strict=True)
-        }
+    matching = IntegralMatching(found.problem, match.library)
+    errors = matching.errors(*matching.evaluate(match.theta, match.typical))
     residuals, doubts = matching.step_residuals(match), []
     size = np.sqrt(np.mean(residuals**2, axis=0))
     # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.

@@ -123,6 +123,22 @@ class IntegralMatching:
             entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
         return self.problem.prior.parameters(entries)
 
+    def errors(self, match: Match, integrals: np.ndarray) -> Entries:
+        """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share their noise."""
+        errors: Entries = {}
+        starts = np.unique(np.linspace(0, len(integrals), 30, endpoint=False).astype(int))
+        for i in np.unique(match.theta.rows).tolist():
+            keys = [key for key in match.theta.keys if key[0] == i]
+            design = integrals[:, [self.slots[term] for _, term in keys]]
+            sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
+            scores = np.add.reduceat(design / sizes * match.residuals[:, [i]], starts) * self.problem.data.scale[i]
+            inverse = np.linalg.pinv(triangle(design / sizes), rcond=0.0)
+            freedom = len(design) / max(len(design) - len(keys), 1) * len(starts) / max(len(starts) - 1, 1)
+            errors |= zip(
+                keys, np.linalg.norm(scores @ inverse @ inverse.T, axis=0) * np.sqrt(freedom) / sizes, strict=True
+            )
+        return errors
+
     def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
         """The best match from these weights, until the rounds make no more progress."""
         prior, offered = self.problem.prior, set(keys_of(self.library))

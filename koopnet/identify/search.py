@@ -39,8 +39,8 @@ def first_fit(starts: Starts) -> Refined:
 def continued(found: Refined, starts: Starts) -> Refined:
     """The rest of the search. Each step returns at once if the equations explain the data."""
     found = with_dead_times(found, _first)
-    found = with_noise_growth(found, _first)
     found = _from_other_starts(found, starts if found.problem is starts.posed else Starts(found.problem))
+    found = with_noise_growth(found, _first)
     found = _on_thinned_data(found)
     found = overdispersed(found)
     return thresholded(found)

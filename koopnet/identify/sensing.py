@@ -157,7 +157,11 @@ def _best_lag(found: Refined, k: int) -> int:
 def with_noise_growth(found: Refined, restart: Restart) -> Refined:
     """Noise that is relative, or that of counts. A systematic misfit also grows with the signal, and is not noise."""
     best = found
-    if found.residuals.memory > TOLERATED_MEMORY or found.residuals.process_share > 0.7:
+    if (
+        found.residuals.memory > TOLERATED_MEMORY
+        or found.residuals.process_share > 0.7
+        or found.problem.data.position.max() < 2
+    ):
         return found
     for _ in range(3):  # innovations from a poor first fit overstate the floor
         data = best.problem.data
