@@ -34,3 +34,15 @@ def test_pendulum():
 def test_pendulum_with_gaps():
     rows = np.loadtxt(shared("pendulum_gaps.txt"), comments="%")
     assert koopnet.fit(rows[:, 2:], rows[:, 1], **PENDULUM).terms()["w"]["sin(a)"] == pytest.approx(-1.28, rel=0.1)
+
+
+def test_the_poles_of_a_simulated_circuit():
+    model = koopnet.fit(koopnet.read(shared("ltspice_rlc.txt"), inputs=["V(n001)"]))
+    (pole,) = model.equilibria()[0].eigenvalues
+    assert (pole.real, pole.imag) == pytest.approx((-5000, 31225), rel=0.02)
+
+
+def test_a_pendulums_angle_alone():
+    rows = np.loadtxt(shared("pendulum_gaps.txt"), comments="%")
+    model = koopnet.fit(rows[:, 2], rows[:, 1], names=["a"], dictionary=Monomials(1) + Fourier(1))
+    assert model.terms()["a'"]["sin(a)"] == pytest.approx(-1.28, rel=0.1)

@@ -54,6 +54,11 @@ def quotient():
     return [noisy(run[:, 0], 0.001) for run in runs(equations, ([1, 0], [0, -0.8]))]
 
 
+def weak_damping():
+    t = 0.1 * np.arange(300)
+    return fit(noisy(np.exp(-0.05 * t)[:, None] * np.c_[np.cos(2 * t), np.sin(2 * t)], 0.05), t)
+
+
 def held_to_a_stricter_limit():
     with mock.patch("koopnet.identify.verdict.NEAR_NOISE", 0.5):
         return fit(noisy(X, 0.01), T)
@@ -67,12 +72,7 @@ CASES = {
     "dependent_terms": lambda: fit(noisy(np.c_[np.cos(T), np.sin(T)], 0.01), T),
     "competing_term": lambda: fit(noisy(1 / (1 + np.exp(-T[:25])), 0.02), T[:25]),
     "further_term": lambda: fit(noisy(1 / (1 + 5 * np.exp(-T[:40])), 0.06, 7), T[:40]),
-    "uncertain_weights": lambda: fit(
-        noisy(SPIRAL * np.exp(0.0985 * T)[:, None], 0.05),
-        T,
-        fixed={"x1": {"x2": -2}, "x2": {"x1": 2}},
-        allow={"x1": ["x1"], "x2": []},
-    ),
+    "uncertain_weights": weak_damping,
     "series": lambda: fit(runs({"a": {"v": 1}, "v": {"sin(a)": -1}}, ([1, 0], [2, 0], [2.5, 0])), T),
     "surrogate": lambda: fit(quotient(), T),
     "differenced": lambda: fit(np.c_[X[:, 0], np.gradient(X[:, 0], T)], T),
@@ -134,7 +134,7 @@ def test_random_systems_coarse_and_noisy(seed):
 
 def test_under_three_samples_a_turn_need_the_logarithm():
     system = systems.lorenz63()
-    model = fit(system.trajectory(150, 0.3, settle=1), 0.3, dictionary=koopnet.Monomials(2), hidden=0)
+    model = fit(system.trajectory(150, 0.3, settle=2), 0.3, dictionary=koopnet.Monomials(2), hidden=0)
     assert_equations(model, system.terms, 1e-8)
     assert "generator's rows" in model.trace.splitlines()[-1]
 

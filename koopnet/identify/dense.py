@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from koopnet.identify import budget
 from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import keys_of
 from koopnet.identify.refined import Matched
 from koopnet.identify.starts import Starts
@@ -20,26 +21,18 @@ def dense_law(starts: Starts) -> Matched | None:
         return None
     factors = [term[0] for term in dictionary.up_to(1) if term]
     offers = [
-        [
-            (),
-            *((f,) for f in factors),
-            *(
-                tuple(sorted([own, f]))
-                for own in factors
-                if own[0] == i
-                for f in factors
-                if f[0] != i and starts.top > 1
-            ),
-        ]
+        [(), *((f,) for f in factors), *dictionary.up_to(min(2, starts.top), [i])[1:]]
+        + [tuple(sorted([own, f])) for own in factors if own[0] == i for f in factors if f[0] != i and starts.top > 1]
         for i in range(data.states)
     ]
+    offers = [list(dict.fromkeys(terms)) for terms in offers]
     library = problem.prior.library(offers)
     widest, rows = max(map(len, library)), int(budget.STORED / len({term for _, term in keys_of(library)}))
     every = -(-len(data.steps) // rows)
     if len(data.steps) / every / data.lag < 2 * widest or (every > 1 and data.lag > 1):
         return None
     problem = replace(problem, data=replace(data, every=every))
-    matching, entries, error = IntegralMatching(problem, library, dense=True), {}, 1.0
+    matching, entries, error = IntegralMatching(problem, library, dense=True), Entries(), 1.0
     for rounds in (1, 20):
         match = matching.run(entries, error, rounds)
         entries, error = match.theta.entries, match.typical
@@ -48,5 +41,7 @@ def dense_law(starts: Starts) -> Matched | None:
         )
         if len({(i, v) for i, term in entries for v, _ in term}) < data.states**2 / 2:
             return None
+    if not starts.complete(match) and starts.first[1].error < 1.5 * match.error:
+        return None  # the many terms only take up what a sparse law explains as well
     own = tuple(tuple(term for term in terms if (i, term) in entries) for i, terms in enumerate(library))
     return Matched(problem, replace(match, library=own), "integral matching on all pairwise couplings")

@@ -124,7 +124,7 @@ class IntegralMatching:
         return self.problem.prior.parameters(entries)
 
     def errors(self, match: Match, integrals: np.ndarray) -> Entries:
-        """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share their noise."""
+        """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share noise."""
         errors: Entries = {}
         starts = np.unique(np.linspace(0, len(integrals), 30, endpoint=False).astype(int))
         for i in np.unique(match.theta.rows).tolist():

@@ -1,5 +1,6 @@
 """Running a finished model, whose states may be hidden and whose inputs may be interpolated."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -23,9 +24,7 @@ class Runner:
     def __init__(self, result: Result) -> None:
         self.result, self.field, self.rhs = result, result.field, simulate.RightHandSide(result.field)
         self.how = result.interpolation or (Interpolation(),) * self.field.inputs
-        self.feedthrough = {
-            i: own for i, added in result.sensors.items() if (own := {t: w for t, w in added.items() if t})
-        }
+        self.feedthrough = any(term for added in result.sensors.values() for term in added)
 
     def names_for(self, x: Any, *, rows: bool = False) -> tuple[str, ...]:
         """The full state's names if x holds it, and otherwise the measured ones. With `rows`, 1-D is one column."""
@@ -77,49 +76,45 @@ class Runner:
 
     @cached_property
     def _inner(self) -> simulate.RightHandSide:
-        """The equations of the states less their feedthrough, which is what stays continuous when an input jumps."""
-        if not self.feedthrough:
+        """The equations of the states less what the sensors add. Those stay continuous when an input jumps."""
+        if not (sensors := self.result.sensors):
             return self.rhs
-        rows = [polynomials.shifted(dict(self.field.equation(i)), self.feedthrough) for i in range(self.field.states)]
+        rows = [polynomials.shifted(dict(self.field.equation(i)), sensors) for i in range(self.field.states)]
         entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
         return simulate.RightHandSide(Field.of(self.field.dictionary, self.field.states, entries))
 
-    def _fed(self, inputs: np.ndarray) -> np.ndarray:
-        points, fed = np.pad(inputs, ((0, 0), (self.field.states, 0))), np.zeros((len(inputs), self.field.states))
-        for i, added in self.feedthrough.items():
-            fed[:, i] = polynomials.evaluate(added, points)
-        return fed
+    def _added(self, inputs: Callable[[], np.ndarray]) -> np.ndarray:
+        """What the sensors add to the states, for each row of inputs; those are only asked for if they matter."""
+        rows = inputs() if self.feedthrough else np.zeros((1, 0))
+        points, added = np.pad(rows, ((0, 0), (self.field.states, 0))), np.zeros((len(rows), self.field.states))
+        for i, polynomial in self.result.sensors.items():
+            added[:, i] = polynomials.evaluate(polynomial, points)
+        return added
 
     def simulate(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int = 0) -> np.ndarray:
         """The full states at times[first:], from x0 at the first of those."""
         if callable(u):
-            late = np.array([how.dead_time for how in self.how])
-
-            def delayed(t: float) -> np.ndarray:
-                return np.array([simulate.input_rows(self.field, u(t - lag), 1)[0, k] for k, lag in enumerate(late)])
-
-            given = delayed if late.any() else u
-            fed = (
-                self._fed(np.vstack([simulate.input_rows(self.field, given(t), 1) for t in times[first:]]))
-                if self.feedthrough
-                else np.zeros((1, 1))
+            given = self._delayed(u)
+            added = self._added(
+                lambda: np.vstack([simulate.input_rows(self.field, given(t), 1) for t in times[first:]])
             )
-            return simulate.simulate(self._inner, x0 - fed[0], times[first:], given) + fed
+            return simulate.simulate(self._inner, x0 - added[0], times[first:], given) + added
         rows = simulate.sampled_inputs(self.field, u, len(times))
         if (rows == rows[0]).all():
-            return simulate.simulate(self.rhs, x0, times[first:], rows[0] if rows.size else None)
+            added = self._added(lambda: rows[:1])
+            return simulate.simulate(self._inner, x0 - added[0], times[first:], rows[0] if rows.size else None) + added
         if times[-1] < times[0]:
             if self.feedthrough or any(how != Interpolation() for how in self.how):
-                raise KoopnetError(
-                    "this model interpolates its inputs, so to run it backwards pass u as a function of time"
-                )
+                raise KoopnetError("this model interpolates its inputs. To run it backwards, pass u as a function.")
             return simulate.simulate(self.rhs, x0, times, rows)
-        fed = (
-            self._fed(over_steps(rows, np.append(np.diff(times), 0), self.how)[first:, :, 0])
-            if self.feedthrough
-            else np.zeros((1, 1))
-        )
-        return driven(self._inner, x0 - fed[0], times, rows, self.how, first) + fed
+        added = self._added(lambda: over_steps(rows, np.append(np.diff(times), 0), self.how)[first:, :, 0])
+        return driven(self._inner, x0 - added[0], times, rows, self.how, first) + added
+
+    def _delayed(self, u: Callable[[float], Any]) -> Callable[[float], Any]:
+        lags = [how.dead_time for how in self.how]
+        if not any(lags):
+            return u
+        return lambda t: np.array([simulate.input_rows(self.field, u(t - lag), 1)[0, k] for k, lag in enumerate(lags)])
 
     def forecast(self, past: Any, times: np.ndarray, u: Any) -> np.ndarray:
         """The measured variables at all times: as estimated over the rows of `past`, and then running free."""

@@ -48,8 +48,6 @@ def continued(found: Refined, starts: Starts) -> Refined:
 
 def _matched(starts: Starts) -> Matched:
     problem, (method, match) = starts.problem, starts.first
-    if starts.libraries and not starts.complete(match):
-        method, match = min(starts.first, starts.grown(match), key=lambda start: start[1].score)
     library = starts.own_library(match.theta.entries)
     while True:
         match = IntegralMatching(problem, library).run(match.theta.entries, match.error)

@@ -72,12 +72,12 @@ def _noted(found: Refined) -> Refined:
 def with_interpolation(found: Refined) -> Refined:
     """Held, linear or cubic: first for all inputs together, and then for each."""
     varying = _varying(found.problem.data) if found.problem.choose_interpolation else []
-    for inputs in ([varying] if varying else []) + ([[k] for k in varying] if len(varying) > 1 else []):
-        tried = {found.problem.data.interpolation}
-        for kind in KINDS:
-            data = _changed(found.problem.data, inputs, kind=kind)
-            if data.interpolation not in tried and not found.fit.exact:
-                found = min(found, _noted(_refitted(found, data, rounds=2)), key=_cost)
+    groups, tried = [varying, *([k] for k in varying)], {found.problem.data.interpolation}
+    for inputs, kind in product(groups + groups[1:], KINDS):  # one input's choice can change another's
+        data = _changed(found.problem.data, inputs, kind=kind) if inputs and not found.fit.exact else found.problem.data
+        if data.interpolation not in tried:
+            tried.add(data.interpolation)
+            found = min(found, _noted(_refitted(found, data, rounds=2)), key=_cost)
     return found
 
 

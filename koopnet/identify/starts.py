@@ -51,7 +51,7 @@ class Starts:
             dense = matching.evaluate(matching.refitted(*matching.evaluate(theta, 1.0)), 1.0)[0]
             yield self._noted("all linear and listed terms", replace(dense, library=first[1].library))
             return
-        if self.libraries and max(self.libraries) < min(self.top, 5):
+        if 3 <= max(self.libraries, default=0) < min(self.top, 5):
             yield self.grown(first[1])
         for degree, library in self.libraries.items():
             if degree <= 3 and (rows := logarithm_start(self.data, self.dictionary, degree)):
@@ -86,7 +86,11 @@ class Starts:
             best = name, match
             if self.complete(match):
                 break
-        return best or self.grown(None)
+        if best is None:
+            return self.grown(None)
+        if max(self.libraries) < min(self.top, 3) and not self.complete(best[1]):
+            return min(best, self.grown(best[1]), key=lambda start: start[1].score)
+        return best
 
     def _noted(self, name: str, match: Match) -> tuple[str, Match]:
         self.problem.trace.note(name, f"{len(match.theta)} terms, residual {match.error:.2g}")

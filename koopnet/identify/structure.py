@@ -13,6 +13,7 @@ from koopnet.dynamics.polynomials import is_monomial
 from koopnet.dynamics.program import Compiler
 from koopnet.identify import hidden
 from koopnet.identify.observations import Observations
+from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import Prior, prior
 from koopnet.identify.problem import Problem, Trace
 from koopnet.identify.step import Flow
@@ -72,7 +73,7 @@ class Task:
         if chains is not None and any(chains.lengths):
             growing = hidden.keeps_sign(self.data) & chains.growth
             known = linked(known, [(i, d + k, i < d and growing[i]) for k, (i, _) in enumerate(links)])
-        sensors = {
+        sensors: Entries = {
             (data.states + i, ((data.states + k, 1),)): float(gains[k, i]) for k, i in np.argwhere(gains).tolist()
         }
         return replace(self.posed(data, known), sensors=sensors)
