@@ -254,7 +254,7 @@ def test_json_has_what_was_observed_and_judged(run):
 @pytest.mark.parametrize(("word", "code"), [("approximate", "misfit"), ("failed", "failed")])
 def test_the_verdict_has_the_figures_and_the_warning_the_cause(run, word, code):
     verdict = Verdict(word, 0.07, 3.0, 0.2, 1.0)
-    message = WORDING[code].format(forecast=verdict.forecasts, cause=WORDING["no_model"])
+    message = WORDING[code].format(forecast=verdict.forecasts, cause=WORDING["unrecorded"])
     swing(verdict=verdict, warnings=(message,)).save("m")
     out, err = run("show", "m")
     assert f"Verdict: {word}" in out

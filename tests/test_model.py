@@ -107,13 +107,13 @@ def test_hidden_states_are_sites_nodes_and_symbols():
     assert np.abs(rates - (-0.1 + 1j * OMEGA)).min() < 1e-12
 
 
-def test_the_estimator_passes_on_hidden_and_interpolation():
+def test_the_estimator_passes_on_hidden():
     x = swinging(0.1 * np.arange(100))
-    estimator = clone(koopnet.Estimator(0.1, dictionary=Monomials(1), hidden=1, interpolation="held")).fit(x)
+    estimator = clone(koopnet.Estimator(0.1, dictionary=Monomials(1), hidden=1)).fit(x)
     assert (estimator.model_.hidden_names, estimator.n_features_in_) == (("x1'",), 1)
     assert estimator.score(x) > 0.999
-    with pytest.raises(KoopnetError, match="interpolation must be"):
-        estimator.set_params(interpolation="spline").fit(x)
+    with pytest.raises(KoopnetError, match="hidden must be"):
+        estimator.set_params(hidden=-1).fit(x)
 
 
 def test_score_is_r_squared_of_the_change_and_matches_columns_by_name():

@@ -48,7 +48,6 @@ class Estimator(BaseEstimator):
         threshold: float | None = None,
         max_terms: int | None = None,
         hidden: int | None = None,
-        interpolation: str | None = None,
     ) -> None:
         self.dt = dt
         self.dictionary = dictionary
@@ -59,7 +58,6 @@ class Estimator(BaseEstimator):
         self.threshold = threshold
         self.max_terms = max_terms
         self.hidden = hidden
-        self.interpolation = interpolation
 
     def fit(self, X: Any, y: Any = None) -> "Estimator":
         keywords = self.get_params(deep=False)
