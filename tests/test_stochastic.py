@@ -173,3 +173,18 @@ def test_bad_requests():
         koopnet.estimate_generator(x, DT, dictionary=Monomials(1), stochastic=True).diffusion(0.0)
     with pytest.raises(KoopnetError, match="keep_degree"):
         koopnet.estimate_generator(x, DT, keep_degree=1, stochastic=True).diffusion(0.0)
+
+
+def test_cubic_terms_and_the_diffusion_where_not_all_terms_fit_the_frame():
+    def drift(x):
+        return np.vstack([2 * (x[:4] - x[:4] ** 3), -x[4] - x[4] * x[5] ** 2, -x[5:]])
+
+    x = simulate(drift, lambda x: np.vstack([np.sqrt(0.5 + 0.5 * x[:1] ** 2), 1 + 0 * x[1:]]), 11, 100)
+    model = koopnet.fit(x, DT, stochastic=True)
+    terms, diffusion = model.terms(), model.diffusion()
+    assert model.generator.rank < 150
+    assert terms["x2"] == pytest.approx({"x2": 2, "x2**3": -2}, rel=0.1)
+    assert terms["x5"] == pytest.approx({"x5": -1, "x5*x6**2": -1}, rel=0.15)
+    assert [list(terms[name]) for name in model.names[5:]] == [[name] for name in model.names[5:]]
+    varying = {(a, b, term) for a, row in diffusion.items() for b in row for term in row[b] if term != "1"}
+    assert varying == {("x1", "x1", "x1**2")}

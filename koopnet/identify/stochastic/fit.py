@@ -14,7 +14,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
 from koopnet.identify.result import Result
-from koopnet.identify.stochastic.closure import SPARE_DEGREES, closed_generator, without_jumps
+from koopnet.identify.stochastic.enlargement import SPARE_DEGREES, enlarged_generator, steps, without_jumps
 from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.framing import FrameOptions
@@ -42,7 +42,8 @@ FORGOTTEN = 0.7
 # The share of the snapshots at which the diffusion may be indefinite, and enough snapshots to tell.
 INDEFINITE = 0.02
 SIGN_SAMPLE = 1000
-SHOWN_RIVALS = 3
+# Competing sets of terms that one warning names.
+SHOWN_COMPETITORS = 3
 SPECTRUM_ONLY = "Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
 
 
@@ -66,19 +67,28 @@ def fit_stochastic(
     d, (starts, ends) = len(runs.names), pairs.sample(SAMPLE, options.seed)
     given = Dictionary(Monomials(2) if dictionary is None else dictionary, pairs.names)
     given = without_jumps(given.placed(starts), starts, ends)
-    found = closed_generator(pairs, given, options, progress)
+    found = enlarged_generator(pairs, given, options, progress)
     ito, bound = Ito(found), found.standard.dictionary
     held = found.frame.terms or bound.up_to(2)
     allowed = [term for term in held if dictionary is None or all(index < given.shape[v] for v, index in term)]
-    squares, scale = np.mean(_steps(bound, starts, ends)[:, :d] ** 2, axis=0), starts[:, :d].std(axis=0)
+    squares, scale = np.mean(steps(bound, starts, ends)[:, :d] ** 2, axis=0), starts[:, :d].std(axis=0)
     spread = np.sqrt(squares / pairs.dt)  # the diffusion is at most about its square
-    price = math.log(len(pairs)) + 2 * math.log(len(held))
+    penalty = math.log(len(pairs)) + 2 * math.log(len(held))
     with one_thread():
         reading = _read(runs, pairs, found, ito, allowed, starts, progress)
-        equations = [sparsify(reading.drift, k, np.linalg.norm(reading.drift.values[k]), price) for k in range(d)]
-        noises = [sparsify(reading.diffusion, e, spread[k] * spread[j], price) for e, (k, j) in enumerate(ito.entries)]
+        equations = [sparsify(reading.drift, k, np.linalg.norm(reading.drift.values[k]), penalty) for k in range(d)]
+        field = Field.of(bound, d, {(k, term): w for k, f in enumerate(equations) for term, w in f.weights.items()})
+        noises = [
+            sparsify(reading.diffusion, e, spread[k] * spread[j], penalty) for e, (k, j) in enumerate(ito.entries)
+        ]
+        if max(map(bound.degree, field.terms), default=0) >= found.keep_degree:  # the frame lacks some of x · drift
+            drifted = pairs.dt * (field(starts) + field(ends)) / 2  # with both ends, the drift's slope adds no variance
+            kicks = (steps(bound, starts, ends)[:, :d] - drifted) / math.sqrt(pairs.dt)
+            for e, (k, j) in (entry for entry in enumerate(ito.entries) if noises[entry[0]].weights):
+                if (shown := _shown(noises[e], bound, starts, kicks[:, k] * kicks[:, j])) < noises[e].weights.keys():
+                    among = shown | {()} if k == j else shown
+                    noises[e] = sparsify(reading.diffusion, e, spread[k] * spread[j], penalty, among)
 
-    field = Field.of(bound, d, {(k, term): w for k, f in enumerate(equations) for term, w in f.weights.items()})
     errors = np.array([[f.errors.get(term, 0.0) for term in field.terms] for f in equations])
     matrix = {(*entry, term): w for entry, f in zip(ito.entries, noises, strict=True) for term, w in f.weights.items()}
     diagonal = [ito.entries.index((k, k)) for k in range(d)]
@@ -87,7 +97,7 @@ def fit_stochastic(
         *_interval_warnings(runs.names, squares, scale),
         *_lag_warnings(runs.names, reading, diagonal, spread**2),
         *_noise_warnings(runs.names, equations, [noises[e] for e in diagonal], spread**2),
-        *_rival_warnings(bound, ito, equations, noises),
+        *_competitor_warnings(bound, ito, equations, noises),
         *_sign_warnings(ito, bound, noises, starts, spread),
     )
     return Result(field, errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
@@ -121,9 +131,15 @@ def _read(
     return Reading(drift, diffusion, None if later is None else read(later)[1][:, 0])
 
 
-def _steps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    angles = np.array([basis.state_index is None for basis in dictionary.bases])
-    return np.where(angles, (ends - starts + np.pi) % (2 * np.pi) - np.pi, ends - starts)
+def _shown(function: Sparse, dictionary: Dictionary, starts: np.ndarray, squares: np.ndarray) -> set[Term]:
+    """Those terms of an entry of the diffusion that have at least half their weight in the squared steps too.
+
+    The others come from the products that the generator's frame lacks.
+    """
+    values = dictionary.evaluate(terms := sorted({(), *function.weights}), starts).T
+    sizes = np.abs(values).mean(axis=0)
+    weights = dict(zip(terms, np.linalg.lstsq(values / sizes, squares)[0] / sizes, strict=True))
+    return {term for term, weight in function.weights.items() if weights[term] / weight > 0.5}
 
 
 def _center(moments: Moments, found: Estimate, dt: float) -> np.ndarray:
@@ -194,21 +210,21 @@ def _noise_warnings(
     return messages
 
 
-def _rival_warnings(dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]) -> list[str]:
+def _competitor_warnings(dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]) -> list[str]:
     names = dictionary.names
     titles = [f"drift of {name}" for name in names[: len(equations)]]
     titles += [f"diffusion of {' with '.join(dict.fromkeys([names[k], names[j]]))}" for k, j in ito.entries]
     doubts = [
-        f"{listing(dictionary.label(term) for term in f.weights if term not in f.rival)} from "
-        f"{listing(dictionary.label(term) for term in f.rival if term not in f.weights)} in the {title}"
+        f"{listing(dictionary.label(term) for term in f.weights if term not in f.competitor)} from "
+        f"{listing(dictionary.label(term) for term in f.competitor if term not in f.weights)} in the {title}"
         for title, f in zip(titles, equations + noises, strict=True)
-        if f.rival
+        if f.competitor
     ]
     if not doubts:
         return []
     return [
-        f"the data cannot tell {', nor '.join(doubts[:SHOWN_RIVALS])}, which fit almost as well. The functions hold "
-        "only over the range of the data: add runs that start farther away."
+        f"the data cannot tell {', nor '.join(doubts[:SHOWN_COMPETITORS])}, which fit almost as well. The functions "
+        "hold only over the range of the data: add runs that start farther away."
     ]
 
 
