@@ -13,10 +13,15 @@ from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.api.records import estimate_of, result_of
 from koopnet.api.timescales import ImpliedTimescales
+from koopnet.dictionary.product import checked_names
 from koopnet.dictionary.terms import Equations
+from koopnet.drawing.chain import drawing_width
+from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError
 from koopnet.koopman.modes import Mode, Modes
-from koopnet.view import series, sizes, spectra, weights
+from koopnet.mpo import Committor, SlowModes, Stationary
+from koopnet.train.chains import operator_cores, state_cores
+from koopnet.view import chains, rare, series, sizes, spectra, weights
 from koopnet.view import summary as overview
 from koopnet.view.forecasts import excerpt
 
@@ -27,13 +32,17 @@ Train: TypeAlias = "Generator | Model | MatrixProductState | MatrixProductOperat
 
 __all__ = [
     "bonds",
+    "chain",
     "coefficients",
+    "committor",
     "eigenfunction",
     "implied_timescales",
+    "marginals",
     "simulation",
     "singular_values",
     "spectrum",
     "summary",
+    "sweeps",
 ]
 
 
@@ -157,6 +166,55 @@ def _judged(ax: Any, source: Model | Generator) -> Any:
     if isinstance(source, Model) and source.verdict is not None:
         ax.xaxis.label.set_text(f"{ax.get_xlabel()}\nverdict: {source.verdict}")
     return ax
+
+
+def chain(
+    source: "MatrixProductState | MatrixProductOperator", names: Sequence[str] | None = None, *, ax: Any = None
+) -> Any:
+    """An MPS or an MPO as a chain of tensors, with the size and the entanglement entropy of each bond.
+
+    Args:
+        source: any quimb MPS or MPO with open ends.
+        names: one for each site; by default their numbers.
+    """
+    if not hasattr(source, "singular_values") or not hasattr(source, "L"):
+        raise KoopnetError(f"this draws an MPS or an MPO, such as model.liouvillian(), not {type(source).__name__}")
+    cores = (operator_cores if hasattr(source, "upper_ind") else state_cores)(source, "the chain")
+    sites = [str(site) for site in range(len(cores))] if names is None else checked_names(names)
+    if len(sites) != len(cores):
+        raise KoopnetError(f"names has {len(sites)} entries, and the chain has {len(cores)} sites")
+    return show(chains.chain_scene(cores, sites, drawing_width(ax)), ax)
+
+
+def sweeps(result: SlowModes | Committor, *, ax: Any = None) -> Any:
+    """How the sweeps of `mpo.slow_modes` or `mpo.committor` converged, and where bond and basis were enlarged."""
+    if isinstance(result, Committor):
+        return rare.sweeps([result.sweeps], "flux", ax)
+    return rare.sweeps(_checked(result, SlowModes, "slow_modes or mpo.committor").sweeps, "rate", ax)
+
+
+def marginals(stationary: Stationary, variables: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The stationary density of each variable, or of those named: curves for up to six, and otherwise strips."""
+    names = _named(variables, _checked(stationary, Stationary, "stationary").names)
+    return rare.marginals({name: stationary.marginal(name) for name in names}, ax)
+
+
+def committor(result: Committor, variables: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """A committor over one or two variables, by default the first and last site, averaged over all the others."""
+    sites = _checked(result, Committor, "committor").sites
+    names = _named(variables, sorted({sites[0], sites[-1]}, key=result.names.index))
+    means = result.mean_given(*names)
+    return rare.committor({name: result.grids[name] for name in names}, means, len(names) < len(sites), ax)
+
+
+def _checked(result: Any, kind: type, maker: str) -> Any:
+    if not isinstance(result, kind):
+        raise KoopnetError(f"this plots the result of mpo.{maker}, not {type(result).__name__}")
+    return result
+
+
+def _named(variables: Sequence[str] | None, default: Sequence[str]) -> Sequence[str]:
+    return default if variables is None else checked_names([variables] if isinstance(variables, str) else variables)
 
 
 def _train(source: Any) -> Any:

@@ -30,8 +30,16 @@ assert set(model.interaction_graph().predecessors("x3")) == {"x1", "x2", "x3", "
 assert phase.index == 1 and abs(phase.eigenvalue - (1 - 0.5**2 / 16) * 1j) < 0.01  # Lindstedt's series
 """,
     ),
-    "mpo_workflows": (
+    "rare_events": (
         4,
+        """
+assert all(model.terms()[name].keys() == row.keys() for name, row in truth.terms().items())
+assert abs(modes.timescales[0] / exact.timescales[0] - 1) < 0.3 and exact.timescales[0] > 1000
+assert abs(crossing.rates.sum() * modes.timescales[0] - 1) < 0.08  # the time in transit is not negligible
+""",
+    ),
+    "mpo_workflows": (
+        6,
         """
 assert liouvillian.max_bond() == wide.max_bond()
 assert np.abs(means[1:] - ensemble.mean(axis=1)).max() < 0.005

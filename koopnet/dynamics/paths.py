@@ -16,8 +16,9 @@ from koopnet.dynamics.simulate import HUGE, MOST_STEPS, RightHandSide, input_row
 from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
 
-# A step times the drift's fastest rate. A stationary variance is then too small by 0.3% at most.
-DRIFT_STEP = 0.1
+# A step times the drift's fastest rate. A stationary variance is then too small by 0.3% at most. The outermost
+# paths are few, and get the second.
+DRIFT_STEP, OUTER_STEP = 0.1, 0.4
 # The same for the rate at which noise feeds on the state, where the error is of first order.
 NOISE_STEP = 0.005
 # The rates are measured again after this many steps, as far out as a path may get in that time.
@@ -61,18 +62,19 @@ class _Noise:
 
 
 def _step(rhs: RightHandSide, noise: _Noise, points: np.ndarray, longest: float) -> float:
-    """The longest step up to `longest` that resolves the drift and the noise around the outermost paths."""
+    """The longest step up to `longest` that resolves drift and noise around a typical path and the outermost."""
     d = rhs.states
     offsets = np.abs(points[:, :d] - points[:, :d].mean(axis=0))
-    outer = points[np.argsort((offsets / (offsets.mean(axis=0) + np.finfo(float).tiny)).max(axis=1))[-2:]]
-    slopes, variances, step = rhs.field(outer), noise.variances(outer), longest
+    ranking = np.argsort((offsets / (offsets.mean(axis=0) + np.finfo(float).tiny)).max(axis=1))
+    chosen = points[ranking[[len(points) // 2, -1]]]
+    slopes, variances, step = rhs.field(chosen), noise.variances(chosen), longest
     while step > 0:
-        span, probes = STEPS_BETWEEN_CHECKS * step, np.tile(outer, (3, 1, 1))
+        span, probes = STEPS_BETWEEN_CHECKS * step, np.tile(chosen, (3, 1, 1))
         reach = np.sqrt(np.abs(variances) * span) + np.abs(slopes) * span
         probes[:, :, :d] += np.array([-1.0, 0.0, 1.0])[:, None, None] * reach
         flat = probes.reshape(-1, points.shape[1])
         jacobians = np.nan_to_num([rhs.jacobian(point) for point in flat], posinf=HUGE, neginf=-HUGE)
-        rate = np.abs(np.linalg.eigvals(jacobians)).max() / DRIFT_STEP
+        rate = (np.abs(np.linalg.eigvals(jacobians)).reshape(3, 2, d).max(axis=(0, 2)) / [DRIFT_STEP, OUTER_STEP]).max()
         if noise.root is None:
             curvature = np.diff(noise.variances(flat).reshape(3, -1, d), 2, axis=0)[0] / (2 * reach**2)
             rate = max(rate, np.abs(curvature[np.isfinite(curvature)]).max(initial=0.0) / NOISE_STEP)

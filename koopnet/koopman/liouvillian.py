@@ -141,8 +141,7 @@ def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
         bonds = profile(order)
         return max(bonds), sum(bonds)
 
-    banded = list(nx.utils.reverse_cuthill_mckee_ordering(graph))
-    order = min([list(graph), banded, _grown(graph, banded[::-1]), _by_fiedler_vector(graph)], key=cost)
+    order = min(orderings(graph), key=cost)
     for _ in range(MOST_SWEEPS):
         before, left, crossing = order.copy(), set[int](), set[Product]()
         for k in range(len(order) - 1):  # an exchange alters only the bond between the two
@@ -154,6 +153,12 @@ def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
         if order == before:
             break
     return [names[variable] for variable in order]
+
+
+def orderings(graph: nx.Graph) -> list[list[int]]:
+    """The given order of the nodes, and three that keep neighbours close."""
+    banded = list(nx.utils.reverse_cuthill_mckee_ordering(graph))
+    return [list(graph), banded, _grown(graph, banded[::-1]), _by_fiedler_vector(graph)]
 
 
 def _crossing(products: Iterable[Product], left: set[int]) -> set[Product]:

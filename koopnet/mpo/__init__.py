@@ -2,13 +2,22 @@
 
 An observable f = c·ψ is the MPS of its coefficients c, and changes by dc/dt = Lᵀ c. A distribution is the MPS of
 its moments m = E[ψ], and changes by dm/dt = L m. The mean of f is c·m.
+
+`stationary`, `slow_modes` and `committor` solve for the long-time behaviour of a random process.
 """
 
 from koopnet.mpo.evolution import Evolution, evolve_distribution, evolve_observable
+from koopnet.mpo.rare.committor import Committor, committor
+from koopnet.mpo.rare.modes import SlowModes, slow_modes
+from koopnet.mpo.rare.stationary import Stationary, stationary
 from koopnet.mpo.states import expectation, gaussian, mean_and_variance, observable, point, samples
 
 __all__ = [
+    "Committor",
     "Evolution",
+    "SlowModes",
+    "Stationary",
+    "committor",
     "evolve_distribution",
     "evolve_observable",
     "expectation",
@@ -17,4 +26,6 @@ __all__ = [
     "observable",
     "point",
     "samples",
+    "slow_modes",
+    "stationary",
 ]

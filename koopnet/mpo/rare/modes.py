@@ -1,0 +1,199 @@
+"""`slow_modes`: the slowest modes of a reversible process, by the variational principle.
+
+A rate is the least ⟨½ ∇f·A∇f⟩ / ⟨f²⟩ among the functions orthogonal to the constant and to the slower modes. Both
+means are sums of positive parts, so the accuracy is relative, however small the rate.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg.blas import dtrsv
+from scipy.special import expit
+
+from koopnet.api.model import Model
+from koopnet.checks import points, whole_number
+from koopnet.errors import listing, warn
+from koopnet.linalg import one_thread
+from koopnet.mpo.rare.forms import Environments, dirichlet, weighted
+from koopnet.mpo.rare.functions import SiteBasis, Train, tabulated
+from koopnet.mpo.rare.gibbs import Gibbs
+from koopnet.mpo.rare.landscape import Landscape
+from koopnet.mpo.rare.refinement import REMEDIES, Solution, refined
+from koopnet.mpo.rare.request import judge, process_of, reversible_landscape
+from koopnet.mpo.rare.sweeps import RIDGE, Sweep, factored
+from koopnet.tensors import mps
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductState
+
+# Lanczos steps at a site stop at this residual, which is the square root of the error in the rate, or after so many.
+RESIDUAL, MOST_LANCZOS = 1e-4, 20
+# Sweeps are started from this many wells, beside the deepest.
+MOST_STARTS = 6
+# Where a marginal has fallen by this power of e, a well can be lost in the rounding of the others.
+RAREST = 30.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SlowModes:
+    """The slowest modes. Call it on one state (d,) or many (m, d) for the eigenfunctions, of unit mean square.
+
+    Attributes:
+        names: the model's variables, which are the columns of x.
+        sites: the same in the order of the sites of `states`.
+        eigenvalues: of the generator, negative, the slowest first and without the zero.
+        errors: the estimated error of each.
+        sweeps: for each mode, the bond, the size of the basis and the rate after each sweep.
+    """
+
+    names: tuple[str, ...]
+    sites: tuple[str, ...]
+    eigenvalues: np.ndarray
+    errors: np.ndarray
+    sweeps: tuple[tuple[Sweep, ...], ...]
+    _solutions: Sequence[Solution]
+
+    def __repr__(self) -> str:
+        rows = zip(self.eigenvalues, self.errors, self.timescales, self.sweeps, strict=True)
+        lines = [f"{value:12.5g}{error:9.1g}{time:12.4g}{sweeps[-1].bond:6}" for value, error, time, sweeps in rows]
+        return "\n".join(["  eigenvalue    error   timescale  bond", *lines])
+
+    @property
+    def timescales(self) -> np.ndarray:
+        return -1 / self.eigenvalues
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        at, single = points(x, self.names)
+        at = at[:, [self.names.index(name) for name in self.sites]]
+        values = np.column_stack([solution.train(at) for solution in self._solutions])
+        return values[0] if single else values
+
+    @property
+    def grids(self) -> dict[str, np.ndarray]:
+        """The values of each variable that its site's index runs over."""
+        return self._solutions[0].grids
+
+    @property
+    def states(self) -> "tuple[MatrixProductState, ...]":
+        """Each eigenfunction at the points of `grids`."""
+        return tuple(mps(solution.values(self._solutions[0].gibbs.axes)) for solution in self._solutions)
+
+
+class Rayleigh:
+    """The quotient, shifted by about the rate so that the constant does not make its matrix singular."""
+
+    def __init__(self, gibbs: Gibbs, bases: Sequence[SiteBasis], shift: float, slower: Sequence[Train]) -> None:
+        mass, self.shift, self.rounding = weighted(len(bases), {}), shift, 0.0
+        others = [Train.product(bases), *slower]
+        self.environments = [
+            Environments(gibbs, mass),
+            Environments(gibbs, dirichlet(gibbs.potential.diffusion, shift)),
+            *(Environments(gibbs, mass, other.tables(gibbs.axes)) for other in others),
+        ]
+        self.rng = np.random.default_rng(0)
+
+    def solve(self, i: int, basis: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, float]:
+        mass, energy, *overlaps = self.environments
+        lower, ridge = factored(energy.matrix(i, basis))
+
+        def unwhitened(vector: np.ndarray) -> np.ndarray:
+            return dtrsv(lower, vector, lower=1, trans=1).reshape(core.shape)
+
+        def apply(vector: np.ndarray) -> np.ndarray:
+            return dtrsv(lower, mass.vector(i, basis, tabulated(basis[:1], unwhitened(vector))).ravel(), lower=1)
+
+        barred = np.array([dtrsv(lower, overlap.vector(i, basis).ravel(), lower=1) for overlap in overlaps])
+        _, sizes, directions = np.linalg.svd(barred, full_matrices=False)
+        start, noise = core.ravel() @ lower, self.rng.standard_normal(core.size)
+        start = start / (np.linalg.norm(start) or 1.0) + 0.01 * noise / np.linalg.norm(noise)  # to leave a faster mode
+        value, vector = _largest(apply, start, directions[sizes**2 * self.shift > 1e-16])
+        core = unwhitened(vector) / np.sqrt(value)
+        rounding = float(ridge @ core.ravel() ** 2) + RIDGE * self.shift
+        rate = max(1 / value - self.shift, rounding)
+        self.rounding = max(self.rounding, rounding / rate)
+        return core, rate
+
+    def rates(self, train: Train, minimum: float) -> np.ndarray:
+        return np.array([minimum])
+
+
+def _largest(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, barred: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The largest eigenpair of a symmetric operator, orthogonal to the rows of `barred`, by Lanczos's method."""
+    known, images, vector = barred, [], start
+    for _ in range(min(MOST_LANCZOS, len(start) - len(barred))):
+        for _ in range(2):
+            vector = vector - (known @ vector) @ known
+        known = np.vstack([known, vector / np.linalg.norm(vector)])
+        images.append(apply(known[-1]))
+        values, vectors = np.linalg.eigh(known[len(barred) :] @ np.transpose(images))
+        vector = vectors[:, -1] @ images
+        vector -= (known @ vector) @ known
+        if np.linalg.norm(vector) < RESIDUAL * values[-1]:
+            break
+    return float(values[-1]), vectors[:, -1] @ known[len(barred) :]
+
+
+def _starts(landscape: Landscape, bases: Sequence[SiteBasis]) -> list[Train]:
+    """The constant, and a smooth indicator of each other well. No function of one variable may show a rare one."""
+    trains, deepest = [Train.product(bases)], landscape.wells[0]
+    for well in landscape.wells[1 : 1 + MOST_STARTS]:
+        factors = []
+        for basis, here, there, width in zip(bases, well, deepest, landscape.widths, strict=True):
+            near, far, apart = (
+                2 - 2 * np.cos(offset) if basis.axis.periodic else offset**2
+                for offset in (basis.axis.points - here, basis.axis.points - there, here - there)
+            )
+            factors.append(expit(4 * (far - near) / (apart + width**2)))
+        trains.append(Train.product(bases, factors))
+    return trains
+
+
+def slow_modes(
+    model: Model,
+    count: int = 1,
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    tolerance: float = 0.01,
+    max_bond: int = 24,
+) -> SlowModes:
+    """The `count` slowest relaxations of a reversible process, one after another.
+
+    Args:
+        model: written with `diffusion=`, or fitted with `stochastic=True`.
+        count: how many modes.
+        bounds: reflecting walls, {name: (low, high)}. None leaves an end open.
+        tolerance: the relative error wanted in each eigenvalue.
+        max_bond: the largest bond of an eigenfunction.
+    """
+    count, max_bond = whole_number(count, "count", 1), whole_number(max_bond, "max_bond", 2)
+    found: list[Solution] = []
+
+    def pose(gibbs: Gibbs, bases: Sequence[SiteBasis], rate: float, _: int) -> Rayleigh:
+        return Rayleigh(gibbs, bases, rate, [solution.train for solution in found])
+
+    with one_thread():
+        landscape = reversible_landscape("slow_modes", *process_of(model, bounds, tolerance))
+        for k in range(count):
+            last = refined(landscape, pose, lambda bases: _starts(landscape, bases), tolerance, max_bond, slower=k)
+            if 2 * min(sweep.value for sweep in last.sweeps) < last.rates[0]:  # a slower function was seen, and lost
+                judge(f"the rate of mode {k + 1}", np.inf, tolerance, ["rounding"], REMEDIES)
+            judge(f"the rate of mode {k + 1}", last.errors[0] / last.rates[0], tolerance, last.limits, REMEDIES)
+            found.append(last)
+    for well in (well for well in landscape.wells if landscape.rarity(well) > RAREST):
+        odds = np.exp(-np.diff(landscape.potential(np.array([landscape.wells[0], well])))[0])
+        if max(solution.train(well[None])[0] ** 2 for solution in found) * odds < 1e-3:  # no mode lives there
+            place = listing((f"{name} = {x:.3g}" for name, x in zip(landscape.potential.names, well, strict=True)), 4)
+            warn(
+                f"the well at {place} is too rare to be resolved, so the escape from it is not among these modes, and "
+                "may be slower. To find it, put a wall a little beyond its barrier with bounds=."
+            )
+            break
+    found.sort(key=lambda solution: solution.rates[0])
+    rates, errors = np.array([(solution.rates[0], solution.errors[0]) for solution in found]).T
+    sweeps = tuple(solution.sweeps for solution in found)
+    return SlowModes(model.names, landscape.potential.names, -rates, errors, sweeps, found)

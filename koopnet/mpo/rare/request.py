@@ -1,0 +1,68 @@
+"""What the three solvers share: a checked model, its landscape, and the wording of a missed tolerance."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from koopnet.api.records import result_of
+from koopnet.checks import finite_number
+from koopnet.errors import KoopnetError, listing, warn
+from koopnet.identify.result import Result
+from koopnet.mpo.rare.axes import walls_of
+from koopnet.mpo.rare.landscape import Landscape, landscape, site_order
+from koopnet.mpo.rare.potential import IrreversibleError, potential_of
+
+# A result whose last refinement changed it by more than this share is not returned.
+HOPELESS = 0.5
+
+
+def process_of(model: Any, bounds: Any, tolerance: Any) -> tuple[Result, np.ndarray]:
+    """The model's record, and its walls (d, 2)."""
+    result = result_of(model, "this solves")
+    if not 0 < finite_number(tolerance, "tolerance") < 1:
+        raise KoopnetError(f"tolerance is a relative error, so {tolerance} must lie between 0 and 1")
+    if not any((result.diffusion or {}).values()):
+        raise KoopnetError("this model has no noise. Fit with stochastic=True, or write it with diffusion=.")
+    if result.field.inputs:
+        raise KoopnetError(
+            f"this model depends on the inputs {listing(result.field.input_names)}, so it has no one stationary state. "
+            "Write its equations with their values put in."
+        )
+    return result, walls_of(bounds, result.field.names, result.field.angles(result.diffusion))
+
+
+def origin_of(result: Result, walls: np.ndarray) -> np.ndarray:
+    """A point at which the equations hold: the mean of the data if there were any, and within the walls."""
+    origin = np.zeros(len(walls)) if result.estimate is None else np.array(result.estimate.standard.shift)
+    closed = np.isfinite(walls).all(axis=1)
+    origin[closed] = walls[closed].mean(axis=1)
+    return np.clip(origin, *walls.T)
+
+
+def landscape_of(result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] = ()) -> Landscape:
+    """Raises `IrreversibleError` if there is no potential."""
+    potential = potential_of(result, origin_of(result, walls))
+    order = site_order(potential)
+    return landscape(potential.reordered(order), walls[order], [limits[order] for limits in sets])
+
+
+def reversible_landscape(what: str, result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] = ()) -> Landscape:
+    try:
+        return landscape_of(result, walls, sets)
+    except IrreversibleError as error:
+        raise KoopnetError(
+            f"{what} needs a reversible process, and this model is not one: {error}. mpo.stationary solves for its "
+            "stationary state, and model.simulate(paths=) draws random paths."
+        ) from None
+
+
+def judge(what: str, error: float, tolerance: float, limits: Sequence[str], remedies: Mapping[str, str]) -> None:
+    """Warn of an error above the tolerance, and refuse one that leaves nothing to say."""
+    if error <= tolerance:
+        return
+    size = f"is uncertain by about {error:.1g} of its size" if np.isfinite(error) else "could not be checked"
+    message = f"{what} {size}, and the tolerance is {tolerance:g}. " + " ".join(remedies[limit] for limit in limits)
+    if not error <= HOPELESS:
+        raise KoopnetError(f"out of reach: {message}")
+    warn(message)
