@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.generator import logarithm_start
@@ -14,7 +15,7 @@ from koopnet.identify.observations import EXACT, deviation
 from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
-from koopnet.koopman.screen import Screen
+from koopnet.koopman.screen import MOST_SCREENED, Screen
 
 # Each growth of a library adds up to this many screened terms, while one explains this share of what is left.
 SCREENED, SCREENED_SHARE = 16, 1e-4
@@ -117,6 +118,30 @@ class Starts:
         steps = self.data.regressed_steps
         return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + 1])
 
+    def _screened(self, known: list[list[Term]], rates: np.ndarray) -> list[list[Term]]:
+        """For each equation, the terms up to degree two that may explain its column of residual rates."""
+        if self.prior.drivers is None:
+            return [list(found) for found in self._screen.select(rates, known, SCREENED, SCREENED_SHARE)]
+        offers: list[list[Term]] = [[] for _ in known]
+        for drivers in set(self.prior.drivers):
+            equations = [i for i, own in enumerate(self.prior.drivers) if own == drivers]
+            found = self._among(sorted(drivers), [known[i] for i in equations], rates[:, equations])
+            for i, terms in zip(equations, found, strict=True):
+                offers[i] = terms
+        return offers
+
+    def _among(self, drivers: list[int], known: list[list[Term]], rates: np.ndarray) -> list[list[Term]]:
+        """The same for equations that share their drivers: all terms if few, else the linear and the screened ones."""
+        whole, count = self.dictionary, self.dictionary.count(2, drivers)
+        if not SHARED_TERMS < count <= MOST_SCREENED:
+            return [whole.up_to(2 if count <= SHARED_TERMS else 1, drivers)] * len(known)
+        part = Dictionary([whole.bases[v] for v in drivers], [whole.names[v] for v in drivers])
+        points, steps = self.data.points[:, drivers], self.data.regressed_steps
+        terms = dict(zip(part.up_to(2), (tuple((drivers[v], k) for v, k in t) for t in part.up_to(2)), strict=True))
+        given = [[t for t, term in terms.items() if term in own or part.degree(t) < 2] for own in map(set, known)]
+        found = Screen(part, points[steps], points[steps + 1]).select(rates, given, SCREENED, SCREENED_SHARE)
+        return [[terms[t] for t in (*first, *more)] for first, more in zip(given, found, strict=True)]
+
     def _neighbourhood(self, equation: int, terms: Sequence[Term]) -> list[Term]:
         """Terms of higher degree in the variables that an equation already has. Each equation needs its own QR."""
         variables = list(dict.fromkeys([equation, *(variable for term in terms for variable, _ in term)]))
@@ -138,7 +163,7 @@ class Starts:
             offers = [[(), *terms] for terms in own]
             if not self.libraries:
                 known = [self.dictionary.closure(terms) for terms in own]
-                found = self._screen.select(residuals / data.durations[steps, None], known, SCREENED, SCREENED_SHARE)
+                found = self._screened(known, residuals / data.durations[steps, None])
                 offers = [[*terms, *more] for terms, more in zip(offers, found, strict=True)]
             if wider:
                 offers = [[*terms, *self._neighbourhood(i, own[i])] for i, terms in enumerate(offers)]
