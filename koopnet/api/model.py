@@ -22,6 +22,7 @@ from koopnet.dynamics.paths import random_paths
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
+from koopnet.terminal import printed
 from koopnet.view.equations import latex, lines, remarks
 
 if TYPE_CHECKING:
@@ -56,6 +57,8 @@ class Model:
     @property
     def _field(self) -> Field:
         return self._result.field
+
+    __str__ = printed
 
     def __repr__(self) -> str:
         return "\n".join(

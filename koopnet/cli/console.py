@@ -9,22 +9,8 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from koopnet.errors import KoopnetError, KoopnetWarning
+from koopnet.terminal import encodable
 
-_ASCII = {
-    "±": "+/-",
-    "−": "-",
-    "–": "-",
-    "×": "x",
-    "·": "*",
-    "≤": "<=",
-    "≥": ">=",
-    "≈": "~",
-    "→": "->",
-    "…": "...",
-    "²": "^2",
-    "ᵀ": "^T",
-    "π": "pi",
-}
 # A name in a file must not be able to move the cursor, retitle the window or reverse the line.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 # The library's messages speak of keywords; each of these has a flag.
@@ -60,12 +46,7 @@ def with_flags(message: str) -> str:
 
 def legible(text: str, stream: TextIO) -> str:
     """The text without control characters, and with a stand-in for whatever the stream cannot encode."""
-    text = _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
-    if text.isascii():
-        return text
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    lacking = [symbol for symbol in set(text) if not symbol.encode(encoding, "ignore")]
-    return text.translate({ord(symbol): _ASCII.get(symbol, ascii(symbol)[1:-1]) for symbol in lacking})
+    return encodable(_CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text), stream)
 
 
 def result(text: str) -> None:

@@ -15,6 +15,7 @@ from koopnet.drawing.chain import dictionary_scene, drawing_width
 from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, listing
 from koopnet.tensors import quimb
+from koopnet.terminal import printed
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
@@ -34,6 +35,8 @@ class Dictionary:
         self.names = checked_names(names)
         self.bases = _one_each(bases, self.names)
         self._spelling = Spelling(self.names, self.bases)
+
+    __str__ = printed
 
     def __repr__(self) -> str:
         same = len(set(self.bases)) == 1

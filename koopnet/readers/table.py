@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from koopnet.errors import listing
+from koopnet.terminal import printed
 
 # Names printed in full: a few lines of a terminal.
 _MOST_NAMES = 30
@@ -35,6 +36,8 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     time_unit: str | None = None
+
+    __str__ = printed
 
     def __repr__(self) -> str:
         lengths = [len(t) for t in self.t]
