@@ -16,12 +16,14 @@ from koopnet.dictionary.terms import Equations
 from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, listing, warn
+from koopnet.identify.budget import FEWER_TERMS
 from koopnet.identify.equations import identify
 from koopnet.identify.generator import generator_for
 from koopnet.identify.prior import TermLists
 from koopnet.identify.result import Result
 from koopnet.koopman.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
+from koopnet.memory import exhaustion
 from koopnet.progress import bar
 
 # Without a dictionary, polynomials are tried up to this total degree.
@@ -133,7 +135,8 @@ def _fit_flow(
         least = _bound(Monomials(2), runs) if dictionary is None else bound
         protected_degree(least, options, sum(run.steps for run in runs.runs))
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
-    with one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
+    memory = exhaustion("the search for equations", FEWER_TERMS)
+    with memory, one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
         result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, ticker.update)
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)

@@ -22,8 +22,9 @@ from koopnet.koopman.network import Chain
 from koopnet.koopman.predict import predict
 from koopnet.koopman.sets import metastable_sets
 from koopnet.koopman.singular import SingularFunctions, singular_functions
-from koopnet.memory import count_text, size_text
+from koopnet.memory import count_text, exhaustion, reserve, size_text
 from koopnet.tensors import quimb
+from koopnet.terminal import printed
 from koopnet.train import amplitude, search
 from koopnet.train.rounding import Limits
 
@@ -48,6 +49,8 @@ class Generator:
 
     def __reduce__(self) -> tuple[type, tuple[Estimate]]:
         return type(self), (self._estimate,)
+
+    __str__ = printed
 
     def __repr__(self) -> str:
         learned = f" and {self._estimate.learned} learned" if self._estimate.learned else ""
@@ -184,8 +187,10 @@ class Generator:
                 f"L is {count_text(rows)} × {count_text(rows)}, which would take {size_text(8 * rows**2)} as a dense "
                 f"matrix; the limit is {MOST_DENSE_ROWS:,} rows. Use coefficients(), vector_field() or terms()."
             )
-        parts = self._whole._trains
-        return network.dense_train(parts.upper) @ parts.center @ network.dense_train(parts.lower).T
+        parts, remedy = self._whole._trains, "Use coefficients(), vector_field() or to_linear_operator()."
+        reserve(rows * (rows + 3 * self.rank), "L as a dense matrix", remedy)
+        with exhaustion("to_dense", remedy):
+            return network.dense_train(parts.upper) @ parts.center @ network.dense_train(parts.lower).T
 
     def to_mpo(
         self, *, max_bond: int | None = None, cutoff: float = operators.ROUNDING, norm: str = "frobenius"

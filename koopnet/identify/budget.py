@@ -14,6 +14,8 @@ ROWS_PER_TERM = 30
 SHARED_TERMS = int((WORK / ROWS_PER_TERM) ** (1 / 3))
 # The rows that so many candidates need, and on which the states and the observation model are chosen.
 SEARCH_ROWS = ROWS_PER_TERM * SHARED_TERMS
+# What to do when a fit does not have the memory it needs.
+FEWER_TERMS = "Offer fewer terms, by allow=, graph= or a smaller dictionary, or pass fewer snapshots."
 
 
 def rows(states: int) -> int:

@@ -12,8 +12,12 @@ from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Entries
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate, estimate
-from koopnet.koopman.framing import FEW_VARIABLES, FrameOptions
+from koopnet.koopman.framing import DENSE_COPIES, FEW_VARIABLES, FrameOptions
 from koopnet.koopman.screen import frame_terms, room
+from koopnet.memory import exhaustion, size_text
+
+# A fit builds no generator above this rank (1 GB) unasked, unless a few terms for each variable need it.
+UNASKED_RANK, RANK_PER_VARIABLE = 2000, 5
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
@@ -46,8 +50,15 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     if many and len(pairs) * len(field.terms) ** 2 > 100 * WORK:
         return f"the equations have {len(field.terms):,} distinct terms, too many for a generator that holds them all"
     own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
+    rank = len(dictionary.closure([*dictionary.up_to(1), *(term for terms in own for term in terms)])) if many else 0
+    if rank > max(UNASKED_RANK, RANK_PER_VARIABLE * len(dictionary.names)):
+        return (
+            f"the terms of the equations and their divisors need a rank of {rank:,}, which takes "
+            f"{size_text(8 * DENSE_COPIES * rank**2)}. Pass keep_degree= for a smaller one, or use estimate_generator."
+        )
     try:
         terms = frame_terms(dictionary, own, room(pairs)) if many else None
-        return estimate(pairs, dictionary, options, terms=terms, progress=progress)
+        with exhaustion("its estimate", "Lower keep_degree or max_bond."):
+            return estimate(pairs, dictionary, options, terms=terms, progress=progress)
     except KoopnetError as error:
         return str(error)

@@ -10,13 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from koopnet.identify.budget import SHARED_TERMS
+from koopnet.identify.budget import FEWER_TERMS, SHARED_TERMS
 from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES
 from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
 from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import triangle
+from koopnet.memory import reserve
 
 # A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
 OUTLYING = 3.0
@@ -60,6 +61,9 @@ class IntegralMatching:
             term: k for k, term in enumerate(dict.fromkeys(t for _, t in [*keys_of(library), *problem.prior.fixed]))
         }
         self.slots, self.terms = slots, tuple(slots)
+        # The integrals of two rounds, the weighted matrix, and one equation's columns.
+        floats = 4 * len(data.regressed_steps) * (len(slots) + data.states)
+        reserve(floats, f"the regression on {len(slots):,} candidate terms", FEWER_TERMS)
         self.windows = data.windows(data.lag) if data.lag > 1 else None
         self.targets = data.points[data.regressed_steps + 1, : data.states]
         self.changes = self._summed(self.targets - data.points[data.regressed_steps, : data.states])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from koopnet.data.rows import scan
+from koopnet.data.rows import scan, take
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError
@@ -81,7 +81,7 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.
         durations = np.zeros((len(x), 2))
         durations[:, 0] = run.t if isinstance(run.t, float) else run.t[start:stop]
         return np.hstack([x, y]).reshape(-1, x.shape[1]), np.repeat(u, 2, axis=0), durations.ravel()
-    x, u = (np.array(np.asarray(part[start : stop + 1])[::stride], dtype=float) for part in (run.x, run.u))
+    x, u = (np.array(take(part, np.arange(start, stop + 1, stride)), dtype=float) for part in (run.x, run.u))
     rows = np.arange(len(x)) if u.size else np.flatnonzero(np.isfinite(x).any(axis=1))
     moving = np.flatnonzero(np.diff(np.hstack([x, u])[rows], axis=0).any(axis=1))
     rows = rows[: moving.max(initial=0) + 1 + RESTING_ROWS]

@@ -9,9 +9,10 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics import flow
 from koopnet.dynamics.polynomials import evaluate
 from koopnet.dynamics.program import Compiler, Program
-from koopnet.identify.budget import WORK
+from koopnet.identify.budget import FEWER_TERMS, WORK
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Parameters
+from koopnet.memory import reserve
 
 # A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
 # these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
@@ -69,6 +70,8 @@ class Flow:
         d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
         columns = np.array([slots.setdefault(term, len(slots)) for _, term in theta.keys], dtype=np.int64)
         edges = np.searchsorted(theta.rows, np.arange(d + 1))
+        # The derivatives, and the copies that the filter makes of them.
+        reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
         ends, transitions, sensitivities, stages = flow.sensitivities(
             *self._compiled(data, theta, error),
             self.compiler.terms(tuple(slots)),
