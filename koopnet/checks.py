@@ -66,8 +66,10 @@ def labels(value: Any) -> list[Any]:
         return []
     if xarrays.is_xarray(value):
         return xarrays.names(xarrays.oriented(value))
+    if hasattr(value, "__dask_graph__") and value.ndim == 1:  # a column, whose index would have to be computed
+        return []
     named = getattr(value, "columns", None)
-    if named is None and not hasattr(value, "dask"):
+    if named is None:
         named = getattr(value, "index", None)
         if getattr(getattr(named, "dtype", None), "kind", "O") != "O":  # the times or row numbers of a column
             return []

@@ -92,6 +92,13 @@ def test_dask_frames_and_xarrays_keep_their_names_and_times_and_stay_lazy(model,
     assert model.score(data) == pytest.approx(1)
 
 
+def test_a_dask_series_is_one_named_column():
+    runs = normalize(lazy_frame()["pos (m)"], u=lazy_frame()["vel [m/s]"].rename("f"))
+    assert (runs.names, runs.input_names) == (("pos",), ("f",))
+    np.testing.assert_array_equal(np.hstack([np.asarray(runs.runs[0].x), np.asarray(runs.runs[0].u)]), X)
+    np.testing.assert_array_equal(Model({"pos": {"pos": 1.0}}).derivative(lazy_frame()["pos (m)"]), X[:, :1])
+
+
 @pytest.mark.parametrize(
     ("x", "t"),
     [

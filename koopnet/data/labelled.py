@@ -72,7 +72,7 @@ def _from_xarray(array: Any, what: str, time: str | None) -> Labelled:
 
 def _from_dask(frame: Any, what: str, time: str | None) -> Labelled:
     """The numeric columns other than the time. Only their names and types are looked at."""
-    if not hasattr(frame, "columns"):
+    if frame.ndim == 1:
         frame = frame.to_frame(name=frame.name or 0)
     kinds = {label: dtype.kind for label, dtype in frame.dtypes.items()}
     index = frame.index

@@ -1,13 +1,11 @@
 """The box that an irreversible process keeps to, from a few random paths."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import root
 
 from koopnet.dynamics.paths import random_paths
 from koopnet.dynamics.simulate import RightHandSide
-from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning, listing
+from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning, ignoring, listing
 from koopnet.identify.result import Result
 from koopnet.mpo.rare.request import origin_of
 
@@ -66,8 +64,7 @@ def _settled(result: Result, x: np.ndarray, walls: np.ndarray, free: np.ndarray)
         if 0 < span * rate < SETTLED**4:
             continue
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", KoopnetWarning)  # the diffusion's sign is checked on the box
+            with ignoring(KoopnetWarning):  # the diffusion's sign is checked on the box
                 paths = random_paths(rhs, result.diffusion, x, np.linspace(0, span, TIMES + 1), None, PATHS, seed)
         except BlowUpError:
             raise _refusal(result, free, "blows up on some random paths") from None
