@@ -14,6 +14,7 @@ import koopnet
 from koopnet import KoopnetError, KoopnetWarning, Model, mpo
 from koopnet.api.records import model_of, result_of
 from koopnet.identify.result import Result
+from koopnet.tensors import quimb
 
 CHAIN, RING = nx.path_graph, nx.cycle_graph
 LEFT, RIGHT = {"x1": (None, -0.5)}, {"x1": (0.5, None)}
@@ -159,6 +160,14 @@ def test_samples_marginals_and_the_mps_agree_with_the_moments(model):
     grids = np.meshgrid(*(state.grids[name] for name in state.sites), indexing="ij")
     mean = state.mps.to_dense().ravel() @ (grids[0] * grids[-1]).ravel()
     assert mean == pytest.approx(state.expectation(f"{state.sites[0]}*{state.sites[-1]}"), abs=1e-4)
+
+
+def test_the_mps_of_a_ring_keeps_its_mass_or_says_so():
+    state = mpo.stationary(wells(RING(7), 0.4), max_bond=40)
+    factors = [grid if name in ("x1", "x4") else np.ones(len(grid)) for name, grid in state.grids.items()]
+    assert state.mps @ quimb().MPS_product_state(factors) == pytest.approx(state.expectation("x1*x4"), rel=1e-3)
+    with pytest.warns(KoopnetWarning, match="total probability"):
+        assert mpo.stationary(wells(RING(7), 0.4), max_bond=2).mps.max_bond() == 2
 
 
 def test_an_irreversible_cascade_matches_lyapunovs_equation():

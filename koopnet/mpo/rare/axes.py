@@ -65,7 +65,8 @@ class Panels(Axis):
         """The axis cut at those places that lie on it, with about `size` polynomials on the longest panel."""
         places = places[np.isfinite(places)]
         if axis.periodic and len(places):
-            axis = replace(axis, low=places[0], high=places[0] + axis.length)
+            first = axis.low + ((places - axis.low) % axis.length).min()
+            axis = replace(axis, low=first, high=first + axis.length)
             places = axis.low + (places - axis.low) % axis.length
         edges = np.unique(np.clip([axis.low, *places, axis.high], axis.low, axis.high))
         edges = edges[np.r_[True, np.diff(edges) > 1e-9 * axis.length]]

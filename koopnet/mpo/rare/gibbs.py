@@ -13,11 +13,11 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from koopnet.errors import KoopnetError, listing
-from koopnet.memory import count_text
+from koopnet.memory import count_text, reserve
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.potential import Potential
 from koopnet.train.chains import Cores
-from koopnet.train.rounding import Limits, rounded
+from koopnet.train.rounding import Limits, rounded, svd, unit
 
 # The tables of all sites together: 800 MB, and a few seconds to fill.
 MOST_ENTRIES = 100_000_000
@@ -164,14 +164,19 @@ class Gibbs:
         return x
 
     def cores(self, limits: Limits) -> Cores:
-        """The probabilities of the cells as a train. Each bond is cut in the norm of the marginal that it joins."""
-        cores, carried, rng = [], np.ones((1, 1, 1)), np.random.default_rng(0)
-        for i, axis in enumerate(self.axes):
+        """The probabilities of the cells as a train. What lies beyond each bond is sketched by a random train."""
+        rng, width = np.random.default_rng(0), 2 * (limits.max_bond or 1)
+        reserve(2 * width * sum(joint.size for joint in self.joints), "the density's MPS", "Lower max_bond.")
+        sketches = [np.ones((1, self.axes[-1].count, 1))]
+        for i in range(len(self.axes) - 1, 0, -1):
+            mixing = rng.standard_normal((self.axes[i].count, sketches[-1].shape[2], width))
+            sketches.append(unit(self.backward(i, (sketches[-1].swapaxes(0, 1) @ mixing).swapaxes(0, 1)))[0])
+        cores, carried = [], np.ones((1, 1, 1))
+        for i, (axis, sketch) in enumerate(zip(self.axes, reversed(sketches), strict=True)):
             block = self.forward(i, carried)  # (k, q, bond)
-            passed = i in self.parents[i + 1]  # then each q reaches columns of its own
-            width = min(block.shape[2] * axis.count, len(block) * axis.count**passed, 2 * (limits.max_bond or 10**9))
-            sketch = rng.standard_normal((axis.count if passed else 1, len(block), width))
-            unitary = np.linalg.qr((block.transpose(1, 2, 0) @ sketch).reshape(-1, width))[0]
+            seen = (block.transpose(1, 2, 0) @ sketch.swapaxes(0, 1)).reshape(-1, sketch.shape[2])
+            unitary, sizes, _ = svd(seen)
+            unitary = unitary[:, sizes > np.finfo(float).eps * sizes[0]]
             core = unitary.reshape(axis.count, block.shape[2], -1)
             carried = (block.swapaxes(0, 1) @ core).swapaxes(0, 1)
             cores.append(core.swapaxes(0, 1))

@@ -60,7 +60,8 @@ class Solution:
             raise KoopnetError(f"name one variable or two different ones, of {listing(known)}; not {names!r}")
         sites, values = [known.index(name) for name in names], [core.swapaxes(0, 1) for core in self.values()]
         sums, masses = (self.gibbs.given(train, sites) for train in (values, [np.ones((1, 1, 1))] * len(known)))
-        seen = masses > self.least_mass
+        sizes = [axis.weights / axis.step for axis in (self.gibbs.axes[i] for i in sorted(sites))]
+        seen = masses > self.least_mass * math.prod(np.ix_(*sizes))
         means = np.where(seen, sums / np.where(seen, masses, 1.0), np.nan)
         return means if sites == sorted(sites) else means.T
 

@@ -22,7 +22,7 @@ from koopnet.mpo.rare.landscape import DEPTH, MOST_CELLS, Landscape
 from koopnet.mpo.rare.potential import IrreversibleError
 from koopnet.mpo.rare.request import judge, landscape_of, process_of
 from koopnet.tensors import mps
-from koopnet.train.chains import Cores
+from koopnet.train.chains import Cores, overlap
 from koopnet.train.rounding import Limits
 
 if TYPE_CHECKING:
@@ -119,7 +119,10 @@ class Stationary:
     @cached_property
     def _cores(self) -> Cores:
         with one_thread():
-            return self._fine.cores(Limits(self._max_bond, CUTOFF))
+            cores = self._fine.cores(Limits(self._max_bond, CUTOFF))
+        if abs((total := overlap([np.ones((1, core.shape[1], 1)) for core in cores], cores)[0]) - 1) > self._tolerance:
+            warn(f"cutting its bonds has left the MPS a total probability of {total:.4g}. Raise max_bond.")
+        return cores
 
     @property
     def mps(self) -> "MatrixProductState":
