@@ -66,8 +66,8 @@ class Choice:
         if self.order + len(self.relations) <= other.order + delayed:
             return (not self.explains, self.cost) < (not other.explains, other.cost)
         further = max(self.order - other.order - delayed, 1)
-        return self.loss * WORTHWHILE**further < other.loss or (
-            self.explains and not other.explains and self.loss < other.loss
+        return self.cost * WORTHWHILE**further < other.cost or (
+            self.explains and not other.explains and self.cost < other.cost
         )
 
     @property

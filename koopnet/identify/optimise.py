@@ -6,6 +6,7 @@ import numpy as np
 
 from koopnet.identify import variances
 from koopnet.identify.likelihood import Fit, Likelihood, Linearization
+from koopnet.identify.matching import PROGRESS
 from koopnet.linalg import triangle
 
 # (Levenberg-Marquardt damping, share of the step), tried in turn.
@@ -27,8 +28,8 @@ class Newton:
 
 
 def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: int = 25) -> Fit:
-    """The likeliest fit with these terms. It stops early when its score is not going to fall below `bar`."""
-    around, before = likelihood.linearized(fit), np.inf
+    """The likeliest fit with these terms. It stops early when it crawls, or will not get its score below `bar`."""
+    around, before, damped = likelihood.linearized(fit), np.inf, 0
     for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, fit, around.linear)
         if before - fit.score < 1 and not fit.exact and (other := variances.revived(fit)) is not None:
@@ -42,23 +43,27 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
         newton, enough = Newton(rows), variances.CONVERGED * redundancy**2 * likelihood.overdispersion
         if abs(progress) < (likelihood.data.count if fit.exact else 5 * enough) and (fit.exact or newton.gain < enough):
             return replace(fit, converged=True)
-        if iteration > 2 and (fit.score - 10 * max(progress, 0.0) > bar or (redundancy > 1 and progress < enough)):
+        crawling = (redundancy > 1 and progress < enough) or (
+            damped > 3 and progress < PROGRESS * likelihood.data.count
+        )
+        if iteration > 2 and (crawling or fit.score - 10 * max(progress, 0.0) > bar):
             return fit
         misfit = likelihood.misfit(around.linear, filtered)
         slack = 1 + 1e-3 * misfit  # the linearised misfit is itself only so accurate
         if (descent := _descended(likelihood, fit, around, newton, misfit + slack)) is None:
             return replace(fit, converged=bool(fit.exact or newton.gain < slack))
-        fit, around = descent
+        fit, around, damping = descent
+        damped = (damped + 1) * (damping > 0)
     return replace(variances.updated(likelihood, fit, around.linear)[0], converged=bool(newton.gain < 1))
 
 
 def _descended(
     likelihood: Likelihood, fit: Fit, around: Linearization, newton: Newton, misfit: float
-) -> tuple[Fit, Linearization] | None:
+) -> tuple[Fit, Linearization, float] | None:
     """The least damped step that ends below this misfit."""
     for damping, share in DAMPINGS:
         trial = likelihood.stepped(fit, around, newton.step(damping), share)
         following = likelihood.linearized(trial)
         if likelihood.misfit(following.linear, likelihood.filtered(following.linear, fit.variances)) < misfit:
-            return trial, following
+            return trial, following, damping
     return None

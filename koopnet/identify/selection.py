@@ -6,7 +6,7 @@ import numpy as np
 
 from koopnet.identify import budget
 from koopnet.identify.likelihood import FAILURE, Fit, Likelihood, Linearization
-from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.matching import PROGRESS, IntegralMatching
 from koopnet.identify.observations import EXACT
 from koopnet.identify.optimise import optimise
 from koopnet.identify.parameters import Key
@@ -79,7 +79,9 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
             or (fit.exact and trial.exact and trial.score < fit.score + FAILURE * likelihood.data.count)
         ):
             break
-        fit = trial
+        gain, fit = fit.score - trial.score, trial
+        if not fit.converged and gain < PROGRESS * likelihood.data.count:
+            break  # a poor fit that gains so little is not going to arrive
     return fit
 
 

@@ -76,7 +76,7 @@ class Starts:
 
     @cached_property
     def first(self) -> tuple[str, Match]:
-        """The degree rises until the match is complete, or no longer gets better."""
+        """The degree rises until the match is complete, or no longer gets better; with hidden states, to 3."""
         best = None
         for degree, library in self.libraries.items():
             name, match = self._noted(
@@ -85,7 +85,7 @@ class Starts:
             if best is not None and match.score > best[1].score - 1:
                 break
             best = name, match
-            if self.complete(match):
+            if self.complete(match) or (degree == 3 and not self.data.measured.all()):
                 break
         if best is None:
             return self.grown(None)
