@@ -1,4 +1,4 @@
-"""Running a field under a sampled input: compiled, with the general solver for whatever that cannot do."""
+"""Running a field under a sampled input, or none: compiled, with the general solver for whatever that cannot do."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,7 @@ def driven(
         if np.isfinite(states := flow.trajectory(program, method, x0, curves, durations[first:-1])).all():
             return states
     if curves.shape[2] == 1:
-        return simulate.simulate(rhs, x0, times, curves[:, :, 0])
+        return simulate.simulate(rhs, x0, times, curves[:, :, 0] if rows.size else None)
 
     def inputs(t: float) -> np.ndarray:
         k = min(max(int(np.searchsorted(times, t, "right")) - 1, 0), len(times) - 2)

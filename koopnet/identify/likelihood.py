@@ -18,8 +18,6 @@ from koopnet.identify.problem import Problem
 
 # What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
 FAILURE = 40.0
-# A systematic misfit below this share of a step is an integrator's error.
-NUMERICAL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,5 +132,5 @@ class Likelihood:
     def redundancy(self, fit: Fit) -> float:
         """How many values count as one while the process error rules; fine points are then not worth the time."""
         noise, process = fit.variances
-        ruling = (process > noise) & (np.sqrt(process) > NUMERICAL * self.data.move(1).max())
+        ruling = (process > noise) & (np.sqrt(process) > 100 * EXACT)
         return max(self.data.count / SYSTEMATIC_VALUES, 1.0) if ruling.any() else 1.0

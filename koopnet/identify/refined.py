@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from koopnet.identify.likelihood import NUMERICAL, Fit, Likelihood
+from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import Match
 from koopnet.identify.parameters import Parameters
 from koopnet.identify.prior import Library
 from koopnet.identify.problem import Problem
 from koopnet.identify.residuals import Residuals, residuals
+
+# A systematic misfit below this share of a step is an integrator's error.
+NUMERICAL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,13 +100,10 @@ class Runner:
             )
             return simulate.simulate(self._inner, x0 - added[0], times[first:], given) + added
         rows = simulate.sampled_inputs(self.field, u, len(times))
-        if (rows == rows[0]).all():
-            added = self._added(lambda: rows[:1])
-            return simulate.simulate(self._inner, x0 - added[0], times[first:], rows[0] if rows.size else None) + added
         if times[-1] < times[0]:
-            if self.feedthrough or any(how != Interpolation() for how in self.how):
+            if (rows != rows[0]).any() and (self.feedthrough or any(how != Interpolation() for how in self.how)):
                 raise KoopnetError("this model interpolates its inputs. To run it backwards, pass u as a function.")
-            return simulate.simulate(self.rhs, x0, times, rows)
+            return simulate.simulate(self.rhs, x0, times, rows if rows.size else None)
         added = self._added(lambda: over_steps(rows, np.append(np.diff(times), 0), self.how)[first:, :, 0])
         return driven(self._inner, x0 - added[0], times, rows, self.how, first) + added
 

@@ -158,7 +158,8 @@ def with_noise_growth(found: Refined, restart: Restart) -> Refined:
     """Noise that is relative, or that of counts. A systematic misfit also grows with the signal, and is not noise."""
     best = found
     if (
-        found.residuals.memory > TOLERATED_MEMORY
+        not found.fit.converged
+        or found.residuals.memory > TOLERATED_MEMORY
         or found.residuals.process_share > 0.7
         or found.problem.data.position.max() < 2
     ):
