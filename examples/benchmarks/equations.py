@@ -1,4 +1,4 @@
-"""Accuracy of `fit` on simulated data that are coarse, wrapped, driven, uneven or noisy. Takes about three minutes."""
+"""Accuracy of `fit` on simulated data that are coarse, wrapped, driven, uneven or noisy. Takes about five minutes."""
 
 import warnings
 
@@ -35,6 +35,11 @@ def cases() -> None:
     phases = systems.kuramoto(rng.normal(0, 1.5, 10), coupling)
     runs = [phases.trajectory(200, 0.1, x0=rng.uniform(0, 7, 10)) % (2 * np.pi) for _ in range(10)]
     report("Ten Kuramoto oscillators, 14 edges, wrapped phases", phases.terms, runs, 0.1, dictionary=koopnet.Fourier(1))
+
+    for d, steps in ((20, 1000), (100, 10_000)):
+        dense = systems.kuramoto(np.random.default_rng(d).normal(0, 3, d), 2 / d * (1 - np.eye(d)))
+        x = dense.trajectory(steps, 0.1, x0=np.random.default_rng(0).uniform(0, 7, d))
+        report(f"{d} Kuramoto oscillators, all coupled to all", dense.terms, x, 0.1, dictionary=koopnet.Fourier(1))
 
     duffing = {"x1": {"x2": 1.0}, "x2": {"x1": 1.0, "x2": -0.3, "x1**3": -1.0, "u1": 0.5}}
     t = 0.1 * np.arange(1000)

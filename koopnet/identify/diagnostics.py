@@ -46,11 +46,32 @@ WORDING = {
     "aliasing": "the equations turn by {turns:.1f} π in a step, so slower motion would give the same snapshots "
     "(aliasing). Sample more finely, or at uneven times.",
 }
+_SPECTRUM_ONLY = " Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
+_UNCERTAIN = (
+    " of {names} is uncertain by more than {share:.0%}, and weaker terms may be missing. A longer record helps the "
+    "drift, and finer sampling the diffusion."
+)
+STOCHASTIC_WORDING = {
+    "generator": "{text}",
+    "long_interval": "one step changes {names} about as much as a new draw would, so the interval is too long for "
+    "drift and diffusion to be read reliably. Sample more finely." + _SPECTRUM_ONLY,
+    "not_markov": "the diffusion of {names} changes when snapshots two steps apart are paired, so drift and diffusion "
+    "do not describe these data: there is measurement noise, a hidden variable, or motion faster than the sampling."
+    + _SPECTRUM_ONLY,
+    "uncertain_drift": "the drift" + _UNCERTAIN,
+    "uncertain_diffusion": "the diffusion" + _UNCERTAIN,
+    "no_drift": "no term in the drift of {names} stands out from the noise, so it is given as zero. Unless it "
+    "diffuses freely, record for longer or sample more finely." + _SPECTRUM_ONLY,
+    "competing_functions": "the data cannot tell {terms}, which fit almost as well. The functions hold only over the "
+    "range of the data: add runs that start farther away.",
+    "indefinite_diffusion": "the diffusion matrix has a negative eigenvalue at {share:.0%} of the snapshots, which no "
+    "process has. Sample more finely, add data, or use another dictionary." + _SPECTRUM_ONLY,
+}
 
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """`code` is a key of `WORDING`, and `facts` fill its gaps."""
+    """`code` is a key of `WORDING` or `STOCHASTIC_WORDING`, and `facts` fill its gaps."""
 
     code: str
     facts: Mapping[str, object] = field(default_factory=dict)
@@ -61,4 +82,4 @@ class Diagnostic:
 
     @property
     def message(self) -> str:
-        return WORDING[self.code].format_map(self.facts)
+        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map(self.facts)

@@ -65,14 +65,8 @@ def identify(
     verdict, doubts = judge(choice.model, own.noise, doubts, restricted=task.restricted or hidden is not None)
 
     result, points = assembly.result()
-    result = replace(
-        result,
-        relations={**{column: {} for column in zeroed}, **result.relations},
-        verdict=verdict,
-        warnings=tuple(doubt.message for doubt in doubts),
-        codes=tuple(doubt.code for doubt in doubts),
-        trace=tuple(task.trace.lines),
-    )
+    relations = {**{column: {} for column in zeroed}, **result.relations}
+    result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
 
 

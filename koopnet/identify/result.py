@@ -1,7 +1,7 @@
 """What a fit hands back: the frozen record that `Model` wraps, views show and model files store."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial
+from koopnet.identify.diagnostics import Diagnostic
 from koopnet.koopman.amuset import Estimate
 
 VERDICTS = ("trusted", "approximate", "failed")
@@ -119,6 +120,11 @@ class Result:
         """With this as its unit of time, and its generator's."""
         estimate = None if self.estimate is None else dataclasses.replace(self.estimate, time_unit=unit)
         return dataclasses.replace(self, time_unit=unit, estimate=estimate)
+
+    def judged(self, verdict: Verdict, doubts: Sequence[Diagnostic]) -> "Result":
+        """With this verdict, and the warnings that these doubts are worded as."""
+        warnings, codes = tuple(doubt.message for doubt in doubts), tuple(doubt.code for doubt in doubts)
+        return dataclasses.replace(self, verdict=verdict, warnings=warnings, codes=codes)
 
     @property
     def measured(self) -> list[int]:

@@ -13,7 +13,8 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike, products
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify.result import Result
+from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.result import Result, Verdict
 from koopnet.identify.stochastic.enlargement import SPARE_DEGREES, enlarged_generator, steps, without_jumps
 from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
 from koopnet.koopman.amuset import Estimate
@@ -44,7 +45,6 @@ INDEFINITE = 0.02
 SIGN_SAMPLE = 1000
 # Competing sets of terms that one warning names.
 SHOWN_COMPETITORS = 3
-SPECTRUM_ONLY = "Trust only the slow modes of model.generator, after checking them with koopnet.implied_timescales."
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +92,16 @@ def fit_stochastic(
     errors = np.array([[f.errors.get(term, 0.0) for term in field.terms] for f in equations])
     matrix = {(*entry, term): w for entry, f in zip(ito.entries, noises, strict=True) for term, w in f.weights.items()}
     diagonal = [ito.entries.index((k, k)) for k in range(d)]
-    warnings = (
-        *found.warnings,
-        *_interval_warnings(runs.names, squares, scale),
-        *_lag_warnings(runs.names, reading, diagonal, spread**2),
-        *_noise_warnings(runs.names, equations, [noises[e] for e in diagonal], spread**2),
-        *_competitor_warnings(bound, ito, equations, noises),
-        *_sign_warnings(ito, bound, noises, starts, spread),
-    )
-    return Result(field, errors, None, np.where(scale > 0, scale, 1.0), warnings, found, diffusion=matrix)
+    doubts = [
+        *(Diagnostic.of("generator", text=message) for message in found.warnings),
+        *_interval_doubts(runs.names, squares, scale),
+        *_lag_doubts(runs.names, reading, diagonal, spread**2),
+        *_noise_doubts(runs.names, equations, [noises[e] for e in diagonal], spread**2),
+        *_competitor_doubts(bound, ito, equations, noises),
+        *_sign_doubts(ito, bound, noises, starts, spread),
+    ]
+    result = Result(field, errors, None, np.where(scale > 0, scale, 1.0), estimate=found, diffusion=matrix)
+    return result.judged(Verdict("approximate" if doubts else "trusted"), doubts)
 
 
 def _read(
@@ -163,17 +164,14 @@ def _center_at_twice_the_lag(runs: Runs, found: Estimate) -> np.ndarray | None:
         return None
 
 
-def _interval_warnings(names: Sequence[str], squares: np.ndarray, scale: np.ndarray) -> list[str]:
+def _interval_doubts(names: Sequence[str], squares: np.ndarray, scale: np.ndarray) -> list[Diagnostic]:
     fast = [name for name, square, s in zip(names, squares, scale, strict=True) if square > FORGOTTEN * 2 * s**2]
     if not fast:
         return []
-    return [
-        f"one step changes {listing(fast)} about as much as a new draw would, so the interval is too long for drift "
-        f"and diffusion to be read reliably. Sample more finely. {SPECTRUM_ONLY}"
-    ]
+    return [Diagnostic.of("long_interval", names=listing(fast))]
 
 
-def _lag_warnings(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[str]:
+def _lag_doubts(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[Diagnostic]:
     """A Markov process has the same generator at every lag. The first coordinate of a function is its mean."""
     if reading.lagged is None:
         return []
@@ -182,35 +180,27 @@ def _lag_warnings(names: Sequence[str], reading: Reading, diagonal: list[int], s
     limits = np.maximum(DOUBTFUL * sizes, SIGNIFICANT * errors)
     if not (moved := [name for name, over in zip(names, changes > limits, strict=True) if over]):
         return []
-    return [
-        f"the diffusion of {listing(moved)} changes when snapshots two steps apart are paired, so drift and diffusion "
-        "do not describe these data: there is measurement noise, a hidden variable, or motion faster than the "
-        f"sampling. {SPECTRUM_ONLY}"
-    ]
+    return [Diagnostic.of("not_markov", names=listing(moved))]
 
 
-def _noise_warnings(
+def _noise_doubts(
     names: Sequence[str], equations: list[Sparse], variances: list[Sparse], sizes: np.ndarray
-) -> list[str]:
-    messages = []
+) -> list[Diagnostic]:
+    found = []
     for what, doubts in (
         ("drift", [f.weights and f.uncertainty > DOUBTFUL * f.size for f in equations]),
         ("diffusion", [f.uncertainty > DOUBTFUL * (f.size or size) for f, size in zip(variances, sizes, strict=True)]),
     ):
         if vague := [name for name, doubt in zip(names, doubts, strict=True) if doubt]:
-            messages.append(
-                f"the {what} of {listing(vague)} is uncertain by more than {DOUBTFUL:.0%}, and weaker terms may be "
-                "missing. A longer record helps the drift, and finer sampling the diffusion."
-            )
+            found.append(Diagnostic.of(f"uncertain_{what}", names=listing(vague), share=DOUBTFUL))
     if empty := [name for name, equation in zip(names, equations, strict=True) if not equation.weights]:
-        messages.append(
-            f"no term in the drift of {listing(empty)} stands out from the noise, so it is given as zero. "
-            f"Unless it diffuses freely, record for longer or sample more finely. {SPECTRUM_ONLY}"
-        )
-    return messages
+        found.append(Diagnostic.of("no_drift", names=listing(empty)))
+    return found
 
 
-def _competitor_warnings(dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]) -> list[str]:
+def _competitor_doubts(
+    dictionary: Dictionary, ito: Ito, equations: list[Sparse], noises: list[Sparse]
+) -> list[Diagnostic]:
     names = dictionary.names
     titles = [f"drift of {name}" for name in names[: len(equations)]]
     titles += [f"diffusion of {' with '.join(dict.fromkeys([names[k], names[j]]))}" for k, j in ito.entries]
@@ -222,22 +212,16 @@ def _competitor_warnings(dictionary: Dictionary, ito: Ito, equations: list[Spars
     ]
     if not doubts:
         return []
-    return [
-        f"the data cannot tell {', nor '.join(doubts[:SHOWN_COMPETITORS])}, which fit almost as well. The functions "
-        "hold only over the range of the data: add runs that start farther away."
-    ]
+    return [Diagnostic.of("competing_functions", terms=", nor ".join(doubts[:SHOWN_COMPETITORS]))]
 
 
-def _sign_warnings(
+def _sign_doubts(
     ito: Ito, dictionary: Dictionary, functions: list[Sparse], starts: np.ndarray, spread: np.ndarray
-) -> list[str]:
+) -> list[Diagnostic]:
     factors = dictionary.factors(starts[:: math.ceil(len(starts) / SIGN_SAMPLE)])
     values = np.array([np.array([*f.weights.values()]) @ products([*f.weights], factors) for f in functions])
     sizes = np.where(spread > 0, spread, 1.0)
     share = np.mean(np.linalg.eigvalsh(ito.matrices(values) / np.outer(sizes, sizes))[:, 0] < -DOUBTFUL)
     if share <= INDEFINITE:
         return []
-    return [
-        f"the diffusion matrix has a negative eigenvalue at {share:.0%} of the snapshots, which no process has. "
-        f"Sample more finely, add data, or use another dictionary. {SPECTRUM_ONLY}"
-    ]
+    return [Diagnostic.of("indefinite_diffusion", share=share)]
