@@ -179,3 +179,19 @@ def test_noise_does_not_bias_the_generators_rates():
     x = np.exp(-0.05 * T)[:, None] * np.c_[np.cos(2 * T), np.sin(2 * T)]
     rates = koopnet.fit(noisy(x, 0.05), T).generator.eigenvalues
     assert np.abs(rates - (-0.05 + 2j)).min() < 0.003
+
+
+def test_a_few_short_runs_do_not_rule_out_hidden_states():
+    x = noisy(spring()[:, 0], 0.005)
+    assert koopnet.fit([x, x[20:24], x[50:52]], 0.1).hidden_names == ("x1'",)
+    with pytest.raises(KoopnetError, match="no values at all"):
+        koopnet.fit(x * np.nan, 0.1)
+
+
+def test_two_positions_get_a_velocity_each():
+    def rhs(t, a, v, b, w):
+        return [v, -3 * a + b - 0.1 * v, w, 2 * (a - b)]
+
+    runs = [noisy(orbit(rhs, start)[:, ::2], 0.005) for start in ([1, 0, 0, 0], [0, 1, -1, 0])]
+    truth = {"a": {"a'": 1}, "b": {"b'": 1}, "a'": {"a": -3, "b": 1, "a'": -0.1}, "b'": {"a": 2, "b": -2}}
+    assert_equations(koopnet.fit(runs, 0.1, names=["a", "b"]), truth, 0.02)

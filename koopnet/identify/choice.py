@@ -74,7 +74,7 @@ class Choice:
     def fails(self) -> bool:
         """Whether the equations miss something that a further state might supply. Lone pairs cannot show one."""
         data = self.task.data
-        if isinstance(self.model.found, Matched) or np.median(np.bincount(data.run)) < 10 or data.feedback.any():
+        if isinstance(self.model.found, Matched) or data.usual_run < 10 or data.feedback.any():
             return False
         noise = float(np.sqrt(np.mean(data.roughness**2)))
         return not self.explains and self.model.loss > max(ADEQUATE, WORTHWHILE * min(noise, 1 / WORTHWHILE**2))

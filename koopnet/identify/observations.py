@@ -75,6 +75,11 @@ class Observations:
         """Each row's number within its run."""
         return np.arange(len(self.run)) - np.searchsorted(self.run, self.run)
 
+    @cached_property
+    def usual_run(self) -> int:
+        """The rows in the run of the median row."""
+        return int(np.median(np.bincount(self.run)[self.run]))
+
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
         """These rows, with these steps between them, and in the same standard units."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}

@@ -75,7 +75,7 @@ def _lacks_a_term(found: Refined) -> bool:
 
 def _room(data: Observations, states: int) -> bool:
     affordable = budget.affords_likelihood(len(data.values) * states, states, 4 * states)
-    return affordable and bool(np.median(np.bincount(data.run)) >= 3 * states)
+    return affordable and data.usual_run >= 3 * states
 
 
 def _check(data: Observations, count: int | None) -> None:

@@ -99,7 +99,8 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.
 def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
     parts = [_rows(*piece, stride) for piece in pieces]
     values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
-    measured = np.isfinite(values).any(axis=0)
+    if not (measured := np.isfinite(values).any(axis=0)).any():
+        raise KoopnetError("x has no values at all: every entry is NaN")
     for name, column in zip(runs.input_names, inputs.T, strict=True):
         if not np.isfinite(column).any():
             raise KoopnetError(f"{name} has no values at all. Leave that column out.")
@@ -107,7 +108,7 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     run = np.concatenate([[0], np.cumsum(durations[:-1] == 0)])
     seen = np.zeros((run[-1] + 1, values.shape[1]), dtype=bool)
     np.logical_or.at(seen, run, np.isfinite(values))
-    usable = (seen[:, measured].all(axis=1) & measured.any() & (np.bincount(run) > 1))[
+    usable = (seen[:, measured].all(axis=1) & (np.bincount(run) > 1))[
         run
     ]  # nothing can start from a state that is never seen
     if not usable.any():

@@ -161,7 +161,7 @@ def with_noise_growth(found: Refined, restart: Restart) -> Refined:
         not found.fit.converged
         or found.residuals.memory > TOLERATED_MEMORY
         or found.residuals.process_share > 0.7
-        or found.problem.data.position.max() < 2
+        or found.problem.data.usual_run < 3
     ):
         return found
     for _ in range(3):  # innovations from a poor first fit overstate the floor

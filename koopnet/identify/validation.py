@@ -79,7 +79,7 @@ class Plan:
     @classmethod
     def of(cls, data: Observations, most_turns: float = np.inf) -> "Plan":
         lengths = np.bincount(data.run)[data.run]
-        usual = int(np.median(lengths))
+        usual = data.usual_run
         window = max(min(max(data.turn, 30), usual // 4), 1)
         turn = max(min(data.turn, (usual - window) // 2, len(lengths) // (FOLDS + 2)), 1)
         reach = int(min(max(len(lengths) // (2 * FOLDS), turn), most_turns * turn))
