@@ -28,7 +28,7 @@ class Fit:
         states: (N, d), the estimated true states.
         variances: (2, d), of a measurement and of the error in a usual step, in squared standard deviations.
         score: −2 log likelihood plus the penalties of the parameters; lower is better.
-        linear: the model linearised about the states, once the fit is optimised.
+        around: the model linearised about this fit, once it is optimised.
     """
 
     theta: Parameters
@@ -36,7 +36,11 @@ class Fit:
     variances: np.ndarray
     score: float = np.inf
     converged: bool = False
-    linear: kalman.Linear | None = field(default=None, repr=False)
+    around: "Linearization | None" = field(default=None, repr=False)
+
+    @property
+    def linear(self) -> kalman.Linear | None:
+        return None if self.around is None else self.around.linear
 
     @property
     def errors(self) -> np.ndarray:
@@ -51,11 +55,15 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """The model linearised about a fit's states, in the parameters `theta`. `sensitivities` is (N, d, len(theta))."""
+    """The model linearised about a fit's states, in the parameters `theta`.
+
+    `sensitivities` is (N, d, len(theta)), and `source` holds the data and the states.
+    """
 
     theta: Parameters
     linear: kalman.Linear
     sensitivities: np.ndarray
+    source: tuple[Observations, np.ndarray]
 
     def moved(self, change: np.ndarray) -> kalman.Linear:
         """The linear model once the parameters have changed by this much."""
@@ -88,6 +96,8 @@ class Likelihood:
     def linearized(self, fit: Fit, theta: Parameters | None = None) -> Linearization:
         """In the fit's own parameters, or in `theta`, which is the same model with others."""
         data, theta = self.data, fit.theta if theta is None else theta
+        if (known := fit.around) and known.source[0] is data and known.source[1] is fit.states and known.theta is theta:
+            return known
         error = fit.errors.min() * np.sqrt(data.profile.min())
         ends, transitions, sensitivities = self.problem.step.linearized(data, theta, fit.states, error)
         # A step that stretches errors by more than the filter's digits tells nothing about the parameters.
@@ -95,7 +105,7 @@ class Likelihood:
         linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
         defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
         linear = kalman.Linear(data.values - fit.states, defects, transitions, self._spread * linked, data.profile)
-        return Linearization(theta, linear, sensitivities)
+        return Linearization(theta, linear, sensitivities, (data, fit.states))
 
     def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
         noise, process = variances * self.data.scale**2

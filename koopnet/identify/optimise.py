@@ -31,7 +31,7 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
     """The likeliest fit with these terms. It stops early when it crawls, or will not get its score below `bar`."""
     around, before, damped = likelihood.linearized(fit), np.inf, 0
     for iteration in range(iterations):
-        fit, filtered = variances.updated(likelihood, fit, around.linear)
+        fit, filtered = variances.updated(likelihood, replace(fit, around=around), around.linear)
         if before - fit.score < 1 and not fit.exact and (other := variances.revived(fit)) is not None:
             fit, filtered = min(
                 (fit, filtered), variances.updated(likelihood, other, around.linear), key=lambda own: own[0].score
@@ -54,7 +54,9 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
             return replace(fit, converged=bool(fit.exact or newton.gain < slack))
         fit, around, damping = descent
         damped = (damped + 1) * (damping > 0)
-    return replace(variances.updated(likelihood, fit, around.linear)[0], converged=bool(newton.gain < 1))
+    return replace(
+        variances.updated(likelihood, replace(fit, around=around), around.linear)[0], converged=bool(newton.gain < 1)
+    )
 
 
 def _descended(

@@ -44,7 +44,8 @@ class Parameters:
 
     def widened(self, keys: Iterable[Key]) -> "Parameters":
         """The same model, with these further parameters at zero."""
-        return self.of(dict.fromkeys(keys, 0.0) | self.entries, self.fixed)
+        zeros = dict.fromkeys(keys, 0.0)
+        return self.of(zeros | self.entries, self.fixed) if zeros else self
 
     def pruned(self) -> "Parameters":
         """The same model, without the parameters that are zero."""

@@ -63,7 +63,7 @@ def updated(
         if abs(gain) < CONVERGED or (power == 1 and not gain > 0):
             break
         power = 2 * power if gain > 0 else 1.0
-    return replace(fit, variances=variances, score=score, linear=linear), filtered
+    return replace(fit, variances=variances, score=score), filtered
 
 
 def revived(fit: Fit) -> Fit | None:
