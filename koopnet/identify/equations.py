@@ -55,7 +55,7 @@ def identify(
         task, choice, zeroed = chosen(more, 0)
     task.trace.note("result", choice.model.found.method)
     own = (assembly := Assembly(task, choice)).own
-    doubts = own.diagnostics or [
+    doubts = own.diagnostics + [
         Diagnostic.of("loose_relation", name=task.names[each.column], share=each.residual)
         for each in choice.relations
         if not each.tight
