@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.interpolate import interp1d
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter, lsim
 from truth import assert_equations, noisy
@@ -30,8 +31,8 @@ def test_a_smooth_input_is_cubic_and_stays_so():
     assert "input u1: cubic" in str(model)
     np.testing.assert_allclose(model.simulate([0], T, u=smooth(T))[:, 0], x, atol=0.02)
     assert model.score(x, T, u=smooth(T)) > 0.9999
-    with pytest.raises(KoopnetError, match="backwards"):
-        model.simulate([0], T[::-1], u=smooth(T))
+    np.testing.assert_allclose(model.simulate(x[8:9], T[8::-1], u=smooth(T)[8::-1])[:, 0], x[8::-1], atol=0.05)
+    assert model.score(x, T, u=np.where(np.arange(len(T)) == 50, np.nan, smooth(T))) > 0.9999
 
 
 def test_each_input_has_its_own_interpolation():
@@ -68,6 +69,9 @@ def test_a_dead_time_of_whole_steps_is_exact():
     assert_equations(model, LAG, 1e-8)
     assert "held, after a dead time of 3.5" in str(model)
     np.testing.assert_allclose(model.forecast(x[:20], T, u)[:, 0], x, atol=1e-6)
+    assert model.generator.coefficient("x", "u1") == pytest.approx(2, rel=1e-6)
+    assert model.equilibria()[0].state["x"] == pytest.approx(4 * np.r_[np.zeros(7), u[:-7]].mean(), rel=1e-6)
+    assert model.simulate([0], T[:20], u=interp1d(T, u)).shape == (20, 1)
 
 
 def test_a_dead_time_between_steps():
@@ -109,3 +113,14 @@ def test_an_input_that_is_feedback_is_named():
     x = koopnet.Model({"q": {"v": 1}, "v": {"q": -7, "v": -1}}).simulate([1, 0], t)
     with pytest.warns(KoopnetWarning, match=r"cannot tell.*u1 ≈ -(3|2\.99)"):
         koopnet.fit(noisy(x, 0.01), t, u=noisy(x @ [-3, -0.25], 0.01, 1))
+
+
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_a_function_of_a_reading_follows_its_jumps():
+    t, u = 0.5 * np.arange(120), np.repeat(np.random.default_rng(0).normal(size=20), 6)
+    x = lsim(([1], [1, 0.5]), u, t, interp=False)[1] + 0.8 * u
+    both = np.c_[x, x**2]
+    model = koopnet.fit(noisy(both, 0.001), t, u=u, dictionary=koopnet.Monomials(2), interpolation="held")
+    np.testing.assert_allclose(model.forecast(both[:10], t, u), both, atol=0.03)
+    assert model.score(both, t, u=u) > 0.999
+    assert model.generator.coefficient("x1", "u1") == pytest.approx(1.4, rel=0.01)

@@ -195,3 +195,33 @@ def test_two_positions_get_a_velocity_each():
     runs = [noisy(orbit(rhs, start)[:, ::2], 0.005) for start in ([1, 0, 0, 0], [0, 1, -1, 0])]
     truth = {"a": {"a'": 1}, "b": {"b'": 1}, "a'": {"a": -3, "b": 1, "a'": -0.1}, "b'": {"a": 2, "b": -2}}
     assert_equations(koopnet.fit(runs, 0.1, names=["a", "b"]), truth, 0.02)
+
+
+def test_options_that_do_not_speak_of_a_hidden_state_leave_it_alone():
+    x = noisy(spring(), 0.005) * [1, np.nan]
+    assert koopnet.fit(x, T, threshold=1e-6).verdict == "trusted"
+    assert koopnet.fit(x[:, 0], T, hidden=1, graph=[("x1", "x1")]).verdict == "trusted"
+    with pytest.raises(KoopnetError, match="only defines its derivative"):
+        koopnet.fit(x[:, 0], T, hidden=1, fixed={"x1": {"x1'": 2}})
+
+
+def test_a_thinned_record_keeps_its_own_interval():
+    t = 0.002 * np.arange(20_000)
+    truth = np.exp(-0.05 * t)[:, None] * np.c_[np.cos(t), -np.sin(t) - 0.05 * np.cos(t)]
+    found = koopnet.fit(truth * [1, np.nan], 0.002, dictionary=koopnet.Monomials(1))
+    with pytest.warns(KoopnetWarning, match="steps of 0.002"):
+        np.testing.assert_allclose(found.derivative(truth[:2000, :1]), truth[:2000, 1:], atol=1e-3)
+
+
+def test_a_rough_function_of_coarse_data_is_not_trusted():
+    t = 0.9 * np.arange(120)
+    x = 2 * np.cos(t) * np.exp(-0.005 * t)
+    with pytest.warns(KoopnetWarning, match="leaves 1.% of its spread"):
+        koopnet.fit(noisy(np.c_[x, np.abs(x)], 0.001), t)
+
+
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_a_quick_variable_in_small_units_is_not_rounding_noise():
+    t = 0.2 * np.arange(100)
+    x = np.exp(-0.1 * t)[:, None] * np.c_[1e5 + 0 * t, 1e-9 * np.cos(6 * t), 1e-9 * np.sin(6 * t)]
+    assert koopnet.fit(x, t).terms()["x3"] == pytest.approx({"x2": 6, "x3": -0.1})

@@ -128,8 +128,8 @@ class Assembly:
             points[:, column] = polynomials.evaluate(relation, points)
         return points
 
-    def result(self) -> tuple[Result, np.ndarray]:
-        """The result without its verdict, and `smoothed`."""
+    def result(self, interval: float) -> tuple[Result, np.ndarray]:
+        """The result without its verdict, and `smoothed`. `interval` is the user's, before any thinning."""
         data, whole, theta = self.data, self.task.data, self.theta
         entries = self.weights
         field = Field.of(self.dictionary, self.states, entries)
@@ -141,12 +141,13 @@ class Assembly:
         extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]
         rows = np.unique([*extremes, *np.linspace(0, len(points) - 1, 200 - len(extremes)).astype(int)])
         unit, growth = data.usual_step, dict(zip(self.places, data.growth, strict=False))
+        inputs, share = points[:, self.states :], interval / unit if interval < 0.6 * unit else 1.0
         record = Record(
             points[rows, : self.states],
-            points[rows, self.states :],
-            unit,
-            self.widened(data.move(1), lambda i: whole.move(1)[i]),
-            self.widened(self._variances(), lambda i: residuals[i] ** 2),
+            inputs[rows] + inputs.mean(axis=0) - inputs[rows].mean(axis=0),
+            unit * share,
+            self.widened(data.move(1), lambda i: whole.move(1)[i]) * share,
+            self.widened(self._variances(), lambda i: residuals[i] ** 2) * [[1.0], [share]],
             tuple(growth.get(i, Growth()) for i in range(self.states)),
             unit * self.choice.model.stretch,
         )

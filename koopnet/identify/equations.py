@@ -52,7 +52,7 @@ def identify(
     more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
     if more > budget.SEARCH_ROWS and choice.explains and choice.order == task.data.states == choice.task.data.states:
         trace.note("the data are explained", f"fitting {more} rows")
-        task, choice, zeroed = chosen(more, 0)
+        task, choice, zeroed = chosen(more, 0 if task.data.measured.all() else hidden)
     task.trace.note("result", choice.model.found.method)
     own = (assembly := Assembly(task, choice)).own
     doubts = own.diagnostics + [
@@ -64,22 +64,34 @@ def identify(
         doubts = [*islice(differences(task), 1), *doubts]
     verdict, doubts = judge(choice.model, own.noise, doubts, restricted=task.restricted or hidden is not None)
 
-    result, points = assembly.result()
+    result, points = assembly.result(float(np.median(runs.runs[0].intervals()[:1000])))
     relations = {**{column: {} for column in zeroed}, **result.relations}
     result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
 
 
+def _feedthrough(result: Result) -> np.ndarray:
+    """(inputs, states): the multiple of each input that each sensor adds."""
+    field = result.field
+    inputs = [((field.states + k, 1),) for k in range(field.inputs)]
+    gains = [[result.sensors.get(i, {}).get(term, 0.0) for i in range(field.states)] for term in inputs]
+    return np.reshape(gains, (field.inputs, field.states))
+
+
 def _biased(choice: Choice, result: Result) -> bool:
-    """Whether noise would bias the generator of the raw data, and the smoothed states can be believed."""
+    """Whether noise or the inputs would bias the generator of the raw data, and the smoothed states can be believed."""
     found, data = choice.model.found, choice.model.data
     noisy = isinstance(found, Refined) and (np.sqrt(found.fit.variances[0]) > NEGLIGIBLE_NOISE * data.move(1)).any()
-    return bool(noisy) and result.verdict is not None and result.verdict.word != "failed"
+    driven = any(how != Interpolation() for how in result.interpolation) or _feedthrough(result).any()
+    return bool(noisy or driven) and result.verdict is not None and result.verdict.word != "failed"
 
 
 def _smoothed_runs(choice: Choice, result: Result, points: np.ndarray) -> Runs:
-    """Each step as a pair, with the inputs at their means over it."""
+    """Each step as a pair, as it would be read with the inputs held at their means over it."""
     data, d = choice.model.found.problem.data, result.field.states
     inputs = data.inputs[data.steps] @ (1 / np.arange(1, data.inputs.shape[2] + 1))
-    run = Run(points[data.steps, :d], data.durations[data.steps], points[data.steps + 1, :d], inputs, gaps=False)
+    starts, ends = (
+        points[rows, :d] + (inputs - points[rows, d:]) @ _feedthrough(result) for rows in (data.steps, data.steps + 1)
+    )
+    run = Run(starts, data.durations[data.steps], ends, inputs, gaps=False)
     return Runs((run,), result.field.names, result.field.input_names)

@@ -18,7 +18,7 @@ def problems(task: Task) -> Iterator[Problem]:
     """One problem for each way to reach the hidden states from the measured ones.
 
     A state that a known term holds linearly is solved for from that equation. Any other is taken as the derivative
-    of a state, and if the user said nothing of the terms, that is what it means.
+    of a state, and if the user gave no terms for either, that is what it means.
     """
     data, dictionary = task.data, task.dictionary
     known = prior(dictionary, data.states, data.wrapped, **task.knowledge)
@@ -36,7 +36,10 @@ def problems(task: Task) -> Iterator[Problem]:
             points[:, h] = _solved(data, known, points, reached, h, key)
             reached[h], last = True, h
             waiting.remove(h)
-        yield task.posed(replace(data, points=points), known if task.restricted else linked(known, links))
+        spoken = {v for i, term in known.fixed for v in (i, *dict(term))} | set(known.allowed)
+        yield task.posed(
+            replace(data, points=points), linked(known, [link for link in links if not spoken & {*link[:2]}])
+        )
         if not links:
             return
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
@@ -36,7 +37,10 @@ def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]
     """The data with exact zeros for each column that is white noise at the rounding level of another, and those."""
     sizes = np.abs(data.points[:, : data.states]).max(axis=0)
     noise = (sizes < 1e-12 * sizes.max()) & (sizes > 0)
-    if not noise.any() or not (noise := noise & (data.move(1) > 1) & (data.move(1).min() < 1)).any():
+    if not noise.any() or len(data.spans(3)) < 10:
+        return data, []
+    white = np.all([np.abs(data.move(lag) ** 2 - 2) < 0.8 for lag in (1, 2, 3)], axis=0)
+    if white.all() or not (noise := noise & white).any():
         return data, []
     points = data.points.copy()
     points[:, np.flatnonzero(noise)] = 0.0
@@ -71,7 +75,14 @@ def _relation(task: Task, column: int, others: list[int]) -> Relation:
     chosen = regression.search([np.arange(0), np.arange(len(terms))])[0]
     weights, errors = regression.solve(chosen), regression.errors(chosen)
     residual = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / np.sqrt(size))
-    tight = bool(residual < 3 * np.linalg.norm(data.roughness) + NEGLIGIBLE_NOISE)
+    # Noise also differs between rows that agree in the other columns, which a flaw in the function does not.
+    rows = slice(None, None, len(data.values) // 2000 + 1)
+    left, places = (
+        (dictionary.evaluate(terms, data.points[rows]).T @ weights - data.points[rows, column]) / data.scale[column],
+        data.points[rows][:, others] / data.scale[others],
+    )
+    scatter = np.std(left - left[KDTree(places).query(places, 2)[1][:, 1]]) / np.sqrt(2)
+    tight = bool(residual < min(3 * np.linalg.norm(data.roughness), 1.5 * scatter) + NEGLIGIBLE_NOISE)
     return Relation(
         column,
         {terms[k]: float(weights[k]) for k in chosen},

@@ -61,7 +61,7 @@ class Record:
 
     Attributes:
         states: (at most 200, d), a sample of the smoothed states.
-        inputs: (as many, inputs), the inputs that went with them.
+        inputs: (as many, inputs), the inputs that went with them, moved to have the mean of all.
         dt: the usual step.
         moves: (d,), the root mean square change over a step, in standard deviations.
         variances: (2, d), of a measurement and of the process error in a step, in squared standard deviations.

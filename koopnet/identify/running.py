@@ -1,6 +1,7 @@
 """Running a finished model, whose states may be hidden and whose inputs may be interpolated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -93,25 +94,34 @@ class Runner:
 
     def simulate(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int = 0) -> np.ndarray:
         """The full states at times[first:], from x0 at the first of those."""
+        states = self._simulated(x0, times, u, first)
+        for column, relation in self.result.relations.items() if self.feedthrough else ():
+            states[:, column] = polynomials.evaluate(relation, states)  # its equation lacks the jumps
+        return states
+
+    def _simulated(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int) -> np.ndarray:
         if callable(u):
-            given = self._delayed(u)
+            given = self._delayed(u, times.min())
             added = self._added(
                 lambda: np.vstack([simulate.input_rows(self.field, given(t), 1) for t in times[first:]])
             )
             return simulate.simulate(self._inner, x0 - added[0], times[first:], given) + added
         rows = simulate.sampled_inputs(self.field, u, len(times))
         if times[-1] < times[0]:
-            if (rows != rows[0]).any() and (self.feedthrough or any(how != Interpolation() for how in self.how)):
-                raise KoopnetError("this model interpolates its inputs. To run it backwards, pass u as a function.")
-            return simulate.simulate(self.rhs, x0, times, rows if rows.size else None)
+            if (rows == rows[0]).all() or (not self.feedthrough and all(how == Interpolation() for how in self.how)):
+                return simulate.simulate(self.rhs, x0, times, rows if rows.size else None)
+            curves = [how.curve(times[::-1], column[::-1]) for how, column in zip(self.how, rows.T, strict=True)]
+            return self._simulated(x0, times, lambda t: np.array([curve(t) for curve in curves]), first)
         added = self._added(lambda: over_steps(rows, np.append(np.diff(times), 0), self.how)[first:, :, 0])
         return driven(self._inner, x0 - added[0], times, rows, self.how, first) + added
 
-    def _delayed(self, u: Callable[[float], Any]) -> Callable[[float], Any]:
+    def _delayed(self, u: Callable[[float], Any], start: float) -> Callable[[float], Any]:
         lags = [how.dead_time for how in self.how]
         if not any(lags):
             return u
-        return lambda t: np.array([simulate.input_rows(self.field, u(t - lag), 1)[0, k] for k, lag in enumerate(lags)])
+        return lambda t: np.array(
+            [simulate.input_rows(self.field, u(max(t - lag, start)), 1)[0, k] for k, lag in enumerate(lags)]
+        )
 
     def forecast(self, past: Any, times: np.ndarray, u: Any) -> np.ndarray:
         """The measured variables at all times: as estimated over the rows of `past`, and then running free."""
@@ -197,7 +207,7 @@ class Runner:
         if not result.hidden and not self.feedthrough and all(how == Interpolation() for how in self.how):
             return score(self.rhs, runs)
         parts = []
-        for run in runs.runs:
+        for run in (part for whole in runs.runs for part in _with_known_inputs(whole)):
             x = self._widened(np.asarray(run.x[:], dtype=float))
             if run.y is None:
                 parts.append((x[:-1], self._smoothed(run).predictions(), x[1:]))
@@ -208,5 +218,17 @@ class Runner:
                     self.rhs, np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole]
                 )
                 parts.append((starts, ends, self._widened(np.asarray(run.y[:], dtype=float)[whole])))
+        if not parts:
+            raise KoopnetError("no two consecutive rows of u are complete, so there is nothing to score")
         starts, ends, targets = (np.vstack(part)[:, result.measured] for part in zip(*parts, strict=True))
         return explained(starts, ends, targets, [k for k, i in enumerate(result.measured) if i in self.field.angles()])
+
+
+def _with_known_inputs(run: Run) -> Iterator[Run]:
+    """The run, split wherever an input is missing."""
+    known = np.flatnonzero(np.isfinite(np.asarray(run.u[:], dtype=float)).all(axis=1))
+    for rows in np.split(known, 1 + np.flatnonzero(np.diff(known) > 1)):
+        if len(rows) > (run.y is None):
+            span = slice(rows[0], rows[-1] + 1)
+            t, y = run.t if isinstance(run.t, float) else run.t[span], None if run.y is None else run.y[span]
+            yield replace(run, x=run.x[span], t=t, y=y, u=run.u[span])

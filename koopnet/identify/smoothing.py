@@ -52,7 +52,7 @@ class Smoothed:
         filtered = self.likelihood.filtered(linear, self.fit.variances)
         states = self.fit.states + filtered.means + np.einsum("nid,ni->nd", filtered.gains, filtered.innovations)
         states = self._related(np.where(np.isnan(data.values), states, data.values))
-        return self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends[:-1]
+        return self._related(self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends[:-1])
 
 
 def smoothed(

@@ -11,6 +11,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.dynamics.program import Compiler
+from koopnet.errors import KoopnetError
 from koopnet.identify import hidden
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Entries
@@ -107,8 +108,18 @@ def linked(known: Prior, links: Sequence[tuple[int, int, bool]]) -> Prior:
     """For each (y, h, growth), the equation y' = h or y' = y h, to which only the inputs may be added."""
     dictionary, fixed, allowed = known.dictionary, dict(known.fixed), dict(known.allowed)
     inputs = [term for v in range(known.states, len(dictionary.names)) if (term := dictionary.state_term(v))]
+    drivers = None if known.drivers is None else list(known.drivers)
     for y, h, growth in links:
+        if y in allowed or any(i == y for i, _ in fixed):
+            name = dictionary.names[y]
+            raise KoopnetError(
+                f"with hidden=, the equation of {name} only defines its derivative, so fixed= and allow= cannot speak "
+                f"of it. Give the terms under {dictionary.names[h]!r}, or name the hidden state by a column of NaN."
+            )
+        if drivers:  # a derivative drives, and is driven by, what its variable is
+            drivers[h] |= drivers[y]
+            drivers = [own | {h} if y in own else own for own in drivers]
         own = (dictionary.state_term(y) or ()) if growth else ()
         fixed[y, tuple(sorted([*own, *(dictionary.state_term(h) or ())]))] = 1.0
         allowed[y] = [term for term in inputs if known.permits(y, term)]
-    return replace(known, fixed=fixed, allowed=allowed)
+    return replace(known, fixed=fixed, allowed=allowed, drivers=drivers)
