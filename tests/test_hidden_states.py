@@ -225,3 +225,14 @@ def test_a_quick_variable_in_small_units_is_not_rounding_noise():
     t = 0.2 * np.arange(100)
     x = np.exp(-0.1 * t)[:, None] * np.c_[1e5 + 0 * t, 1e-9 * np.cos(6 * t), 1e-9 * np.sin(6 * t)]
     assert koopnet.fit(x, t).terms()["x3"] == pytest.approx({"x2": 6, "x3": -0.1})
+
+
+def test_no_terms_cancel_through_a_conserved_total():
+    def rhs(t, s, i):
+        return [-0.5 * s * i, 0.5 * s * i - 0.15 * i]
+
+    runs = [1000 * noisy(orbit(rhs, start, 2 * T), 0.005) for start in ([0.99, 0.01], [0.6, 0.2])]
+    found = koopnet.fit([np.c_[run, 1000 - run.sum(axis=1)] for run in runs], 0.2, names=list("SIR"))
+    assert "R = 1000 - S - I" in str(found)
+    assert found.terms()["I"] == pytest.approx({"S*I": 5e-4, "I": -0.15}, rel=0.01)
+    assert found.terms()["R"]["I"] == pytest.approx(0.15, rel=0.01)

@@ -12,7 +12,7 @@ from koopnet.identify.choice import WORTHWHILE, Choice, best_of, finished, valid
 from koopnet.identify.dense import dense_law
 from koopnet.identify.observations import Observations
 from koopnet.identify.refined import Refined
-from koopnet.identify.relations import Relation, relations
+from koopnet.identify.relations import Relation, exact_invariants, relations
 from koopnet.identify.search import affords, continued, first_fit, search
 from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
@@ -40,6 +40,8 @@ def choose(task: Task, count: int | None) -> Choice:
 def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
     """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
     first = Choice(task, validated(first_fit(starts), plan), np.zeros(task.data.states))
+    if not first.model.refined.fit.exact and (invariants := tuple(exact_invariants(task))):
+        return _Chains(task, invariants).beyond(None)  # otherwise terms that cancel through them would fit the noise
     found = tuple(relations(task)) if first.fails else ()
     # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
     if found and not first.useful and (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:
@@ -106,9 +108,13 @@ class _Chains:
             self._lengthened(lambda first: False)
         return self._lengthened(lambda first: True)
 
-    def beyond(self, best: Choice) -> Choice:
-        """`best`, or a model with further states that beats it."""
-        if self.relations and (reduced := self._finished(*self._begun(self.chains), self._promising(best))).beats(best):
+    def beyond(self, best: Choice | None) -> Choice:
+        """`best`, or a model with further states that beats it. None stands for the model with none."""
+        if best is None:
+            best = self._finished(*self._begun(self.chains), lambda first: True)
+        elif self.relations and (reduced := self._finished(*self._begun(self.chains), self._promising(best))).beats(
+            best
+        ):
             best = reduced
         idle = 0
         while best.fails and idle < (FRUITLESS if best.useful else 2 * FRUITLESS):

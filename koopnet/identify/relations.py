@@ -10,10 +10,10 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.observations import NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
+from koopnet.identify.observations import EXACT, NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
 from koopnet.identify.structure import Task
 from koopnet.identify.subsets import Regression, Rules
-from koopnet.linalg import triangle
+from koopnet.linalg import independent_columns, triangle
 
 # A column is a function of the others if one leaves less than this share of its spread.
 LEFT_OVER = 0.2
@@ -60,10 +60,23 @@ def relations(task: Task) -> list[Relation]:
     return found
 
 
-def _relation(task: Task, column: int, others: list[int]) -> Relation:
+def exact_invariants(task: Task) -> list[Relation]:
+    """Columns that are exactly linear in earlier ones, as the last part of a conserved total is."""
+    data = task.data
+    x = data.points[:, : data.states]
+    moving = np.flatnonzero(np.ptp(x, axis=0))
+    if not is_monomial(task.dictionary) or len(x) < 10 * (data.states + 1):
+        return []
+    factor = triangle((x - x.mean(axis=0))[:, moving] / data.scale[moving])
+    kept = moving[independent_columns(factor, np.full(len(moving), EXACT * np.sqrt(len(x))))].tolist()
+    return [_relation(task, column, kept, 1) for column in moving.tolist() if kept and column not in kept]
+
+
+def _relation(task: Task, column: int, others: list[int], top: int = 4) -> Relation:
     data, dictionary = task.data, task.dictionary
     degree = max(
-        (k for k in range(1, 5) if dictionary.count(k, others) <= min(SHARED_TERMS, len(data.values) / 10)), default=0
+        (k for k in range(1, top + 1) if dictionary.count(k, others) <= min(SHARED_TERMS, len(data.values) / 10)),
+        default=0,
     )
     terms: list[Term] = dictionary.up_to(degree, others)
     factor = triangle(np.column_stack([dictionary.evaluate(terms, data.points).T, data.points[:, column]]))
