@@ -89,7 +89,7 @@ def _biased(choice: Choice, result: Result) -> bool:
 def _smoothed_runs(choice: Choice, result: Result, points: np.ndarray) -> Runs:
     """Each step as a pair, as it would be read with the inputs held at their means over it."""
     data, d = choice.model.found.problem.data, result.field.states
-    inputs = data.inputs[data.steps] @ (1 / np.arange(1, data.inputs.shape[2] + 1))
+    inputs = data.input_means[data.steps]
     starts, ends = (
         points[rows, :d] + (inputs - points[rows, d:]) @ _feedthrough(result) for rows in (data.steps, data.steps + 1)
     )

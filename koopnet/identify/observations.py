@@ -92,6 +92,11 @@ class Observations:
         return replace(self, inputs=inputs, interpolation=tuple(how))
 
     @property
+    def input_means(self) -> np.ndarray:
+        """(N, inputs): each input's mean over the step that follows."""
+        return self.inputs @ (1 / np.arange(1, self.inputs.shape[2] + 1))
+
+    @property
     def growth(self) -> tuple[Growth, ...]:
         """How each state's noise grows with it."""
         return self.laws + (Growth(),) * (self.states - len(self.laws))

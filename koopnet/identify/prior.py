@@ -68,12 +68,15 @@ class Prior:
             for i, offer in enumerate(offers)
         )
 
+    @property
+    def input_terms(self) -> tuple[Term, ...]:
+        """Each input itself, where its basis holds that."""
+        terms = map(self.dictionary.state_term, range(self.states, len(self.dictionary.names)))
+        return tuple(term for term in terms if term)
+
     def feedthrough(self, measured: np.ndarray) -> Library:
         """The library's rows for the sensors: each may also read the inputs, if the terms can then be rewritten."""
-        inputs = [
-            term for v in range(self.states, len(self.dictionary.names)) if (term := self.dictionary.state_term(v))
-        ]
-        offered = tuple(inputs) if is_monomial(self.dictionary) and not self.restricted else ()
+        offered = self.input_terms if is_monomial(self.dictionary) and not self.restricted else ()
         return tuple(offered if seen else () for seen in measured)
 
     def parameters(self, entries: Entries) -> Parameters:

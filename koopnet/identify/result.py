@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.dynamics.polynomials import Polynomial
+from koopnet.dynamics.polynomials import Polynomial, shifted
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.koopman.amuset import Estimate
 
@@ -120,6 +121,11 @@ class Result:
         """With this as its unit of time, and its generator's."""
         estimate = None if self.estimate is None else dataclasses.replace(self.estimate, time_unit=unit)
         return dataclasses.replace(self, time_unit=unit, estimate=estimate)
+
+    def behind_sensors(self) -> dict[tuple[int, Term], float]:
+        """The weights for the states less what the sensors add. Those stay continuous when an input jumps."""
+        rows = [shifted(dict(self.field.equation(i)), self.sensors) for i in range(self.field.states)]
+        return {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
 
     def judged(self, verdict: Verdict, doubts: Sequence[Diagnostic]) -> "Result":
         """With this verdict, and the warnings that these doubts are worded as."""

@@ -77,12 +77,10 @@ class Runner:
 
     @cached_property
     def _inner(self) -> simulate.RightHandSide:
-        """The equations of the states less what the sensors add. Those stay continuous when an input jumps."""
-        if not (sensors := self.result.sensors):
+        """The equations of the states behind the sensors."""
+        if not self.result.sensors:
             return self.rhs
-        rows = [polynomials.shifted(dict(self.field.equation(i)), sensors) for i in range(self.field.states)]
-        entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
-        return simulate.RightHandSide(Field.of(self.field.dictionary, self.field.states, entries))
+        return simulate.RightHandSide(Field.of(self.field.dictionary, self.field.states, self.result.behind_sensors()))
 
     def _added(self, inputs: Callable[[], np.ndarray]) -> np.ndarray:
         """What the sensors add to the states, for each row of inputs; those are only asked for if they matter."""

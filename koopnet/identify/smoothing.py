@@ -115,13 +115,10 @@ def _iterated(likelihood: Likelihood, fit: Fit) -> Fit:
 
 
 def _parameters(result: Result) -> Parameters:
-    """The weights in the coordinates of the states behind the sensors."""
-    field, d = result.field, result.field.states
-    rows = [polynomials.shifted(dict(field.equation(i)), result.sensors) for i in range(d)]
-    entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
-    return Parameters.of(
-        {}, entries | {(d + i, term): w for i, added in result.sensors.items() for term, w in added.items()}
-    )
+    """The weights of the states behind the sensors, and those of the sensors."""
+    d = result.field.states
+    sensors = {(d + i, term): weight for i, added in result.sensors.items() for term, weight in added.items()}
+    return Parameters.of({}, result.behind_sensors() | sensors)
 
 
 def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> Likelihood:

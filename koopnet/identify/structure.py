@@ -107,7 +107,6 @@ class Task:
 def linked(known: Prior, links: Sequence[tuple[int, int, bool]]) -> Prior:
     """For each (y, h, growth), the equation y' = h or y' = y h, to which only the inputs may be added."""
     dictionary, fixed, allowed = known.dictionary, dict(known.fixed), dict(known.allowed)
-    inputs = [term for v in range(known.states, len(dictionary.names)) if (term := dictionary.state_term(v))]
     drivers = None if known.drivers is None else list(known.drivers)
     for y, h, growth in links:
         if y in allowed or any(i == y for i, _ in fixed):
@@ -121,5 +120,5 @@ def linked(known: Prior, links: Sequence[tuple[int, int, bool]]) -> Prior:
             drivers = [own | {h} if y in own else own for own in drivers]
         own = (dictionary.state_term(y) or ()) if growth else ()
         fixed[y, tuple(sorted([*own, *(dictionary.state_term(h) or ())]))] = 1.0
-        allowed[y] = [term for term in inputs if known.permits(y, term)]
+        allowed[y] = [term for term in known.input_terms if known.permits(y, term)]
     return replace(known, fixed=fixed, allowed=allowed, drivers=drivers)

@@ -191,7 +191,7 @@ def _errors(data: Observations, origin: int, run: np.ndarray, horizons: np.ndarr
 def _linear_model(data: Observations, states: np.ndarray) -> Callable[[np.ndarray, slice], np.ndarray]:
     """x' = A x + B u + c by the trapezoidal rule, fitted and run. It is exact for a linear system in even steps."""
     d, steps, center = data.states, data.steps, states.mean(axis=0)
-    z, inputs = (states - center) / data.scale, data.inputs @ (1 / np.arange(1, data.inputs.shape[2] + 1))
+    z, inputs = (states - center) / data.scale, data.input_means
     drive = np.column_stack([inputs / (np.abs(inputs).max(axis=0) + 1e-300), np.ones(len(z))])
     unit = data.usual_step
     lengths = data.durations / unit
