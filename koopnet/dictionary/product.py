@@ -1,5 +1,6 @@
 """The dictionary ψ(x) = ψ₁(x₁) ⊗ … ⊗ ψ_d(x_d)."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from koopnet.checks import finite_number, points
 from koopnet.dictionary.bases import Basis
-from koopnet.dictionary.terms import Equations, Spelling, Term, divisors, terms_of_degree
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.terms import ATOM, Equations, Spelling, Term, divisors, terms_of_degree
 from koopnet.drawing.chain import dictionary_scene, drawing_width
 from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, listing
@@ -31,6 +33,9 @@ class Dictionary:
         names: the variables.
     """
 
+    # Further factors of a model's terms, which are no part of the tensor product.
+    atoms: tuple[Expression, ...] = ()
+
     def __init__(self, bases: "DictionaryLike", names: Sequence[str]) -> None:
         self.names = checked_names(names)
         self.bases = _one_each(bases, self.names)
@@ -43,7 +48,8 @@ class Dictionary:
         return f"Dictionary({self.bases[0] if same else list(self.bases)}, names={list(self.names)})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Dictionary) and (self.names, self.bases) == (other.names, other.bases)
+        own = self.names, self.bases, self.atoms
+        return isinstance(other, Dictionary) and own == (other.names, other.bases, other.atoms)
 
     def __hash__(self) -> int:
         return hash((self.names, self.bases))
@@ -88,6 +94,20 @@ class Dictionary:
 
     # The rest works on `Term` tuples, for the library's own use.
 
+    def with_atoms(self, atoms: Iterable[Expression]) -> "Dictionary":
+        other = copy.copy(self)
+        other.atoms = tuple(atoms)
+        return other
+
+    @property
+    def timed(self) -> bool:
+        """Whether an atom depends on time. Points then have the time as a last column, after the inputs."""
+        return any(atom.has("time") for atom in self.atoms)
+
+    def variables(self, term: Term) -> set[int]:
+        """The variables that a term depends on."""
+        return {each for v, index in term for each in (self.atoms[index].variables if v == ATOM else (v,))}
+
     def parse(self, text: str) -> Term:
         return self._spelling.read(text)
 
@@ -102,7 +122,7 @@ class Dictionary:
         return digits
 
     def degree(self, term: Term) -> int:
-        return sum(self.bases[variable].functions[index].degree for variable, index in term)
+        return sum(1 if v >= ATOM else self.bases[v].functions[index].degree for v, index in term)
 
     def ordered(self, terms: Iterable[Term]) -> list[Term]:
         """The distinct terms by degree, then as one writes them: x², xy, y²."""
@@ -169,7 +189,8 @@ class Dictionary:
 
     def evaluate(self, terms: Sequence[Term], x: np.ndarray) -> np.ndarray:
         """The terms' values, shape (len(terms), m)."""
-        return products(terms, self.factors(x))
+        atoms = {ATOM: np.array([atom(x) for atom in self.atoms])}
+        return products(terms, dict(enumerate(self.factors(x))) | atoms)
 
     def placed(self, x: np.ndarray) -> "Dictionary":
         """This dictionary with its counted Gaussians spread over the data x."""
@@ -180,7 +201,7 @@ class Dictionary:
 DictionaryLike = Basis | Sequence[Basis] | Mapping[str, Basis] | Dictionary
 
 
-def products(terms: Sequence[Term], factors: Sequence[np.ndarray]) -> np.ndarray:
+def products(terms: Sequence[Term], factors: Sequence[np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
     """Multiply out terms from each variable's (n_i, m) values, whose first row is 1."""
     values = np.ones((len(terms), factors[0].shape[1]))
     for row, term in zip(values, terms, strict=True):

@@ -9,6 +9,8 @@ from koopnet.errors import KoopnetError, listing
 
 # (variable, index in its basis) for each factor that is not the constant, in variable order.
 Term = tuple[tuple[int, int], ...]
+# The factor (ATOM, k) is a dictionary's expression k. Such factors come last, and a term may have several.
+ATOM = 1 << 30
 Equations = Mapping[str, Mapping[str, float]]
 
 
@@ -85,9 +87,9 @@ def divisors(term: Term, bases: Sequence[Basis]) -> Iterator[Term]:
     if not term:
         yield ()
         return
-    (variable, index), functions = term[-1], bases[term[-1][0]].functions
-    top = functions[index]
-    lower = [i for i, f in enumerate(functions) if top.is_polynomial and f.is_polynomial and 0 < f.order < top.order]
+    variable, index = term[-1]
+    functions = bases[variable].functions if variable != ATOM and bases[variable].functions[index].is_polynomial else ()
+    lower = [i for i, f in enumerate(functions) if f.is_polynomial and 0 < f.order < functions[index].order]
     for head in divisors(term[:-1], bases):
         yield head
         for i in [*lower, index]:

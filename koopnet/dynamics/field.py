@@ -7,7 +7,7 @@ import numpy as np
 
 from koopnet.dictionary.bases import Basis, Fourier, Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.dictionary.terms import Equations, Term
+from koopnet.dictionary.terms import ATOM, Equations, Term
 from koopnet.errors import KoopnetError
 
 # Written equations without a dictionary are read in this basis, which is then cut to what they use.
@@ -78,9 +78,12 @@ class Field:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The field at (m, states + inputs) points, shape (m, states). Only the functions in use are called."""
-        values, bases = np.ones((len(self.terms), len(points))), self.dictionary.bases
+        values, bases, atoms = np.ones((len(self.terms), len(points))), self.dictionary.bases, self.dictionary.atoms
         with np.errstate(all="ignore"):
-            factors = {(v, k): bases[v].functions[k](points[:, v]) for v, k in set().union(*self.terms)}
+            factors = {
+                (v, k): atoms[k](points) if v == ATOM else bases[v].functions[k](points[:, v])
+                for v, k in set().union(*self.terms)
+            }
             for row, term in zip(values, self.terms, strict=True):
                 for factor in term:
                     row *= factors[factor]

@@ -1,6 +1,7 @@
 """The flow of a field over many intervals: end points, integrals of terms along the way, and sensitivities.
 
 `inputs` is (intervals, inputs, powers): each input as a polynomial in the share of the interval that has passed.
+Where terms depend on time, that is the last input.
 """
 
 from typing import NamedTuple
@@ -8,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from koopnet.dynamics.kernels import compiled, inlined
-from koopnet.dynamics.program import Program, Terms, field_jacobian, field_value, term_values, workspace
+from koopnet.dynamics.program import Program, Terms, field_jacobian, field_value, taped, term_values, workspace
 from koopnet.dynamics.tableaus import EIGHTH, FIFTH
+from koopnet.dynamics.tape import spread_jumps
 
 # Below this tolerance the eighth-order method needs fewer evaluations than the fifth-order one.
 HIGH_ORDER_BELOW = 3e-7
+# A lenient stepper crosses the rest of an interval in this many equal steps, once it has only so many left.
+FORCED_STEPS = 16
 
 
 class Stepper(NamedTuple):
@@ -27,14 +31,21 @@ class Stepper(NamedTuple):
     low: np.ndarray  # a path that leaves [low, high] has failed
     high: np.ndarray
     most_steps: int
+    lenient: bool  # for a field that jumps: where it sticks, no step is short enough to meet the tolerance
 
 
 def stepper(
-    tolerance: float, scale: np.ndarray, box: tuple[np.ndarray, np.ndarray], most_steps: int, relative: float = 0.0
+    tolerance: float,
+    scale: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    most_steps: int,
+    relative: float = 0.0,
+    *,
+    lenient: bool = False,
 ) -> Stepper:
     """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
     method = EIGHTH if tolerance < HIGH_ORDER_BELOW else FIFTH
-    return Stepper(*method, tolerance * scale, relative, *box, most_steps)
+    return Stepper(*method, tolerance * scale, relative, *box, most_steps, lenient)
 
 
 class Path(NamedTuple):
@@ -47,13 +58,13 @@ class Path(NamedTuple):
 
 
 @compiled
-def _path(program: Program, method: Stepper, width: int) -> Path:
+def _path(program: Program, method: Stepper, width: int, directions: int) -> Path:
     stages = len(method.a)
     return Path(
         np.empty(method.most_steps),
         np.empty((method.most_steps, stages, width)),
         np.empty((stages, len(method.tolerance))),
-        workspace(program.terms),
+        workspace(program.terms, directions),
     )
 
 
@@ -77,8 +88,14 @@ def _integrate(
         points[0, 0, i] = start[i]
     _set_inputs(inputs, n, 0.0, points[0, 0])
     field_value(program, points[0, 0], path.work, slopes[0])
-    left, h, steps = duration, duration, 0
-    for _ in range(2 * method.most_steps):
+    left, h, steps, forced = duration, duration, 0, False
+    for attempt in range(2 * method.most_steps):
+        if (
+            method.lenient
+            and not forced
+            and min(method.most_steps - steps, 2 * method.most_steps - attempt) <= FORCED_STEPS
+        ):
+            h, forced = left / FORCED_STEPS, True
         pieces = np.ceil(left / h - 1e-9)
         h = left / pieces
         for s in range(1, last + 1):
@@ -104,7 +121,7 @@ def _integrate(
             fine += (h * first / allowed) ** 2
             coarse += (h * second / allowed) ** 2
         error = fine / np.sqrt((fine + 0.01 * coarse) * d + 1e-300)
-        if error <= 1.0:
+        if error <= 1.0 or forced:
             for i in range(d):
                 if not method.low[i] <= points[steps, last, i] <= method.high[i]:
                     return 0
@@ -118,7 +135,8 @@ def _integrate(
                 points[steps, 0, i] = points[steps - 1, last, i]
             for i in range(d):
                 slopes[0, i] = slopes[last, i]
-        h *= min(5.0, max(0.2, 0.9 * (error + 1e-30) ** method.exponent)) if error < np.inf else 0.2
+        if not forced:
+            h *= min(5.0, max(0.2, 0.9 * (error + 1e-30) ** method.exponent)) if error < np.inf else 0.2
     return 0
 
 
@@ -129,7 +147,7 @@ def trajectory(
     """The start, and the state after each interval in turn; NaN from the first that fails."""
     states, path = (
         np.full((len(durations) + 1, len(start)), np.nan),
-        _path(program, method, len(start) + inputs.shape[1]),
+        _path(program, method, len(start) + inputs.shape[1], 0),
     )
     for i in range(len(start)):
         states[0, i] = start[i]
@@ -159,7 +177,7 @@ def path_integrals(
     """
     (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     ends, integrals = np.empty((count, d)), np.zeros((count, len(terms.factors)))
-    path, work = _path(program, method, width), workspace(terms)
+    path, work = _path(program, method, width, 0), workspace(terms)
     point, gap = np.empty(width), np.zeros(d)
     for n in range(count):
         steps = _integrate(program, method, starts[n], inputs, n, durations[n], path)
@@ -190,21 +208,24 @@ def sensitivities(
     terms: Terms,
     columns: np.ndarray,
     edges: np.ndarray,
+    constants: np.ndarray,
     starts: np.ndarray,
     inputs: np.ndarray,
     durations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Each path's end (n, d), and its derivatives by the start (n, d, d) and by weights (n, d, len(columns)).
 
-    Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The derivatives are
+    Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The last parameters
+    are the `constants` of these indices. The derivatives are
     those of the Runge-Kutta steps themselves, by a backward sweep. A failed path ends at NaN, with none.
     Last comes the number of stages that this took.
     """
     (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     ends, by_start = np.full((count, d), np.nan), np.zeros((count, d, d))
     by_weight = np.zeros((count, d, len(columns)))
-    path, work, a = _path(program, method, width), workspace(terms), method.a
-    jacobian, by_slope, values = np.empty((d, d)), np.empty((d, d)), np.empty(len(columns))
+    directions, first = d + (constants[len(constants) - 1] + 1 if len(constants) else 0), len(columns) - len(constants)
+    path, work, a = _path(program, method, width, directions), workspace(terms), method.a
+    jacobian, by_slope, values = np.empty((d, directions)), np.empty((d, d)), np.empty(len(columns))
     by_point, taken = np.empty((stages + 1, d, d)), 0
     for n in range(count):
         steps = _integrate(program, method, starts[n], inputs, n, durations[n], path) if durations[n] else 0
@@ -213,6 +234,9 @@ def sensitivities(
             ends[n, i], by_start[n, i, i] = path.points[steps - 1, stages, i], 1.0
         for step in range(steps - 1, -1, -1):
             h = path.lengths[step]
+            for s in range(stages + 1 if method.lenient and taped(program.terms) else 0):
+                term_values(program.terms, path.points[step, s], path.work, path.work[2])
+                spread_jumps(program.terms.atoms, path.work, s == 0)
             for r in range(d):
                 for i in range(d):
                     by_point[stages, r, i] = by_start[n, r, i]
@@ -229,6 +253,8 @@ def sensitivities(
                         by_slope[r, i] = total = h * total
                         for p in range(np.uint64(edges[i]), np.uint64(edges[i + 1])):
                             by_weight[n, r, p] += total * values[p]
+                        for p in range(len(constants)):
+                            by_weight[n, r, first + p] += total * jacobian[i, d + constants[p]]
                     for j in range(d):
                         total = 0.0
                         for i in range(d):

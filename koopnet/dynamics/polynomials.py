@@ -13,7 +13,7 @@ Polynomial = dict[Term, float]
 
 def is_monomial(dictionary: Dictionary) -> bool:
     """Whether this algebra holds for the dictionary's terms."""
-    return all(function.kind == "power" for basis in dictionary.bases for function in basis.functions)
+    return not dictionary.atoms and all(f.kind == "power" for basis in dictionary.bases for f in basis.functions)
 
 
 def evaluate(polynomial: Polynomial, points: np.ndarray) -> np.ndarray:

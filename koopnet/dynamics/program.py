@@ -11,8 +11,9 @@ from scipy.interpolate import CubicSpline
 
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.kernels import compiled, inlined
+from koopnet.dynamics.tape import GRADIENTS, NUMBER, Tape, add_jacobian, run_tape
 from koopnet.errors import KoopnetError
 
 POWER, SERIES, SINE, COSINE, GAUSSIAN, SPLINE = range(6)
@@ -36,11 +37,17 @@ def interruptible() -> Iterator[None]:
 
 
 class Terms(NamedTuple):
-    """Terms as products of atoms, which are the distinct functions of one variable."""
+    """Terms as products of atoms: the distinct functions of one variable, and then the `tape` of any expressions."""
 
     atoms: np.ndarray  # (atoms, 4): variable, kind, order or length, offset in `numbers`
-    numbers: np.ndarray
+    numbers: np.ndarray  # the expressions' constants come first
     factors: np.ndarray  # (terms, 1 + most factors): how many, then the atoms; unsigned, so indexing is quick
+
+    def at(self, constants: np.ndarray) -> "Terms":
+        """With these values of the expressions' constants."""
+        if not len(constants):
+            return self
+        return self._replace(numbers=np.concatenate([constants, self.numbers[len(constants) :]]))
 
 
 class Program(NamedTuple):
@@ -58,27 +65,38 @@ class Compiler:
         self.dictionary, self.points = dictionary, points
         self._atoms: dict[tuple[int, int], tuple[int, int, np.ndarray]] = {}
         self.terms = functools.lru_cache(8)(self._terms)
+        self.constants = 1 + max((k for atom in dictionary.atoms for k in atom.constants), default=-1)
 
     def _terms(self, terms: tuple[Term, ...]) -> Terms:
-        used = {factor: slot for slot, factor in enumerate(sorted({factor for term in terms for factor in term}))}
-        atoms, numbers, offset = np.zeros((len(used), 4), dtype=np.int64), [np.zeros(0)], 0
-        for (variable, index), slot in used.items():
+        wanted = sorted({factor for term in terms for factor in term})
+        expressions = {index: self.dictionary.atoms[index] for variable, index in wanted if variable == ATOM}
+        used = {factor: slot for slot, factor in enumerate(wanted) if factor[0] != ATOM}
+        rows, numbers, offset = [], [np.zeros(self.constants)], self.constants
+        for variable, index in used:
             if (variable, index) not in self._atoms:
                 self._atoms[variable, index] = self._atom(variable, self.dictionary.bases[variable].functions[index])
             kind, order, own = self._atoms[variable, index]
-            atoms[slot] = variable, kind, order, offset
+            rows.append((variable, kind, order, offset))
             numbers.append(own)
             offset += len(own)
+        if expressions:
+            tape = Tape(list(expressions.values()), len(self.dictionary.names), len(rows), offset)
+            rows += [(variable, POWER, 1, 0) for variable in tape.variables] + tape.rows
+            used |= {(ATOM, index): slot for index, slot in zip(expressions, tape.results, strict=True)}
+            numbers.append(np.array(tape.numbers))
+        atoms = np.array(rows, dtype=np.int64).reshape(-1, 4)
         factors = np.zeros((len(terms), 1 + max(map(len, terms), default=0)), dtype=np.uint32)
         for row, term in zip(factors, terms, strict=True):
             row[: 1 + len(term)] = len(term), *(used[factor] for factor in term)
         return Terms(atoms, np.concatenate(numbers), factors)
 
-    def program(self, entries: Mapping[tuple[int, Term], float]) -> Program:
-        """The field with these {(equation, term): weight}."""
+    def program(self, entries: Mapping[tuple[int, Term], float], constants: np.ndarray | None = None) -> Program:
+        """The field with these {(equation, term): weight}, and these values of the constants in its terms."""
         slots: dict[Term, int] = {}
         places = np.array([(i, slots.setdefault(term, len(slots))) for i, term in entries], dtype=np.uint32)
-        return Program(self.terms(tuple(slots)), places.reshape(-1, 2), np.array(list(entries.values()), dtype=float))
+        terms = self.terms(tuple(slots))
+        terms = terms if constants is None else terms.at(constants)
+        return Program(terms, places.reshape(-1, 2), np.array(list(entries.values()), dtype=float))
 
     def _atom(self, variable: int, function: Function) -> tuple[int, int, np.ndarray]:
         if function.kind in ("power", "sin", "cos"):
@@ -134,9 +152,12 @@ def _special(kind: int, order: int, at: int, numbers: np.ndarray, x: float) -> t
 
 @inlined
 def term_values(terms: Terms, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    """out[k] = term k at x. `work` (2, atoms) is left holding the atoms' values and slopes."""
+    """out[k] = term k at x. `work` is left holding the atoms' values and slopes."""
     atoms, factors = terms.atoms, terms.factors
     for a in range(len(atoms)):
+        if atoms[a, 1] >= NUMBER:
+            run_tape(atoms, terms.numbers, a, work)
+            break
         z, order = x[atoms[a, 0]], atoms[a, 2]
         if atoms[a, 1] == POWER:
             lower = 1.0
@@ -153,9 +174,15 @@ def term_values(terms: Terms, x: np.ndarray, work: np.ndarray, out: np.ndarray) 
 
 
 @inlined
-def workspace(terms: Terms) -> np.ndarray:
-    """Rows 0 and 1 for the atoms, and row 2 for the terms."""
-    return np.empty((3, max(len(terms.atoms), len(terms.factors))))
+def taped(terms: Terms) -> bool:
+    """Whether any term has an expression."""
+    return len(terms.atoms) > 0 and terms.atoms[len(terms.atoms) - 1, 1] >= NUMBER
+
+
+@inlined
+def workspace(terms: Terms, directions: int = 0) -> np.ndarray:
+    """Rows 0 and 1 for the atoms, row 2 for the terms, and the rest for a tape's slopes in so many directions."""
+    return np.zeros((GRADIENTS + directions if taped(terms) else 3, max(len(terms.atoms), len(terms.factors))))
 
 
 @inlined
@@ -170,16 +197,18 @@ def field_value(program: Program, x: np.ndarray, work: np.ndarray, out: np.ndarr
 
 @inlined
 def field_jacobian(program: Program, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-    """out[i, j] = ∂F_i/∂x_j, for the states j."""
+    """out[i, j] = ∂F_i/∂x_j for the states j, and in any further columns the derivatives by the constants."""
     atoms, factors = program.terms.atoms, program.terms.factors
     term_values(program.terms, x, work, work[2])
     for i in range(len(out)):
-        for j in range(len(out)):
+        for j in range(out.shape[1]):
             out[i, j] = 0.0
+    if taped(program.terms):
+        add_jacobian(atoms, factors, program.places, program.weights, work, out)
     for e in range(len(program.weights)):
         i, k = program.places[e, 0], program.places[e, 1]
         for f in range(1, factors[k, 0] + 1):
-            if atoms[factors[k, f], 0] < len(out):
+            if atoms[factors[k, f], 0] < len(out) and atoms[factors[k, f], 1] < NUMBER:
                 value = program.weights[e]
                 for g in range(1, factors[k, 0] + 1):
                     value *= work[1 if g == f else 0, factors[k, g]]
@@ -201,7 +230,7 @@ def evaluate(
     program = Program(Terms(atoms, numbers, factors), places, weights)
     out = np.empty((states if jacobian else 1, states))
     if jacobian:
-        field_jacobian(program, x, workspace(program.terms), out)
+        field_jacobian(program, x, workspace(program.terms, states), out)
     else:
         field_value(program, x, workspace(program.terms), out[0])
     return out

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from koopnet.checks import by_name, finite_array
+from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.program import Compiler, evaluate
 from koopnet.dynamics.switching import Solver
@@ -34,7 +35,7 @@ class RightHandSide:
     def __init__(self, field: Field) -> None:
         self.field, self.states = field, field.states
         bases = field.dictionary.bases
-        self.functions = [[(v, bases[v].functions[index]) for v, index in term] for term in field.terms]
+        self.functions = [[(v, bases[v].functions[k]) for v, k in term if v != ATOM] for term in field.terms]
         self.arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
         if all(function.kind != "user" for term in self.functions for _, function in term):
             program = Compiler(field.dictionary).program(field.entries())

@@ -120,7 +120,8 @@ class Likelihood:
         return kalman.misfit(filtered) + FAILURE * self.data.states * self.failures(linear)
 
     def score(self, theta: Parameters, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
-        penalty = self.overdispersion * self.problem.prior.penalties(theta.keys, self.data.count).sum()
+        prior = self.problem.prior
+        penalty = self.overdispersion * (prior.penalties(theta.keys, self.data.count).sum() + prior.price)
         return float(kalman.deviance(filtered) + FAILURE * self.data.states * self.failures(linear) + penalty)
 
     def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:

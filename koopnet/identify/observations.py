@@ -42,6 +42,7 @@ class Observations:
         inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
         profile: (N, d), each value's noise variance relative to its variable's.
         interpolation, laws: what `inputs` and `profile` were made by.
+        times: (N,), by the data's own clock; None for lone pairs, which have none.
         every: integral matching takes one step in so many.
     """
 
@@ -54,6 +55,7 @@ class Observations:
     interpolation: tuple[Interpolation, ...] = ()
     laws: tuple[Growth, ...] = ()
     every: int = 1
+    times: np.ndarray | None = None
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -83,13 +85,25 @@ class Observations:
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
         """These rows, with these steps between them, and in the same standard units."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
-        part = replace(self, durations=durations, **parts)
+        part = replace(self, durations=durations, times=None if self.times is None else self.times[rows], **parts)
         vars(part).update(measured=self.measured, scale=self.scale, box=self.box, rounding=self.rounding)
         return part
 
     def with_inputs(self, how: Sequence[Interpolation]) -> "Observations":
         inputs = over_steps(self.points[:, self.states :], self.durations, how)
         return replace(self, inputs=inputs, interpolation=tuple(how))
+
+    @cached_property
+    def clocked_inputs(self) -> np.ndarray:
+        """`inputs`, and time as a last one."""
+        assert self.times is not None
+        inputs = np.pad(self.inputs, ((0, 0), (0, 1), (0, self.inputs.shape[2] == 1)))
+        inputs[:, -1, 0], inputs[:, -1, 1] = self.times, self.durations
+        return inputs
+
+    def at(self, states: np.ndarray) -> np.ndarray:
+        """These states as points that terms can be evaluated at: with the inputs, and with the time if there is one."""
+        return np.column_stack([states, self.points[:, self.states :], *([] if self.times is None else [self.times])])
 
     @property
     def input_means(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError
-from koopnet.identify.parameters import Entries, Key, Parameters
+from koopnet.identify.parameters import Entries, Key, Parameters, constant_index
 from koopnet.koopman.screen import neighbours
 
 TermLists = Sequence[str] | Mapping[str, Sequence[str]]
@@ -35,6 +35,7 @@ class Prior:
         restricted: whether the user said anything at all.
         redundant: factors that lower powers equal on the data, as u**2 is u for a switch.
         angles: wrapped variables, of which only periodic functions make sense.
+        price: what the dictionary's atoms add to the score: their forms, and the constants inside them.
     """
 
     dictionary: Dictionary
@@ -48,6 +49,7 @@ class Prior:
     max_terms: int | None
     restricted: bool = False
     redundant: frozenset[tuple[int, int]] = frozenset()
+    price: float = 0.0
 
     def permits(self, equation: int, term: Term) -> bool:
         """Whether the weight of this term may be fitted."""
@@ -57,7 +59,7 @@ class Prior:
             return term in self.allowed[equation]
         if self.redundant.intersection(term):
             return False
-        if self.drivers is not None and not all(variable in self.drivers[equation] for variable, _ in term):
+        if self.drivers is not None and not self.dictionary.variables(term) <= self.drivers[equation]:
             return False
         return all(self.dictionary.bases[v].functions[index].is_periodic for v, index in term if v in self.angles)
 
@@ -85,8 +87,8 @@ class Prior:
     @cached_property
     def limits(self) -> np.ndarray:
         """The most free parameters in each row."""
-        known = np.bincount([i for (i, _), weight in self.fixed.items() if weight], minlength=2 * self.states)
-        return np.where(np.arange(2 * self.states) < self.states, self.max_terms or 1 << 30, 1 << 30) - known
+        known = np.bincount([i for (i, _), weight in self.fixed.items() if weight], minlength=2 * self.states + 1)
+        return np.where(np.arange(len(known)) < self.states, self.max_terms or 1 << 30, 1 << 30) - known
 
     @cached_property
     def _complexity(self) -> Callable[[Term], float]:
@@ -96,9 +98,11 @@ class Prior:
     def penalties(self, keys: Iterable[Key], count: float) -> np.ndarray:
         """What each parameter must gain in −2 log likelihood on `count` values, by the extended BIC (Chen and Chen).
 
-        That is log(count) + 2 log(the candidates, in all equations, of no higher degree).
+        That is log(count) + 2 log(the candidates, in all equations, of no higher degree). Constants inside terms are
+        not for selection to drop, so they are in `price` instead.
         """
-        return math.log(max(count, 3)) + np.array([self._complexity(term) for _, term in keys])
+        base = math.log(max(count, 3))
+        return np.array([base + self._complexity(key[1]) if constant_index(key) is None else 0.0 for key in keys])
 
 
 def prior(

@@ -74,31 +74,36 @@ def _pieces(runs: Runs, room: int, stride: int, landmarks: list[int]) -> Iterato
             yield runs.runs[k], int(max(start - edges[k], 0)), int(min(start + length, edges[k + 1]) - edges[k])
 
 
-def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states, inputs and durations of these steps of a run."""
+def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...]:
+    """The states, inputs, durations and times of these steps of a run."""
     if run.y is not None:
         x, y, u = (np.asarray(part[start:stop], dtype=float) for part in (run.x, run.y, run.u))
         durations = np.zeros((len(x), 2))
         durations[:, 0] = run.t if isinstance(run.t, float) else run.t[start:stop]
-        return np.hstack([x, y]).reshape(-1, x.shape[1]), np.repeat(u, 2, axis=0), durations.ravel()
+        return (
+            np.hstack([x, y]).reshape(-1, x.shape[1]),
+            np.repeat(u, 2, axis=0),
+            durations.ravel(),
+            np.full(2 * len(x), np.nan),
+        )
     x, u = (np.array(take(part, np.arange(start, stop + 1, stride)), dtype=float) for part in (run.x, run.u))
     rows = np.arange(len(x)) if u.size else np.flatnonzero(np.isfinite(x).any(axis=1))
     moving = np.flatnonzero(np.diff(np.hstack([x, u])[rows], axis=0).any(axis=1))
     rows = rows[: moving.max(initial=0) + 1 + RESTING_ROWS]
     if isinstance(run.t, float):
-        durations = np.diff(rows) * (stride * run.t)
+        times, durations = (start + rows * stride) * run.t, np.diff(rows) * (stride * run.t)
     else:
-        durations = np.diff(np.asarray(run.t[start : stop + 1])[::stride][rows])
+        durations = np.diff(times := np.asarray(run.t[start : stop + 1])[::stride][rows])
     if len(durations) > 2:
         padded = np.pad(durations, 1)
         usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
         durations = np.where(durations > GAP * usual, 0.0, durations)
-    return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)]
+    return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)], times
 
 
 def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
     parts = [_rows(*piece, stride) for piece in pieces]
-    values, inputs, durations = (np.concatenate(part) for part in zip(*parts, strict=True))
+    values, inputs, durations, times = (np.concatenate(part) for part in zip(*parts, strict=True))
     if not (measured := np.isfinite(values).any(axis=0)).any():
         raise KoopnetError("x has no values at all: every entry is NaN")
     for name, column in zip(runs.input_names, inputs.T, strict=True):
@@ -119,7 +124,10 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     wrapped = tuple(i for i, periodic in angles.items() if measured[i] and (unwrap(values[:, i], run) or periodic))
     inputs = interpolated(inputs, durations, run)
     points = np.hstack([interpolated(values, durations, run), inputs])
-    return Observations(values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values))
+    clock = times[usable] if np.isfinite(times).all() else None
+    return Observations(
+        values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values), times=clock
+    )
 
 
 def unwrap(angle: np.ndarray, run: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """The search for equations in given states: which initial estimates to refine, and when to stop."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -125,7 +126,8 @@ def overdispersed(found: Refined) -> Refined:
 def thresholded(found: Refined) -> Refined:
     """Drop the fitted weights below the user's threshold and refit the rest, until none is below it."""
     while (library := _above_threshold(found.problem, found.fit)) is not None:
-        theta = found.problem.prior.parameters({key: found.fit.theta.entries[key] for key in keys_of(library)})
+        kept = {*keys_of(library), *compress(found.theta.keys, found.theta.inner)}
+        theta = found.problem.prior.parameters({key: found.theta.entries[key] for key in kept})
         found = replace(found, fit=optimise(found.likelihood, replace(found.fit, theta=theta)), library=library)
     return found
 
@@ -133,6 +135,10 @@ def thresholded(found: Refined) -> Refined:
 def _above_threshold(problem: Problem, found: Fit | Match) -> Library | None:
     """The library of the weights that pass the threshold; None if all do."""
     theta = found.theta
-    kept = [key for key, w in zip(theta.keys, theta.values, strict=True) if abs(w) >= problem.prior.threshold]
+    kept = [
+        key
+        for key, w in zip(theta.keys, theta.values, strict=True)
+        if abs(w) >= problem.prior.threshold or key[0] == 2 * problem.data.states
+    ]
     rows = range(2 * problem.data.states)
     return None if len(kept) == len(theta) else tuple(tuple(term for i, term in kept if i == row) for row in rows)

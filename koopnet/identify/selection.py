@@ -17,7 +17,10 @@ from koopnet.linalg import gram_triangle, triangle
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The problem for many candidates, linearised about a fit, as a regression for the parameters themselves."""
+    """The problem for many candidates, linearised about a fit, as a regression.
+
+    It is for the weights themselves, and for the changes in the constants inside terms.
+    """
 
     around: Linearization
     regression: Regression
@@ -25,7 +28,12 @@ class Candidates:
     @property
     def active(self) -> np.ndarray:
         """The columns of the fit's own terms."""
-        return np.flatnonzero(self.around.theta.values)
+        return np.flatnonzero((self.around.theta.values != 0) | self.around.theta.inner)
+
+    def solved(self, columns: np.ndarray) -> np.ndarray:
+        """The values of all parameters when only these columns are used."""
+        theta = self.around.theta
+        return self.regression.solve(columns) + theta.values * theta.inner
 
 
 def candidates(likelihood: Likelihood, fit: Fit, library: Library = ()) -> Candidates:
@@ -44,7 +52,7 @@ def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Candi
     # The Gram matrix is 4 times quicker than QR, and keeps half the digits, which is enough on noisy data.
     noisy = fit.errors.min() ** 2 > EXACT and len(rows) > 10 * len(theta)
     factor = gram_triangle(gram) if noisy and np.isfinite(gram := rows.T @ rows).all() else triangle(rows)
-    factor[:, -1] += factor[:, :-1] @ theta.values
+    factor[:, -1] += factor[:, :-1] @ (theta.values * ~theta.inner)
     floor = np.sum(
         (EXACT * data.scale) ** 2 * data.profile / np.where(filtered.variances > 0, filtered.variances, np.inf)
     )
@@ -94,5 +102,5 @@ def _proposal(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
     subset = regression.search([found.active, np.arange(0), *affordable])[0]
     if not regression.score(subset) < regression.score(found.active) - 1e-3:
         return None
-    weights = regression.solve(subset)
+    weights = found.solved(subset)
     return replace(likelihood.stepped(fit, found.around, weights - theta.values), theta=theta.at(weights).pruned())

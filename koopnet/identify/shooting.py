@@ -81,8 +81,10 @@ def _restricted(model: Validated, library: Library, keys: list[Key], name: str, 
     """The fit with only those of its terms that are among `keys`, or with all of those if `adding`."""
     likelihood, fit = Likelihood(model.found.problem), model.refined.fit
     start = candidates(likelihood, fit, library if adding else ())
-    columns = start.regression.independent(np.flatnonzero([key in keys for key in start.around.theta.keys]))
-    fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.regression.solve(columns)).pruned()))
+    columns = start.regression.independent(
+        np.flatnonzero(start.around.theta.inner | [key in keys for key in start.around.theta.keys])
+    )
+    fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.solved(columns)).pruned()))
     return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))
 
 

@@ -5,18 +5,21 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from koopnet.dictionary.expressions import SWITCHES
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics import flow
 from koopnet.dynamics.polynomials import evaluate
 from koopnet.dynamics.program import Compiler, Program
 from koopnet.identify.budget import FEWER_TERMS, WORK
 from koopnet.identify.observations import Observations
-from koopnet.identify.parameters import Parameters
+from koopnet.identify.parameters import Parameters, constant_index
 from koopnet.memory import reserve
 
 # A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
 # these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
 SUBSTEPS = 15, 300
+# Closing in on a jump or a kink takes this many more.
+SWITCH_STEPS = 40
 
 
 class Successors(NamedTuple):
@@ -48,40 +51,51 @@ class Flow:
     """The step of a differential equation, by embedded Runge-Kutta methods. `spend` is told of the work done."""
 
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
-        self.compiler, self.spend = compiler, spend
+        self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
+        self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
+
+    def _inputs(self, data: Observations) -> np.ndarray:
+        return data.clocked_inputs if self.timed else data.inputs
 
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         """Paths are integrated a thousand times more closely than the data are fitted."""
-        program = self.compiler.program({key: w for key, w in theta.entries.items() if key[0] < data.states})
+        program = self.compiler.program(
+            {key: w for key, w in theta.entries.items() if key[0] < data.states}, theta.constants
+        )
         allowance = WORK / 1e4 / len(data.values) / min(1.0, 1e4 * error + 1e-9) * data.measured.all()
-        most = int(np.clip(allowance, *SUBSTEPS))
-        return program, flow.stepper(min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most)
+        most = int(np.clip(allowance, *SUBSTEPS)) + SWITCH_STEPS * self.switches
+        return program, flow.stepper(
+            min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most, lenient=self.switches
+        )
 
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
         """What the sensors add to the states, (N, d)."""
         points = np.hstack([data.points[rows, : data.states], data.inputs[rows, :, 0]])
         bias = np.zeros((len(points), data.states))
         for (row, term), weight in theta.entries.items():
-            if row >= data.states:
+            if data.states <= row < 2 * data.states:
                 bias[:, row - data.states] += weight * evaluate({term: 1.0}, points)
         return bias
 
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
         d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
-        columns = np.array([slots.setdefault(term, len(slots)) for _, term in theta.keys], dtype=np.int64)
+        terms = [term if row < 2 * d else () for row, term in theta.keys]
+        columns = np.array([slots.setdefault(term, len(slots)) for term in terms], dtype=np.int64)
+        constants = np.array([constant_index(key) for key in theta.keys if key[0] == 2 * d], dtype=np.int64)
         edges = np.searchsorted(theta.rows, np.arange(d + 1))
         # The derivatives, and the copies that the filter makes of them.
         reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
         ends, transitions, sensitivities, stages = flow.sensitivities(
             *self._compiled(data, theta, error),
-            self.compiler.terms(tuple(slots)),
+            self.compiler.terms(tuple(slots)).at(theta.constants),
             columns,
             edges,
+            constants,
             states - bias,
-            data.inputs,
+            self._inputs(data),
             data.durations,
         )
-        for p, (row, term) in enumerate(theta.keys[edges[-1] :], edges[-1]):
+        for p, (row, term) in enumerate(theta.keys[edges[-1] : len(theta) - len(constants)], edges[-1]):
             values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
             sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
             sensitivities[:-1, row - d, p] += values[1:]
@@ -93,7 +107,7 @@ class Flow:
         self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
     ) -> np.ndarray:
         bias, compiled = self._bias(data, theta, rows), self._compiled(data, theta, error)
-        return flow.trajectory(*compiled, start - bias[0], data.inputs[rows], data.durations[rows][:-1]) + bias
+        return flow.trajectory(*compiled, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1]) + bias
 
     def integrals(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
@@ -101,9 +115,9 @@ class Flow:
         steps, states = data.regressed_steps, data.points[:, : data.states]
         return flow.path_integrals(
             *self._compiled(data, theta, error),
-            self.compiler.terms(terms),
+            self.compiler.terms(terms).at(theta.constants),
             states[steps],
             states[steps + 1],
-            data.inputs[steps],
+            self._inputs(data)[steps],
             data.durations[steps],
         )
