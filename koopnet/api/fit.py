@@ -142,6 +142,7 @@ def _fit_flow(
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
         degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])
         least = Dictionary(Monomials(max(degree, 2)), result.field.dictionary.names)
+        least = least.with_atoms(result.field.dictionary.atoms)
         result = replace(result, field=replace(result.field, dictionary=least))
     found = generator_for(runs, result.field, options, progress)
     return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)

@@ -1,5 +1,6 @@
 """From the chosen model to a `Result`: equations of the user's own columns, as the sensors read them."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -7,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.expressions import Expression, number, product, total, variable
 from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.polynomials import Polynomial
@@ -15,7 +18,7 @@ from koopnet.identify import variances
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnose import Diagnosed, diagnose
 from koopnet.identify.likelihood import Likelihood
-from koopnet.identify.parameters import Entries
+from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.refined import Refined
 from koopnet.identify.result import Growth, Record, Result
 from koopnet.identify.structure import Task
@@ -41,13 +44,46 @@ class Assembly:
     @cached_property
     def own(self) -> Diagnosed:
         names = [self.dictionary.names[place] for place in self.places]
-        return diagnose(self.choice.model.found, Dictionary(self.inner.bases, names))
+        atoms = (atom.frozen(self.theta.constants) for atom in self.inner.atoms)
+        return diagnose(self.choice.model.found, Dictionary(self.inner.bases, names).with_atoms(atoms))
+
+    @cached_property
+    def atoms(self) -> dict[int, Expression]:
+        """The atoms that are more than a coefficient, by their index and in the user's coordinates."""
+        sensors = self.sensors(self.theta.entries)
+
+        def placed(node: Expression) -> Expression:
+            if node.kind != "variable":
+                return node
+            place = self.places[node.index]
+            added = sensors.get(place, {}).items()
+            return total(variable(place), *(product(number(-w), *(variable(v) for v, _ in term)) for term, w in added))
+
+        used = {k for row, term in self.theta.entries for v, k in term if v == ATOM}
+        return {
+            k: self.inner.atoms[k].mapped(placed) for k in sorted(used) if self.inner.atoms[k].has("variable", "time")
+        }
 
     def _rows(self, entries: Entries) -> list[Polynomial]:
+        """For the algebra of polynomials, atom k is the variable ATOM + k. One of constants alone joins the weight."""
         rows: list[Polynomial] = [{} for _ in range(2 * self.data.states)]
+        constants = Parameters.of(entries, {}).constants
         for (row, term), weight in entries.items():
-            rows[row][tuple((self.places[v], index) for v, index in term)] = weight
+            if row < len(rows):
+                factors = Counter[int]()
+                for v, k in term:
+                    if v == ATOM and not self.inner.atoms[k].has("variable", "time"):
+                        weight *= self.inner.atoms[k].frozen(constants).value
+                    else:
+                        factors[ATOM + k if v == ATOM else self.places[v]] += 1 if v == ATOM else k
+                key = tuple(sorted(factors.items()))
+                rows[row][key] = rows[row].get(key, 0.0) + weight
         return rows
+
+    def _term(self, term: Term) -> Term:
+        """From the form of `_rows` to the result's."""
+        slots = {ATOM + k: slot for slot, k in enumerate(self.atoms)}
+        return tuple(f for v, k in term for f in ([(ATOM, slots[v])] * k if v >= ATOM else [(v, k)]))
 
     def sensors(self, entries: Entries) -> dict[int, Polynomial]:
         origins = np.pad(self.choice.origins, (0, self.data.states - self.columns))
@@ -64,12 +100,12 @@ class Assembly:
             place: polynomials.shifted(row, sensors, -1) for place, row in zip(self.places, rows, strict=False)
         }
         equations |= {column: polynomials.lie_derivative(relation, equations) for column, relation in relations.items()}
-        return {(i, term): weight for i, equation in equations.items() for term, weight in equation.items()}
+        return {(i, self._term(term)): weight for i, equation in equations.items() for term, weight in equation.items()}
 
     def errors(self, entries: Entries) -> Entries:
         """Standard errors, carried through the change of coordinates to first order."""
         theta = self.theta
-        if not self.relations and not self.sensors(theta.entries):
+        if not self.relations and not self.sensors(theta.entries) and not self.inner.atoms:
             return dict(zip(theta.keys, self.own.errors.tolist(), strict=True))
         moved = [
             self.entries(theta.values + 1e-4 * column, self.relations) for column in np.nan_to_num(self.own.spread.T)
@@ -106,9 +142,9 @@ class Assembly:
                 if not any(self.sensors(self.theta.entries).get(i, {})) and names[i] + "'" not in given.names
             ]
             names[h] = names[equal[0]] + "'" if equal else next(fresh)
-        for variable, index in {factor for _, term in entries for factor in term}:
-            bases[variable] = bases[variable] if index < len(bases[variable]) else Monomials(index)
-        return Dictionary(bases, names)
+        for v, index in {factor for _, term in entries for factor in term if factor[0] != ATOM}:
+            bases[v] = bases[v] if index < len(bases[v]) else Monomials(index)
+        return Dictionary(bases, names).with_atoms(atom.frozen(self.theta.constants) for atom in self.atoms.values())
 
     def widened(self, values: np.ndarray, dependent: Callable[[int], float]) -> np.ndarray:
         """One value for each of the result's states, from those of the search's."""
@@ -135,7 +171,8 @@ class Assembly:
         field = Field.of(self.dictionary, self.states, entries)
         errors, slots = np.zeros_like(field.weights), {term: k for k, term in enumerate(field.terms)}
         for (equation, term), error in self.errors(entries).items():
-            errors[equation, slots[term]] = error
+            if term in slots:
+                errors[equation, slots[term]] = error
         residuals = {relation.column: relation.residual for relation in self.choice.relations}
         points = self.smoothed()
         extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from koopnet.dictionary.notation import Notation
 from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.standard import Standardizer
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
 from koopnet.identify.budget import SHARED_TERMS
 from koopnet.identify.diagnostics import Diagnostic
@@ -29,6 +29,8 @@ DEPENDENT = 1e-7
 
 def named(key: Key, dictionary: Dictionary, states: int) -> str:
     row, term = key
+    if row == 2 * states:
+        return "a constant inside a term"
     return f"{dictionary.label(term)} in " + (
         f"{dictionary.names[row]}'" if row < states else f"the reading of {dictionary.names[row - states]}"
     )
@@ -75,7 +77,9 @@ def dependence(
     chosen, sample = {term for _, term in entries}, _sampled(points)
     degree = max([2, *map(dictionary.degree, chosen)])
     terms = dictionary.ordered(
-        term for term in {term for _, term in keys_of(library)} if dictionary.degree(term) <= degree
+        term
+        for term in {term for _, term in keys_of(library)}
+        if dictionary.degree(term) <= degree and ATOM not in dict(term)
     )
     if not (terms := terms[: min(len(sample) // 2, 3 * SHARED_TERMS)]):
         return
@@ -114,16 +118,20 @@ def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary
         return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
 
     rows = wide.around.theta.rows
-    if (exchanges := np.where(rows[columns, None] == rows, moves[:-1, :-1], np.inf)).size and exchanges.min() < margin:
+    if (
+        exchanges := np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
+    ).size and exchanges.min() < margin:
         position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
         term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
         yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
     sample = _sampled(points)
     speeds = np.linalg.norm(Field.of(dictionary, d, entries)(sample), axis=0)
     for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
-        row, weight = keys[column][0], wide.regression.solve(np.append(columns, column))[column]
+        if (row := keys[column][0]) >= d:
+            continue
+        weight = wide.regression.solve(np.append(columns, column))[column]
         size = abs(weight) * np.linalg.norm(dictionary.evaluate([keys[column][1]], sample))
-        if row < d and np.sum(found.fit.theta.rows == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
+        if np.sum(found.fit.theta.rows == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
             yield Diagnostic.of(
                 "further_term", term=named(keys[column], dictionary, d), weight=weight, relation=relation(column)
             )

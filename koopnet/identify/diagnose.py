@@ -1,6 +1,6 @@
 """Standard errors, and the reasons why fitted equations may be wrong."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import CONSTANT_SPREAD
+from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.simulate import RightHandSide
 from koopnet.errors import listing
@@ -15,7 +16,7 @@ from koopnet.identify.competing import competitors, dependence, named
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.observations import EXACT, Observations
-from koopnet.identify.parameters import Entries, Parameters
+from koopnet.identify.parameters import Entries, Parameters, constant_index
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.selection import candidates
 
@@ -41,12 +42,17 @@ class Diagnosed:
 
 
 def diagnose(found: Refined | Matched, dictionary: Dictionary) -> Diagnosed:
-    """`dictionary` is the search's own, with the names that the user will see."""
-    data = found.problem.data
+    """`dictionary` is the search's own, with the names that the user will see and numbers for its constants."""
+    data, given = found.problem.data, found.problem.prior.named
     own = _of_fit(found, dictionary) if isinstance(found, Refined) else _of_match(found)
     entries = {key: weight for key, weight in own.theta.entries.items() if key[0] < data.states}
     return replace(
-        own, diagnostics=[*own.diagnostics, *_shortages(own, data, dictionary), *_unresolved(entries, data, dictionary)]
+        own,
+        diagnostics=[
+            *own.diagnostics,
+            *_shortages(own, data, dictionary, given),
+            *_unresolved(entries, data, dictionary),
+        ],
     )
 
 
@@ -70,7 +76,7 @@ def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
                     _blur(data, fit.errors * np.sqrt(30 / len(points))),
                     dictionary,
                 ),
-                competitors(found, wide, points, dictionary),
+                competitors(found, wide, data.at(fit.states), dictionary),
             ),
             1,
         )
@@ -125,19 +131,22 @@ def _of_match(found: Matched) -> Diagnosed:
     )
 
 
-def _shortages(own: Diagnosed, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """Too few values, states that never move, and weights that the data barely determine."""
+def _shortages(
+    own: Diagnosed, data: Observations, dictionary: Dictionary, given: Mapping[int, str]
+) -> Iterator[Diagnostic]:
+    """Too few values, states that never move, and weights and `given` constants that the data barely determine."""
     few_rows = len(data.steps) <= data.states and bool(own.diagnostics or not len(own.theta))
     if data.count < 3 * max(len(own.theta), data.states + 1) or few_rows:
         hint = " Rows are snapshots: if the array is transposed, pass its .T." * bool(len(data.values) < data.states)
         yield Diagnostic.of("too_few_values", rows=len(data.values), states=data.states, hint=hint or " Record more.")
     if (data.move(1) <= CONSTANT_SPREAD).all():
         yield Diagnostic.of("equilibrium", names=listing(dictionary.names[: data.states]))
-    shares = own.errors / np.abs(own.theta.values)
+    labels = [given.get(k) if (k := constant_index(key)) is not None else "" for key in own.theta.keys]
+    shares = np.where([label is None for label in labels], 0.0, own.errors / np.abs(own.theta.values))
     if worst := [
         k for k in np.argsort(-shares) if shares[k] > UNCERTAIN and not any(d.code == "misfit" for d in own.diagnostics)
     ]:
-        terms = (f"{named(own.theta.keys[k], dictionary, data.states)} (±{shares[k]:.0%})" for k in worst)
+        terms = (f"{labels[k] or named(own.theta.keys[k], dictionary, data.states)} (±{shares[k]:.0%})" for k in worst)
         yield Diagnostic.of("uncertain_weights", terms=listing(terms, 4))
 
 
@@ -145,7 +154,8 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
     """Decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
     rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
     steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
-    jacobians = [rhs.jacobian(data.points[row]) * data.durations[row] for row in steps]
+    points = data.at(data.points[:, : data.states])
+    jacobians = [rhs.jacobian(points[row]) * data.durations[row] for row in steps]
     rates = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
     decay, turn = (float(np.quantile(part.max(axis=1), 0.1)) for part in (-rates.real, rates.imag))
     if decay > FASTEST_DECAY:
@@ -156,7 +166,7 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
 
 def _series(entries: Entries, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """Three or more powers of one variable up to the highest on offer, which look like a truncated series."""
-    for i, variable in sorted({(i, term[0][0]) for i, term in entries if len(term) == 1}):
+    for i, variable in sorted({(i, term[0][0]) for i, term in entries if len(term) == 1 and term[0][0] < ATOM}):
         functions = dictionary.bases[variable].functions
         powers = [f.order for k, f in enumerate(functions) if f.is_polynomial and (i, ((variable, k),)) in entries]
         if len(powers) >= 3 and powers[-1] >= max(4, *(f.order - 1 for f in functions if f.is_polynomial)):

@@ -5,6 +5,7 @@ import numpy as np
 from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
 from koopnet.identify.budget import WORK
@@ -41,7 +42,7 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
 
     In many variables, where the quadratic terms are too many, the frame protects those of the equations instead.
     """
-    dictionary = field.dictionary
+    dictionary = field.dictionary.with_atoms(())
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:
@@ -49,7 +50,7 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     many = options.automatic and dictionary.count(2) > room(pairs) and len(dictionary.names) > FEW_VARIABLES
     if many and len(pairs) * len(field.terms) ** 2 > 100 * WORK:
         return f"the equations have {len(field.terms):,} distinct terms, too many for a generator that holds them all"
-    own = [[field.terms[k] for k in np.flatnonzero(row)] for row in field.weights]
+    own = [[field.terms[k] for k in np.flatnonzero(row) if ATOM not in dict(field.terms[k])] for row in field.weights]
     rank = len(dictionary.closure([*dictionary.up_to(1), *(term for terms in own for term in terms)])) if many else 0
     if rank > max(UNASKED_RANK, RANK_PER_VARIABLE * len(dictionary.names)):
         return (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
@@ -36,6 +36,7 @@ class Prior:
         redundant: factors that lower powers equal on the data, as u**2 is u for a switch.
         angles: wrapped variables, of which only periodic functions make sense.
         price: what the dictionary's atoms add to the score: their forms, and the constants inside them.
+        named: the user's name for each constant of their own formula, by its index.
     """
 
     dictionary: Dictionary
@@ -50,6 +51,7 @@ class Prior:
     restricted: bool = False
     redundant: frozenset[tuple[int, int]] = frozenset()
     price: float = 0.0
+    named: Mapping[int, str] = field(default_factory=dict)
 
     def permits(self, equation: int, term: Term) -> bool:
         """Whether the weight of this term may be fitted."""
