@@ -1,5 +1,6 @@
 """The progress bar of long fits."""
 
+from collections.abc import Callable
 from typing import Any
 
 # Fits quicker than this finish without a bar, unless one was asked for.
@@ -21,3 +22,13 @@ def bar(progress: bool | None, label: str, total: int | None = None, unit: str =
         disable=not (watched if progress is None else progress),
         delay=0 if progress else QUIET_SECONDS,
     )
+
+
+def steps_of(ticker: Any) -> Callable[[str], None]:
+    """A function that counts a step on this bar, and says beside it what is being tried."""
+
+    def show(what: str) -> None:
+        ticker.set_postfix_str(what, refresh=False)
+        ticker.update()
+
+    return show

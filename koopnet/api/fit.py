@@ -20,11 +20,12 @@ from koopnet.identify.budget import FEWER_TERMS
 from koopnet.identify.equations import identify
 from koopnet.identify.generator import generator_for
 from koopnet.identify.prior import TermLists
+from koopnet.identify.problem import Trace
 from koopnet.identify.result import Result
 from koopnet.koopman.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
-from koopnet.progress import bar
+from koopnet.progress import bar, steps_of
 
 # Without a dictionary, polynomials are tried up to this total degree.
 DEFAULT_DEGREE = 5
@@ -137,7 +138,7 @@ def _fit_flow(
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     memory = exhaustion("the search for equations", FEWER_TERMS)
     with memory, one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
-        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, ticker.update)
+        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, Trace(steps_of(ticker)))
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
         degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])

@@ -4,6 +4,10 @@ import math
 
 # Multiplications in one pass: about a second of the compiled kernels.
 WORK = 1e9
+# The work of an easy fit, such as that of 750 rows of three variables.
+UNIT = WORK / 5
+# The search of one fit, all stages together.
+SEARCH_WORK = 160 * UNIT
 # No further hidden state is tried once this much has been spent on them.
 HIDDEN_WORK = 10 * WORK
 # The most numbers in one matrix of candidates: 400 MB.

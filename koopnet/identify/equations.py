@@ -1,6 +1,6 @@
 """From runs to equations: the steps of a deterministic fit, in order."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -32,13 +32,12 @@ def identify(
     knowledge: Mapping[str, Any],
     hidden: int | None,
     interpolation: str | None,
-    tick: Callable[[], object],
+    trace: Trace,
 ) -> tuple[Result, Runs]:
     """The equations of total degree up to `top_degree`, and the runs for their generator.
 
     `knowledge` holds the keywords of `prior`.
     """
-    trace = Trace(tick)
 
     def chosen(rows: int, hidden: int | None) -> tuple[Task, Choice, list[int]]:
         data, zeroed = without_rounding_noise(observe(runs, dictionary, rows))
