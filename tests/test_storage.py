@@ -23,7 +23,7 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.identify.result import Growth, Record, Result, Verdict
+from koopnet.identify.result import Growth, Parameter, Record, Result, Verdict
 from koopnet.koopman import logarithm
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.moments import Moments
@@ -41,7 +41,8 @@ STORED = {
     Verdict: "word error horizon linear constant",
     Growth: "power floor level",
     Record: "states inputs dt moves variances growth stretch",
-    Result: "time_unit "
+    Parameter: "name value error",
+    Result: "time_unit parameters "
     "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "time_unit "
@@ -244,7 +245,7 @@ def test_the_file_is_plain_arrays_and_json_and_always_the_same(model, tmp_path):
     assert (tmp_path / "again").read_bytes() == (tmp_path / "saved.koopnet").read_bytes()
     with np.load(tmp_path / "again", allow_pickle=False) as members:
         header = json.loads(members["koopnet.json"])
-        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 2, "model")
+        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 3, "model")
         assert np.array_equal(members["generator/eigenvalues"], model.generator.eigenvalues)
         assert {members[name].dtype.str for name in members if name != "koopnet.json"} == {"<f8", "<c16"}
 

@@ -23,7 +23,7 @@ from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
 from koopnet.terminal import printed
-from koopnet.view.equations import latex, lines, remarks
+from koopnet.view.equations import latex, lines, parameter_lines, remarks
 
 if TYPE_CHECKING:
     from networkx import DiGraph
@@ -61,9 +61,8 @@ class Model:
     __str__ = printed
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [*lines(self._result), *remarks(self._result), *(f"warning: {message}" for message in self.warnings)]
-        )
+        result, warnings = self._result, (f"warning: {message}" for message in self.warnings)
+        return "\n".join([*lines(result), *parameter_lines(result), *remarks(result), *warnings])
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import model_html
@@ -132,6 +131,14 @@ class Model:
         if self._result.errors is None:
             raise KoopnetError("these equations were written down, not fitted to data, so they have no standard errors")
         return self._field.spelled(self._result.errors)
+
+    def parameters(self) -> dict[str, float]:
+        """{name: value} of the unknowns in your own formula, and of the constants that the search put inside terms."""
+        return {each.name: each.value for each in self._result.parameters}
+
+    def parameter_errors(self) -> dict[str, float]:
+        """The standard error of each of `parameters`, given that the equations have the right form."""
+        return {each.name: each.error for each in self._result.parameters}
 
     def noise(self) -> dict[str, float]:
         """The estimated standard deviation of each variable's measurement noise."""

@@ -26,6 +26,8 @@ from koopnet.view import equations as written
 LEADING = 8
 # The part of the JSON that a lone generator lacks.
 _UNOBSERVED: dict[str, Any] = {
+    "parameters": {},
+    "parameter_errors": {},
     "hidden": [],
     "verdict": None,
     "forecast": None,
@@ -63,7 +65,7 @@ def as_text(found: Model | Generator, time_unit: str | None = None) -> str:
         blocks = [[f"{name}' = {PLAIN.sum(terms.items())}" for name, terms in equations(found).items()]]
     else:
         result = result_of(found)
-        blocks = [written.lines(result) + written.remarks(result), _diffusion(found)]
+        blocks = [written.lines(result) + written.parameter_lines(result) + written.remarks(result), _diffusion(found)]
         blocks += [[written.verdict_line(result.verdict)]] if result.verdict else []
         blocks.append(equilibria.as_text(found, time_unit))
     if (generator := generator_of(found)) is not None:
@@ -154,6 +156,8 @@ def _observed(model: Model) -> dict[str, Any]:
 
     interpolation = result.interpolation or [Interpolation()] * field.inputs
     return {
+        "parameters": model.parameters(),
+        "parameter_errors": model.parameter_errors(),
         "hidden": model.hidden_names,
         "verdict": model.verdict,
         "forecast": result.verdict and {key: value for key, value in asdict(result.verdict).items() if key != "word"},

@@ -1,7 +1,11 @@
 """How terms and sums of terms are written. `Notation` is plain text; LaTeX, SymPy, MathML and labels subclass it."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
+
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.formulas import LEAF, POWER, PRODUCT, SUM, Numeral, Piece, Writer
 
 if TYPE_CHECKING:
     from koopnet.dictionary.functions import Function
@@ -20,6 +24,8 @@ class Notation:
     """
 
     times, space = "*", " "
+    # A function's value takes a power without brackets, as in sin(x)**2.
+    call_binding = LEAF
 
     def __init__(self, digits: int = PRINTED_DIGITS) -> None:
         self.digits = digits
@@ -34,10 +40,24 @@ class Notation:
             return self.call(function.name, name)
         return self.member(function, name)
 
-    def term(self, dictionary: "Dictionary", term: "Term") -> Any:
-        names = [dictionary.names[variable] for variable, _ in term]
-        factors = [self.factor(dictionary.bases[v].functions[index], dictionary.names[v]) for v, index in term]
+    def term(self, dictionary: "Dictionary", term: "Term", constants: Sequence[str] = ()) -> Any:
+        """`constants` has a name for each unknown in the atoms."""
+        own, atoms = dictionary.split(term)
+        names = [dictionary.names[variable] for variable, _ in own]
+        factors = [self.factor(dictionary.bases[v].functions[index], dictionary.names[v]) for v, index in own]
+        if atoms:
+            return self.with_atoms(factors, atoms, dictionary.names, constants)
         return self.product(factors, names) if term else self.number(1.0)
+
+    def with_atoms(
+        self, factors: Sequence[Any], atoms: Sequence[Expression], names: Sequence[str], constants: Sequence[str] = ()
+    ) -> Any:
+        """The term of these written factors and these atoms."""
+        return Writer(self, names, constants).term(factors, atoms)
+
+    def formula(self, node: Expression, names: Sequence[str], constants: Sequence[str] = ()) -> Any:
+        """An expression, with these names for its variables and for its unknown constants."""
+        return Writer(self, names, constants).piece(node).text
 
     def expression(self, dictionary: "Dictionary", entries: Iterable[tuple["Term", float]]) -> Any:
         """Σ weight · term."""
@@ -49,9 +69,18 @@ class Notation:
         one = self.number(1.0)
         for term, weight in entries:
             size = self.number(abs(weight))
-            body = size if term == one else term if size == one else size + self.space + term
+            body = size if term == one else term if size == one else self._weighted(size, term)
             parts.append(self.summand(body, negative=weight < 0, first=not parts))
         return self.join(parts or [self.summand(self.number(0.0), negative=False, first=True)])
+
+    def _weighted(self, size: str, term: str) -> str:
+        if not isinstance(term, Numeral):
+            return size + self.space + term
+        return self.quotient(Piece(size, POWER), term.below) if term.below else self.multiplied([size, term])
+
+    def within(self, piece: Piece, binding: int) -> str:
+        """The text, in brackets unless it binds at least this tightly."""
+        return piece.text if piece.binding >= binding else self.bracketed(piece.text)
 
     # What a notation overrides.
 
@@ -93,11 +122,48 @@ class Notation:
     def scientific(self, mantissa: str, exponent: str) -> str:
         return f"{mantissa}e{exponent}"
 
+    def sign(self, *, negative: bool, first: bool) -> str:
+        return "-" * negative if first else " - " if negative else " + "
+
     def summand(self, body: str, *, negative: bool, first: bool) -> str:
-        return ("-" * negative if first else " - " if negative else " + ") + body
+        return self.sign(negative=negative, first=first) + body
 
     def join(self, summands: Sequence[str]) -> str:
         return "".join(summands)
 
+    # And for the insides of atoms.
 
-PLAIN = Notation()
+    def operand(self, name: str) -> Piece:
+        """A variable. A name that holds spaces or signs needs brackets as a sum does."""
+        text = self.variable(name)
+        return Piece(text, LEAF if re.fullmatch(r"[\w…]+(\[[^][]*\])?'*", text) else SUM)
+
+    def symbol(self, name: str) -> str:
+        """Time, or an unknown constant."""
+        return name
+
+    def bracketed(self, text: str) -> str:
+        return f"({text})"
+
+    def multiplied(self, factors: Sequence[str]) -> str:
+        return self.times.join(factors)
+
+    def quotient(self, above: Piece, below: Piece) -> str:
+        return f"{self.within(above, PRODUCT)}/{self.within(below, POWER)}"
+
+    def exponentiated(self, base: str, exponent: Piece) -> str:
+        return f"{base}**{self.within(exponent, LEAF)}"
+
+    def applied(self, function: str, argument: str) -> str:
+        """An elementary function, or "sqrt"."""
+        return function + self.bracketed(argument)
+
+
+class Exact(Notation):
+    """Plain text whose numbers have the fewest digits that give the floats back exactly."""
+
+    def number(self, size: float) -> str:
+        return repr(float(size)).removesuffix(".0")
+
+
+PLAIN, EXACT = Notation(), Exact(17)

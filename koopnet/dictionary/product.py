@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from koopnet.checks import finite_number, points
 from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.formulas import time_name
+from koopnet.dictionary.notation import EXACT
 from koopnet.dictionary.terms import ATOM, Equations, Spelling, Term, divisors, terms_of_degree
 from koopnet.drawing.chain import dictionary_scene, drawing_width
 from koopnet.drawing.showing import show
@@ -104,6 +106,14 @@ class Dictionary:
         """Whether an atom depends on time. Points then have the time as a last column, after the inputs."""
         return any(atom.has("time") for atom in self.atoms)
 
+    @property
+    def time_name(self) -> str:
+        return time_name(self.names)
+
+    def split(self, term: Term) -> tuple[Term, list[Expression]]:
+        """The term's factors from the bases, and its atoms."""
+        return tuple(f for f in term if f[0] != ATOM), [self.atoms[index] for v, index in term if v == ATOM]
+
     def variables(self, term: Term) -> set[int]:
         """The variables that a term depends on."""
         return {each for v, index in term for each in (self.atoms[index].variables if v == ATOM else (v,))}
@@ -111,7 +121,10 @@ class Dictionary:
     def parse(self, text: str) -> Term:
         return self._spelling.read(text)
 
-    def label(self, term: Term) -> str:
+    def label(self, term: Term, constants: Sequence[str] = ()) -> str:
+        """The term's spelling, with the numbers in it exact. `constants` names the unknowns in its atoms."""
+        if term and term[-1][0] == ATOM:
+            return str(EXACT.term(self, term, constants))
         return self._spelling.write(term)
 
     def digits(self, term: Term) -> list[int]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopnet.dictionary.bases import Basis, Fourier, Monomials
+from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import ATOM, Equations, Term
 from koopnet.errors import KoopnetError
@@ -64,17 +65,22 @@ class Field:
         return [(self.terms[k], float(self.weights[state, k])) for k in np.flatnonzero(self.weights[state])]
 
     def angles(self, diffusion: Diffusion | None = None) -> list[int]:
-        """The states that are angles: their basis has sines, and a full turn changes no term."""
+        """The states that are angles: they stand in sines, or their basis has some, and a full turn changes no term."""
         bases, factors = self.dictionary.bases, set().union(*self.terms, *(term for _, _, term in diffusion or ()))
-        aperiodic = {variable for variable, index in factors if not bases[variable].functions[index].is_periodic}
-        return [i for i in range(self.states) if bases[i].is_angular and i not in aperiodic]
+        own, atoms = self.dictionary.split(tuple(factors))
+        aperiodic = {variable for variable, index in own if not bases[variable].functions[index].is_periodic}
+        aperiodic |= {variable for atom in atoms for variable in atom.variables if _turns(atom, variable) != 0}
+        inside = {variable for atom in atoms for variable in atom.variables}
+        return [i for i in range(self.states) if (bases[i].is_angular or i in inside) and i not in aperiodic]
 
     def spelled(self, values: np.ndarray) -> dict[str, dict[str, float]]:
         """{name: {term: value}} wherever there is a weight, from an array shaped like `weights`."""
-        return {
-            name: {self.dictionary.label(self.terms[k]): float(row[k]) for k in np.flatnonzero(weights)}
-            for name, weights, row in zip(self.dictionary.names, self.weights, values, strict=False)
-        }
+        labels = [self.dictionary.label(term) for term in self.terms]
+        rows: dict[str, dict[str, float]] = {name: {} for name in self.names}
+        for i, k in np.argwhere(self.weights):
+            row = rows[self.dictionary.names[i]]  # an atom may be spelled as a function of a basis is
+            row[labels[k]] = row.get(labels[k], 0.0) + float(values[i, k])
+        return rows
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The field at (m, states + inputs) points, shape (m, states). Only the functions in use are called."""
@@ -88,6 +94,20 @@ class Field:
                 for factor in term:
                     row *= factors[factor]
             return (self.weights @ values).T
+
+
+def _turns(node: Expression, variable: int) -> float:
+    """By how many full turns the expression grows when the variable makes one; NaN if that is no constant."""
+    if variable not in node.variables or node.kind == "variable":
+        return float(variable in node.variables)
+    turns = [_turns(part, variable) for part in node.parts]
+    if node.kind == "sum":
+        return sum(turns)
+    if node.kind == "product" and len(turns) == 2 and node.parts[0].kind == "number":
+        return node.parts[0].value * turns[1]
+    if node.kind in ("sin", "cos", "tan"):
+        return 0.0 if (turns[0] * (2 if node.kind == "tan" else 1)).is_integer() else np.nan
+    return np.nan if any(turns) else 0.0
 
 
 def wrapped(angle: np.ndarray, center: float = 0.0) -> np.ndarray:

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.formulas import LEAF, POWER, Piece, time_name
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.notation import PRINTED_DIGITS, SYMBOLS, Notation
 from koopnet.dynamics.field import Field
@@ -52,6 +54,7 @@ class Latex(Notation):
     """Names that would look alike as symbols, such as x1 and x_1, stay text."""
 
     times = space = r"\,"
+    call_binding = POWER
 
     def __init__(self, names: Sequence[str], derivatives: Derivatives, digits: int = PRINTED_DIGITS) -> None:
         super().__init__(digits)
@@ -88,6 +91,30 @@ class Latex(Notation):
     def scientific(self, mantissa: str, exponent: str) -> str:
         return rf"{mantissa} \times 10^{{{int(exponent)}}}"
 
+    def operand(self, name: str) -> Piece:
+        return Piece(self.variable(name), POWER if name in self.derivatives else LEAF)
+
+    def symbol(self, name: str) -> str:
+        return latex_name(name)
+
+    def bracketed(self, text: str) -> str:
+        return rf"\left({text}\right)"
+
+    def multiplied(self, factors: Sequence[str]) -> str:
+        return factors[0] + "".join((r" \cdot " if f[0].isdigit() else self.times) + f for f in factors[1:])
+
+    def quotient(self, above: Piece, below: Piece) -> str:
+        return rf"\frac{{{above.text}}}{{{below.text}}}"
+
+    def exponentiated(self, base: str, exponent: Piece) -> str:
+        return f"{base}^{{{exponent.text}}}"
+
+    def applied(self, function: str, argument: str) -> str:
+        if function in ("sqrt", "abs"):
+            return rf"\sqrt{{{argument}}}" if function == "sqrt" else rf"\left|{argument}\right|"
+        head = {"sign": r"\operatorname{sign}", "atan": r"\arctan", "log": r"\ln"}.get(function, "\\" + function)
+        return head + self.bracketed(argument)
+
 
 class Symbolic(Notation):
     """SymPy expressions. A user's function becomes an undefined function of its name."""
@@ -117,6 +144,22 @@ class Symbolic(Notation):
 
     def product(self, factors: Sequence[Any], names: Sequence[str]) -> Any:
         return self.sympy.Mul(*factors)
+
+    def with_atoms(
+        self, factors: Sequence[Any], atoms: Sequence[Expression], names: Sequence[str], constants: Sequence[str] = ()
+    ) -> Any:
+        return self.sympy.Mul(*factors, *(self.formula(atom, names, constants) for atom in atoms))
+
+    def formula(self, node: Expression, names: Sequence[str], constants: Sequence[str] = ()) -> Any:
+        sympy = self.sympy
+        if node.kind == "number":  # whole numbers and halves stay exact, so that x**2 and sqrt(x) are what they seem
+            exact = abs(node.value) < 1e6 and (2.0 * node.value).is_integer()
+            return sympy.Rational(int(2 * node.value), 2) if exact else self.number(node.value)
+        if not node.parts:
+            listed = {"variable": names, "constant": constants, "time": [time_name(names)]}[node.kind]
+            return self.variable(listed[node.index])
+        head = {"sum": "Add", "product": "Mul", "power": "Pow", "abs": "Abs"}.get(node.kind, node.kind)
+        return getattr(sympy, head)(*(self.formula(part, names, constants) for part in node.parts))
 
     def number(self, size: float) -> Any:
         return self.sympy.Float(size)

@@ -56,6 +56,15 @@ class Verdict:
         )
 
 
+@dataclass(frozen=True)
+class Parameter:
+    """A fitted constant, by the user's name for it or one such as "K in 1/(s + K)", with its standard error."""
+
+    name: str
+    value: float
+    error: float = np.nan
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """What estimating the states of other data takes from the fitted record. All d states have a column.
@@ -97,6 +106,7 @@ class Result:
         sensors: for some states, what the sensor adds: an offset, and multiples of the inputs (direct feedthrough).
         relations: for some states, the polynomial of the others that they equal.
         time_unit: of the equations' time, such as "s" or "days"; None if the data did not tell.
+        parameters: the named constants. Their values stand in the field already, as weights or inside its atoms.
     """
 
     field: Field
@@ -116,6 +126,7 @@ class Result:
     verdict: Verdict | None = None
     record: Record | None = None
     time_unit: str | None = None
+    parameters: tuple[Parameter, ...] = ()
 
     def timed_in(self, unit: str | None) -> "Result":
         """With this as its unit of time, and its generator's."""

@@ -9,17 +9,18 @@ from koopnet.dictionary.bases import MOST_FUNCTIONS, Basis
 from koopnet.dictionary.functions import IDENTITY, ONE, POLYNOMIALS, Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import KINDS, Interpolation
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import VERDICTS, Growth, Record, Result, Verdict
+from koopnet.identify.result import VERDICTS, Growth, Parameter, Record, Result, Verdict
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.guards import probe_factors
 from koopnet.koopman.logarithm import Logarithm
 from koopnet.koopman.moments import Moments
 from koopnet.readers.columns.units import TIME_UNITS
+from koopnet.storage.expressions import decode_expressions
 from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import Supply, Wanted
 from koopnet.train.frame import Frame
@@ -81,8 +82,9 @@ def decode(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
 def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
     dictionary = _dictionary(entry["variables"], supply)
     shape = dictionary.shape
-    states = len(shape) - entry["inputs"].whole(0, len(shape) - 1)
-    terms = _terms(entry["terms"], shape)
+    dictionary = dictionary.with_atoms(decode_expressions(entry.get("atoms", []), len(shape)))
+    states, atoms = len(shape) - entry["inputs"].whole(0, len(shape) - 1), len(dictionary.atoms)
+    terms = _terms(entry["terms"], shape, atoms)
     field = Field(dictionary, terms, arrays.finite("weights", states, len(terms)))
     return Result(
         field,
@@ -91,8 +93,18 @@ def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
         scale=arrays.positive("scale", states) if entry["has_scale"].flag() else None,
         warnings=entry["warnings"].texts(),
         time_unit=_time_unit(entry),
-        diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states),
+        diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states, atoms),
+        parameters=_parameters(entry.get("parameters", []), arrays),
     )
+
+
+def _parameters(entry: Entry, arrays: _Folder) -> tuple[Parameter, ...]:
+    if len(set(names := entry.texts())) < len(names):
+        raise entry.wrong("a list of distinct names")
+    numbers = arrays.unchecked("parameters", len(names), 2) if names else np.zeros((0, 2))
+    if not np.isfinite(numbers[:, 0]).all() or (numbers[:, 1] < 0).any():
+        raise DamageError(f"{arrays.name}/parameters holds a value that is not finite, or a negative error")
+    return tuple(Parameter(name, *pair) for name, pair in zip(names, numbers.tolist(), strict=True))
 
 
 def _time_unit(entry: Entry) -> str | None:
@@ -174,11 +186,11 @@ def _with_judgement(result: Result, entry: Entry, arrays: _Folder) -> Result:
     return replace(result, verdict=verdict, codes=codes, trace=entry["trace"].texts())
 
 
-def _diffusion(entry: Entry, shape: Sequence[int], states: int) -> dict[tuple[int, int, Term], float]:
+def _diffusion(entry: Entry, shape: Sequence[int], states: int, atoms: int) -> dict[tuple[int, int, Term], float]:
     weights = {}
     for item in entry.items():
         row = item["row"].whole(0, states - 1)
-        key = (row, item["column"].whole(row, states - 1), _term(item["term"], shape))
+        key = (row, item["column"].whole(row, states - 1), _term(item["term"], shape, atoms))
         if key in weights:
             raise item.wrong("listed once")
         weights[key] = item["weight"].number()
@@ -264,17 +276,21 @@ def _split(array: np.ndarray, lengths: Sequence[int]) -> tuple[np.ndarray, ...]:
     return tuple(np.split(array, np.cumsum(lengths)[:-1]))
 
 
-def _terms(entry: Entry, shape: Sequence[int]) -> tuple[Term, ...]:
-    terms = tuple(_term(item, shape) for item in entry.items())
+def _terms(entry: Entry, shape: Sequence[int], atoms: int = 0) -> tuple[Term, ...]:
+    terms = tuple(_term(item, shape, atoms) for item in entry.items())
     if len(set(terms)) < len(terms):
         raise entry.wrong("a list of distinct terms")
     return terms
 
 
-def _term(entry: Entry, shape: Sequence[int]) -> Term:
+def _term(entry: Entry, shape: Sequence[int], atoms: int) -> Term:
     factors, first = [], 0
     for factor in entry.items():
         place, index = factor.items(2)
+        if atoms and place.value == "atom":
+            factors.append((ATOM, index.whole(0, atoms - 1)))
+            first = len(shape)
+            continue
         variable = place.whole(first, len(shape) - 1)
         factors.append((variable, index.whole(1, shape[variable] - 1)))
         first = variable + 1

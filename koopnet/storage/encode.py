@@ -8,11 +8,12 @@ import numpy as np
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.identify.result import Record, Result
 from koopnet.koopman.amuset import Estimate
 from koopnet.storage import own
+from koopnet.storage.expressions import encode_expression
 
 Arrays = dict[str, np.ndarray]
 Header = dict[str, Any]
@@ -27,6 +28,8 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         own_arrays["verdict"] = np.array([verdict.error, verdict.horizon, verdict.linear, verdict.constant], float)
     if (record := result.record) is not None:
         own_arrays |= {f"record_{name}": getattr(record, name) for name in ("states", "inputs", "moves", "variances")}
+    if result.parameters:
+        own_arrays["parameters"] = np.array([[each.value, each.error] for each in result.parameters], float)
     diffusion = None
     if result.diffusion is not None:
         diffusion = [
@@ -36,6 +39,8 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
     model = {
         "variables": _dictionary(field.dictionary, None if estimate is None else estimate.standard),
         "inputs": field.inputs,
+        "atoms": [encode_expression(atom) for atom in field.dictionary.atoms],
+        "parameters": [each.name for each in result.parameters],
         "terms": [_term(term) for term in field.terms],
         **{f"has_{name}": array is not None for name, array in optional.items()},
         "diffusion": diffusion,
@@ -128,8 +133,8 @@ def _under(folder: str, arrays: Arrays) -> Arrays:
     }
 
 
-def _term(term: Term) -> list[list[int]]:
-    return [[int(variable), int(index)] for variable, index in term]
+def _term(term: Term) -> list[list[int | str]]:
+    return [["atom" if variable == ATOM else int(variable), int(index)] for variable, index in term]
 
 
 def _dictionary(dictionary: Dictionary, data: Standardizer | None) -> list[Header]:

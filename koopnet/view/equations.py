@@ -1,5 +1,6 @@
 """A model's equations and verdict as people write them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.text import Derivatives, Latex
-from koopnet.identify.result import Result, Verdict
+from koopnet.identify.result import Parameter, Result, Verdict
 
 
 def _chained(result: Result) -> list[int]:
@@ -83,6 +84,15 @@ def latex(result: Result, digits: int) -> str:
         if how.dead_time
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def measured(parameter: Parameter) -> str:
+    """The value, with its standard error if that is known."""
+    return PLAIN.number(parameter.value) + f" ± {parameter.error:.2g}" * (not math.isnan(parameter.error))
+
+
+def parameter_lines(result: Result) -> list[str]:
+    return [f"parameter {each.name}: {measured(each)}" for each in result.parameters]
 
 
 def remarks(result: Result) -> list[str]:

@@ -15,7 +15,7 @@ from koopnet.koopman import doubts, queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
 from koopnet.view.diagrams import network_scene
-from koopnet.view.equations import derivatives, remarks, verdict_line
+from koopnet.view.equations import derivatives, measured, remarks, verdict_line
 from koopnet.view.equations import sides as equation_sides
 from koopnet.view.graph import interactions_scene
 from koopnet.view.mathml import MathML
@@ -108,6 +108,7 @@ def model_html(result: Result) -> str:
         facts.append(f"driven by {listing(field.input_names)}")
     sides = [(notation.equals(left), _sum(notation, summands)) for left, summands in written[:MOST_EQUATIONS]]
     equations = _equations(sides, len(written))
+    equations += _parameters(result)
     if said := remarks(result):
         equations += _remark(" · ".join(said))
     if result.diffusion is not None:
@@ -132,6 +133,15 @@ def model_html(result: Result) -> str:
         content = _warnings(estimate.warnings) + svg(network_scene(estimate))
         parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:] + doubts), content, is_open=True))
     return _ROOT + "".join(parts) + "</div>"
+
+
+def _parameters(result: Result) -> str:
+    if not result.parameters:
+        return ""
+    cells = "".join(f"<div>{_text(each.name)}</div><div>{measured(each)}</div>" for each in result.parameters)
+    look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
+    count = len(result.parameters)
+    return _folded(counted(count, "parameter"), f'<div style="{look}">{cells}</div>', is_open=count <= OPEN_EQUATIONS)
 
 
 def _graph(field: Field) -> str:

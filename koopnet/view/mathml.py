@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from koopnet.dictionary.formulas import LEAF, POWER, Piece
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.notation import SYMBOLS, Notation
 from koopnet.drawing.style import printable
@@ -15,6 +16,7 @@ from koopnet.dynamics.text import GREEK, Derivatives
 _LONGEST_UNBROKEN = 30
 _MATH = '<math displaystyle="true">'
 _THIN = '<mspace width="0.17em"></mspace>'
+_DOT = '<mo lspace="0.15em" rspace="0.15em">·</mo>'
 _OPEN, _CLOSE = '<mo stretchy="false">(</mo>', '<mo stretchy="false">)</mo>'
 
 
@@ -51,6 +53,7 @@ class MathML(Notation):
     """One <math> for each summand, since browsers break lines only between them."""
 
     space = _THIN
+    call_binding = POWER
     # Ends a sum of which only some terms are shown.
     dots = "<wbr>" + _math('<mo form="infix">+</mo><mo>⋯</mo>')
 
@@ -106,7 +109,7 @@ class MathML(Notation):
 
     def product(self, factors: Sequence[str], names: Sequence[str]) -> str:
         words = any("<mtext>" in self.symbols[name] for name in names)
-        times = '<mo lspace="0.15em" rspace="0.15em">·</mo>' if words else _THIN
+        times = _DOT if words else _THIN
         return (times + f"</math><wbr>{_MATH}" * (sum(map(len, names)) > _LONGEST_UNBROKEN)).join(factors)
 
     def number(self, size: float) -> str:
@@ -129,8 +132,41 @@ class MathML(Notation):
         power = str(int(exponent)).replace("-", "−")
         return f"<mn>{mantissa}</mn><mo>×</mo><msup><mn>10</mn><mn>{power}</mn></msup>"
 
+    def sign(self, *, negative: bool, first: bool) -> str:
+        return "<mo>−</mo>" * negative if first else f'<mo form="infix">{"−" if negative else "+"}</mo>'
+
     def summand(self, body: str, *, negative: bool, first: bool) -> str:
-        return _math(("<mo>−</mo>" * negative if first else f'<mo form="infix">{"−" if negative else "+"}</mo>') + body)
+        return _math(self.sign(negative=negative, first=first) + body)
+
+    def operand(self, name: str) -> Piece:
+        return Piece(self._operand(name), POWER if name in self.derivatives else LEAF)
+
+    def symbol(self, name: str) -> str:
+        return _symbol(name)
+
+    def bracketed(self, text: str) -> str:
+        return (
+            f"<mrow><mo>(</mo>{text}<mo>)</mo></mrow>" if "<mfrac>" in text else f"<mrow>{_OPEN}{text}{_CLOSE}</mrow>"
+        )
+
+    def multiplied(self, factors: Sequence[str]) -> str:
+        words = any("<mtext>" in factor for factor in factors)
+        return factors[0] + "".join(
+            (_DOT if words or re.match("(<msup>|<mrow>)*<mn>", factor) else _THIN) + factor for factor in factors[1:]
+        )
+
+    def quotient(self, above: Piece, below: Piece) -> str:
+        return f"<mfrac><mrow>{above.text}</mrow><mrow>{below.text}</mrow></mfrac>"
+
+    def exponentiated(self, base: str, exponent: Piece) -> str:
+        return f"<msup>{base}<mrow>{exponent.text}</mrow></msup>"
+
+    def applied(self, function: str, argument: str) -> str:
+        if function == "sqrt":
+            return f"<msqrt>{argument}</msqrt>"
+        if function == "abs":
+            return f"<mrow><mo>|</mo>{argument}<mo>|</mo></mrow>"
+        return f"<mi>{ {'atan': 'arctan', 'log': 'ln'}.get(function, function) }</mi>{self.bracketed(argument)}"
 
     def join(self, summands: Sequence[str]) -> str:
         return "<wbr>".join(summands)
