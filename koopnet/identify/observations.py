@@ -188,7 +188,7 @@ class Observations:
             quanta[i] = own.min() * (np.median(np.abs(multiples - multiples.round())) < 0.05)
         return quanta / 12**0.5
 
-    def _roughness(self, order: int) -> np.ndarray:
+    def roughness_at(self, order: int) -> np.ndarray:
         """The white noise, in standard deviations, that would give the differences of this order their size."""
         if not len(rows := self.spans(order)):
             return np.full(self.states, np.inf)
@@ -198,13 +198,13 @@ class Observations:
     @cached_property
     def roughness(self) -> np.ndarray:
         """An upper bound on each state's noise, in standard deviations."""
-        return self._roughness(6)
+        return self.roughness_at(6)
 
     @cached_property
     def lag(self) -> int:
         """The steps in a window over which noise averages out; 1 for clean or coarse data."""
         lag = 1
-        noisy = self._roughness(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
+        noisy = self.roughness_at(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
         if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
             while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
                 if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > COARSE_MOVE**2:

@@ -182,7 +182,7 @@ class Regression:
         most = min(len(matrix) - 1, max(int(self.rules.values) - 2, 1))
         return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
 
-    def search(self, starts: list[np.ndarray]) -> list[np.ndarray]:
+    def search(self, starts: list[np.ndarray], *, bans: bool = True) -> list[np.ndarray]:
         """Local optima, best first: from each start, and then from the best with each of its columns banned."""
         found: dict[tuple[int, ...], float] = {}
 
@@ -196,7 +196,7 @@ class Regression:
             descend(*self._at(start))
         tried: set[tuple[int, ...]] = set()
         # A ban takes some fifty moves, so all of a sparse subset's are tried, and few of a dense one's.
-        work, width, most = 0, len(self.sizes), WORK / 50
+        work, width, most = 0, len(self.sizes), WORK / 50 * bans
         while work < most and (best := min(found, key=found.__getitem__)) not in tried:
             tried.add(best)
             matrix, order, size = self._at(np.array(best, dtype=int))
