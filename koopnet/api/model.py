@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopnet.api.generator import Generator
-from koopnet.checks import by_name, points, real_array, whole_number
+from koopnet.checks import by_name, finite_array, finite_number, points, real_array, whole_number
 from koopnet.data.times import in_unit
 from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.dictionary.product import Dictionary, DictionaryLike
@@ -19,7 +19,8 @@ from koopnet.dynamics import simulate, text
 from koopnet.dynamics.equilibria import Equilibrium, equilibria
 from koopnet.dynamics.field import Field, written
 from koopnet.dynamics.paths import random_paths
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, warn
+from koopnet.identify import estimation, scoring
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
 from koopnet.terminal import printed
@@ -166,15 +167,26 @@ class Model:
 
         return interaction_graph(self._field)
 
-    def equilibria(self) -> list[Equilibrium]:
-        """The equilibria within the range of the fitted data, with the inputs at their means."""
+    def equilibria(self, *, time: float | None = None) -> list[Equilibrium]:
+        """The equilibria within the range of the fitted data, with the inputs at their means.
+
+        Equations that depend on time need the `time` at which their clock is stopped.
+        """
         result, record = self._result, self._result.record
         if record is None or result.scale is None:
             raise KoopnetError(
                 "equilibria are looked for among the data of a deterministic fit, and this model has none"
             )
         free = [i for i in range(self._field.states) if i not in result.relations]
-        return equilibria(self._runner.rhs, record.states, record.inputs.mean(axis=0), result.scale, free)
+        if self._field.has("sign"):
+            warn("states of rest on a jump, as where friction sticks, have no Jacobian and are not listed")
+        return equilibria(
+            simulate.RightHandSide(self._stopped(time, "equilibria")),
+            record.states,
+            record.inputs.mean(axis=0),
+            result.scale,
+            free,
+        )
 
     # Running them. A state is the full one or the measured variables, and the answer is as wide.
 
@@ -182,16 +194,28 @@ class Model:
     def _runner(self) -> Runner:
         return Runner(self._result)
 
+    def _time(self, time: Any, call: str) -> Any:
+        """The keyword `time`, which only equations that depend on it need."""
+        if time is None and self._field.timed:
+            raise KoopnetError(
+                f"these equations depend on the time {self.dictionary.time_name}, so {call} needs time=, by the "
+                "clock of the fitted data"
+            )
+        return 0.0 if time is None else time
+
+    def _stopped(self, time: float | None, call: str) -> Field:
+        return self._field.at(finite_number(self._time(time, call), "time"))
+
     def _point(self, t: float, x: ArrayLike, u: Any) -> tuple[np.ndarray, int]:
-        """The full state with the inputs, and the width of x."""
+        """The full state with the inputs and any time, and the width of x."""
         names = self._runner.names_for(x)
         point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, names, "x"), "x"), float, ndmin=1)
         if point.shape != (len(names),):
             raise KoopnetError(f"x must have shape ({len(names)},), not {point.shape}; `derivative` takes many")
-        point = self._runner.completed(point[None])[0] if self._result.hidden else point
-        if u is None and not self._field.inputs:
-            return point, len(names)
-        return np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]]), len(names)
+        point = estimation.completed(self._runner, point[None])[0] if self._result.hidden else point
+        if u is not None or self._field.inputs:
+            point = np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
+        return np.append(point, finite_number(t, "t")) if self._field.timed else point, len(names)
 
     def rhs(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
         """F(x, u), in the form that `solve_ivp` calls. u is a row of inputs, or a function of t."""
@@ -203,23 +227,33 @@ class Model:
         (point, width), narrowed = self._point(t, x, u), self._runner.narrowed
         return narrowed(narrowed(self._runner.rhs.jacobian(point), width).T, width).T
 
-    def _points(self, x: ArrayLike, u: Any) -> tuple[np.ndarray, bool, int]:
+    def _points(self, x: ArrayLike, u: Any, time: Any) -> tuple[np.ndarray, bool, int]:
         states, single = points(x, self._runner.names_for(x))
         inputs = simulate.input_rows(self._field, u, len(states))
-        return np.hstack([self._runner.completed(states, inputs), inputs]), single, states.shape[1]
+        if (clock := finite_array(time, "time")).shape not in ((), (1,), (len(states),)):
+            raise KoopnetError(f"time must be a number, or one for each of the {len(states)} rows of x")
+        clock = np.broadcast_to(clock, len(states))
+        full = estimation.completed(self._runner, states, inputs, clock if self._field.timed else None)
+        return self._field.clocked(np.hstack([full, inputs]), clock), single, states.shape[1]
 
-    def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
-        """F(x, u) at one point (d,) or many (m, d)."""
-        at, single, width = self._points(x, u)
+    def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None) -> np.ndarray:
+        """F(x, u) at one point (d,) or many (m, d). Equations that depend on time need the `time`, or each row's."""
+        at, single, width = self._points(x, u, self._time(time, "derivative"))
         values = self._runner.narrowed(self._field(at), width)
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values).all(axis=1)))
             raise KoopnetError(f"the equations overflow or are not defined at row {row} of x, {at[row].tolist()}")
         return values[0] if single else values
 
-    def predict(self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None) -> np.ndarray:
-        """The state a time t after x, for one point or many, with u held. An array of times adds a first axis."""
-        (at, single, width), times = self._points(x, u), in_unit(t, self.time_unit, dates=False)
+    def predict(
+        self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The state a time t after x, for one point or many, with u held. An array of times adds a first axis.
+
+        Equations that depend on time need the `time` at which the system is at x, or one for each row.
+        """
+        at, single, width = self._points(x, u, self._time(time, "predict"))
+        times = in_unit(t, self.time_unit, dates=False)
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
@@ -243,11 +277,13 @@ class Model:
         start, times = points(x0, self._runner.names_for(x0), "x0")[0], in_unit(t, self.time_unit)
         if times.ndim != 1 or not times.size or not ((np.diff(times) > 0).all() or (np.diff(times) < 0).all()):
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
+        self._runner.check_clock(t)
         if paths is not None or seed is not None:
             return random_paths(self._runner.rhs, self._result.diffusion, start, times, u, paths, seed)
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
-        return self._runner.narrowed(self._runner.simulate(self._runner.completed(start)[0], times, u), start.shape[1])
+        states = self._runner.simulate(estimation.completed(self._runner, start)[0], times, u)
+        return self._runner.narrowed(states, start.shape[1])
 
     def forecast(self, past: ArrayLike, t: ArrayLike, u: Any = None) -> np.ndarray:
         """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
@@ -259,16 +295,17 @@ class Model:
         times = in_unit(t, self.time_unit)
         if times.ndim != 1 or not (np.diff(times) > 0).all():
             raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
-        return self._runner.forecast(past, times, u)
+        self._runner.check_clock(t)
+        return estimation.forecast(self._runner, past, times, u)
 
     def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
         """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
-        runs = self._runner.smooth(self._runner.runs(x, t, u=u))
+        runs = estimation.smooth(self._runner, self._runner.runs(x, t, u=u))
         return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
 
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
         """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect."""
-        return self._runner.score(self._runner.runs(x, t, y=y, u=u))
+        return scoring.score(self._runner, self._runner.runs(x, t, y=y, u=u))
 
     # Networks and files.
 

@@ -20,10 +20,15 @@ UNDAMPED = 1e-10
 
 
 def visited(model: Model) -> list[Equilibrium] | None:
-    """None if they are not looked for. A model file holds no code, so the user's own functions cannot be called."""
+    """None if they are not looked for. A model file holds no code, so the user's own functions cannot be called.
+
+    Those of equations that depend on time move, and those that rest on a jump would be missing.
+    """
     result = result_of(model)
     own = any(function.kind == "user" for basis in model.dictionary.bases for function in basis.functions)
     if result.record is None or model.verdict == "failed" or result.field.states > MOST_STATES or own:
+        return None
+    if result.field.has("time", "sign"):
         return None
     return model.equilibria()
 

@@ -53,6 +53,10 @@ class Run:
         """The number of consecutive pairs."""
         return len(self.x) if self.y is not None else max(len(self.x) - 1, 0)
 
+    def times(self) -> np.ndarray:
+        """The time of each row of a trajectory. Given only an interval, its clock starts at zero."""
+        return self.t * np.arange(len(self.x)) if isinstance(self.t, float) else self.t
+
     def intervals(self) -> np.ndarray:
         """The length of each step."""
         if isinstance(self.t, float):
@@ -341,7 +345,7 @@ def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
 
 def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
     values = times.numbers(t)
-    if values.dtype.kind in "iu" and values.size > 1 and not lone:
+    if values.dtype.kind in "iu" and values.size > 1 and not lone and np.abs(values).max() > 2**53:
         values = values.astype(np.int64) - np.int64(values.flat[0])  # epoch nanoseconds would lose digits
     values = values.astype(float, copy=False)
     if values.ndim == 0:

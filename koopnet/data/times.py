@@ -45,6 +45,16 @@ def _kind(t: Any) -> str:
     return t.dtype.kind if isinstance(t, np.ndarray | np.generic) else ""
 
 
+def holds_dates(given: Any) -> bool:
+    """Whether times, or the columns or the index of a frame, or any of a list of those, are dates."""
+    if isinstance(given, list | tuple):
+        return any(map(holds_dates, given[:1]))
+    clocks = [given, getattr(given, "index", None), *(given.coords.values() if xarrays.is_xarray(given) else ())]
+    types = [getattr(clock, "dtype", "") for clock in clocks]
+    types += list(getattr(given, "dtypes", ())) if hasattr(given, "columns") else []
+    return any(str(each).lower().startswith(("date", "period")) for each in types)
+
+
 def numbers(t: Any) -> np.ndarray:
     """t as real numbers. Dates count from the first."""
     if _kind(t := _array(t)) in ("m", "M"):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.dynamics import flow, simulate
-from koopnet.dynamics.inputs import Interpolation, over_steps
+from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
 from koopnet.dynamics.program import Compiler
 
 
@@ -22,11 +22,12 @@ def driven(
     curves, times = over_steps(rows, durations, how)[first:], times[first:]
     if rhs.arrays is not None:
         program, size = Compiler(rhs.field.dictionary).program(rhs.field.entries()), simulate.sizes(x0)
+        clocked = with_clock(curves, times, durations[first:]) if rhs.field.timed else curves
         box = simulate.HUGE * np.maximum(size, 1.0)
         method = flow.stepper(
             simulate.SMALLEST_SHARE, size, (-box, box), simulate.MOST_EXPLICIT_STEPS, simulate.TOLERANCE
         )
-        if np.isfinite(states := flow.trajectory(program, method, x0, curves, durations[first:-1])).all():
+        if np.isfinite(states := flow.trajectory(program, method, x0, clocked, durations[first:-1])).all():
             return states
     if curves.shape[2] == 1:
         return simulate.simulate(rhs, x0, times, curves[:, :, 0] if rows.size else None)

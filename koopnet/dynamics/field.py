@@ -1,12 +1,13 @@
 """A vector field as weights on dictionary terms."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from koopnet.dictionary.bases import Basis, Fourier, Monomials
-from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.expressions import TIME, Expression, number
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import ATOM, Equations, Term
 from koopnet.errors import KoopnetError
@@ -55,6 +56,33 @@ class Field:
     @property
     def input_names(self) -> tuple[str, ...]:
         return self.dictionary.names[self.states :]
+
+    @cached_property
+    def timed(self) -> bool:
+        """Whether the equations depend on time. Points then have it as a last column."""
+        return self.dictionary.timed
+
+    def has(self, *kinds: str) -> bool:
+        """Whether an atom holds a node of one of these kinds."""
+        return any(atom.has(*kinds) for atom in self.dictionary.atoms)
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> "Field":
+        """With `change` applied to every node of the atoms."""
+        return replace(self, dictionary=self.dictionary.with_atoms(a.mapped(change) for a in self.dictionary.atoms))
+
+    def at(self, time: float) -> "Field":
+        """With the clock stopped at this time."""
+        return self.mapped(lambda node: number(time) if node == TIME else node)
+
+    def clocked(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+        """One point or rows of them, with the time as a last column if the equations depend on it."""
+        if not self.timed:
+            return points
+        return (
+            np.append(points, time)
+            if points.ndim == 1
+            else np.column_stack([points, np.broadcast_to(time, len(points))])
+        )
 
     def entries(self) -> dict[tuple[int, Term], float]:
         """{(equation, term): weight} for the non-zero weights."""

@@ -11,7 +11,7 @@ def interaction_graph(field: Field) -> nx.DiGraph:
     graph = nx.DiGraph()
     graph.add_nodes_from((name, {"input": i >= field.states}) for i, name in enumerate(names))
     for (equation, term), weight in field.entries().items():
-        for variable, _ in term:
+        for variable in sorted(field.dictionary.variables(term)):
             graph.add_edge(names[variable], names[equation])
             graph.edges[names[variable], names[equation]].setdefault("terms", {})[field.dictionary.label(term)] = weight
     return graph

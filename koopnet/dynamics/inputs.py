@@ -48,6 +48,13 @@ def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpol
     return found
 
 
+def with_clock(curves: np.ndarray, times: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Inputs as `over_steps` gives them, and time as a last one."""
+    curves = np.pad(curves, ((0, 0), (0, 1), (0, curves.shape[2] == 1)))
+    curves[:, -1, 0], curves[:, -1, 1] = times, durations
+    return curves
+
+
 def _projected(curve: PPoly, times: np.ndarray) -> np.ndarray:
     """The nearest cubic over each step. A delay puts a knot inside it, so each side gets its own quadrature."""
     starts, steps = times[:-1, None], np.diff(times)[:, None]

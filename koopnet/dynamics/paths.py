@@ -100,7 +100,7 @@ def random_paths(
     reserve(count * (len(times) + 8) * d, f"{count_text(count)} paths", "Ask for fewer paths or fewer times.")
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
     noise, inputs = _Noise(rhs.field, diffusion), _inputs(rhs.field, u, times)
-    states, points = np.empty((count, len(times), d)), np.empty((count, d + rhs.field.inputs))
+    states, points = np.empty((count, len(times), d)), np.empty((count, d + rhs.field.inputs + rhs.field.timed))
     states[:, 0] = points[:, :d] = x0
     x, largest = points[:, :d], HUGE * max(np.abs(x0).max(), 1.0)
     step, taken, held = np.inf, 0, inputs(0, times[0])
@@ -111,14 +111,14 @@ def random_paths(
                 taken = 0  # new inputs may bring new rates
             while left > 0:
                 now = times[row + 1] - left
-                points[:, d:] = inputs(row, now)
+                points[:, d:] = rhs.field.clocked(inputs(row, now), now)
                 if taken % STEPS_BETWEEN_CHECKS == 0:
                     step = _step(rhs, noise, points, min(2 * step, gap))
                 if not step * MOST_STEPS > gap:
                     raise _stopped(now, states[:, : row + 1])
                 h, slope = left / np.ceil(left / step * (1 - 1e-9)), rhs.field(points)
                 x += h * slope + np.sqrt(h) * noise.times(points, rng.standard_normal(x.shape))
-                points[:, d:] = inputs(row, now + h)
+                points[:, d:] = rhs.field.clocked(inputs(row, now + h), now + h)
                 x += h / 2 * (rhs.field(points) - slope)
                 left, taken = left - h, taken + 1
                 if not np.abs(x).max() < largest:

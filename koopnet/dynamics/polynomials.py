@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 
 Polynomial = dict[Term, float]
 
@@ -42,15 +42,16 @@ def product(first: Polynomial, second: Polynomial) -> Polynomial:
 
 
 def shifted(polynomial: Polynomial, shifts: Mapping[int, Polynomial], sign: float = 1.0) -> Polynomial:
-    """The polynomial with each variable x replaced by x + sign · shifts[x]."""
+    """The polynomial with each variable x replaced by x + sign · shifts[x]. Atoms are left as they are."""
     summands: list[tuple[Term, float]] = []
     for term, weight in polynomial.items():
-        expanded = {tuple(factor for factor in term if factor[0] not in shifts): weight}
+        expanded = {tuple(factor for factor in term if factor[0] not in shifts and factor[0] < ATOM): weight}
         for variable, power in term:
             for _ in range(power if variable in shifts else 0):
                 moved = {other: sign * w for other, w in shifts[variable].items()}
                 expanded = product(expanded, {((variable, 1),): 1.0} | moved)
-        summands += expanded.items()
+        atoms = tuple(factor for factor in term if factor[0] >= ATOM)
+        summands += ((monomial + atoms, w) for monomial, w in expanded.items())
     return total(summands)
 
 

@@ -15,7 +15,8 @@ def score(rhs: RightHandSide, runs: Runs) -> float:
     firsts, seconds = [], []
     for run in runs.runs:
         x = np.asarray(run.x[:], dtype=float)
-        firsts.append(np.hstack([x, np.asarray(run.u[:])])[: run.steps])
+        points = np.hstack([x, np.asarray(run.u[:])])
+        firsts.append((field.clocked(points, run.times()) if field.timed else points)[: run.steps])
         seconds.append(x[1:] if run.y is None else np.asarray(run.y[:], dtype=float))
     starts, targets = np.vstack(firsts), np.vstack(seconds)
     durations = np.concatenate([run.intervals() for run in runs.runs])

@@ -1,6 +1,7 @@
 """Running a field forward: stiff or not, and stopping when it blows up."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,22 @@ class RightHandSide:
         for row, term in zip(slopes, self.functions, strict=True):
             for by, _ in term:
                 row[by] = np.prod([(f.derivative if v == by else f)(point[v : v + 1]) for v, f in term])
-        return self.field.weights @ slopes[:, : self.states]
+        if not self.field.dictionary.atoms:
+            return self.field.weights @ slopes[:, : self.states]
+        # The product rule, between each term's functions of one variable and its atoms.
+        terms, weights, arrays = self.field.terms, self.field.weights, self._atoms
+        own = np.array([np.prod([f(point[v : v + 1]) for v, f in term]) for term in self.functions])
+        size = max(len(terms), self.states)
+        values = evaluate(*arrays, point, size, False)[0, : len(terms), None]
+        gradients = evaluate(*arrays, point, size, True)[: len(terms), : self.states]
+        return weights @ (slopes[:, : self.states] * values + own[:, None] * gradients)
+
+    @cached_property
+    def _atoms(self) -> tuple[np.ndarray, ...]:
+        """The program whose equation k is the product of term k's atoms."""
+        entries = {(k, tuple(f for f in term if f[0] == ATOM)): 1.0 for k, term in enumerate(self.field.terms)}
+        program = Compiler(self.field.dictionary).program(entries)
+        return (*program.terms, program.places, program.weights)
 
 
 def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
@@ -89,15 +105,15 @@ def sizes(states: np.ndarray) -> np.ndarray:
 
 def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> np.ndarray:
     """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
-    run = _Run(rhs, x0, times)
+    run, gaps = _Run(rhs, x0, times), np.abs(np.diff(times))
+    # A step looks at u and at the clock at least every half of it, so no pulse this long is missed.
+    longest = 2 * max(gaps.min(), gaps.mean() / 10) if len(gaps) and (callable(u) or rhs.field.timed) else np.inf
     if callable(u):
-        gaps = np.abs(np.diff(times))  # a step looks at u at least every half of it, so no pulse this long is missed
-        longest = 2 * max(gaps.min(), gaps.mean() / 10) if len(gaps) else np.inf
         run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
         return run.states
     held = sampled_inputs(rhs.field, u, len(times))
     for last in [*(1 + np.flatnonzero((held[1:-1] != held[:-2]).any(axis=1))), len(times) - 1]:
-        run.advance(held[run.done - 1], int(last))
+        run.advance(held[run.done - 1], int(last), longest)
     return run.states
 
 
@@ -114,8 +130,11 @@ class _Run:
         first = self.done - 1
         origin, elapsed = self.times[first], np.abs(self.times[first : last + 1] - self.times[first])
 
+        def given(t: float) -> np.ndarray:
+            return inputs(origin + t) if callable(inputs) else inputs
+
         def point(t: float, x: np.ndarray) -> np.ndarray:
-            return np.concatenate([x, inputs(origin + t) if callable(inputs) else inputs])
+            return self.rhs.field.clocked(np.concatenate([x, given(t)]), origin + t)
 
         def solver_from(t: float, x: np.ndarray) -> Solver:
             self.size = np.maximum(self.size, np.abs(x))
@@ -141,7 +160,7 @@ class _Run:
                     left, pace = elapsed[-1] - abs(solver.t), (abs(solver.t) - checked) / STEPS_BETWEEN_CHECKS
                     crawling, checked = left > MOST_STEPS * pace, abs(solver.t)
                 beyond = before * (1 + NUDGE)
-                jumps = stuck and (point(beyond, previous) != point(before, previous)).any()
+                jumps = stuck and (given(beyond) != given(before)).any()
                 if crawling or (stuck and not jumps) or not (np.abs(solver.y) < HUGE * self.usual).all():
                     raise self._stopped(origin + before, previous)
                 reached = first + int(np.searchsorted(elapsed, abs(beyond if jumps else solver.t), "right"))
@@ -168,12 +187,14 @@ class _Run:
 
 
 def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Each row of `starts` (states, then inputs) after its own duration."""
-    d = rhs.states
-    first, inputs = starts[:, :d], starts[:, d:]
+    """Each row of `starts` (states, inputs, and the time if the field is timed) after its own duration."""
+    field, d = rhs.field, rhs.states
+    first, inputs = starts[:, :d], starts[:, d : d + field.inputs]
+    clocks = starts[:, -1] if field.timed else np.zeros(len(starts))
 
-    def slopes(_: float, flat: np.ndarray) -> np.ndarray:
-        return (durations[:, None] * rhs.field(np.hstack([flat.reshape(-1, d), inputs]))).ravel()
+    def slopes(share: float, flat: np.ndarray) -> np.ndarray:
+        points = field.clocked(np.hstack([flat.reshape(-1, d), inputs]), clocks + share * durations)
+        return (durations[:, None] * field(points)).ravel()
 
     with np.errstate(all="ignore"):
         if len(starts) > 1 and np.isfinite(slopes(0.0, first)).all():
@@ -186,7 +207,7 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
                 return solver.y.reshape(-1, d)
     return np.array(
         [
-            simulate(rhs, x, np.array([0.0, duration][: 2 if duration else 1]), u if len(u) else None)[-1]
-            for x, u, duration in zip(first, inputs, durations, strict=True)
+            simulate(rhs, x, clock + np.array([0.0, duration][: 2 if duration else 1]), u if len(u) else None)[-1]
+            for x, u, clock, duration in zip(first, inputs, clocks, durations, strict=True)
         ]
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.expressions import Expression, number, product, total, variable
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial, shifted
@@ -133,10 +133,18 @@ class Result:
         estimate = None if self.estimate is None else dataclasses.replace(self.estimate, time_unit=unit)
         return dataclasses.replace(self, time_unit=unit, estimate=estimate)
 
-    def behind_sensors(self) -> dict[tuple[int, Term], float]:
-        """The weights for the states less what the sensors add. Those stay continuous when an input jumps."""
-        rows = [shifted(dict(self.field.equation(i)), self.sensors) for i in range(self.field.states)]
-        return {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
+    def behind_sensors(self) -> Field:
+        """The equations of the states less what the sensors add. Those stay continuous when an input jumps."""
+        field = self.field
+
+        def read(node: Expression) -> Expression:
+            added = self.sensors.get(node.index, {}) if node.kind == "variable" else {}
+            return total(node, *(product(number(w), *(variable(v) for v, _ in term)) for term, w in added.items()))
+
+        rows = [shifted(dict(field.equation(i)), self.sensors) for i in range(field.states)]
+        entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
+        inner = Field.of(field.dictionary, field.states, entries)
+        return dataclasses.replace(field, terms=inner.terms, weights=inner.weights).mapped(read)
 
     def judged(self, verdict: Verdict, doubts: Sequence[Diagnostic]) -> "Result":
         """With this verdict, and the warnings that these doubts are worded as."""

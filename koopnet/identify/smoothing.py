@@ -118,7 +118,7 @@ def _parameters(result: Result) -> Parameters:
     """The weights of the states behind the sensors, and those of the sensors."""
     d = result.field.states
     sensors = {(d + i, term): weight for i, added in result.sensors.items() for term, weight in added.items()}
-    return Parameters.of({}, result.behind_sensors() | sensors)
+    return Parameters.of({}, result.behind_sensors().entries() | sensors)
 
 
 def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> Likelihood:
@@ -140,11 +140,13 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
         (),
         curves,
         np.ones_like(values),
+        times=times[:rows],
     )
     span = data.points
     if record is not None:
         data = data.with_growth(record.growth, data.levels)
         span = np.vstack([span, np.hstack([record.states, record.inputs])])
         vars(data).update(scale=result.scale, box=(np.full(span.shape[1], -np.inf), np.full(span.shape[1], np.inf)))
-    known = Prior(field.dictionary, field.states, {}, {}, frozenset(), None, (), 0.0, None)
-    return Likelihood(Problem(data, Flow(Compiler(field.dictionary, span)), known, 0))
+    dictionary = result.behind_sensors().dictionary
+    known = Prior(dictionary, field.states, {}, {}, frozenset(), None, (), 0.0, None)
+    return Likelihood(Problem(data, Flow(Compiler(dictionary, span)), known, 0))

@@ -147,7 +147,7 @@ def _polynomials(
 ) -> dict[int, Polynomial]:
     """For some of `states`, a polynomial in `variables`."""
     found: dict[int, Polynomial] = {}
-    monomial = is_monomial(dictionary)
+    monomial = is_monomial(dictionary.with_atoms(()))
     for item in entry.items():
         if (state := item["state"].whole()) not in states or state in found:
             raise item["state"].wrong("a state that can have such a polynomial, listed once")

@@ -56,12 +56,13 @@ def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[
 def _term(notation: Notation, dictionary: Dictionary, term: Term, origins: dict[int, float]) -> Any:
     if not any(v in origins for v, _ in term):
         return notation.term(dictionary, term)
+    term, atoms = dictionary.split(term)
     names = [dictionary.names[v] for v, _ in term]
     factors = [
         notation.displaced(name, origins[v], power) if v in origins else notation.power(name, power)
         for name, (v, power) in zip(names, term, strict=True)
     ]
-    return notation.product(factors, names)
+    return notation.with_atoms(factors, atoms, dictionary.names) if atoms else notation.product(factors, names)
 
 
 def _rate(notation: Notation, dictionary: Dictionary, term: Term) -> Any:

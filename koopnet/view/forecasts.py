@@ -9,6 +9,7 @@ import numpy as np
 from koopnet.checks import whole_number
 from koopnet.data.runs import in_order
 from koopnet.errors import BlowUpError, KoopnetError
+from koopnet.identify.estimation import forecast
 from koopnet.identify.result import Result
 from koopnet.identify.running import Runner
 
@@ -120,7 +121,7 @@ def forecasts(result: Result, data: Excerpt, restart: float | None, parts: int =
         values = data.values[seen, :d]
         values = values if window > 1 and np.isfinite(values).sum() >= d else filled[seen, :d]
         try:
-            before, states = np.split(runner.forecast(values, whole, u), [window - 1])
+            before, states = np.split(forecast(runner, values, whole, u), [window - 1])
         except BlowUpError as error:
             before, states = np.full((window - 1, d), np.nan), error.states
             failures.append(error.time)

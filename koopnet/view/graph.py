@@ -32,7 +32,7 @@ def edge_kinds(field: Field) -> dict[tuple[int, int], str]:
     """{(driver, driven): a key of `KINDS`}. Only a linear term has a sign that holds everywhere."""
     kinds: dict[tuple[int, int], str] = {}
     for (driven, term), weight in field.entries().items():
-        for driver, _ in term:
+        for driver in sorted(field.dictionary.variables(term)):
             if term == field.dictionary.state_term(driver):
                 kinds.setdefault((driver, driven), "linear, positive" if weight > 0 else "linear, negative")
             else:

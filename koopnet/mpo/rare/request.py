@@ -29,6 +29,8 @@ def process_of(model: Any, bounds: Any, tolerance: Any) -> tuple[Result, np.ndar
             f"this model depends on the inputs {listing(result.field.input_names)}, so it has no one stationary state. "
             "Write its equations with their values put in."
         )
+    if result.field.timed:
+        raise KoopnetError("these equations depend on time, so they have no stationary state")
     return result, walls_of(bounds, result.field.names, result.field.angles(result.diffusion))
 
 
