@@ -58,6 +58,10 @@ class Observations:
     times: np.ndarray | None = None
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
+    def __post_init__(self) -> None:
+        for name in ("values", "points", "durations", "inputs", "profile"):  # any other layout compiles kernels anew
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
     @property
     def states(self) -> int:
         return self.values.shape[1]
