@@ -32,6 +32,7 @@ class Stepper(NamedTuple):
     high: np.ndarray
     most_steps: int
     lenient: bool  # for a field that jumps: where it sticks, no step is short enough to meet the tolerance
+    evaluations: np.ndarray  # (1,): counts those of the field
 
 
 def stepper(
@@ -45,7 +46,7 @@ def stepper(
 ) -> Stepper:
     """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
     method = EIGHTH if tolerance < HIGH_ORDER_BELOW else FIFTH
-    return Stepper(*method, tolerance * scale, relative, *box, most_steps, lenient)
+    return Stepper(*method, tolerance * scale, relative, *box, most_steps, lenient, np.zeros(1))
 
 
 class Path(NamedTuple):
@@ -98,6 +99,7 @@ def _integrate(
             h, forced = left / FORCED_STEPS, True
         pieces = np.ceil(left / h - 1e-9)
         h = left / pieces
+        method.evaluations[0] += last
         for s in range(1, last + 1):
             for i in range(d):
                 points[steps, s, i] = 0.0

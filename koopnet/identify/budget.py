@@ -4,6 +4,8 @@ import math
 
 # Multiplications in one pass: about a second of the compiled kernels.
 WORK = 1e9
+# What Python adds to a pass, however small.
+CALL = 2e5
 # The work of an easy fit, such as that of 750 rows of three variables.
 UNIT = WORK / 5
 # The search of one fit, all stages together.

@@ -107,7 +107,7 @@ class IntegralMatching:
             penalties = prior.penalties([(i, term) for term in terms], self.values)
             rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), prior.limits[i : i + 1], self.values, floor)
             columns = [*(self.slots[term] for term in terms), width + i]
-            regressions.append(Regression.of(triangle(matrix[:, columns], overwrite=True), rules))
+            regressions.append(Regression.of(triangle(matrix[:, columns], overwrite=True), rules, self.problem.trace))
         return regressions
 
     def active(self, theta: Parameters, equation: int) -> np.ndarray:

@@ -57,9 +57,8 @@ def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Candi
         (EXACT * data.scale) ** 2 * data.profile / np.where(filtered.variances > 0, filtered.variances, np.inf)
     )
     penalties = max(likelihood.overdispersion, likelihood.redundancy(fit)) * prior.penalties(theta.keys, data.count)
-    return Candidates(
-        around, Regression.of(factor, Rules(penalties, theta.rows, prior.limits, float(data.count), float(floor)))
-    )
+    rules = Rules(penalties, theta.rows, prior.limits, float(data.count), float(floor))
+    return Candidates(around, Regression.of(factor, rules, likelihood.problem.trace))
 
 
 def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> list[Key]:

@@ -5,18 +5,21 @@ matrix rotated so that the chosen columns are triangular, from which every addit
 scored at once, to the full precision of the factor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from koopnet.dynamics.kernels import compiled
-from koopnet.identify.budget import WORK
+from koopnet.identify.budget import CALL, WORK
+from koopnet.identify.trace import Trace
 from koopnet.linalg import triangle
 
 # A unit column this near the span of the chosen ones adds nothing but rounding errors.
 DEPENDENT = 1e-11
+# A banned column that so many others cannot make up for is needed. Hundreds would go on gaining a little each.
+DETOUR = 12
 
 
 class Rules(NamedTuple):
@@ -112,10 +115,13 @@ def _residuals(matrix: np.ndarray, order: np.ndarray, size: int, exchanges: bool
 
 @compiled
 def _descend(
-    matrix: np.ndarray, order: np.ndarray, size: int, rules: Rules, banned: int, exchanges: bool
-) -> tuple[int, float]:
-    """Take the best move until none helps; returns the subset's size and score. Without `exchanges`, only drop."""
-    last = matrix.shape[1] - 1
+    matrix: np.ndarray, order: np.ndarray, size: int, rules: Rules, banned: int, exchanges: bool, most: int, work: float
+) -> tuple[int, float, float]:
+    """Take the best move until none helps, the subset has outgrown `most` columns, or this much `work` is done.
+
+    Returns its size and score, and the work. Without `exchanges`, only drop.
+    """
+    last, done = matrix.shape[1] - 1, 0.0
     gains = np.ones(last + 1)
     for c in range(last):
         gains[c] = np.exp(rules.penalties[c] / rules.values)  # the factor by which a column must shrink the residual
@@ -128,6 +134,9 @@ def _descend(
         now = after[size, last] + rules.floor
         crowded = spare.min() < 0
         score, best, drop, add = rules.values * np.log(now) + penalty, np.inf if crowded else now * (1 - 1e-9), -1, -1
+        done += size**3 / 8 + (last * (size**2 / 8 + 4 * size + last) if exchanges else 3 * size * last)
+        if (done > work or size > most) and not crowded:
+            break
         for i in range(size + 1):
             group, saved = (rules.groups[order[i]], gains[order[i]]) if i < size else (-1, 1.0)
             if crowded and (i == size or spare[group] >= 0):
@@ -146,7 +155,7 @@ def _descend(
         if add < last:
             _insert(matrix, order, size, add)
             size += 1
-    return size, score
+    return size, score, done
 
 
 @compiled
@@ -170,42 +179,45 @@ class Regression:
     matrix: np.ndarray
     sizes: np.ndarray
     rules: Rules
+    trace: Trace = field(default_factory=Trace)
 
     @classmethod
-    def of(cls, factor: np.ndarray, rules: Rules) -> "Regression":
+    def of(cls, factor: np.ndarray, rules: Rules, trace: Trace | None = None) -> "Regression":
         sizes = np.linalg.norm(factor[:, :-1], axis=0)
         sizes[sizes == 0] = 1.0
-        return cls(np.ascontiguousarray(factor / np.append(sizes, 1.0)), sizes, rules)
+        return cls(np.ascontiguousarray(factor / np.append(sizes, 1.0)), sizes, rules, trace or Trace())
 
     def _at(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         matrix, order = self.matrix.copy(), np.zeros(len(self.matrix), dtype=np.int64)
         most = min(len(matrix) - 1, max(int(self.rules.values) - 2, 1))
+        self.trace.spend(CALL / 10 + len(columns) * matrix.size / 2)
         return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
 
     def search(self, starts: list[np.ndarray], *, bans: bool = True) -> list[np.ndarray]:
         """Local optima, best first: from each start, and then from the best with each of its columns banned."""
         found: dict[tuple[int, ...], float] = {}
+        trace, width = self.trace, len(self.sizes)
 
         def descend(matrix: np.ndarray, order: np.ndarray, size: int, banned: int = -1) -> tuple[int, ...]:
-            size, _ = _descend(matrix, order, size, self.rules, banned, banned >= 0)
-            size, score = _descend(matrix, order, size, self.rules, -1, True)
+            most = size + DETOUR if banned >= 0 else width
+            size, _, first = _descend(matrix, order, size, self.rules, banned, banned >= 0, most, WORK / 4)
+            size, score, second = _descend(matrix, order, size, self.rules, -1, True, width, WORK / 4)
+            trace.spend(CALL / 10 + first + second)
             found[subset := tuple(sorted(order[:size].tolist()))] = score
             return subset
 
         for start in starts:
             descend(*self._at(start))
         tried: set[tuple[int, ...]] = set()
-        # A ban takes some fifty moves, so all of a sparse subset's are tried, and few of a dense one's.
-        work, width, most = 0, len(self.sizes), WORK / 50 * bans
-        while work < most and (best := min(found, key=found.__getitem__)) not in tried:
+        limit = trace.work + WORK / 5 * bans  # for all of a sparse subset's bans, and few of a dense one's
+        while trace.work < limit and not trace.exhausted and (best := min(found, key=found.__getitem__)) not in tried:
             tried.add(best)
             matrix, order, size = self._at(np.array(best, dtype=int))
             for position in reversed(range(size)):  # the most complex terms first
                 other, rest = matrix.copy(), order.copy()
                 _remove(other, rest, size, position)
-                work += width * (width + size**2)
                 subset = descend(other, rest, size - 1, int(order[position]))
-                if work >= most or found[subset] < found[best] - 1e-6:
+                if trace.work >= limit or found[subset] < found[best] - 1e-6:
                     break
         return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
 
