@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from koopnet.errors import KoopnetError, KoopnetWarning
+from koopnet.progress import ON_INTERRUPT
 from koopnet.terminal import encodable
 
 # A name in a file must not be able to move the cursor, retitle the window or reverse the line.
@@ -23,6 +24,7 @@ _FLAGS = (
         ),
         r"--\1",
     ),
+    (re.compile(r"(?<![^ (])time_limit\b=?"), "--time-limit"),
     (re.compile(r"""(?<![^ (])(hidden|interpolation)=["']?(\w+)["']?"""), r"--\1 \2"),
     (re.compile(r"\bPass it as u="), "Name its column with --inputs"),
     (re.compile(r"\bPass the full state, .*"), "Give the full state in --x0."),
@@ -92,6 +94,25 @@ def warnings_shown() -> Iterator[list[str]]:
         warnings.simplefilter("always", KoopnetWarning)
         warnings.showwarning = show
         yield issued
+
+
+@contextlib.contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Let Ctrl-C end the search for equations, and interrupt the command only once the results are out."""
+    pressed = []
+
+    def announce() -> None:
+        pressed.append(True)
+        with contextlib.suppress(RuntimeError):  # the signal may have come in the middle of a write
+            tell("\nstopping with the best equations so far. Press Ctrl-C again to quit without them.")
+
+    token = ON_INTERRUPT.set(announce)
+    try:
+        yield
+    finally:
+        ON_INTERRUPT.reset(token)
+    if pressed:
+        raise KeyboardInterrupt
 
 
 @contextlib.contextmanager

@@ -1,17 +1,21 @@
-"""How large each stage of a fit may be. Every limit follows from the work allowed for one pass over the data."""
+"""How large each stage of a fit may be. Every limit follows from the work allowed for one pass over the data.
+
+Work is counted and not timed, so that the same input gives the same output. It is scaled to be about a nanosecond of
+one core: the formulas here and beside each `spend` were fitted to the times of the kernels.
+"""
 
 import math
 
-# Multiplications in one pass: about a second of the compiled kernels.
+# One pass: about a second of the compiled kernels.
 WORK = 1e9
 # What Python adds to a pass, however small.
 CALL = 2e5
 # The work of an easy fit, such as that of 750 rows of three variables.
 UNIT = WORK / 5
-# The search of one fit, all stages together.
-SEARCH_WORK = 160 * UNIT
+# The search of one fit, all stages together. Judging its result, and the generator, take up to 40 units more.
+SEARCH_WORK = 140 * UNIT
 # No further hidden state is tried once this much has been spent on them.
-HIDDEN_WORK = 10 * WORK
+HIDDEN_WORK = 50 * UNIT
 # The most numbers in one matrix of candidates: 400 MB.
 STORED = WORK / 20
 # A regression needs about this many rows for each candidate to choose reliably among them.
@@ -37,3 +41,18 @@ def affords_likelihood(values: int, states: int, parameters: int) -> bool:
 def columns(values: int) -> int:
     """The parameters in one linearised problem. BLAS is 8 times as quick as the kernels; the search is cubic."""
     return int(min(math.sqrt(8 * WORK / values), (WORK / 4) ** (1 / 3)))
+
+
+def allowance(variables: int, seconds: float | None) -> float:
+    """The factor on the limits of a search: above 1 beyond ten variables, or for a user who has said they will wait."""
+    return max(1.0, (variables / 10) ** 3, (seconds or 0.0) * WORK / SEARCH_WORK)
+
+
+def factoring(rows: int, columns: int) -> float:
+    """The work of a QR factor."""
+    return CALL + rows * columns * (10 + columns / 12)
+
+
+def filtering(rows: int, states: int) -> float:
+    """The work of the Kalman filter, and of the pass back that most often follows it."""
+    return CALL + rows * (100 + 45 * states**2 + states**3)

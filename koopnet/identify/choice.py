@@ -105,8 +105,10 @@ def finished(found: Refined | Matched, plan: Plan, moved: Sequence[int] = ()) ->
     """
     model = validated(found, plan)
     lacking = isinstance(found, Refined) and not found.complete and model.data.count > SYSTEMATIC_VALUES / 4
-    if lacking and not (model.data.measured.all() and model.validation.useless):
-        model = shot(model)
+    trace = found.problem.trace
+    with trace.stage("multiple shooting", share=0.5):
+        if lacking and not trace.exhausted and not (model.data.measured.all() and model.validation.useless):
+            model = shot(model)
     if isinstance(model.found, Refined) and (sparser := with_offsets(model.found, moved)) is not model.found:
         model = replace(model, found=sparser)
     return model

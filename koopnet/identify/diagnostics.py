@@ -8,6 +8,9 @@ WORDING = {
     "no_convergence": "the refinement did not converge ({how}), so the equations may be wrong. Sample more finely, "
     "or narrow the candidates with dictionary=, allow= or fixed=.",
     "failed": "no model was found: {forecast}. The likeliest cause: {cause}",
+    "stopped": "the search was stopped {how}, so these are only the best equations so far. Let it run for longer.",
+    "budget": "the search used up its budget of work, so better equations may exist. Narrow it with allow= or "
+    "hidden=, or let it run for minutes with time_limit=.",
     "unrecorded": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
     "stochastic=True.",
     "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.identify import kalman
+from koopnet.identify import budget, kalman
 from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES, Observations
 from koopnet.identify.parameters import Parameters
 from koopnet.identify.problem import Problem
@@ -109,6 +109,7 @@ class Likelihood:
 
     def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
         noise, process = variances * self.data.scale**2
+        self.problem.trace.spend(budget.filtering(*linear.residuals.shape))
         return kalman.forward(linear, noise, process, not self.deterministic)
 
     def failures(self, linear: kalman.Linear) -> int:
@@ -127,6 +128,8 @@ class Likelihood:
     def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:
         """[A, b] of the least-squares problem for a change in the parameters, with a row for each measured value."""
         rows = kalman.responses(around.linear, filtered, around.sensitivities)
+        count, d, width = rows.shape  # whoever asks for the rows goes on to factor them
+        self.problem.trace.spend(rows.size * (3 + d / 2) + budget.factoring(count * d, width) + width**3 / 2)
         return (rows if self.data.measured.all() else rows[:, self.data.measured]).reshape(-1, rows.shape[2])
 
     def stepped(self, fit: Fit, around: Linearization, change: np.ndarray, share: float = 1.0) -> Fit:

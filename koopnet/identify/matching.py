@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from koopnet.identify.budget import FEWER_TERMS, SHARED_TERMS
+from koopnet.identify.budget import FEWER_TERMS, SHARED_TERMS, factoring
 from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES
 from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.prior import Library, keys_of
@@ -100,6 +100,7 @@ class IntegralMatching:
             matrix[:, width + i] -= weight * integrals[:, self.slots[term]]
         matrix *= weights[:, None]
         if width <= SHARED_TERMS:
+            self.problem.trace.spend(factoring(*matrix.shape))
             matrix = triangle(matrix, overwrite=True)
         regressions = []
         for i, terms in enumerate(self.library[: data.states]):
@@ -107,6 +108,7 @@ class IntegralMatching:
             penalties = prior.penalties([(i, term) for term in terms], self.values)
             rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), prior.limits[i : i + 1], self.values, floor)
             columns = [*(self.slots[term] for term in terms), width + i]
+            self.problem.trace.spend(factoring(len(matrix), len(columns)))
             regressions.append(Regression.of(triangle(matrix[:, columns], overwrite=True), rules, self.problem.trace))
         return regressions
 
@@ -155,6 +157,6 @@ class IntegralMatching:
             match, integrals = self.evaluate(self.refitted(match, integrals, select=True), match.typical)
             gain = (best.score - match.score) / (self.values * self.problem.data.states)
             best = match if gain > 0 else best
-            if gain < PROGRESS or best.error < 0.1 * EXACT:
+            if gain < PROGRESS or best.error < 0.1 * EXACT or self.problem.trace.exhausted:
                 break
         return best

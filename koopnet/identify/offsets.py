@@ -23,7 +23,7 @@ def with_offsets(found: Refined, moved: Sequence[int]) -> Refined:
     for variable in np.flatnonzero(data.measured).tolist():
         entries = min(_moved(found, variable), key=len, default=None)
         size = len(found.theta) + (variable in moved)
-        if entries is not None and len(entries) < size:
+        if entries is not None and len(entries) < size and not found.problem.trace.exhausted:
             fit = optimise(found.likelihood, replace(found.fit, theta=prior.parameters(entries)))
             other = replace(found, fit=select(found.likelihood, fit, found.library))
             found.problem.trace.note(f"an offset of {prior.dictionary.names[variable]}", other.outcome)

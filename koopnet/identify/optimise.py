@@ -28,7 +28,9 @@ class Newton:
 
 
 def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: int = 25) -> Fit:
-    """The likeliest fit with these terms. It stops early when it crawls, or will not get its score below `bar`."""
+    """The likeliest fit with these terms. It stops early when it crawls, will not get its score below `bar`, or
+    has no work left.
+    """
     around, before, damped = likelihood.linearized(fit), np.inf, 0
     for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, replace(fit, around=around), around.linear)
@@ -48,6 +50,8 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
         )
         if iteration > 2 and (crawling or fit.score - 10 * max(progress, 0.0) > bar):
             return fit
+        if likelihood.problem.trace.exhausted:
+            return replace(fit, converged=False)
         misfit = likelihood.misfit(around.linear, filtered)
         slack = 1 + 1e-3 * misfit  # the linearised misfit is itself only so accurate
         if (descent := _descended(likelihood, fit, around, newton, misfit + slack)) is None:
@@ -68,4 +72,6 @@ def _descended(
         following = likelihood.linearized(trial)
         if likelihood.misfit(following.linear, likelihood.filtered(following.linear, fit.variances)) < misfit:
             return trial, following, damping
+        if likelihood.problem.trace.exhausted:
+            break
     return None

@@ -40,9 +40,9 @@ def choose(task: Task, count: int | None) -> Choice:
 def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
     """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
     first = Choice(task, validated(first_fit(starts), plan), np.zeros(task.data.states))
-    if not first.model.refined.fit.exact and (invariants := tuple(exact_invariants(task))):
+    if not first.model.refined.fit.exact and not task.trace.exhausted and (invariants := tuple(exact_invariants(task))):
         return _Chains(task, invariants).beyond(None)  # otherwise terms that cancel through them would fit the noise
-    found = tuple(relations(task)) if first.fails else ()
+    found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
     # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
     if found and not first.useful and (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:
         return reduced
@@ -99,8 +99,12 @@ class _Chains:
         if gone:
             task.trace.note("functions of the other columns", ", ".join(task.names[column] for column in gone))
         self.task, self.relations, self.trace = task.without(gone), found, task.trace
-        self.plan, self.limit = Plan.of(self.task.data), task.trace.work + budget.HIDDEN_WORK
+        self.plan, self.limit = Plan.of(self.task.data), task.trace.work + budget.HIDDEN_WORK * task.trace.allowance
         self.chains = hidden.Chains((0,) * self.task.data.states)
+
+    @property
+    def _spent(self) -> bool:
+        return self.trace.work > self.limit or self.trace.exhausted
 
     def exactly(self, count: int) -> Choice:
         self.limit = np.inf
@@ -112,15 +116,15 @@ class _Chains:
         """`best`, or a model with further states that beats it. None stands for the model with none."""
         if best is None:
             best = self._finished(*self._begun(self.chains), lambda first: True)
+        elif self.trace.exhausted:
+            return best
         elif self.relations and (reduced := self._finished(*self._begun(self.chains), self._promising(best))).beats(
             best
         ):
             best = reduced
         idle = 0
         while best.fails and idle < (FRUITLESS if best.useful else 2 * FRUITLESS):
-            if self.trace.work > self.limit or not _room(
-                self.task.data, self.task.data.states + sum(self.chains.lengths) + 1
-            ):
+            if self._spent or not _room(self.task.data, self.task.data.states + sum(self.chains.lengths) + 1):
                 self.trace.note("no more hidden states", "the runs or the budget of work allow none")
                 break
             newest = self._lengthened(self._promising(best))
@@ -133,7 +137,7 @@ class _Chains:
         def test(first: Choice) -> bool:
             lenient = sum(self.chains.lengths) <= 1 or not best.useful
             near = first.loss < best.loss * (WORTHWHILE if lenient else WORTHWHILE**-0.5)
-            return near and not first.model.validation.useless and self.trace.work < self.limit
+            return near and not first.model.validation.useless and not self._spent
 
         return test
 
@@ -141,7 +145,7 @@ class _Chains:
         """The best model with one more hidden state. Of the first fits, two are finished."""
         firsts: dict[hidden.Chains, tuple[Choice, Starts]] = {}
         for longer in hidden.extensions(self.chains, self.task.data):
-            if not firsts or self.trace.work < self.limit:
+            if not firsts or not self._spent:
                 firsts[longer] = self._begun(longer)
         # Until the model is complete its forecasts may all be useless, while the likelihood shows the way.
         self.chains = likeliest = min(firsts, key=lambda own: firsts[own][0].score)
@@ -160,7 +164,8 @@ class _Chains:
         starts = Starts(problem := task.problem(chains))
         names = ", ".join(problem.prior.dictionary.names[: problem.data.states])
         self.trace.note("states", names + " (growth rates)" * chains.growth)
-        first = Choice(task, validated(first_fit(starts), self.plan), origins, self.relations)
+        with self.trace.stage(f"the states {names}"):
+            first = Choice(task, validated(first_fit(starts), self.plan), origins, self.relations)
         self.trace.note("first fit", f"forecast error {first.loss:.2%}")
         return first, starts
 

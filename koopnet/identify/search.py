@@ -34,16 +34,24 @@ def affords(starts: Starts) -> bool:
 
 
 def first_fit(starts: Starts) -> Refined:
-    return with_feedthrough(with_interpolation(refined(starts, *starts.first)))
+    trace, first = starts.posed.trace, starts.first
+    with trace.stage("a first fit", share=0.5):
+        found = refined(starts, *first)
+    with trace.stage("how the inputs act", share=0.3):
+        return with_feedthrough(with_interpolation(found))
 
 
 def continued(found: Refined, starts: Starts) -> Refined:
     """The rest of the search. Each step returns at once if the equations explain the data."""
-    found = with_dead_times(found, _first)
-    found = _from_other_starts(found, starts if found.problem is starts.posed else Starts(found.problem))
-    found = with_noise_growth(found, _first)
-    found = _on_thinned_data(found)
-    found = overdispersed(found)
+    trace = found.problem.trace
+    with trace.stage("dead times", share=0.3):
+        found = with_dead_times(found, _first)
+    with trace.stage("other initial estimates", share=0.3):
+        found = _from_other_starts(found, starts if found.problem is starts.posed else Starts(found.problem))
+    with trace.stage("other kinds of noise", share=0.3):
+        found = _on_thinned_data(with_noise_growth(found, _first))
+    with trace.stage("fewer terms", share=0.5):
+        found = overdispersed(found)
     return thresholded(found)
 
 
@@ -84,8 +92,8 @@ def _first(problem: Problem) -> Refined:
 
 def _from_other_starts(best: Refined, starts: Starts) -> Refined:
     """Refine one start after another, until one explains the data or several in a row bring nothing."""
-    idle, others = 0, starts.others()
-    while not best.explains and idle < FRUITLESS and (start := next(others, None)) is not None:
+    idle, others, trace = 0, starts.others(), starts.posed.trace
+    while not best.explains and idle < FRUITLESS and not trace.exhausted and (start := next(others, None)) is not None:
         found = refined(starts, *start, best.fit.score)
         idle = 0 if found.fit.score < best.fit.score - PROGRESS * starts.data.count else idle + 1
         best = min(best, found, key=lambda own: own.fit.score)
@@ -95,6 +103,8 @@ def _from_other_starts(best: Refined, starts: Starts) -> Refined:
 def _on_thinned_data(found: Refined) -> Refined:
     """Noise that is correlated from row to row, as after a filter, is independent in rows that are further apart."""
     if found.explains or not found.residuals.systematic or (data := found.problem.data.thinned()) is None:
+        return found
+    if found.problem.trace.exhausted:
         return found
     found.problem.trace.note("residuals are correlated", f"trying {len(data.values)} of the rows")
     other = _first(replace(found.problem, data=data))
@@ -108,7 +118,7 @@ def overdispersed(found: Refined) -> Refined:
     Spurious terms can mimic much of an integrator's error, so that counts as 10.
     """
     data, fit = found.problem.data, found.fit
-    if fit.exact or not np.isfinite(fit.score):
+    if fit.exact or not np.isfinite(fit.score) or found.problem.trace.exhausted:
         return found
     factor = found.residuals.memory
     if found.residuals.process_share or found.numerical:

@@ -78,6 +78,8 @@ def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> list[Key]:
 def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12) -> Fit:
     """From an optimised fit, move to the subset that the linearised problem prefers, while its real score is lower."""
     for _ in range(rounds if np.isfinite(fit.score) else 0):
+        if likelihood.problem.trace.exhausted:
+            return replace(fit, converged=False)
         if (trial := _proposal(likelihood, fit, library)) is None:
             break
         trial = optimise(likelihood, trial, np.inf if fit.exact else fit.score)
@@ -85,7 +87,7 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
             trial.score < fit.score
             or (fit.exact and trial.exact and trial.score < fit.score + FAILURE * likelihood.data.count)
         ):
-            break
+            return replace(fit, converged=False) if likelihood.problem.trace.exhausted else fit
         gain, fit = fit.score - trial.score, trial
         if not fit.converged and gain < PROGRESS * likelihood.data.count:
             break  # a poor fit that gains so little is not going to arrive

@@ -75,7 +75,7 @@ def with_interpolation(found: Refined) -> Refined:
     groups, tried = [varying, *([k] for k in varying)], {found.problem.data.interpolation}
     for inputs, kind in product(groups + groups[1:], KINDS):  # one input's choice can change another's
         data = _changed(found.problem.data, inputs, kind=kind) if inputs and not found.fit.exact else found.problem.data
-        if data.interpolation not in tried:
+        if data.interpolation not in tried and not found.problem.trace.exhausted:
             tried.add(data.interpolation)
             found = min(found, _noted(_refitted(found, data, rounds=2)), key=_cost)
     return found
@@ -86,6 +86,8 @@ def with_feedthrough(found: Refined) -> Refined:
     data = found.problem.data
     sensors = found.problem.prior.feedthrough(data.measured)
     if not any(sensors) or not _varying(data) or found.explains or found.problem.sensors:
+        return found
+    if found.problem.trace.exhausted:
         return found
     library = found.library[: data.states] + sensors
     other = replace(found, fit=select(found.likelihood, found.fit, ((),) * data.states + sensors, 1), library=library)
@@ -104,7 +106,7 @@ def with_feedthrough(found: Refined) -> Refined:
 def with_dead_times(found: Refined, restart: Restart) -> Refined:
     """Each input's dead time, from the lag at which it best explains the steps, and then by likelihood."""
     for k in _varying(found.problem.data):
-        if found.explains:
+        if found.explains or found.problem.trace.exhausted:
             break
         before, data, lag = found, found.problem.data, _best_lag(found, k)
         choosing = before.problem.choose_interpolation and lag
@@ -124,10 +126,13 @@ def _tuned(found: Refined, k: int, lag: int) -> Refined:
     def at(steps: float, rounds: int = 0) -> Refined:
         return _refitted(found, _changed(data, [k], dead_time=float(data.usual_step * steps)), rounds)
 
-    if found.fit.exact:
+    def score(steps: float) -> float:
+        return found.fit.score if found.problem.trace.exhausted else at(steps).fit.score
+
+    if found.fit.exact or found.problem.trace.exhausted:
         return found
     bounds = max(lag / 2 - 1, 0), 1.5 * lag + 1
-    steps = minimize_scalar(lambda steps: at(steps).fit.score, bounds=bounds, options={"xatol": 0.003}).x
+    steps = minimize_scalar(score, bounds=bounds, options={"xatol": 0.003}).x
     return min(found, at(steps, 12), at(round(steps), 12), key=_cost)
 
 
@@ -167,6 +172,8 @@ def with_noise_growth(found: Refined, restart: Restart) -> Refined:
     for _ in range(3):  # innovations from a poor first fit overstate the floor
         data = best.problem.data
         if best.fit.exact or best.numerical or (growth := tuple(_likeliest_growth(best))) == data.growth:
+            break
+        if found.problem.trace.exhausted:
             break
         grown = data.with_growth(growth, data.levels)
         other = min(restart(replace(best.problem, data=grown)), _refitted(best, grown), key=lambda own: own.fit.score)

@@ -71,6 +71,8 @@ def shot(model: Validated) -> Validated:
     linear = [key for key in keys_of(library) if dictionary.degree(key[1]) <= 1 and key[0] < model.data.states]
     if best.loss < best.validation.linear_loss / 2 or best.validation.linear_loss > USELESS or prior.max_terms:
         return best
+    if found.problem.trace.exhausted:
+        return best
     return min(
         [best, *_shots(_restricted(model, library, linear, "the linear terms", adding=True))],
         key=lambda trial: trial.cost,
@@ -102,7 +104,7 @@ def _shots(best: Validated) -> list[Validated]:
         found.problem.trace.note(name, f"{len(fit.theta)} terms, forecast error {trial.loss:.2%}")
         return trial
 
-    while longest >= 4 * data.states and np.isfinite(fit.score):
+    while longest >= 4 * data.states and np.isfinite(fit.score) and not found.problem.trace.exhausted:
         likelihood = Likelihood(replace(found.problem, data=data.cut(stretch)), deterministic=True)
         fit = optimise(replace(likelihood, overdispersion=_least(likelihood)), _restarted(likelihood, fit))
         if not np.isfinite(fit.score):
@@ -114,6 +116,8 @@ def _shots(best: Validated) -> list[Validated]:
     for factor in (4.0, 0.25) if trials else ():
         last = min(trials, key=lambda trial: trial.cost)
         for _ in range(2 if last.loss < USELESS and factor * last.refined.likelihood.overdispersion >= 1 else 0):
+            if found.problem.trace.exhausted:
+                break
             own = last.refined.likelihood
             before, last = (
                 last,

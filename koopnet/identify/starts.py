@@ -76,6 +76,10 @@ class Starts:
 
     @cached_property
     def first(self) -> tuple[str, Match]:
+        with self.problem.trace.stage("integral matching", share=0.4):
+            return self._rising()
+
+    def _rising(self) -> tuple[str, Match]:
         """The degree rises until the match is complete, or no longer gets better; with hidden states, to 3."""
         best = None
         for degree, library in self.libraries.items():
@@ -85,11 +89,11 @@ class Starts:
             if best is not None and match.score > best[1].score - 1:
                 break
             best = name, match
-            if self.complete(match) or (degree == 3 and not self.data.measured.all()):
+            if self.complete(match) or (degree == 3 and not self.data.measured.all()) or self.problem.trace.exhausted:
                 break
         if best is None:
             return self.grown(None)
-        if max(self.libraries) < min(self.top, 3) and not self.complete(best[1]):
+        if max(self.libraries) < min(self.top, 3) and not self.complete(best[1]) and not self.problem.trace.exhausted:
             return min(best, self.grown(best[1]), key=lambda start: start[1].score)
         return best
 
@@ -172,7 +176,7 @@ class Starts:
             self.problem.trace.tick()
             best = match if best is None or match.score < best.score else best
             left = match.error / before.error if before else 0.0
-            if self.complete(match) or (left > STALLED and wider):
+            if self.complete(match) or (left > STALLED and wider) or self.problem.trace.exhausted:
                 break
             wider |= left > SLOW
             residuals = matching.step_residuals(match)

@@ -10,7 +10,7 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics import flow
 from koopnet.dynamics.polynomials import evaluate
 from koopnet.dynamics.program import Compiler, Program
-from koopnet.identify.budget import FEWER_TERMS, WORK
+from koopnet.identify.budget import CALL, FEWER_TERMS, WORK
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Parameters, constant_index
 from koopnet.memory import reserve
@@ -68,6 +68,11 @@ class Flow:
             min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most, lenient=self.switches
         )
 
+    def _charge(self, program: Program, method: flow.Stepper, rest: float) -> None:
+        """Spend what the stepper's evaluations of the field took, and the `rest`."""
+        each = 300 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
+        self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
+
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
         """What the sensors add to the states, (N, d)."""
         points = np.hstack([data.points[rows, : data.states], data.inputs[rows, :, 0]])
@@ -85,8 +90,10 @@ class Flow:
         edges = np.searchsorted(theta.rows, np.arange(d + 1))
         # The derivatives, and the copies that the filter makes of them.
         reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
+        program, method = self._compiled(data, theta, error)
         ends, transitions, sensitivities, stages = flow.sensitivities(
-            *self._compiled(data, theta, error),
+            program,
+            method,
             self.compiler.terms(tuple(slots)).at(theta.constants),
             columns,
             edges,
@@ -99,25 +106,32 @@ class Flow:
             values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
             sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
             sensitivities[:-1, row - d, p] += values[1:]
-        self.spend(8 * stages * d * (len(theta) + 15 * d))
+        each = 300 + d * (d * (d + 4) + len(theta) / 5) + 3 * len(slots) + 14 * len(program.weights)
+        self._charge(program, method, stages * each + 5 * sensitivities.size)
         ends[:-1] += bias[1:]
         return Successors(ends, transitions, sensitivities)
 
     def free_run(
         self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
     ) -> np.ndarray:
-        bias, compiled = self._bias(data, theta, rows), self._compiled(data, theta, error)
-        return flow.trajectory(*compiled, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1]) + bias
+        bias, (program, method) = self._bias(data, theta, rows), self._compiled(data, theta, error)
+        states = flow.trajectory(program, method, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1])
+        self._charge(program, method, 4000 * len(states))  # which covers the baselines that a forecast is held against
+        return states + bias
 
     def integrals(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
     ) -> tuple[np.ndarray, np.ndarray]:
         steps, states = data.regressed_steps, data.points[:, : data.states]
-        return flow.path_integrals(
-            *self._compiled(data, theta, error),
+        program, method = self._compiled(data, theta, error)
+        ends, integrals = flow.path_integrals(
+            program,
+            method,
             self.compiler.terms(terms).at(theta.constants),
             states[steps],
             states[steps + 1],
             self._inputs(data)[steps],
             data.durations[steps],
         )
+        self._charge(program, method, len(terms) * method.evaluations[0] / 2 + 20 * integrals.size)
+        return ends, integrals

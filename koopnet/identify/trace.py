@@ -20,7 +20,7 @@ class Trace:
         stop: says how the user has ended the search, or "" if they have not.
         allowance: multiplies every limit on the work.
         stopped: what `stop` said, once that has cut the search short.
-        curtailed: the stages that ran out of work.
+        curtailed: the limits at which a stage ran out of work.
     """
 
     show: Callable[[str], object] = lambda what: None
@@ -29,9 +29,9 @@ class Trace:
     lines: list[str] = field(default_factory=list)
     work: float = 0.0
     stopped: str = ""
-    curtailed: list[str] = field(default_factory=list)
+    curtailed: set[float] = field(default_factory=set)
     _limit: float = math.inf
-    _doing: str = ""
+    _stages: tuple[str, ...] = ()
 
     def spend(self, work: float) -> None:
         self.work += work
@@ -44,21 +44,27 @@ class Trace:
     @property
     def exhausted(self) -> bool:
         self.stopped = self.stopped or self.stop()
-        if not self.left and not self.stopped and self._doing not in self.curtailed:
-            self.curtailed.append(self._doing)
+        if not self.left and not self.stopped and self._limit not in self.curtailed:
+            self.curtailed.add(self._limit)
             self.lines.append(f"{self._doing}: cut short by the budget of work")
         return bool(self.stopped) or not self.left
 
     @contextmanager
     def stage(self, what: str, work: float = math.inf, *, share: float = 1.0) -> Iterator[None]:
         """Show `what` on the progress bar, and be exhausted after this much work, or this share of what is left."""
-        outer = self._doing, self._limit
-        self._doing, self._limit = what, self.work + min(work * self.allowance, share * self.left)
+        outer = self._stages, self._limit
+        self._stages += (what,)
+        if self.left:
+            self._limit = min(self._limit, self.work + min(work * self.allowance, share * self.left))
         self.tick()
         try:
             yield
         finally:
-            self._doing, self._limit = outer
+            self._stages, self._limit = outer
+
+    @property
+    def _doing(self) -> str:
+        return ", ".join(filter(None, self._stages))
 
     def tick(self) -> None:
         self.show(self._doing)

@@ -12,7 +12,7 @@ from koopnet.identify.validation import USEFUL, USELESS
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
 MOST_WARNINGS = 3
 # The doubts that can make a fit fail, the most basic first. The first two always do.
-CAUSES = ("equilibrium", "too_few_values", "loud_noise", "differenced", "aliasing", "no_convergence")
+CAUSES = ("equilibrium", "too_few_values", "stopped", "loud_noise", "differenced", "aliasing", "no_convergence")
 
 
 def judge(
@@ -22,10 +22,15 @@ def judge(
     data, forecasts = model.data, model.validation
     errors, level = forecasts.overall, float(np.sqrt(np.mean((noise / data.scale)[data.measured] ** 2)))
     near_noise = NEAR_NOISE * level + NEGLIGIBLE
+    if (trace := model.found.problem.trace).stopped:
+        doubts = [*doubts, Diagnostic.of("stopped", how=trace.stopped)]
     doubts = sorted(doubts, key=lambda doubt: (*CAUSES, doubt.code).index(doubt.code))
     # The median, since the only stretch that shows a transient cannot be forecast without it.
     if not doubts and not np.nanmedian(forecasts.errors[:, 0]) <= near_noise:
         doubts = [Diagnostic.of("poor_forecast")]
+
+    if trace.curtailed and not trace.stopped and not _finished(model):
+        doubts = [*doubts[: MOST_WARNINGS - 1], Diagnostic.of("budget")]
 
     def verdict(word: str, at: int) -> Verdict:
         time = float(data.usual_step * forecasts.horizons[at])
@@ -42,6 +47,11 @@ def judge(
     within = np.maximum.accumulate(errors) <= (USEFUL if doubts else near_noise)
     found = verdict("approximate" if doubts else "trusted", max(int(within.sum()) - 1, 0))
     return found, [Diagnostic(d.code, {**d.facts, "forecast": found.forecasts}) for d in doubts[:MOST_WARNINGS]]
+
+
+def _finished(model: Validated) -> bool:
+    """Whether more work could have found nothing better."""
+    return isinstance(model.found, Refined) and model.found.explains and model.found.fit.converged
 
 
 def _failed(model: Validated, level: float, doubts: list[Diagnostic]) -> bool:
