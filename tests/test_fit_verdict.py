@@ -64,6 +64,11 @@ def held_to_a_stricter_limit():
         return fit(noisy(X, 0.01), T)
 
 
+def on_a_small_budget():
+    with mock.patch("koopnet.identify.budget.SEARCH_WORK", 1e7):
+        return fit(noisy(X, 0.01), T)
+
+
 STIFF = {"a": {"a": -1}, "b": {"b": -1e3, "a**2": 1e3}}
 CASES = {
     "misfit": lambda: fit(X, T, allow=["x1", "x2"]),
@@ -87,6 +92,8 @@ CASES = {
     "loud_noise": lambda: fit(np.random.default_rng(0).normal(size=(200, 2)), 0.1),
     "unrecorded": lambda: fit(np.cumsum(np.random.default_rng(0).normal(size=200)), 0.1),
     "ruled_out": lambda: fit(X[:, 0], T, hidden=0),
+    "stopped": lambda: fit(noisy(X, 0.01), T, time_limit=0),
+    "budget": on_a_small_budget,
     "poor_forecast": held_to_a_stricter_limit,
 }
 

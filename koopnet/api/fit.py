@@ -8,7 +8,7 @@ import numpy as np
 
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
-from koopnet.checks import whole_number
+from koopnet.checks import finite_number, whole_number
 from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
@@ -16,16 +16,16 @@ from koopnet.dictionary.terms import Equations
 from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.identify.budget import FEWER_TERMS
+from koopnet.identify.budget import FEWER_TERMS, allowance
 from koopnet.identify.equations import identify
 from koopnet.identify.generator import generator_for
 from koopnet.identify.prior import TermLists
-from koopnet.identify.problem import Trace
 from koopnet.identify.result import Result
+from koopnet.identify.trace import Trace
 from koopnet.koopman.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
-from koopnet.progress import bar, steps_of
+from koopnet.progress import bar, steps_of, stopping
 
 # Without a dictionary, polynomials are tried up to this total degree.
 DEFAULT_DEGREE = 5
@@ -55,6 +55,7 @@ def fit(
     standardize: bool = True,
     seed: int = 0,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Model:
     """Find sparse equations dx/dt = F(x, u), and the Koopman generator, from sampled time series.
 
@@ -79,6 +80,8 @@ def fit(
         stochastic: read drift and diffusion from the generator, and do not match a flow.
         max_bond, cutoff, keep_degree, standardize, seed: shape `model.generator`; see `estimate_generator`.
         progress: show a bar always (True), never (False), or on slow fits (None).
+        time_limit: seconds after which the search ends with the best equations so far, and warns that it did. By
+            default it ends after a fixed amount of work, about half a minute's; a longer limit allows more.
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     runs = normalize(x, t, y=y, u=u, names=names, input_names=input_names, missing=True)
@@ -90,6 +93,8 @@ def fit(
         "threshold": threshold,
         "max_terms": max_terms,
     }
+    if time_limit is not None:
+        time_limit = finite_number(time_limit, "time_limit", 0.0)
     if hidden is not None:
         whole_number(hidden, "hidden")
     if interpolation is not None and interpolation not in KINDS:
@@ -99,15 +104,12 @@ def fit(
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
-        if given := [
-            keyword
-            for keyword, value in (knowledge | {"hidden": hidden or None, "interpolation": interpolation}).items()
-            if value is not None
-        ]:
+        shaping = knowledge | {"hidden": hidden or None, "interpolation": interpolation, "time_limit": time_limit}
+        if given := [keyword for keyword, value in shaping.items() if value is not None]:
             raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
         result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
     else:
-        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress)
+        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress, time_limit)
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
 
@@ -130,6 +132,7 @@ def _fit_flow(
     interpolation: str | None,
     options: FrameOptions,
     progress: bool | None,
+    time_limit: float | None,
 ) -> Result:
     bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
     if not options.automatic:  # an impossible generator is refused before the search, not after it
@@ -137,8 +140,10 @@ def _fit_flow(
         protected_degree(least, options, sum(run.steps for run in runs.runs))
     top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     memory = exhaustion("the search for equations", FEWER_TERMS)
-    with memory, one_thread(), np.errstate(all="ignore"), interruptible(), bar(progress, "equations") as ticker:
-        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, Trace(steps_of(ticker)))
+    ending, ticking = stopping(time_limit), bar(progress, "equations")
+    with ticking as ticker, ending as stop, memory, one_thread(), np.errstate(all="ignore"), interruptible():
+        trace = Trace(steps_of(ticker), stop, allowance(len(bound.names), time_limit))
+        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, trace)
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
         degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])

@@ -33,6 +33,7 @@ FITTING = (
     "standardize",
     "seed",
     "progress",
+    "time_limit",
 )
 # What every installation of matplotlib can write.
 IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
@@ -40,6 +41,7 @@ IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp
 IMAGE_DPI = 150
 
 
+@console.interrupt_deferred()
 def run(options: argparse.Namespace, issued: list[str]) -> None:
     bases = syntax.bases(options.dictionary or [])
     _check_outputs(options)

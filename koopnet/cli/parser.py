@@ -176,6 +176,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--hidden", type=_whole(0), metavar="N", help="the number of states that were not measured (default: as needed)"
     )
+    add("--time-limit", type=number, metavar="SECONDS", help="end the search then, with the best equations so far")
     add(
         "--interpolation",
         choices=("held", "linear", "cubic"),

@@ -28,6 +28,11 @@ SEARCH_ROWS = ROWS_PER_TERM * SHARED_TERMS
 FEWER_TERMS = "Offer fewer terms, by allow=, graph= or a smaller dictionary, or pass fewer snapshots."
 
 
+def search_rows(states: int) -> int:
+    """The rows to search on: 50,000 values, where the likelihood's cost for each grows with the variables."""
+    return min(int(WORK / 2e4 / states * allowance(states)), SEARCH_ROWS)
+
+
 def rows(states: int) -> int:
     """The rows to fit. A search makes some hundred passes of 100 multiplications for each value."""
     return max(int(WORK / 1e4 / max(states, 2.5)), SEARCH_ROWS)
@@ -43,7 +48,7 @@ def columns(values: int) -> int:
     return int(min(math.sqrt(8 * WORK / values), (WORK / 4) ** (1 / 3)))
 
 
-def allowance(variables: int, seconds: float | None) -> float:
+def allowance(variables: int, seconds: float | None = None) -> float:
     """The factor on the limits of a search: above 1 beyond ten variables, or for a user who has said they will wait."""
     return max(1.0, (variables / 10) ** 3, (seconds or 0.0) * WORK / SEARCH_WORK)
 

@@ -14,14 +14,15 @@ from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.observations import NEGLIGIBLE_NOISE
+from koopnet.identify.lengthening import affordable_rows, on_more_rows
+from koopnet.identify.observations import NEGLIGIBLE_NOISE, Observations
 from koopnet.identify.order import choose
-from koopnet.identify.problem import Trace
 from koopnet.identify.refined import Refined
 from koopnet.identify.relations import differences, without_rounding_noise
 from koopnet.identify.result import Result
 from koopnet.identify.sampling import observe
 from koopnet.identify.structure import Task
+from koopnet.identify.trace import Trace
 from koopnet.identify.verdict import judge
 
 
@@ -39,19 +40,21 @@ def identify(
     `knowledge` holds the keywords of `prior`.
     """
 
-    def chosen(rows: int, hidden: int | None) -> tuple[Task, Choice, list[int]]:
+    def observed(rows: int) -> tuple[Observations, list[int]]:
         data, zeroed = without_rounding_noise(observe(runs, dictionary, rows))
-        data = data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names))
-        placed = dictionary.placed(data.points)
-        placed.factors(data.points)  # refuses a basis that is not defined on these data
-        task = Task(data, placed, top_degree, knowledge, interpolation, trace)
-        return task, choose(task, hidden), zeroed
+        return data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names)), zeroed
 
-    task, choice, zeroed = chosen(budget.SEARCH_ROWS, hidden)
-    more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
-    if more > budget.SEARCH_ROWS and choice.explains and choice.order == task.data.states == choice.task.data.states:
-        trace.note("the data are explained", f"fitting {more} rows")
-        task, choice, zeroed = chosen(more, 0 if task.data.measured.all() else hidden)
+    data, zeroed = observed(sampled := budget.search_rows(len(runs.names)))
+    placed = dictionary.placed(data.points)
+    placed.factors(data.points)  # refuses a basis that is not defined on these data
+    task = Task(data, placed, top_degree, knowledge, interpolation, trace)
+    with trace.stage("", budget.SEARCH_WORK):
+        choice = choose(task, hidden)
+        more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
+        if more > sampled and (more := affordable_rows(task, choice, more)) > sampled:
+            trace.note("the data are explained", f"fitting {more} rows")
+            data, zeroed = observed(more)
+            choice = on_more_rows(task := replace(task, data=data), choice)
     task.trace.note("result", choice.model.found.method)
     own = (assembly := Assembly(task, choice)).own
     doubts = own.diagnostics + [

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from koopnet.identify import budget
-
 
 @dataclass
 class Trace:

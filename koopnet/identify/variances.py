@@ -8,6 +8,7 @@ from koopnet.identify import kalman
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import Match
 from koopnet.identify.observations import Observations, deviation
+from koopnet.identify.parameters import Parameters
 
 # Variances stay within this ratio of the largest, so that the filter keeps its digits, and above this rounding error.
 RANGE, LEAST = 1e-7, 1e-24
@@ -18,10 +19,18 @@ CONVERGED = 0.1
 def started(data: Observations, match: Match) -> Fit:
     """A fit at the observed states, with the match's residuals shared between noise and process error."""
     process = np.maximum(deviation(match.residuals), data.rounding + np.sqrt(LEAST))
-    noise = np.clip(data.roughness, 0.1 * process, process)
+    return _at_the_data(data, match.theta, np.clip(data.roughness, 0.1 * process, process), process)
+
+
+def restarted(data: Observations, fit: Fit) -> Fit:
+    """The fit's parameters at the observed states of other rows, where its noise shows as process error too."""
+    return _at_the_data(data, fit.theta, np.sqrt(2 * fit.variances[0]), np.sqrt(2) * fit.errors)
+
+
+def _at_the_data(data: Observations, theta: Parameters, noise: np.ndarray, process: np.ndarray) -> Fit:
     if np.isnan(data.values).any():  # estimated states must be free to move
         process = np.maximum(process, 0.1 * data.move(1))
-    return Fit(match.theta, data.points[:, : data.states], np.array([noise, process]) ** 2 / 2)
+    return Fit(theta, data.points[:, : data.states], np.array([noise, process]) ** 2 / 2)
 
 
 def floor_of(fit: Fit) -> float:
