@@ -5,6 +5,7 @@ Networks are drawn by the `draw` methods of `Dictionary`, `Generator` and `Model
 """
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.api.records import estimate_of, result_of
 from koopnet.api.timescales import ImpliedTimescales
+from koopnet.data.fields import projected
 from koopnet.dictionary.product import checked_names
 from koopnet.dictionary.terms import Equations
 from koopnet.drawing.chain import drawing_width
@@ -21,7 +23,7 @@ from koopnet.errors import KoopnetError
 from koopnet.koopman.modes import Mode, Modes
 from koopnet.mpo import Committor, SlowModes, Stationary
 from koopnet.train.chains import operator_cores, state_cores
-from koopnet.view import chains, rare, series, sizes, spectra, weights
+from koopnet.view import chains, fields, rare, series, sizes, spectra, weights
 from koopnet.view import summary as overview
 from koopnet.view.forecasts import excerpt
 
@@ -36,6 +38,7 @@ __all__ = [
     "coefficients",
     "committor",
     "eigenfunction",
+    "field",
     "implied_timescales",
     "marginals",
     "simulation",
@@ -69,6 +72,7 @@ def simulation(
         restart: start again from the data after each such time, as a chaotic system needs.
     """
     result = result_of(model, "this simulates")
+    x, t = projected(result.pod, x, t, None, result.names)[:2]
     data = excerpt(result, x, t, u, run)
     return _judged(series.simulation(result, data, x, variables=variables, restart=restart, ax=ax), model)
 
@@ -135,6 +139,24 @@ def eigenfunction(
         part: "real", "imag", "abs" or "phase".
     """
     return spectra.eigenfunction(estimate_of(source, "this plots"), mode, x=x, variables=variables, part=part, ax=ax)
+
+
+def field(
+    source: Generator | Model, what: int | Mode | ArrayLike | None = None, *, part: str = "real", ax: Any = None
+) -> Any:
+    """A Koopman mode or a snapshot of a field, in its own shape: a curve, an image, or the middle slice of a volume.
+
+    Args:
+        source: a generator or a model of a field.
+        what: one of `generator.modes`, or a position in `eigenvalues`; by default the largest resolved mode. Or an
+            array, such as a forecast snapshot or one of `pod.modes`. A run of a 1-D field gives a space-time image.
+        part: "real", "imag", "abs" or "phase".
+    """
+    if not isinstance(source, Generator | Model) or source.pod is None:
+        raise KoopnetError("this plots a Generator or a Model of a field, whose `pod` is not None")
+    if what is None or isinstance(what, Mode | Integral):
+        return fields.koopman_mode(estimate_of(source, "this plots"), what, part, ax)  # type: ignore[arg-type]
+    return fields.picture(source.pod, what, part, ax)
 
 
 def implied_timescales(timescales: ImpliedTimescales, *, ax: Any = None) -> Any:

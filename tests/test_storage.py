@@ -19,6 +19,7 @@ from records import rig, swing
 import koopnet
 from koopnet import Chebyshev, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Model, Monomials, systems
 from koopnet.api.records import model_of
+from koopnet.data.pod import Pod
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
@@ -42,10 +43,11 @@ STORED = {
     Growth: "power floor level",
     Record: "states inputs dt moves variances growth stretch",
     Parameter: "name value error",
-    Result: "time_unit parameters "
+    Pod: "mean modes amplitudes share lost noise",
+    Result: "time_unit pod parameters "
     "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
-    Estimate: "time_unit "
+    Estimate: "time_unit pod "
     "standard frame moments log dt keep_degree inputs stochastic notes warnings "
     "reversible lag delays learned learned_rows row_noise",
     Standardizer: "dictionary active shift scale means spreads",

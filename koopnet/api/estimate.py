@@ -8,6 +8,7 @@ import numpy as np
 
 from koopnet.api.generator import Generator
 from koopnet.checks import whole_number
+from koopnet.data.fields import GENERATOR_RANK, reduced
 from koopnet.data.pairs import Pairs, pairs_of
 from koopnet.data.runs import MOST_VARIABLES, normalize
 from koopnet.dictionary.bases import Monomials
@@ -15,8 +16,9 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman import guards
-from koopnet.koopman.amuset import estimate
+from koopnet.koopman.amuset import estimate, trimmed
 from koopnet.koopman.doubts import forgotten_share
+from koopnet.koopman.exponentials import MOST_NONLINEAR, linear_estimate
 from koopnet.koopman.framing import (
     FEW_VARIABLES,
     QUADRATIC_RANK,
@@ -55,6 +57,7 @@ def estimate_generator(
     stochastic: bool = False,
     reversible: bool = False,
     modes: int | None = None,
+    pod: bool | int | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Generator:
@@ -85,13 +88,27 @@ def estimate_generator(
         reversible: the process is in equilibrium and obeys detailed balance, so each pair counts in both directions
             and the spectrum is real. It implies `stochastic`.
         modes: find only this many of the slowest modes, iteratively. By default all up to rank 1500, and 20 above.
+        pod: reduce a field to this many POD coordinates; True chooses the rank, and takes a 3-D array as
+            (m, ny, nx). By default, hundreds of columns or more are reduced if their rank is low.
         seed: chooses the snapshots from which the frame is built.
         progress: show a bar always (True), never (False), or on slow fits (None).
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     modes = None if modes is None else whole_number(modes, "modes", 1)
-    runs, lag = normalize(x, t, y=y, names=names), whole_number(lag, "lag", 1)
+    default = options.automatic and dictionary is None and graph is None and not learn
+    flow = not (stochastic or reversible)
+    field = reduced(
+        x, t, y, pod, most=GENERATOR_RANK, plain=default and flow, names=names, seed=seed, progress=progress
+    )
+    runs, lag = normalize(field.x, field.t, y=field.y, names=names), whole_number(lag, "lag", 1)
     pairs = pairs_of(runs, lag, _delay_steps(delays, lag, len(runs.names)))
+    pairs = replace(pairs, notes=pairs.notes + field.warnings)
+    if field.pod is not None and default and standardize:
+        if flow and not pairs.delays and (linear := linear_estimate(runs, pairs, field.pod, seed)) is not None:
+            warn(*linear.warnings)
+            return Generator(replace(trimmed(linear, modes), time_unit=runs.time_unit, pod=field.pod))
+        if len(pairs.names) > MOST_NONLINEAR:
+            dictionary, options = Monomials(1), replace(options, keep_degree=1)
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names + runs.input_names)
     if pairs.delays and reversible:
         raise KoopnetError(
@@ -119,7 +136,7 @@ def estimate_generator(
     if found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
         found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
     warn(*found.warnings)
-    return Generator(replace(found, time_unit=runs.time_unit))
+    return Generator(replace(found, time_unit=runs.time_unit, pod=field.pod))
 
 
 def _delay_steps(delays: Any, lag: int, variables: int) -> tuple[int, ...]:
@@ -237,10 +254,10 @@ def amuset(
     degree = protected_degree(bound, options, len(pairs))
     standard, frame = frame_for(pairs.sample(options.sample_size, seed)[0], bound, degree, options)
     moments = gather(pairs, standard, frame, [range(len(pairs))])
-    reduced = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
-    warn(*guards.dependence_warnings(standard, frame, reduced, moments.count))
-    matrix = np.eye(len(reduced.kept)) + reduced.change
+    problem = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
+    warn(*guards.dependence_warnings(standard, frame, problem, moments.count))
+    matrix = np.eye(len(problem.kept)) + problem.change
     values, vectors = np.linalg.eig(matrix)
     order = np.argsort(-np.abs(values), kind="stable")
     cores = frame.cores([inverse for _, inverse in standard.matrices()])
-    return Amuset(values[order].astype(complex), with_mode_site(cores, reduced.expand @ vectors[:, order]), matrix)
+    return Amuset(values[order].astype(complex), with_mode_site(cores, problem.expand @ vectors[:, order]), matrix)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from koopnet.api.fields import of_field
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.checks import finite_number, whole_number
+from koopnet.data.fields import EQUATIONS_RANK, reduced
 from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
@@ -49,6 +51,7 @@ def fit(
     hidden: int | None = None,
     interpolation: str | None = None,
     stochastic: bool = False,
+    pod: bool | int | None = None,
     max_bond: int | None = None,
     cutoff: float | None = None,
     keep_degree: int | None = None,
@@ -78,13 +81,16 @@ def fit(
         hidden: the number of states that were not measured. By default they are added if the data need them.
         interpolation: how the inputs run between samples: "held", "linear" or "cubic". By default the likeliest.
         stochastic: read drift and diffusion from the generator, and do not match a flow.
+        pod: reduce a field to this many POD coordinates, and fit those; see `estimate_generator`.
         max_bond, cutoff, keep_degree, standardize, seed: shape `model.generator`; see `estimate_generator`.
         progress: show a bar always (True), never (False), or on slow fits (None).
         time_limit: seconds after which the search ends with the best equations so far, and warns that it did. By
             default it ends after a fixed amount of work, about half a minute's; a longer limit allows more.
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
-    runs = normalize(x, t, y=y, u=u, names=names, input_names=input_names, missing=True)
+    plain = all(value is None for value in (dictionary, fixed, allow, forbid, graph)) and not stochastic
+    field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
+    runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
     knowledge: dict[str, Any] = {
         "fixed": fixed,
         "allow": allow,
@@ -110,6 +116,7 @@ def fit(
         result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
     else:
         result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress, time_limit)
+    result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
 

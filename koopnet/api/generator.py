@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api.fields import on_snapshots
 from koopnet.checks import finite_number, whole_number
+from koopnet.data.pod import Pod
 from koopnet.data.times import in_unit
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
@@ -62,7 +64,8 @@ class Generator:
             f"in {count_text(self.size)} elements\n"
             f"leading eigenvalues: {', '.join(map(str, lines)) or 'none is resolved'}"
         )
-        return "\n".join([head, *(f"warning: {message}" for message in self.warnings)])
+        field = [] if self.pod is None else [repr(self.pod)]
+        return "\n".join([head, *field, *(f"warning: {message}" for message in self.warnings)])
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import generator_html
@@ -77,6 +80,11 @@ class Generator:
     def names(self) -> tuple[str, ...]:
         """The variables, one for each site. Inputs, if any, come last."""
         return self.dictionary.names
+
+    @property
+    def pod(self) -> Pod | None:
+        """The mean and modes of the field whose coordinates are the variables; None if the data were no field."""
+        return self._estimate.pod
 
     @property
     def dt(self) -> float:
@@ -313,13 +321,15 @@ class Generator:
             raise KoopnetError("truth has no non-zero coefficient to normalise by; use rmse")
         return self.rmse(truth, degree=degree) / float(np.mean(sizes))
 
-    # Functions of the state. Each takes one point (d,), many (m, d), or with delays a run.
+    # Functions of the state. Each takes one point (d,), many (m, d), or with delays a run. Snapshots of a field
+    # may stand for their coordinates.
 
     def _values(self, weights: np.ndarray, x: ArrayLike) -> np.ndarray:
         at, single = queries.states(self._estimate, x)
         values = queries.values_at(self._estimate, weights, at)
         return values[0] if single else values
 
+    @on_snapshots(rate=True)
     def derivative(self, x: ArrayLike) -> np.ndarray:
         """The vector field dx/dt at x."""
         return self._values(self._rows() @ self._estimate.log.center, x)
@@ -336,6 +346,7 @@ class Generator:
         """The eigenfunctions at x, one column for each of `eigenvalues`, with unit mean square on the data."""
         return self._values(self._estimate.log.eigenfunctions, x)
 
+    @on_snapshots()
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
         times = in_unit(t, self._estimate.time_unit, dates=False)

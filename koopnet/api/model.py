@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api.fields import on_runs, on_snapshots
 from koopnet.api.generator import Generator
 from koopnet.checks import by_name, finite_array, finite_number, points, real_array, whole_number
+from koopnet.data.pod import Pod
 from koopnet.data.times import in_unit
 from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.dictionary.product import Dictionary, DictionaryLike
@@ -93,6 +95,11 @@ class Model:
     def time_unit(self) -> str | None:
         """The unit of time in the equations, if the data told it. Plain numbers given as times are in this unit."""
         return self._result.time_unit
+
+    @property
+    def pod(self) -> Pod | None:
+        """The mean and modes of the field whose coordinates are the variables; None if the data were no field."""
+        return self._result.pod
 
     @property
     def verdict(self) -> str | None:
@@ -236,6 +243,7 @@ class Model:
         full = estimation.completed(self._runner, states, inputs, clock if self._field.timed else None)
         return self._field.clocked(np.hstack([full, inputs]), clock), single, states.shape[1]
 
+    @on_snapshots(rate=True)
     def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None) -> np.ndarray:
         """F(x, u) at one point (d,) or many (m, d). Equations that depend on time need the `time`, or each row's."""
         at, single, width = self._points(x, u, self._time(time, "derivative"))
@@ -245,6 +253,7 @@ class Model:
             raise KoopnetError(f"the equations overflow or are not defined at row {row} of x, {at[row].tolist()}")
         return values[0] if single else values
 
+    @on_snapshots()
     def predict(
         self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None
     ) -> np.ndarray:
@@ -260,6 +269,7 @@ class Model:
         ends = self._runner.narrowed(simulate.advance_each(self._runner.rhs, starts, durations), width)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
+    @on_snapshots()
     def simulate(
         self, x0: ArrayLike, t: ArrayLike, *, u: Any = None, paths: int | None = None, seed: int | None = None
     ) -> np.ndarray:
@@ -285,6 +295,7 @@ class Model:
         states = self._runner.simulate(estimation.completed(self._runner, start)[0], times, u)
         return self._runner.narrowed(states, start.shape[1])
 
+    @on_snapshots()
     def forecast(self, past: ArrayLike, t: ArrayLike, u: Any = None) -> np.ndarray:
         """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
 
@@ -298,11 +309,13 @@ class Model:
         self._runner.check_clock(t)
         return estimation.forecast(self._runner, past, times, u)
 
+    @on_runs
     def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
         """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
         runs = estimation.smooth(self._runner, self._runner.runs(x, t, u=u))
         return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
 
+    @on_runs
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
         """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect."""
         return scoring.score(self._runner, self._runner.runs(x, t, y=y, u=u))

@@ -27,6 +27,7 @@ FITTING = (
     "max_terms",
     "hidden",
     "interpolation",
+    "pod",
     "max_bond",
     "cutoff",
     "keep_degree",
@@ -46,18 +47,21 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     bases = syntax.bases(options.dictionary or [])
     _check_outputs(options)
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
+    given["field"] = True if options.pod and options.field is None else options.field
     table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
     unsaid = tuple(note for note in table.notes if note not in issued)
     console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
     from koopnet.api.fit import fit
     from koopnet.cli import report  # only now, so that a file is refused without waiting for the numerics to load
 
+    given["pod"] = options.pod or options.field
+    names = table.names or tuple(f"a{k + 1}" for k in range(options.pod or 0))
     model = fit(
         table,
-        dictionary=syntax.dictionary(bases, table.names, table.input_names),
-        allow=syntax.term_lists(options.allow, table.names, "--allow"),
-        forbid=syntax.term_lists(options.forbid, table.names, "--forbid"),
-        fixed=syntax.fixed(options.fixed, table.names),
+        dictionary=syntax.dictionary(bases, names, table.input_names),
+        allow=syntax.term_lists(options.allow, names, "--allow"),
+        forbid=syntax.term_lists(options.forbid, names, "--forbid"),
+        fixed=syntax.fixed(options.fixed, names),
         **{keyword: given[keyword] for keyword in FITTING if keyword in given},
     )
 

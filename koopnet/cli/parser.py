@@ -161,6 +161,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--sheet", **listed, help="the worksheet, or several as runs")
     add("--variable", **listed, help="the arrays of a .mat, .npz or HDF5 file")
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether the variables are in rows")
+    add("--field", action=argparse.BooleanOptionalAction, help="whether an array holds snapshots of a field")
     add("--header-line", type=int, metavar="N", help="the line that names the columns, counted from 1")
 
 
@@ -182,6 +183,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         choices=("held", "linear", "cubic"),
         help="how the inputs run between samples (default: the likeliest)",
     )
+    add("--pod", type=_whole(1), metavar="N", help="reduce a field to this many POD modes (default: from the data)")
     add("--stochastic", action="store_true", help="the data are a random process: find its drift and diffusion")
     add("--threshold", type=number, metavar="W", help="drop weights smaller than this")
     add("--max-terms", type=_whole(1), metavar="N", help="the most terms in each equation")

@@ -63,6 +63,7 @@ def as_text(found: Model | Generator, time_unit: str | None = None) -> str:
     """The equations, the diffusion of a random process, the verdict, the equilibria and the leading eigenvalues."""
     if isinstance(found, Generator):
         blocks = [[f"{name}' = {PLAIN.sum(terms.items())}" for name, terms in equations(found).items()]]
+        blocks[0] += [repr(found.pod)] if found.pod else []
     else:
         result = result_of(found)
         blocks = [written.lines(result) + written.parameter_lines(result) + written.remarks(result), _diffusion(found)]
@@ -133,6 +134,7 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
         "noise": model.noise() if model and result_of(model).noise is not None else None,
         "diffusion": model.diffusion() if model and result_of(model).diffusion is not None else None,
         **(_observed(model) if model else _UNOBSERVED),
+        "field": found.pod and {"shape": found.pod.shape, "rank": found.pod.rank, "share": found.pod.share},
         "data": table
         and {
             "rows": [len(t) for t in table.t],

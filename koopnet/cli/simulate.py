@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +13,7 @@ from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
+from koopnet.data.pod import leading_axes
 from koopnet.dictionary.functions import Function
 from koopnet.errors import BlowUpError, KoopnetError, listing, warn
 from koopnet.memory import count_text, reserve
@@ -29,10 +31,13 @@ ROWS_AT_ONCE = 4096
 
 
 def run(options: argparse.Namespace, issued: list[str]) -> None:
-    check_outputs({"--output": options.output}, [options.model])
+    check_outputs({"--output": options.output}, [options.model, *filter(os.path.isfile, options.x0)])
     model = _model(path_text(options.model))
-    names = _given_names(model, len(options.x0))
-    x0 = syntax.values(options.x0, names, "--x0")
+    if model.pod is not None and len(options.x0) == 1 and options.x0[0].lower().endswith(".npy"):
+        names, x0 = model.names, model.pod.project(_snapshot(options.x0[0], model.pod.shape)).tolist()
+    else:
+        names = _given_names(model, len(options.x0))
+        x0 = syntax.values(options.x0, names, "--x0")
     if options.inputs and not model.input_names:
         raise KoopnetError("this model has no inputs. Leave --inputs out.")
     u = syntax.values(options.inputs or [], model.input_names, "--inputs") or None
@@ -46,7 +51,10 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
         states = model.simulate(x0, times, u=None if u is None else np.array([u]))
     except BlowUpError as error:
         raise KoopnetError(str(error).partition(" This error's")[0]) from None
-    if options.output is None:
+    if model.pod is not None and (options.output or "").lower().endswith(".npy"):
+        with replacing(options.output) as stream:
+            np.save(stream, model.pod.reconstruct(states[:, : model.pod.rank]))
+    elif options.output is None:
         for block in _csv(names, times, states):
             console.result(block)
     else:
@@ -67,6 +75,17 @@ def _model(path: str) -> Model:
             "generator's predict() in Python."
         )
     return found
+
+
+def _snapshot(path: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The snapshot in a file, or the last of several."""
+    try:
+        array = np.load(path_text(path), mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # a damaged header fails in the tokenizer, the dtype or the map
+        raise KoopnetError(f"--x0: cannot read {path} ({error})") from error
+    if not isinstance(array, np.ndarray) or not array.size or (axes := leading_axes(array.shape, shape)) is None:
+        raise KoopnetError(f"--x0: {path} holds no snapshot of the field's shape, {shape}")
+    return array[(-1,) * len(axes)]
 
 
 def _given_names(model: Model, count: int) -> tuple[str, ...]:

@@ -15,7 +15,9 @@ _REMEDY = "Pass a function that opens the source anew each time, as in koopnet.C
 
 
 class Chunks:
-    """Consecutive pieces of one run, each (rows, variables). Pairs that straddle two pieces are kept.
+    """Consecutive pieces of one run, each (rows, variables) or (rows, *shape) for a field.
+
+    Pairs that straddle two pieces are kept.
 
     Args:
         source: anything that can be iterated over more than once, such as a list of memory maps; or a function
@@ -51,6 +53,7 @@ class Stream:
     Attributes:
         finite: whether every value is a finite number.
         labels: the source's column names, in its own order, if its chunks are data frames.
+        layout: the shape of a snapshot. With `fields` it may have several axes, which the matrix has flattened.
     """
 
     ndim = 2
@@ -59,10 +62,12 @@ class Stream:
     _given: np.ndarray  # the last slice given out
     _given_start: int
 
-    def __init__(self, source: Any, name: str) -> None:
+    def __init__(self, source: Any, name: str, *, fields: bool = False) -> None:
         self.chunks, self.name = source if isinstance(source, Chunks) else Chunks(source), name
         self._columns: slice | list[int] = slice(None)
         self.labels: list[Any] = []
+        self.layout: tuple[int, ...] = ()
+        self._fields = fields
         rows, width, self.finite = 0, 0, True
         for piece in self._pieces():
             rows, width = rows + len(piece), piece.shape[1]
@@ -134,12 +139,13 @@ class Stream:
                 self.labels = self.labels or labels(chunk)
                 chunk = by_name(chunk, self.labels, place)
             piece = real_array(chunk, place)
-            if piece.ndim not in (1, 2) or 0 in piece.shape[1:]:
-                raise KoopnetError(
-                    f"chunk {number} of {self.name} has shape {piece.shape}; it must be (snapshots, variables)"
-                )
+            if not piece.ndim or (piece.ndim > 2 and not self._fields) or 0 in piece.shape[1:]:
+                raise KoopnetError(f"{place} has shape {piece.shape}; it must be (snapshots, variables)")
             if not len(piece):
                 continue
+            self.layout = self.layout or piece.shape[1:] or (1,)
+            if max(piece.ndim - 1, len(self.layout)) > 1 and piece.shape[1:] != self.layout:
+                raise KoopnetError(f"{place} has shape {piece.shape}, and the snapshots before it have {self.layout}")
             piece = piece.reshape(len(piece), -1)
             width = width or piece.shape[1]
             if piece.shape[1] != width:

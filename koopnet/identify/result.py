@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopnet.data.pod import Pod
 from koopnet.dictionary.expressions import Expression, number, product, total, variable
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
@@ -106,6 +107,7 @@ class Result:
         sensors: for some states, what the sensor adds: an offset, and multiples of the inputs (direct feedthrough).
         relations: for some states, the polynomial of the others that they equal.
         time_unit: of the equations' time, such as "s" or "days"; None if the data did not tell.
+        pod: the modes of the field whose coordinates are the first states; None if the data were no field.
         parameters: the named constants. Their values stand in the field already, as weights or inside its atoms.
     """
 
@@ -126,6 +128,7 @@ class Result:
     verdict: Verdict | None = None
     record: Record | None = None
     time_unit: str | None = None
+    pod: Pod | None = None
     parameters: tuple[Parameter, ...] = ()
 
     def timed_in(self, unit: str | None) -> "Result":

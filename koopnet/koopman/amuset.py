@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.data.pairs import Pairs
+from koopnet.data.pod import Pod
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
@@ -68,6 +69,7 @@ class Estimate:
         learned_rows: the probes (see `guards.probes`) whose time derivatives are among those.
         row_noise: for each probe, the level of noise that sets the errors of its row; None if that is not known.
         time_unit: of `dt`, such as "s" or "days"; None if the data did not tell.
+        pod: the modes of the field whose coordinates are the first variables; None if the data were no field.
     """
 
     standard: Standardizer
@@ -87,6 +89,7 @@ class Estimate:
     learned_rows: tuple[int, ...] = ()
     row_noise: np.ndarray | None = None
     time_unit: str | None = None
+    pod: Pod | None = None
 
     @property
     def process(self) -> Process:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopnet.checks import finite_number, whole_number
+from koopnet.data.pod import combined
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate
@@ -40,14 +41,22 @@ class Mode:
     Attributes:
         index: its place in `Generator.eigenvalues`.
         residual: |φ(y) − exp(eigenvalue · dt) φ(x)| / |φ(x)| over the pairs (x, y).
-        koopman_mode: v in x = Σ v φ(x), one entry for each variable; None if the dictionary lacks the state.
     """
 
     index: int
     eigenvalue: complex
     residual: float
-    koopman_mode: np.ndarray | None = field(repr=False)
+    _weights: np.ndarray | None = field(repr=False)  # in the constant, and then in each variable
     _estimate: Estimate = field(repr=False)
+
+    @property
+    def koopman_mode(self) -> np.ndarray | None:
+        """v in x = Σ v φ(x): an entry for each variable, or in a field's shape. None if the dictionary lacks x."""
+        if self._weights is None:
+            return None
+        if (pod := self._estimate.pod) is None:
+            return self._weights[1:]
+        return combined(pod, self._weights[1 : 1 + pod.rank], self._weights[0])
 
     @property
     def rate(self) -> float:
@@ -154,17 +163,20 @@ def modes(
         doubts = np.maximum(residuals, np.sqrt(-np.expm1(2 * estimate.dt * np.minimum(log.eigenvalues.real, 0.0))))
     # Rounded and stable, so that a conjugate pair stays together.
     order = [int(k) for k in np.argsort(doubts.astype(np.float32), kind="stable") if doubts[k] <= limit]
+    return Modes(tuple(map(in_place(estimate, residuals).__getitem__, order[:most])))
+
+
+def in_place(estimate: Estimate, residuals: np.ndarray) -> list[Mode]:
+    """Every mode, in the order of the estimate's eigenvalues."""
     shapes = _koopman_modes(estimate)
-    return Modes(
-        tuple(
-            Mode(k, complex(log.eigenvalues[k]), float(residuals[k]), None if shapes is None else shapes[k], estimate)
-            for k in order[:most]
-        )
-    )
+    return [
+        Mode(k, complex(value), float(residuals[k]), None if shapes is None else shapes[k], estimate)
+        for k, value in enumerate(estimate.log.eigenvalues)
+    ]
 
 
 def _koopman_modes(estimate: Estimate) -> np.ndarray | None:
-    """(k, d), the state's expansion in the eigenfunctions."""
+    """(k, 1 + d), the expansions of the constant and of the state in the eigenfunctions."""
     try:
         rows, messages = queries.row_vectors(estimate, queries.state_rows(estimate))
     except KoopnetError:
@@ -172,6 +184,7 @@ def _koopman_modes(estimate: Estimate) -> np.ndarray | None:
     log = estimate.log
     if messages:
         return None
+    rows = np.vstack([queries.row_vectors(estimate, [()])[0], rows])
     if log.schur:
         return np.linalg.lstsq(log.eigenfunctions.T, (rows @ log.right @ log.left).T)[0]
     return (rows @ log.right).T

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from koopnet.checks import points
 from koopnet.data.pairs import embedded
+from koopnet.data.pod import is_field
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
 from koopnet.koopman.amuset import Estimate
@@ -82,6 +83,8 @@ def column_vectors(estimate: Estimate, columns: Sequence[Term]) -> np.ndarray:
 def states(estimate: Estimate, x: ArrayLike) -> tuple[np.ndarray, bool]:
     """The user's points as (m, d), and whether they were one. A run of the measured variables gets its delays."""
     names, measured = estimate.standard.dictionary.names, estimate.measured
+    if estimate.pod is not None and is_field(estimate.pod, x):
+        x = estimate.pod.project(x)
     shape = np.shape(x) if estimate.delays else ()
     if shape[1:] != (len(measured),) and not (len(measured) == len(shape) == 1 and shape != (len(names),)):
         return points(x, names)

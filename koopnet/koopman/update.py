@@ -3,6 +3,7 @@
 from typing import Any
 
 from koopnet.checks import whole_number
+from koopnet.data.fields import projected
 from koopnet.data.pairs import HARMLESS_JITTER, Pairs, commonest_interval, pairs_of
 from koopnet.data.runs import in_order, in_unit
 from koopnet.errors import KoopnetError, listing, warn
@@ -16,6 +17,7 @@ def pairs_for(
 ) -> Pairs:
     """The pairs of other data, with the estimate's delays. By default they are as near `dt` apart as the data allow."""
     names = estimate.standard.dictionary.names
+    x, t, y, _ = projected(estimate.pod, x, t, y, names)
     runs = in_unit(estimate.time_unit, estimate.dt / estimate.lag, x, t, y=y)
     runs, inputs = in_order(runs, estimate.measured), names[len(names) - estimate.inputs :]
     if runs.input_names != inputs:

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from koopnet.errors import KoopnetError
+from koopnet.readers.arrays.fields import field_table
 from koopnet.readers.assembly import assemble
 from koopnet.readers.columns.series import is_frame
 from koopnet.readers.columns.sheet import Key, Options, Sheet, flag
@@ -35,6 +36,7 @@ def read(
     variable: str | Iterable[str] | None = None,
     transpose: bool | None = None,
     header_line: int | None = None,
+    field: bool | None = False,
 ) -> Table:
     """Read time series from text tables, .xlsx, .npy, .npz, .mat, HDF5, Parquet, .xvg, COLVAR or .lvm files.
 
@@ -59,6 +61,8 @@ def read(
         variable: the array or arrays of a .mat, .npz or HDF5 file.
         transpose: whether the variables are in rows.
         header_line: the line of a text, or the row of a worksheet, that names the columns, counted from 1.
+        field: whether the largest arrays of a .npy, .npz, .mat or HDF5 file are snapshots of a field, to be kept in
+            their shape and reduced by POD. None says so where they cannot be variables or runs.
 
     Raises:
         KoopnetError: the file cannot be read, or is ambiguous. The message names the keyword that settles it.
@@ -85,6 +89,7 @@ def read(
         variable=tuple(map(str, _keys(variable, "variable"))),
         transpose=transpose,
         header_line=None if header_line is None else int(header_line),
+        field=field,
     )
     if options.dt is not None and not 0 < options.dt < math.inf:
         raise KoopnetError(f"{flag('dt')} must be positive and finite, not {dt}")
@@ -111,6 +116,8 @@ def read(
                 raise KoopnetError(
                     f"read takes paths or data frames, not {type(path).__name__}. Arrays go straight to fit"
                 )
+        if any(sheet.snapshots is not None for sheet in sheets):
+            return field_table(sheets, options)
         return assemble(sheets, [options] * len(sheets))
     except MemoryError as error:
         raise KoopnetError("the data do not fit in memory. Save them as float64 .npy, which is mapped") from error

@@ -18,9 +18,10 @@ class Table:
     """Runs ready for `fit` and `estimate_generator`, with an account of how they were read.
 
     Attributes:
-        x: one float64 array (rows, variables) for each run; NaN marks a missing value.
+        x: one float64 array (rows, variables) for each run; NaN marks a missing value. For a field, the
+            snapshots (rows, *shape) as the file has them.
         t: one increasing float64 array of times for each run.
-        names: the variables.
+        names: the variables; none for a field.
         u: one array (rows, inputs) for each run, or None.
         input_names: the inputs.
         units: the unit of each column that declares one.
@@ -45,6 +46,8 @@ class Table:
         if len(lengths) == 1:
             runs += f", from t = {self.t[0][0]:g} to {self.t[0][-1]:g}" if lengths[0] else ""
         lines = [f"variables: {self._with_units(self.names)}"]
+        if self.x and not self.names:
+            lines = [f"field: {' × '.join(f'{size:,}' for size in self.x[0].shape[1:])} values"]
         if self.input_names:
             lines.append(f"inputs: {self._with_units(self.input_names)}")
         return "\n".join([*lines, runs, f"interval: {_intervals(self.t)}", *self.notes])

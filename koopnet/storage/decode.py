@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from koopnet.data.pod import Pod
 from koopnet.dictionary.bases import MOST_FUNCTIONS, Basis
 from koopnet.dictionary.functions import IDENTITY, ONE, POLYNOMIALS, Function
 from koopnet.dictionary.product import Dictionary
@@ -21,6 +22,7 @@ from koopnet.koopman.logarithm import Logarithm
 from koopnet.koopman.moments import Moments
 from koopnet.readers.columns.units import TIME_UNITS
 from koopnet.storage.expressions import decode_expressions
+from koopnet.storage.fields import decode_pod
 from koopnet.storage.header import DamageError, Entry
 from koopnet.storage.own import Supply, Wanted
 from koopnet.train.frame import Frame
@@ -62,6 +64,22 @@ class _Folder:
 
 def decode(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
     """A model's result, or a lone generator's estimate."""
+    record = _record_of(header, fetch, supply)
+    variables = len(record.names if isinstance(record, Result) else record.measured)
+    if (pod := decode_pod(header.get("pod", None), _Folder(fetch, "pod").unchecked, variables)) is None:
+        return record
+    if isinstance(record, Estimate):
+        return _of_field(record, pod)
+    return replace(record, pod=pod, estimate=record.estimate and _of_field(record.estimate, pod))
+
+
+def _of_field(estimate: Estimate, pod: Pod) -> Estimate:
+    found = replace(estimate, pod=pod)
+    vars(found)["partial"] = estimate.partial  # as it was stored
+    return found
+
+
+def _record_of(header: Entry, fetch: Fetch, supply: Supply) -> Result | Estimate:
     kind, generator = header["kind"], header["generator"]
     if kind.text() == "generator":
         return _estimate(generator, _Folder(fetch, "generator"), supply)

@@ -14,6 +14,7 @@ from koopnet.identify.result import Record, Result
 from koopnet.koopman.amuset import Estimate
 from koopnet.storage import own
 from koopnet.storage.expressions import encode_expression
+from koopnet.storage.fields import encode_pod
 
 Arrays = dict[str, np.ndarray]
 Header = dict[str, Any]
@@ -56,7 +57,9 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         "verdict": None if verdict is None else verdict.word,
         "record": None if record is None else _record(record),
     }
-    return {"kind": "model", "model": model, "generator": generator}, _under("model", own_arrays) | arrays
+    pod, pod_arrays = encode_pod(result.pod)
+    arrays = _under("model", own_arrays) | arrays | _under("pod", pod_arrays)
+    return {"kind": "model", "model": model, "generator": generator, "pod": pod}, arrays
 
 
 def _polynomials(polynomials: Mapping[int, Polynomial]) -> list[Header]:
@@ -73,7 +76,8 @@ def _record(record: Record) -> Header:
 
 def encode_generator(estimate: Estimate) -> tuple[Header, Arrays]:
     generator, arrays = _estimate(estimate)
-    return {"kind": "generator", "model": None, "generator": generator}, arrays
+    pod, pod_arrays = encode_pod(estimate.pod)
+    return {"kind": "generator", "model": None, "generator": generator, "pod": pod}, arrays | _under("pod", pod_arrays)
 
 
 def _estimate(estimate: Estimate) -> tuple[Header, Arrays]:

@@ -101,6 +101,7 @@ def remarks(result: Result) -> list[str]:
     field = result.field
     unseen = [name for name in result.hidden_names if name not in derivatives(result)]
     said = [f"not measured: {', '.join(unseen)}"] if unseen else []
+    said += [repr(result.pod)] if result.pod else []
     said += [f"unit of time: {result.time_unit}"] if result.time_unit else []
     said += [
         f"input {name}: {how}"

@@ -167,6 +167,7 @@ def generator_html(estimate: Estimate) -> str:
     kept += [counted(estimate.learned, "learned function")] if estimate.learned else []
     parts = [
         _heading("Generator", _facts(estimate) + kept),
+        _remark(repr(estimate.pod)) if estimate.pod else "",
         _warnings(estimate.warnings),
         svg(network_scene(estimate)),
         _beside(_leading_terms(estimate), _leading_modes(estimate)),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopnet.checks import points, whole_number
+from koopnet.checks import whole_number
 from koopnet.drawing import style
 from koopnet.drawing.axes import TICK_SIZE, axes_for, color_bar, finished, verbatim
 from koopnet.errors import KoopnetError, require
@@ -110,7 +110,7 @@ def eigenfunction(
         at = np.tile(standard.shift, (grid[0].size, 1))
         at[:, shown] = np.column_stack([axis.ravel() for axis in grid])
     else:
-        at = points(x, dictionary.names)[0]
+        at = queries.states(estimate, x)[0]
         if not len(at):
             raise KoopnetError("x holds no states")
         at = at[:: -(-len(at) // MOST_POINTS)]

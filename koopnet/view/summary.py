@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from koopnet.data.fields import projected
 from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE
 from koopnet.errors import KoopnetError, require
 from koopnet.identify.result import Result
-from koopnet.view import series, weights
+from koopnet.view import fields, series, weights
 from koopnet.view.equations import verdict_line
 from koopnet.view.forecasts import excerpt
 from koopnet.view.spectra import spectrum
@@ -29,6 +30,7 @@ MOST_FORECASTS, LEAST_STEPS = 25, 4
 def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
     """The picture of `plot.summary`."""
     field, terms = result.field, weights.model_rows(result, None)
+    x, t = projected(result.pod, x, t, None, result.names)[:2]
     data, restart = excerpt(result, x, t, u, 0), None  # refuses data of another model before a figure is opened
     if result.verdict is not None and result.verdict.horizon > 0:
         restart = max(result.verdict.horizon, LEAST_STEPS * float(np.median(np.diff(data.times))))
@@ -38,12 +40,16 @@ def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
         max(LABELS + height / POINTS_PER_INCH, LEAST_HEIGHT)
         for height in (LANE * lanes, weights.ROW * rows * (rows <= MOST_ROWS))
     ]
+    heights += [LEAST_HEIGHT] if result.pod else []
     width = WIDTH + weights.label_room(field.dictionary, terms) * (rows <= MOST_ROWS)
     figure = require("matplotlib.pyplot", "plot").figure(figsize=(width, sum(heights)), layout="constrained")
     if result.verdict is not None:
         title = verdict_line(result.verdict).replace(" (", "\n(")
         figure.suptitle(title, x=0.01, ha="left", fontsize=TICK_SIZE + 1.5, parse_math=False, usetex=False)
-    upper, lower = figure.subfigures(2, 1, height_ratios=heights)  # so that the rows' labels do not share margins
+    # Apart, so that the rows' labels do not share margins.
+    upper, lower, *below = figure.subfigures(len(heights), 1, height_ratios=heights)
+    if result.pod:
+        fields.panels(below[0], result.pod, result.estimate)
     ax = upper.add_subplot()
     try:
         series.simulation(result, data, x, restart=restart, ax=ax)

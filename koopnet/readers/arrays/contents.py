@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from koopnet import naming
 from koopnet.errors import KoopnetError, listing
-from koopnet.readers.arrays import nesting
+from koopnet.readers.arrays import fields, nesting
 from koopnet.readers.columns import settings, timing
 from koopnet.readers.columns.series import to_column
 from koopnet.readers.columns.settings import Setting
@@ -79,6 +79,9 @@ def array_sheets(contents: Mapping[str, Any], source: str, options: Options, is_
     with np.errstate(all="ignore"):
         times = [entry for entry in entries if _is_time(entry, options, [each.name for each in entries])]
     times = [_Entry(e.name, [run[0] if run.ndim == 2 else run for run in e.runs]) for e in times]
+    lengths = [len(time.runs[0]) for time in times]
+    if options.field is not False and (found := fields.field_in(values, lengths, source, options)):
+        return _field_sheets(values, *found, source, options)
     data = [entry for entry in entries if entry.name not in {time.name for time in times}]
     if not data:
         held = listing(f"{name or 'an array'} {getattr(value, 'shape', '')}".strip() for name, value in values.items())
@@ -102,12 +105,31 @@ def array_sheets(contents: Mapping[str, Any], source: str, options: Options, is_
             sheets.append(sheet)
     taken = listing(entry for group in groups for entry in group)
     left = listing((name for name in values if name not in used and name.rpartition(".")[0] not in used - {""}), 20)
+    films = options.field is None and any(map(fields.looks_like_film, values.values()))
     for sheet in sheets:
+        if films:
+            sheet.doubts[:] = [
+                f"the 3-D array was taken as runs. If it holds snapshots of a field, pass {flag('field')}"
+            ]
         if "" not in values and not is_record:
             sheet.notes.append(f"took {taken}" + (" as runs" if len(groups) > 1 else ""))
         if left:
             sheet.notes.append(f"left out {left}; {flag('variable')} chooses others")
     return sheets
+
+
+def _field_sheets(
+    values: Mapping[str, Any], names: list[str], snapshots: np.ndarray, source: str, options: Options
+) -> list[Sheet]:
+    """One sheet with the field's times, which are found as those of any other array."""
+    values = {name: value for name, value in values.items() if name not in names}
+    plain = replace(options, field=False, variable=(names[0],), transpose=None)
+    (sheet,) = array_sheets(values | {names[0]: fields.tags(len(snapshots))}, source, plain)
+    sheet.snapshots = snapshots
+    sheet.notes = [f"took {listing(names)} as a field"] * bool(names[0]) + [n for n in sheet.notes if n[:4] != "took"]
+    if options.transpose is None and len(sheet.columns) == 1 and len(snapshots) > _WIDE * snapshots[0].size:
+        sheet.doubts.append(f"the {len(snapshots):,} rows were taken as times; {flag('transpose')} turns them")
+    return [sheet]
 
 
 def _time_for(entry: _Entry, times: list[_Entry]) -> _Entry | None:

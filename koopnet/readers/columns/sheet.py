@@ -40,6 +40,7 @@ class Options:
     variable: tuple[str, ...] = ()
     transpose: bool | None = None
     header_line: int | None = None
+    field: bool | None = False
     literal: bool = False
     dt_unit: str = ""
     calendar: bool = True
@@ -113,6 +114,7 @@ class Sheet:
         blanks: rows before which a blank row or a comment was skipped.
         loose_names: a header with too few names to tell which columns they belong to.
         matrix: the float64 array of which the columns are views, if it may be handed on uncopied.
+        snapshots: the field, with time first, for which the one column stands.
         rest: the file's path, if only the head of its text was handed over.
         keeps_empty: a column without values was put there on purpose, as in a data frame.
         is_joined: the columns were recorded apart, so they need not share their rows.
@@ -134,6 +136,7 @@ class Sheet:
     blanks: list[int] = field(default_factory=list)
     loose_names: tuple[str, ...] = ()
     matrix: np.ndarray | None = None
+    snapshots: np.ndarray | None = None
     rest: str | None = None
     keeps_empty: bool = False
     is_joined: bool = False
