@@ -19,8 +19,9 @@ from koopnet.dictionary.terms import Equations
 from koopnet.dynamics import diffusion as noise
 from koopnet.dynamics import simulate, text
 from koopnet.dynamics.equilibria import Equilibrium, equilibria
-from koopnet.dynamics.field import Field, written
+from koopnet.dynamics.field import Field
 from koopnet.dynamics.paths import random_paths
+from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError, warn
 from koopnet.identify import estimation, scoring
 from koopnet.identify.result import Result
@@ -37,7 +38,7 @@ class Model:
     """dx/dt = F(x, u). `fit` finds one from data; the constructor takes equations that you write down.
 
     Args:
-        equations: {name: {term: weight}}, as `terms` returns it.
+        equations: text such as "x'' = -9.81*sin(x)", as a model prints it; or {name: {term: weight}}, as in `terms`.
         dictionary: the bases of the terms. Powers, sines and cosines need none.
         input_names: variables that stand in terms but have no equation.
         diffusion: σσᵀ of dx = F dt + σ dW: a number (times the identity), a matrix, or as `diffusion` returns it.
@@ -45,14 +46,21 @@ class Model:
 
     def __init__(
         self,
-        equations: Equations,
+        equations: Equations | str,
         *,
         dictionary: DictionaryLike | None = None,
         input_names: Sequence[str] = (),
         diffusion: Any = None,
     ) -> None:
-        field = written(equations, dictionary, input_names, noise.terms_in(diffusion))
-        self._result = Result(field, diffusion=None if diffusion is None else noise.written(diffusion, field))
+        given = written(equations, dictionary, input_names, noise.terms_in(diffusion))
+        self._result = Result(
+            given.equations,
+            diffusion=None if diffusion is None else noise.written(diffusion, given.equations),
+            interpolation=given.interpolation,
+            sensors=given.sensors,
+            relations=given.relations,
+            time_unit=given.time_unit,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_result": self._result}

@@ -1,16 +1,15 @@
 """A vector field as weights on dictionary terms."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from koopnet.dictionary.bases import Basis, Fourier, Monomials
+from koopnet.dictionary.bases import Fourier, Monomials
 from koopnet.dictionary.expressions import TIME, Expression, number
-from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.dictionary.terms import ATOM, Equations, Term
-from koopnet.errors import KoopnetError
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import ATOM, Term
 
 # Written equations without a dictionary are read in this basis, which is then cut to what they use.
 WRITTEN_BASIS = Monomials(12) + Fourier(6)
@@ -141,30 +140,3 @@ def _turns(node: Expression, variable: int) -> float:
 def wrapped(angle: np.ndarray, center: float = 0.0) -> np.ndarray:
     """The angle within half a turn of `center`."""
     return (angle - center + np.pi) % (2 * np.pi) - np.pi + center
-
-
-def written(
-    equations: Equations, dictionary: DictionaryLike | None, input_names: Sequence[str], also: Iterable[str] = ()
-) -> Field:
-    """The field of equations written as {name: {term: weight}}. A dictionary that it chooses `also` has these terms."""
-    if not isinstance(equations, Mapping) or not equations:
-        raise KoopnetError('equations must look like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}')
-    if isinstance(input_names, str) or not isinstance(input_names, Iterable):
-        raise KoopnetError(f"input_names must be a list of names, not {input_names!r}")
-    names = [*equations, *input_names]
-    if dictionary is None:
-        wide = Dictionary(WRITTEN_BASIS, names)
-        used = {factor for _, term in wide.parse_equations(equations) for factor in term}
-        used.update(factor for text in also for factor in wide.parse(text))
-        dictionary = [_smallest_basis([index for v, index in used if v == i]) for i in range(len(names))]
-    bound = Dictionary(dictionary, names)
-    for basis in bound.bases:
-        basis(0.0)  # refuses Gaussians that still wait for data
-    return Field.of(bound, len(equations), bound.parse_equations(equations))
-
-
-def _smallest_basis(indices: list[int]) -> Basis:
-    functions = [WRITTEN_BASIS.functions[index] for index in indices]
-    powers = Monomials(max((f.order for f in functions if f.is_polynomial), default=1))
-    harmonics = max((f.order for f in functions if not f.is_polynomial), default=0)
-    return powers + Fourier(harmonics) if harmonics else powers

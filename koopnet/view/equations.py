@@ -14,12 +14,12 @@ from koopnet.identify.result import Parameter, Result, Verdict
 
 
 def _chained(result: Result) -> list[int]:
-    """The states whose equation only says that a hidden state is their derivative, as x' = x' does."""
+    """The states whose equation only says that another state is their derivative, as x' = x' does."""
     field = result.field
     return [
         i
         for i, name in enumerate(field.names)
-        if f"{name}'" in result.hidden_names
+        if f"{name}'" in (result.hidden_names if result.errors is not None else field.names)
         and [(field.dictionary.label(t), w) for t, w in field.equation(i)] == [(f"{name}'", 1.0)]
         and not any(result.sensors.get(i, {}))
     ]

@@ -1,0 +1,217 @@
+"""Equations that the user writes down in full: as text, or as {name: {term: weight}}."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from koopnet.checks import finite_number
+from koopnet.dictionary.expansion import Factors, Summands, Terms, expanded, functions_in, least_bases, summed
+from koopnet.dictionary.expressions import Expression, product, total, variable, whole_exponent
+from koopnet.dictionary.functions import Function
+from koopnet.dictionary.parsing import NUMBER, Parser, Source
+from koopnet.dictionary.product import Dictionary, DictionaryLike, checked_names
+from koopnet.dictionary.reading import Formula, Reader, builtin
+from koopnet.dictionary.terms import Equations, Term
+from koopnet.dynamics.field import WRITTEN_BASIS, Field
+from koopnet.dynamics.inputs import KINDS, Interpolation
+from koopnet.dynamics.polynomials import Polynomial, is_monomial
+from koopnet.errors import KoopnetError, listing
+from koopnet.readers.columns.units import time_unit
+
+_INPUT = re.compile(rf"^input (.+): ({'|'.join(KINDS)})(?:, after a dead time of ({NUMBER}))?\s*$", re.MULTILINE)
+_TIME_UNIT = re.compile(r"^unit of time: (\w+)\s*$", re.MULTILINE)
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """A field, and what else a printed model says. The attributes are those of `Result`."""
+
+    equations: Field
+    interpolation: tuple[Interpolation, ...] = ()
+    sensors: Mapping[int, Polynomial] = field(default_factory=dict)
+    relations: Mapping[int, Polynomial] = field(default_factory=dict)
+    time_unit: str | None = None
+
+
+def written(
+    equations: Equations | str, dictionary: DictionaryLike | None, input_names: Sequence[str], also: Iterable[str] = ()
+) -> Written:
+    """The user's equations. A dictionary that is chosen for them `also` has these terms."""
+    if not isinstance(equations, str) and (not isinstance(equations, Mapping) or not equations):
+        raise KoopnetError(
+            """equations must look like "x'' = -9.81*sin(x)", or like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}"""
+        )
+    if isinstance(input_names, str) or not isinstance(input_names, Iterable):
+        raise KoopnetError(f"input_names must be a list of names, not {input_names!r}")
+    if isinstance(equations, str):
+        return _of_text(equations, dictionary, tuple(input_names), also)
+    return Written(_of_terms(equations, dictionary, [*equations, *input_names], also))
+
+
+def _functions(dictionary: Dictionary, terms: Iterable[Term]) -> list[tuple[int, Function]]:
+    return [(v, dictionary.bases[v].functions[k]) for term in terms for v, k in dictionary.split(term)[0]]
+
+
+def _bound(dictionary: DictionaryLike, names: Sequence[str]) -> Dictionary:
+    bound = Dictionary(dictionary, names)
+    for basis in bound.bases:
+        basis(0.0)  # refuses Gaussians that still wait for data
+    return bound
+
+
+def members(dictionary: Dictionary) -> dict[str, tuple[int, int]]:
+    """The functions of the bases that no expression spells, by their labels."""
+    return {
+        function.label(name): (v, k)
+        for v, (name, basis) in enumerate(zip(dictionary.names, dictionary.bases, strict=True))
+        for k, function in enumerate(basis.functions)
+        if function.kind not in ("power", "sin", "cos")
+    }
+
+
+def _of_terms(equations: Equations, dictionary: DictionaryLike | None, names: list[str], also: Iterable[str]) -> Field:
+    """A key may hold expressions, unless the user's dictionary has none."""
+    bound = _bound(WRITTEN_BASIS if dictionary is None else dictionary, names)
+    if dictionary is not None and not getattr(dictionary, "atoms", ()):
+        return Field.of(bound, len(equations), bound.parse_equations(equations))
+    if not all(isinstance(row, Mapping) for row in equations.values()):
+        raise KoopnetError('equations must look like {"x1": {"x1*x2": -0.12}}')
+    keys, own = dict.fromkeys(key for row in equations.values() for key in row), members(bound)
+    terms = Terms(bound, list(own.values()))
+    read = {key: _term(key, bound, terms, [*names, *own]) for key in keys}
+    found = terms.dictionary
+    if dictionary is None:
+        used = _functions(found, [*read.values(), *map(bound.parse, also)])
+        found = Dictionary(least_bases(used, len(names)), names).with_atoms(found.atoms)
+        places = {(v, WRITTEN_BASIS.functions.index(f)): found.bases[v].functions.index(f) for v, f in used}
+        read = {key: tuple((v, places.get((v, k), k)) for v, k in term) for key, term in read.items()}
+    entries: dict[tuple[int, Term], float] = {}
+    for i, (name, row) in enumerate(equations.items()):
+        for key, weight in row.items():
+            more = finite_number(weight, f"the weight of {key!r} in {name!r}")
+            entries[i, read[key]] = entries.get((i, read[key]), 0.0) + more
+    return Field.of(found, len(equations), entries)
+
+
+def _term(key: str, bound: Dictionary, terms: Terms, names: list[str]) -> Term:
+    """The leading factors go to the bases, and the rest make one atom, so that the term keeps its spelling."""
+    try:
+        return bound.parse(key)
+    except KoopnetError as error:
+        if not isinstance(key, str) or not re.search(r"[(/^]|\*\*|\bt(ime)?_*\b", key):
+            raise
+        refusal = str(error)
+    source = Source(key, names)
+
+    def meaning(name: str, at: int) -> Expression:
+        if (found := variable(names.index(name)) if name in names else builtin(name, names)) is None:
+            raise source.error(at, f"{name} is not among the variables, which are {listing(bound.names, 12)}")
+        return found
+
+    try:
+        node = Parser(source, 0, len(key), meaning).whole()
+    except KoopnetError as error:
+        raise KoopnetError(f"{refusal}. Nor is it an expression: {error}") from None
+    if not node.has("variable", "time"):
+        raise KoopnetError(refusal)
+    parts, leading = list(node.parts if node.kind == "product" else [node]), dict[int, tuple[Expression, int]]()
+    while parts:
+        exponent = whole_exponent(parts[0]) if parts[0].kind == "power" else None
+        factor = (parts[0].parts[0], exponent) if exponent else (parts[0], 1)
+        if (place := terms.place(*factor)) is None or place[0] in leading:
+            break
+        leading[place[0]], parts = factor, parts[1:]
+    return terms.term((*leading.values(), *([(product(*parts), 1)] if parts else [])))
+
+
+def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ...], also: Iterable[str]) -> Written:
+    how = {name: Interpolation(kind, float(delay or 0)) for name, kind, delay in _INPUT.findall(text)}
+    inputs = checked_names([*inputs, *(name for name in how if name not in inputs)]) if inputs or how else ()
+    reader = Reader(text, None, inputs)
+    bound = None if dictionary is None else _bound(dictionary, [*reader.states, *inputs])
+    own = {} if bound is None else members(bound)
+    rates = {name + "'": k for k, name in enumerate(inputs) if name + "'" not in inputs}
+    formula = reader.formula([*own, *rates])
+    _refuse_unfinished(formula)
+    names, first = [*formula.states, *formula.unused, *inputs], len(formula.states)
+    d, more = len(names) - len(inputs), len(formula.unused)
+
+    def placed(side: Expression) -> Summands:
+        """Unused definitions are relations, whose variables come before the inputs."""
+        return expanded(
+            side.mapped(lambda n: variable(n.index + more) if n.kind == "variable" and n.index >= first else n)
+        )
+
+    rows = dict(enumerate(map(placed, formula.sides)))
+    fed = {len(names) + len(own) + k: d + place for k, place in enumerate(rates.values())}
+    sensors = {i: added for i, row in rows.items() if (added := _feedthrough(row, fed))}
+    rows = {i: [summand for summand in row if not _holds(summand[1], fed)] for i, row in rows.items()}
+    relations = {i: placed(value) for i, (value, _) in enumerate(formula.unused.values(), first)}
+    for (name, (_, at)), (i, relation) in zip(formula.unused.items(), relations.items(), strict=True):
+        if own or not all(f.kind == "variable" and f.index < first and k > 0 for _, each in relation for f, k in each):
+            raise formula.source.error(at, f"no equation uses {name}. If this is its rate, write {name}' =")
+        rows[i] = _rate(relation, rows)
+    if bound is None or more:
+        wide = Dictionary(WRITTEN_BASIS, names)
+        used = [found for row in (*rows.values(), *relations.values()) for found in functions_in(row)]
+        bound = Dictionary(least_bases([*used, *_functions(wide, map(wide.parse, also))], len(names)), names)
+    terms, unit = Terms(bound, list(own.values())), _TIME_UNIT.search(text)
+    entries = terms.entries(rows)
+    polynomials = {i: {terms.term(factors): w for w, factors in relation} for i, relation in relations.items()}
+    polynomials = {i: {term: own[term] for term in bound.ordered(own)} for i, own in polynomials.items()}
+    if sensors and not is_monomial(terms.dictionary):
+        raise KoopnetError("the derivative of an input can only stand in polynomial equations. Pass it as an input.")
+    return Written(
+        Field.of(terms.dictionary, d, entries),
+        tuple(how.get(name, Interpolation()) for name in inputs) if how else (),
+        sensors,
+        polynomials if is_monomial(terms.dictionary) else {},
+        time_unit(unit[1]) if unit else None,
+    )
+
+
+def _refuse_unfinished(formula: Formula) -> None:
+    if formula.unknowns:
+        raise formula.source.error(
+            formula.unknowns[0].at,
+            f"nothing gives a value to {listing(each.name for each in formula.unknowns)}. Add a line such as "
+            f'"{formula.unknowns[0].name} = 2", list an input in input_names=, or find the values by '
+            "fit(x, t, equations=…)",
+        )
+    if formula.open:
+        name = formula.states[min(formula.open)]
+        raise KoopnetError(f"the equation of {name} ends in ..., which only fit(x, t, equations=…) can fill")
+    if formula.initial:
+        raise KoopnetError("a model has no initial values. Pass them to simulate.")
+    if formula.discrete:
+        raise KoopnetError("these are the steps of a map, and a model has differential equations")
+
+
+def _holds(factors: Factors, variables: Iterable[int]) -> bool:
+    return any(factor.variables.intersection(variables) for factor, _ in factors)
+
+
+def _feedthrough(row: Summands, inputs: Mapping[int, int]) -> Polynomial:
+    """A multiple of u' in a variable's rate is that multiple of u in its reading. `inputs` has u for each u'."""
+    found: Polynomial = {}
+    for weight, factors in row:
+        if _holds(factors, inputs):
+            if len(factors) > 1 or factors[0][0].kind != "variable" or factors[0][1] != 1:
+                raise KoopnetError(
+                    "the derivative of an input can only be multiplied by a number. Pass it as an input."
+                )
+            found[((inputs[factors[0][0].index], 1),)] = weight
+    return found
+
+
+def _rate(polynomial: Summands, rows: Mapping[int, Summands]) -> Summands:
+    """By the chain rule."""
+    return expanded(
+        total(
+            *(
+                product(summed([(weight * k, (*factors, (factor, -1)))]), summed(rows[factor.index]))
+                for weight, factors in polynomial
+                for factor, k in factors
+            )
+        )
+    )
