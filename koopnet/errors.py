@@ -31,6 +31,10 @@ class BlowUpError(KoopnetError):
         self.time, self.states = float(time), states
 
 
+class UntimedError(KoopnetError):
+    """A table without times, which only a map can do without."""
+
+
 class MissingExtraError(KoopnetError, ImportError):
     """An optional dependency is not installed."""
 

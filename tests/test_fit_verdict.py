@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 from truth import assert_equations, noisy
 
 import koopnet
@@ -94,6 +95,8 @@ CASES = {
     "ruled_out": lambda: fit(X[:, 0], T, hidden=0),
     "stopped": lambda: fit(noisy(X, 0.01), T, time_limit=0),
     "budget": on_a_small_budget,
+    "random_steps": lambda: fit(lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=200)), discrete=True),
+    "like_a_map": lambda: fit(Model({"x": {"x": 3.9, "x**2": -3.9}}, discrete=True).simulate([0.3], range(100)), 1),
     "poor_forecast": held_to_a_stricter_limit,
 }
 

@@ -37,7 +37,7 @@ POINTS = np.random.default_rng(1).uniform(-1, 1, (7, 2))
 DECAY = {"x": {"x": -0.1}}
 # Every field that a file keeps, or from which `load` rebuilds it.
 STORED = {
-    Field: "dictionary terms weights",
+    Field: "dictionary terms weights step",
     Interpolation: "kind dead_time",
     Verdict: "word error horizon linear constant",
     Growth: "power floor level",

@@ -12,6 +12,7 @@ from koopnet.api.records import model_of
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.fields import EQUATIONS_RANK, reduced
 from koopnet.data.runs import Runs, normalize
+from koopnet.data.steps import as_map, untimed
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
@@ -52,6 +53,7 @@ def fit(
     interpolation: str | None = None,
     stochastic: bool = False,
     pod: bool | int | None = None,
+    discrete: bool = False,
     max_bond: int | None = None,
     cutoff: float | None = None,
     keep_degree: int | None = None,
@@ -82,15 +84,21 @@ def fit(
         interpolation: how the inputs run between samples: "held", "linear" or "cubic". By default the likeliest.
         stochastic: read drift and diffusion from the generator, and do not match a flow.
         pod: reduce a field to this many POD coordinates, and fit those; see `estimate_generator`.
+        discrete: find a map, x[k+1] = F(x[k], u[k]). t may then be left out, and each row is one step.
         max_bond, cutoff, keep_degree, standardize, seed: shape `model.generator`; see `estimate_generator`.
         progress: show a bar always (True), never (False), or on slow fits (None).
         time_limit: seconds after which the search ends with the best equations so far, and warns that it did. By
             default it ends after a fixed amount of work, about half a minute's; a longer limit allows more.
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    t = untimed(x, t) if discrete else t
     plain = all(value is None for value in (dictionary, fixed, allow, forbid, graph)) and not stochastic
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
     runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
+    if discrete and (stochastic or interpolation not in (None, "held")):
+        keyword = "stochastic" if stochastic else "interpolation"
+        raise KoopnetError(f"{keyword}= speaks of the time between the steps, which a map lacks. Leave it out.")
+    runs = as_map(runs) if discrete else runs
     knowledge: dict[str, Any] = {
         "fixed": fixed,
         "allow": allow,

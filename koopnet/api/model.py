@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -35,13 +36,14 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """dx/dt = F(x, u). `fit` finds one from data; the constructor takes equations that you write down.
+    """dx/dt = F(x, u), or a map. `fit` finds one from data; the constructor takes equations that you write down.
 
     Args:
         equations: text such as "x'' = -9.81*sin(x)", as a model prints it; or {name: {term: weight}}, as in `terms`.
         dictionary: the bases of the terms. Powers, sines and cosines need none.
         input_names: variables that stand in terms but have no equation.
         diffusion: σσᵀ of dx = F dt + σ dW: a number (times the identity), a matrix, or as `diffusion` returns it.
+        discrete: the equations are a map, x[k+1] = F(x[k], u[k]), whose steps take a time of 1.
     """
 
     def __init__(
@@ -51,10 +53,13 @@ class Model:
         dictionary: DictionaryLike | None = None,
         input_names: Sequence[str] = (),
         diffusion: Any = None,
+        discrete: bool = False,
     ) -> None:
         given = written(equations, dictionary, input_names, noise.terms_in(diffusion))
+        if discrete and diffusion is not None:
+            raise KoopnetError("diffusion= is the noise of a flow, and a map has none. Leave one of the two out.")
         self._result = Result(
-            given.equations,
+            replace(given.equations, step=1.0) if discrete else given.equations,
             diffusion=None if diffusion is None else noise.written(diffusion, given.equations),
             interpolation=given.interpolation,
             sensors=given.sensors,
@@ -98,6 +103,15 @@ class Model:
     @property
     def input_names(self) -> tuple[str, ...]:
         return self._field.input_names
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the equations are a map, which gives the next state and not a rate."""
+        return bool(self._field.step)
+
+    def _flow_only(self, call: str, instead: str = "`predict` gives the next state") -> None:
+        if self.discrete:
+            raise KoopnetError(f"{call} belongs to a differential equation, and this model is a map: {instead}")
 
     @property
     def time_unit(self) -> str | None:
@@ -234,6 +248,7 @@ class Model:
 
     def rhs(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
         """F(x, u), in the form that `solve_ivp` calls. u is a row of inputs, or a function of t."""
+        self._flow_only("rhs")
         point, width = self._point(t, x, u)
         return self._runner.narrowed(self._runner.rhs.value(point), width)
 
@@ -254,6 +269,7 @@ class Model:
     @on_snapshots(rate=True)
     def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None) -> np.ndarray:
         """F(x, u) at one point (d,) or many (m, d). Equations that depend on time need the `time`, or each row's."""
+        self._flow_only("derivative")
         at, single, width = self._points(x, u, self._time(time, "derivative"))
         values = self._runner.narrowed(self._field(at), width)
         if not np.isfinite(values).all():
@@ -274,7 +290,7 @@ class Model:
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
-        ends = self._runner.narrowed(simulate.advance_each(self._runner.rhs, starts, durations), width)
+        ends = self._runner.narrowed(self._runner.advance_each(self._runner.rhs, starts, durations), width)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
     @on_snapshots()
@@ -297,6 +313,7 @@ class Model:
             raise KoopnetError("t must be a 1-D array of times that all rise, or all fall")
         self._runner.check_clock(t)
         if paths is not None or seed is not None:
+            self._flow_only("drawing random paths", "leave paths= and seed= out")
             return random_paths(self._runner.rhs, self._result.diffusion, start, times, u, paths, seed)
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
@@ -336,6 +353,7 @@ class Model:
         """F·∇ on a dictionary, as an exact MPO. Its sites are the variables, in `order` if that is given."""
         from koopnet.koopman.liouvillian import liouvillian
 
+        self._flow_only("the Liouvillian", "a fitted map's `generator` has its Koopman spectrum")
         return liouvillian(self._field, self._result.diffusion, dictionary, order)
 
     def site_order(self) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.dictionary.notation import PLAIN
-from koopnet.dynamics.equilibria import Equilibrium
+from koopnet.dynamics.equilibria import UNDAMPED, Equilibrium
+from koopnet.dynamics.iteration import delays
 from koopnet.errors import listing
 from koopnet.view.equations import derivatives
 
@@ -15,8 +16,6 @@ from koopnet.view.equations import derivatives
 MOST_STATES = 20
 # What fits on a screen beside the equations; the JSON has all.
 MOST_EQUILIBRIA, MOST_MODES = 4, 4
-# A damping ratio below this is rounding.
-UNDAMPED = 1e-10
 
 
 def visited(model: Model) -> list[Equilibrium] | None:
@@ -48,19 +47,33 @@ def as_json(model: Model) -> list[dict[str, Any]] | None:
 
 
 def as_text(model: Model, time_unit: str | None) -> list[str]:
-    found, at_rest, lines = visited(model) or [], derivatives(result_of(model)), []
+    found, at_rest, lines = visited(model) or [], {*derivatives(result_of(model))}, []
+    at_rest |= {model.dictionary.names[i] for i in delays(result_of(model).field)}
     for each in found[:MOST_EQUILIBRIA]:
         place = listing(f"{name} = {value:.5g}" for name, value in each.state.items() if name not in at_rest)
         least = each.damping.min()
         kind = "stable" if least > UNDAMPED else "unstable" if least < -UNDAMPED else "undamped"
-        lines.append(f"Equilibrium at {place}{', with the inputs at their means' * bool(model.input_names)} ({kind}):")
-        modes = [_mode(*mode, time_unit) for mode in zip(each.eigenvalues, each.damping, strict=True)]
+        what = "Fixed point" if each.step else "Equilibrium"
+        lines.append(f"{what} at {place}{', with the inputs at their means' * bool(model.input_names)} ({kind}):")
+        modes = [
+            _multiplier(value) if each.step else _mode(value, damping, time_unit)
+            for value, damping in zip(each.eigenvalues, each.damping, strict=True)
+        ]
         lines += [f"  {mode}" for mode in _first(modes[:MOST_MODES], len(modes), "modes")]
     return lines + _first([], len(found) - MOST_EQUILIBRIA, "equilibria")
 
 
 def _first(lines: list[str], total: int, what: str) -> list[str]:
     return lines + [f"and {total - len(lines)} more of the {what} in --json"] * (total > len(lines))
+
+
+def _multiplier(eigenvalue: complex) -> str:
+    if not eigenvalue.imag:
+        return f"is multiplied by {eigenvalue.real:.5g} in each step"
+    return (
+        f"is multiplied by {abs(eigenvalue):.5g} in each step, and turns once in "
+        f"{2 * np.pi / np.angle(eigenvalue):.5g} steps (eigenvalue {eigenvalue.real:.5g} ± {eigenvalue.imag:.5g}i)"
+    )
 
 
 def _mode(eigenvalue: complex, damping: float, time_unit: str | None) -> str:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
-from koopnet.errors import KoopnetError, require
+from koopnet.errors import KoopnetError, UntimedError, require
 from koopnet.readers import read
 from koopnet.readers.table import Table
 from koopnet.storage.archive import HEADER
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 READING = tuple(inspect.signature(read).parameters)[1:]
 FITTING = (
     "stochastic",
+    "discrete",
     "threshold",
     "max_terms",
     "hidden",
@@ -48,7 +49,13 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     _check_outputs(options)
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     given["field"] = True if options.pod and options.field is None else options.field
-    table = read(options.files, **{keyword: given[keyword] for keyword in READING if keyword in given})
+    reading = {keyword: given[keyword] for keyword in READING if keyword in given}
+    try:
+        table = read(options.files, **reading)
+    except UntimedError:
+        if not options.discrete:
+            raise
+        table = read(options.files, **reading, dt=1.0)
     unsaid = tuple(note for note in table.notes if note not in issued)
     console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
     from koopnet.api.fit import fit

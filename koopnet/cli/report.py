@@ -1,5 +1,6 @@
 """A model or a generator as text for people, and as JSON for programs."""
 
+import cmath
 import json
 import math
 import re
@@ -28,6 +29,7 @@ LEADING = 8
 _UNOBSERVED: dict[str, Any] = {
     "parameters": {},
     "parameter_errors": {},
+    "step": None,
     "hidden": [],
     "verdict": None,
     "forecast": None,
@@ -70,7 +72,7 @@ def as_text(found: Model | Generator, time_unit: str | None = None) -> str:
         blocks += [[written.verdict_line(result.verdict)]] if result.verdict else []
         blocks.append(equilibria.as_text(found, time_unit))
     if (generator := generator_of(found)) is not None:
-        blocks.append(_spectrum(generator))
+        blocks.append(_multipliers(generator) if isinstance(found, Model) and found.discrete else _spectrum(generator))
     elif isinstance(found, Model):
         blocks.append([f"No eigenvalues: {with_flags(result_of(found).absence)}"])
     return joined(*map("\n".join, blocks))
@@ -105,6 +107,18 @@ def _spectrum(generator: Generator) -> list[str]:
         more = f" (and {len(doubts) - 1} more in --json)" if len(doubts) > 1 else ""
         lines.append(f"Treat them with care: {with_flags(cause)}{more}.")
     return lines
+
+
+def _multipliers(generator: Generator) -> list[str]:
+    """A map has Koopman eigenvalues, whether or not their logarithms belong to any flow."""
+    rows = [("eigenvalue", "modulus", "residual")]
+    for line in (found := leading(estimate_of(generator), LEADING, discrete=True)):
+        value = cmath.exp(line.eigenvalue * generator.dt)
+        turn = f" ± {PLAIN.number(abs(value.imag))}i" * (abs(value.imag) > 1e-12 * abs(value))
+        rows.append((f"{value.real: .{PRINTED_DIGITS}g}{turn}", PLAIN.number(abs(value)), f"{line.residual:.2g}"))
+    if not found:
+        return ["The data resolve no Koopman eigenvalue but the trivial 1, as is usual for a chaotic map."]
+    return ["Leading Koopman eigenvalues of one step:", *columns(rows)]
 
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -160,6 +174,7 @@ def _observed(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters(),
         "parameter_errors": model.parameter_errors(),
+        "step": field.step or None,
         "hidden": model.hidden_names,
         "verdict": model.verdict,
         "forecast": result.verdict and {key: value for key, value in asdict(result.verdict).items() if key != "word"},

@@ -29,7 +29,12 @@ def _errors(found: Model | Generator) -> str:
         return ""
     errors, result = found.standard_errors(), result_of(found)
     rows = [
-        (f"{name}'", term, f"{weight: .{PRINTED_DIGITS}g}", f"± {errors[name][term]:.2g}")
+        (
+            name + ("[k+1]" if found.discrete else "'"),
+            term,
+            f"{weight: .{PRINTED_DIGITS}g}",
+            f"± {errors[name][term]:.2g}",
+        )
         for i, (name, terms) in enumerate(found.terms().items())
         if i not in implied(result)
         for term, weight in terms.items()

@@ -41,7 +41,8 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     if options.inputs and not model.input_names:
         raise KoopnetError("this model has no inputs. Leave --inputs out.")
     u = syntax.values(options.inputs or [], model.input_names, "--inputs") or None
-    times = _times(options.start, options.stop, options.dt, len(model.dictionary.names))
+    step = result_of(model).field.step or None if options.dt is None else options.dt
+    times = _times(options.start, options.stop, step, len(model.dictionary.names))
     warn(*model.warnings)
     if (verdict := result_of(model).verdict) is not None and verdict.word != "trusted":
         console.tell(verdict_line(verdict))

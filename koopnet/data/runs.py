@@ -66,7 +66,11 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Runs of the same variables. `named` and `inputs_named` say whether the names are more than defaults."""
+    """Runs of the same variables. `named` and `inputs_named` say whether the names are more than defaults.
+
+    `step` is the time that one step takes if they come from a map, and 0 if from a flow. With `rates`, each successor
+    was made from a measured derivative, as x + t ẋ.
+    """
 
     runs: tuple[Run, ...]
     names: tuple[str, ...]
@@ -74,6 +78,8 @@ class Runs:
     named: bool = True
     inputs_named: bool = True
     time_unit: str | None = None
+    step: float = 0.0
+    rates: bool = False
 
 
 def normalize(

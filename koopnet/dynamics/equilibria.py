@@ -6,23 +6,42 @@ import numpy as np
 
 from koopnet.dynamics.simulate import RightHandSide
 
+# A damping ratio below this is rounding.
+UNDAMPED = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A state of rest, {name: value}, and the eigenvalues of the Jacobian there: slowest first, one of each pair."""
+    """A state of rest, {name: value}, and the eigenvalues of the Jacobian there: slowest first, one of each pair.
+
+    At the fixed point of a map, whose `step` takes this time, they are the factors by which each mode grows in one.
+    """
 
     state: dict[str, float]
     eigenvalues: np.ndarray
+    step: float = 0.0
+
+    @property
+    def _rates(self) -> np.ndarray:
+        if not self.step:
+            return self.eigenvalues
+        sizes = np.maximum(np.abs(self.eigenvalues), np.finfo(float).tiny)
+        return (np.log(sizes) + 1j * np.abs(np.angle(self.eigenvalues))) / self.step
+
+    @property
+    def stable(self) -> bool:
+        """Whether every mode decays: Re λ < 0, or for a map |λ| < 1."""
+        return bool(self.damping.min() > UNDAMPED)
 
     @property
     def frequencies(self) -> np.ndarray:
         """Of each mode, in cycles per unit of time; 0 if it does not oscillate."""
-        return self.eigenvalues.imag / (2 * np.pi)
+        return self._rates.imag / (2 * np.pi)
 
     @property
     def damping(self) -> np.ndarray:
         """Each mode's damping ratio, −Re λ / |λ|, which is negative if it grows."""
-        return -self.eigenvalues.real / np.maximum(np.abs(self.eigenvalues), np.finfo(float).tiny)
+        return -self._rates.real / np.maximum(np.abs(self._rates), np.finfo(float).tiny)
 
 
 def equilibria(
@@ -34,14 +53,16 @@ def equilibria(
     """
     found: list[np.ndarray] = []
     block, own = np.ix_(free, free), scale[free]
+    discrete = bool(rhs.field.step)  # then F(x) − x must vanish
     low, high = states.min(axis=0)[free] - own, states.max(axis=0)[free] + own
     for state in states[:: len(states) // 20 + 1]:
         point = np.concatenate([state, inputs])
         for _ in range(30):
-            jacobian = rhs.jacobian(point)[block] * own / own[:, None]
+            jacobian = rhs.jacobian(point)[block] * own / own[:, None] - discrete * np.eye(len(free))
             if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e10:
                 break
-            point[free] -= own * (step := np.linalg.solve(jacobian, rhs.value(point)[free] / own))
+            change = rhs.value(point)[free] - discrete * point[free]
+            point[free] -= own * (step := np.linalg.solve(jacobian, change / own))
             if np.abs(step).max() < 1e-10:
                 new = all(np.abs((point - other)[free] / own).max() > 1e-6 for other in found)
                 found += [point] if new and ((low < point[free]) & (point[free] < high)).all() else []
@@ -51,5 +72,7 @@ def equilibria(
         rates = np.linalg.eigvals(rhs.jacobian(point)[block]).astype(complex)
         rates = rates[rates.imag >= 0]
         state = {rhs.field.names[i]: float(point[i]) if abs(point[i]) > 1e-9 * scale[i] else 0.0 for i in free}
-        listed.append(Equilibrium(state, rates[np.argsort(-rates.real)]))
+        listed.append(
+            Equilibrium(state, rates[np.argsort(-np.abs(rates) if discrete else -rates.real)], rhs.field.step)
+        )
     return listed

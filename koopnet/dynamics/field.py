@@ -22,12 +22,15 @@ Diffusion = Mapping[tuple[int, int, Term], float]
 class Field:
     """dx_i/dt = Σ_k weights[i, k] · terms[k](x, u).
 
+    With a `step`, which is the time that one takes, it is a map: the sum is x_i after the step.
+
     The dictionary's variables are the d states and then the inputs; `weights` is (d, len(terms)).
     """
 
     dictionary: Dictionary
     terms: tuple[Term, ...]
     weights: np.ndarray
+    step: float = 0.0
 
     @classmethod
     def of(cls, dictionary: Dictionary, states: int, entries: Mapping[tuple[int, Term], float]) -> "Field":

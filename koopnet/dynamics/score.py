@@ -1,14 +1,16 @@
 """How well equations predict runs that they were not fitted on."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from koopnet.data.runs import Runs, in_order
 from koopnet.dynamics.field import wrapped
-from koopnet.dynamics.simulate import RightHandSide, advance_each
+from koopnet.dynamics.simulate import RightHandSide
 from koopnet.errors import BlowUpError, KoopnetError, warn
 
 
-def score(rhs: RightHandSide, runs: Runs) -> float:
+def score(rhs: RightHandSide, runs: Runs, advance_each: Callable[..., np.ndarray]) -> float:
     """R² of the change over each complete step, averaged over the variables."""
     field, d = rhs.field, rhs.states
     runs = in_order(runs, field.names, field.input_names)

@@ -16,6 +16,9 @@ from koopnet.errors import require
 # {name: (variable, order)} for the states that are derivatives of another, as x'' is of x.
 Derivatives = Mapping[str, tuple[str, int]]
 
+# A variable of a map, and its step.
+STEPPED = re.compile(r"(.+)(\[k(?:[+-][0-9]+)?\])", re.DOTALL)
+
 GREEK = frozenset(
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "  # noqa: SIM905
     "omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split()
@@ -39,6 +42,8 @@ def right_sides(field: Field, notation: Notation) -> dict[str, Any]:
 
 def latex_name(name: str) -> str:
     """x1 as x_{1} and theta as θ, with any primes; anything else as text."""
+    if stepped := STEPPED.fullmatch(name):
+        return latex_name(stepped[1]) + stepped[2]
     match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)('*)", name)
     if match and (len(match[1]) == 1 or match[1] in GREEK):
         symbol = ("\\" if match[1] in GREEK else "") + match[1] + (f"_{{{match[2]}}}" if match[2] else "")

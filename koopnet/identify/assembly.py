@@ -132,7 +132,7 @@ class Assembly:
         names = [*given.names[:d], *self.inner.names[added], *given.names[d:]]
         bases = [*given.bases[:d], *self.inner.bases[added], *given.bases[d:]]
         fresh = (name for k in range(1, 3 * len(names)) if (name := f"h{k}") not in given.names)
-        for h in range(d, self.states):
+        for h in range(d, d if self.data.discrete else self.states):
             equal = [
                 i for i in range(h) if {term: w for (row, term), w in entries.items() if row == i} == {((h, 1),): 1.0}
             ]
@@ -168,7 +168,7 @@ class Assembly:
         """The result without its verdict, and `smoothed`. `interval` is the user's, before any thinning."""
         data, whole, theta = self.data, self.task.data, self.theta
         entries = self.weights
-        field = Field.of(self.dictionary, self.states, entries)
+        field = replace(Field.of(self.dictionary, self.states, entries), step=data.usual_step * data.discrete)
         errors, slots = np.zeros_like(field.weights), {term: k for k, term in enumerate(field.terms)}
         for (equation, term), error in self.errors(entries).items():
             if term in slots:

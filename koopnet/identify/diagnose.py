@@ -51,7 +51,7 @@ def diagnose(found: Refined | Matched, dictionary: Dictionary) -> Diagnosed:
         diagnostics=[
             *own.diagnostics,
             *_shortages(own, data, dictionary, given),
-            *_unresolved(entries, data, dictionary),
+            *(_unresolved(entries, data, dictionary) if data.kind == "flow" else ()),
         ],
     )
 
@@ -110,6 +110,8 @@ def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
         yield Diagnostic.of("outliers", count=left.outliers, steps=len(data.steps))
     if not fit.converged and not negligible:
         yield Diagnostic.of("no_convergence", how="it stalled")
+    if left.random and not negligible:
+        yield Diagnostic.of("random_steps", share=min(float(np.sqrt(fit.variances[1, data.measured].max())), 1))
 
 
 def _of_match(found: Matched) -> Diagnosed:

@@ -40,6 +40,10 @@ WORDING = {
     "hold only over the range of the data. If you know what the hidden state is, name it and give its terms.",
     "loose_relation": "{name} is taken as a function of the other columns, which leaves {share:.0%} of its spread "
     "unexplained. If it is a state of its own, pass hidden=0.",
+    "random_steps": "each step has a random error of its own, up to {share:.2g} of the spread, so the map gives the "
+    "expected next state, and simulations lack that scatter: {forecast}. If an input was recorded, pass it as u=.",
+    "like_a_map": "the data look like a map: each row follows from the one before to within {share:.0%} of the "
+    "spread, with no smooth path between them. Pass discrete=True.",
     "too_few_values": "{rows} snapshots of {states} variables are too few to find and check equations.{hint}",
     "equilibrium": "{names} never change: the data sit at an equilibrium, and say nothing about the equations. Add "
     "runs that start away from it.",

@@ -14,6 +14,7 @@ from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.hints import like_a_map
 from koopnet.identify.lengthening import affordable_rows, on_more_rows
 from koopnet.identify.observations import NEGLIGIBLE_NOISE, Observations
 from koopnet.identify.order import choose
@@ -62,8 +63,10 @@ def identify(
         for each in choice.relations
         if not each.tight
     ]
-    if doubts or len(own.theta) > 2 * task.data.states:
+    if task.data.kind == "flow" and (doubts or len(own.theta) > 2 * task.data.states):
         doubts = [*islice(differences(task), 1), *doubts]
+    if doubts:
+        doubts = [*like_a_map(task, choice.model.validation.overall[0]), *doubts]
     verdict, doubts = judge(choice.model, own.noise, doubts, restricted=task.restricted or hidden is not None)
 
     result, points = assembly.result(float(np.median(runs.runs[0].intervals()[:1000])))

@@ -66,7 +66,7 @@ class IntegralMatching:
         reserve(floats, f"the regression on {len(slots):,} candidate terms", FEWER_TERMS)
         self.windows = data.windows(data.lag) if data.lag > 1 else None
         self.targets = data.points[data.regressed_steps + 1, : data.states]
-        self.changes = self._summed(self.targets - data.points[data.regressed_steps, : data.states])
+        self.changes = self._summed(data.changes(data.regressed_steps))
         self.values = float(min(len(self.targets) / data.lag, np.inf if dense else SYSTEMATIC_VALUES))
 
     def _summed(self, rows: np.ndarray) -> np.ndarray:

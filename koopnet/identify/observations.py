@@ -44,6 +44,7 @@ class Observations:
         interpolation, laws: what `inputs` and `profile` were made by.
         times: (N,), by the data's own clock; None for lone pairs, which have none.
         every: integral matching takes one step in so many.
+        kind: what leads from a row to the next: a "flow", a "map", or Euler's step along measured "rates".
     """
 
     values: np.ndarray
@@ -56,6 +57,7 @@ class Observations:
     laws: tuple[Growth, ...] = ()
     every: int = 1
     times: np.ndarray | None = None
+    kind: str = "flow"
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -65,6 +67,14 @@ class Observations:
     @property
     def states(self) -> int:
         return self.values.shape[1]
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind == "map"
+
+    def changes(self, steps: np.ndarray) -> np.ndarray:
+        """What the equations have to account for at these steps: the change, or for a map the whole next state."""
+        return self.points[steps + 1, : self.states] - self.points[steps, : self.states] * (not self.discrete)
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -167,7 +177,8 @@ class Observations:
         """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
         whole = np.isfinite(self.values[:, self.measured]).all(axis=1)
         steps = self.steps[whole[self.steps] & whole[self.steps + 1]]
-        return (steps if 3 * len(steps) >= len(self.steps) and self.lag == 1 else self.steps)[:: self.every]
+        enough = 3 * len(steps) >= len(self.steps) or (self.discrete and len(steps) > 10 * self.states)
+        return (steps if enough and self.lag == 1 else self.steps)[:: self.every]
 
     def spans(self, length: int) -> np.ndarray:
         """The rows from which `length` steps stay within one run."""
@@ -208,6 +219,8 @@ class Observations:
     def lag(self) -> int:
         """The steps in a window over which noise averages out; 1 for clean or coarse data."""
         lag = 1
+        if self.discrete and self.move(1).max() > COARSE_MOVE:  # a map's jumps would pass for noise
+            return lag
         noisy = self.roughness_at(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
         if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
             while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
@@ -251,7 +264,7 @@ class Observations:
     def feedthrough(self) -> np.ndarray:
         """(inputs, d): where a variable has just the corners of the inputs, the multiple of each that it holds."""
         rows, gains = self.spans(2), np.zeros((self.inputs.shape[1], self.states))
-        if gains.size and len(rows) > 10 * len(gains):
+        if gains.size and len(rows) > 10 * len(gains) and not self.discrete:
             slopes = (
                 np.diff(self.points, axis=0) / np.where(self.durations[:-1] > 0, self.durations[:-1], np.inf)[:, None]
             )
@@ -272,7 +285,7 @@ class Observations:
         Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
         """
         inputs = self.points[:, self.states :]
-        if (inputs[self.steps] != inputs[self.steps + 1]).any():
+        if self.discrete or (inputs[self.steps] != inputs[self.steps + 1]).any():
             return None
         stride = 1
         while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * 200):

@@ -18,7 +18,7 @@ def with_offsets(found: Refined, moved: Sequence[int]) -> Refined:
     The variables that are `moved` have an offset already, so for them one is enough.
     """
     data, prior = found.problem.data, found.problem.prior
-    if not is_monomial(prior.dictionary) or prior.restricted or not np.isfinite(found.fit.score):
+    if not is_monomial(prior.dictionary) or prior.restricted or data.kind != "flow" or not np.isfinite(found.fit.score):
         return found
     for variable in np.flatnonzero(data.measured).tolist():
         entries = min(_moved(found, variable), key=len, default=None)

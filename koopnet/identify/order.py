@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from koopnet.errors import KoopnetError
-from koopnet.identify import budget, hidden, named
+from koopnet.identify import budget, delays, hidden, named
 from koopnet.identify.choice import WORTHWHILE, Choice, best_of, finished, validated
 from koopnet.identify.dense import dense_law
 from koopnet.identify.observations import Observations
@@ -27,6 +27,8 @@ def choose(task: Task, count: int | None) -> Choice:
     """The best model with this many hidden states; None chooses how many."""
     _check(task.data, count)
     plan, zeros = Plan.of(task.data), np.zeros(task.data.states)
+    if task.data.discrete and count != 0:
+        return delays.chosen(task, count, lambda: choose(task, 0))
     if not task.data.measured.all():
         return best_of([Choice(task, finished(search(Starts(each)), plan), zeros) for each in named.problems(task)])
     if count:
@@ -82,6 +84,11 @@ def _room(data: Observations, states: int) -> bool:
 
 def _check(data: Observations, count: int | None) -> None:
     unseen = int(np.sum(~data.measured))
+    if unseen and data.kind != "flow":
+        raise KoopnetError(
+            "a column is all NaN, but only a flow can have a hidden state that you name. Leave it out"
+            + "; a map's hidden states are delays, which are found by themselves" * data.discrete
+        )
     if unseen and count not in (None, unseen):
         raise KoopnetError(f"hidden={count}, but {unseen} of the columns are all NaN, and each is a hidden state")
     if count and not unseen and not _room(data, data.states + count):

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from koopnet.identify import kalman, variances
 from koopnet.identify.likelihood import Fit, Likelihood
+from koopnet.identify.observations import Observations
 
 # Beyond these, in `Residuals.process_share` and `memory`, the misfit is systematic.
 TOLERATED_PROCESS, TOLERATED_MEMORY = 0.03, 2.0
@@ -22,6 +24,7 @@ class Residuals:
         outlying: (N,), the rows that are off by far more than the rest.
         worst: the largest innovation at an outlier, as a share of the largest change over a step.
         failures: the steps that could not be integrated.
+        random: whether each step of a map has an error of its own, which then is no misfit.
     """
 
     process_share: float
@@ -29,6 +32,7 @@ class Residuals:
     outlying: np.ndarray
     worst: float
     failures: int
+    random: bool = False
 
     @property
     def outliers(self) -> int:
@@ -64,7 +68,29 @@ def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
     memory = max(map(correlation_time, kalman.standardized(filtered).T[erring & data.measured]), default=1.0)
     outlying = filtered.inflation > 1
     worst = np.abs(filtered.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
-    return Residuals(share / data.count, memory, outlying, float(worst), likelihood.failures(linear))
+    random = False
+    if data.kind != "flow":  # without motion between the rows, a missing term need not make neighbours in time alike
+        if _follows_the_state(data, kalman.standardized(filtered)[:, erring & data.measured]):
+            share = share or float(data.count)
+        elif memory == 1:
+            share, random = 0.0, data.discrete and share > TOLERATED_PROCESS * data.count
+    return Residuals(share / data.count, memory, outlying, float(worst), likelihood.failures(linear), random)
+
+
+def _follows_the_state(data: Observations, innovations: np.ndarray) -> bool:
+    """Whether steps from the nearest other state miss in the same way, by 4 standard errors of that correlation."""
+    products = np.prod(np.clip(innovations[neighbours(data) + 1], -3, 3), axis=1)
+    return bool((products.sum(axis=0) > 4 * np.linalg.norm(products, axis=0)).any())
+
+
+def neighbours(data: Observations) -> np.ndarray:
+    """(n, 2): steps, each with the one whose state and inputs are nearest to its own."""
+    rows = data.regressed_steps[:: len(data.regressed_steps) // 2000 + 1]
+    if len(rows) < 10:
+        return np.zeros((0, 2), dtype=int)
+    places = data.points[rows] / (data.points[rows].std(axis=0) + 1e-300)
+    pairs = np.unique(np.sort(KDTree(places).query(places, 2, eps=0.5)[1], axis=1), axis=0)
+    return rows[pairs]
 
 
 def correlation_time(series: np.ndarray) -> float:

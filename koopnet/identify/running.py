@@ -8,8 +8,9 @@ import numpy as np
 
 from koopnet.checks import labels, places, real_array
 from koopnet.data.runs import Runs, in_order, in_unit
+from koopnet.data.steps import untimed
 from koopnet.data.times import holds_dates
-from koopnet.dynamics import polynomials, simulate
+from koopnet.dynamics import iteration, polynomials, simulate
 from koopnet.dynamics.driven import driven
 from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.errors import KoopnetError, warn
@@ -22,6 +23,7 @@ class Runner:
     def __init__(self, result: Result) -> None:
         self.result, self.field, self.rhs = result, result.field, simulate.RightHandSide(result.field)
         self.how = result.interpolation or (Interpolation(),) * self.field.inputs
+        self.advance_each = (iteration if self.field.step else simulate).advance_each
         self.feedthrough = any(term for added in result.sensors.values() for term in added)
 
     def names_for(self, x: Any, *, rows: bool = False) -> tuple[str, ...]:
@@ -69,6 +71,9 @@ class Runner:
         return states
 
     def _simulated(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int) -> np.ndarray:
+        if self.field.step:
+            ahead = u if callable(u) or u is None else simulate.sampled_inputs(self.field, u, len(times))[first:]
+            return iteration.iterated(self.rhs, x0, times[first:], ahead)
         if callable(u):
             given = self._delayed(u, times.min())
             added = self._added(
@@ -107,6 +112,7 @@ class Runner:
         if self.field.timed and y is not None:
             raise KoopnetError("these equations depend on time, and lone pairs have no clock. Pass runs, without y=.")
         self.check_clock(x, t)
+        t = untimed(x, t, self.field.step) if self.field.step else t
         return in_unit(result.time_unit, fitted.dt if fitted else None, x, t, y=y, u=u, missing=True)
 
     def ordered(self, runs: Runs) -> Runs:

@@ -6,6 +6,7 @@ import numpy as np
 
 from koopnet.data.rows import scan, take
 from koopnet.data.runs import Run, Runs
+from koopnet.data.steps import whole_steps
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError
 from koopnet.identify.observations import Observations
@@ -31,7 +32,7 @@ def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
     excess = sum(run.steps for run in runs.runs) / room
     landmarks = _landmarks(runs) if excess > 1 else []
     data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
-    if excess > 1 and not runs.input_names and all(run.y is None for run in runs.runs):
+    if excess > 1 and not runs.input_names and not runs.step and all(run.y is None for run in runs.runs):
         stride = 1
         while stride < excess and len(data.spans(2 * stride)) > len(data.steps) // 2:
             if (data.move(2 * stride) ** 2 - 2 * data.roughness**2).max() > FINE_STEP**2:
@@ -104,6 +105,8 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...
 def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
     parts = [_rows(*piece, stride) for piece in pieces]
     values, inputs, durations, times = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if runs.step:
+        values, inputs, durations, times = _on_grid(values, inputs, durations, times, runs.step)
     if not (measured := np.isfinite(values).any(axis=0)).any():
         raise KoopnetError("x has no values at all: every entry is NaN")
     for name, column in zip(runs.input_names, inputs.T, strict=True):
@@ -121,13 +124,31 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
             "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
         )
     values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
+    if runs.step:  # a map may jump by any amount, so only a variable that fills one turn is taken as wrapped
+        for i in angles:
+            if measured[i] and np.nanmax(values[:, i]) - np.nanmin(values[:, i]) > 1.9 * np.pi:
+                unwrap(values[:, i], run)
+        angles = {}
     wrapped = tuple(i for i, periodic in angles.items() if measured[i] and (unwrap(values[:, i], run) or periodic))
     inputs = interpolated(inputs, durations, run)
     points = np.hstack([interpolated(values, durations, run), inputs])
     clock = times[usable] if np.isfinite(times).all() else None
+    kind = "map" if runs.step else "rates" if runs.rates else "flow"
     return Observations(
-        values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values), times=clock
+        values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values), times=clock, kind=kind
     )
+
+
+def _on_grid(
+    values: np.ndarray, inputs: np.ndarray, durations: np.ndarray, times: np.ndarray, step: float
+) -> tuple[np.ndarray, ...]:
+    """With a row of NaN for each step of a map that has none. A long gap ends the run, as does one in an input."""
+    counts = whole_steps(durations, step)
+    counts *= counts <= (1 if inputs.size else GAP)
+    rows = np.repeat(np.arange(len(counts)), np.maximum(counts, 1))
+    later = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    values = np.where(later[:, None] > 0, np.nan, values[rows])
+    return values, inputs[rows], step * (counts[rows] > 0), times[rows] + step * later
 
 
 def unwrap(angle: np.ndarray, run: np.ndarray) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 
 from koopnet.data.runs import Run, Runs
 from koopnet.dynamics import score as steps
-from koopnet.dynamics import simulate
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.errors import KoopnetError
 from koopnet.identify.estimation import completed, smoothed_run
@@ -18,7 +17,7 @@ def score(runner: Runner, runs: Runs) -> float:
     """R² of the change over each step. Hidden states come from the filter, which has not seen the step's end."""
     result, runs = runner.result, runner.ordered(runs)
     if not result.hidden and not runner.feedthrough and all(how == Interpolation() for how in runner.how):
-        return steps.score(runner.rhs, runs)
+        return steps.score(runner.rhs, runs, runner.advance_each)
     parts = []
     for run in (part for whole in runs.runs for part in _with_known_inputs(whole, runner.field.timed)):
         x = runner.widened(np.asarray(run.x[:], dtype=float))
@@ -27,7 +26,7 @@ def score(runner: Runner, runs: Runs) -> float:
         else:
             whole = np.isfinite(x[:, result.measured]).all(axis=1)
             starts = completed(runner, np.asarray(run.x[:], dtype=float)[whole])
-            ends = simulate.advance_each(
+            ends = runner.advance_each(
                 runner.rhs, np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole]
             )
             parts.append((starts, ends, runner.widened(np.asarray(run.y[:], dtype=float)[whole])))

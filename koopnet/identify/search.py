@@ -73,7 +73,7 @@ def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Ref
     fit = replace(
         fit,
         theta=problem.prior.parameters(fit.theta.entries | problem.sensors),
-        states=problem.data.points[:, : problem.data.states],
+        states=problem.step.filled(problem.data, fit.theta),
     )
     fit = select(likelihood, optimise(likelihood, fit), library := own + sensors)
     widest = starts.libraries[max(starts.libraries)] if starts.libraries else own

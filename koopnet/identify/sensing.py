@@ -47,7 +47,9 @@ def _changed(data: Observations, inputs: list[int], **changes: Any) -> Observati
 
 
 def _varying(data: Observations) -> list[int]:
-    """The inputs that change within a run, other than by feedback."""
+    """The inputs that change within a run, other than by feedback. A map does not look between its steps."""
+    if data.discrete:
+        return []
     inputs = data.points[:, data.states :]
     return np.flatnonzero((inputs[data.steps] != inputs[data.steps + 1]).any(axis=0) & ~data.feedback).tolist()
 

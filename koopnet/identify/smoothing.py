@@ -1,14 +1,17 @@
 """The states of any record under a finished model: the iterated Kalman smoother, and the filter."""
 
+import dataclasses
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from koopnet.data.steps import whole_steps
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.dynamics.program import Compiler
 from koopnet.identify import variances
 from koopnet.identify.likelihood import Fit, Likelihood
+from koopnet.identify.maps import step_for
 from koopnet.identify.observations import Observations
 from koopnet.identify.optimise import optimise
 from koopnet.identify.parameters import Parameters
@@ -16,7 +19,6 @@ from koopnet.identify.prior import Prior
 from koopnet.identify.problem import Problem
 from koopnet.identify.result import Result
 from koopnet.identify.sampling import interpolated, unwrap
-from koopnet.identify.step import Flow
 
 
 def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
@@ -31,15 +33,16 @@ def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """The states of one run, (rows, d), under a model."""
+    """The states of one run, (rows, d), under a model. `rows` are those of the fit that were asked for."""
 
     result: Result
     likelihood: Likelihood
     fit: Fit
+    rows: np.ndarray | slice = dataclasses.field(default_factory=lambda: slice(None))
 
     @property
     def states(self) -> np.ndarray:
-        return self._related(self.fit.states.copy())
+        return self._related(self.fit.states[self.rows].copy())
 
     def _related(self, states: np.ndarray) -> np.ndarray:
         for column, relation in self.result.relations.items():
@@ -52,7 +55,8 @@ class Smoothed:
         filtered = self.likelihood.filtered(linear, self.fit.variances)
         states = self.fit.states + filtered.means + np.einsum("nid,ni->nd", filtered.gains, filtered.innovations)
         states = self._related(np.where(np.isnan(data.values), states, data.values))
-        return self._related(self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends[:-1])
+        ends = self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends
+        return self._related(ends[np.arange(len(ends))[self.rows][1:] - 1])
 
 
 def smoothed(
@@ -65,6 +69,13 @@ def smoothed(
 
     The process error starts large, which makes the problem nearly linear, and falls to the model's own.
     """
+    if (step := result.field.step) and (counts := whole_steps(np.diff(times[: len(values)]), step)).sum() > len(counts):
+        rows = np.concatenate([[0], np.cumsum(counts)])  # a step of a map that has no row is a row of NaN
+        whole, held = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.append(counts, 1)
+        whole[rows], clock = values, np.interp(np.arange(len(whole)), rows, times[: len(rows)])
+        first = None if free_from is None else int(rows[free_from])
+        found = smoothed(result, whole, clock, np.repeat(inputs[: len(rows)], held, axis=0), free_from=first)
+        return replace(found, rows=rows[free_from:] - (first or 0))
     likelihood, record = _likelihood(result, values, times, inputs), result.record
     if free_from:
         part = likelihood.data.taken(slice(free_from, None), likelihood.data.durations[free_from:])
@@ -72,7 +83,7 @@ def smoothed(
     data = likelihood.data
     fit = Fit(
         _parameters(result),
-        data.points[:, : data.states],
+        likelihood.problem.step.filled(data, _parameters(result)),
         np.array([np.minimum(data.roughness, 0.1), data.move(1)]) ** 2 + 1e-12
         if len(values) > 1
         else np.ones((2, data.states)),
@@ -141,6 +152,7 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
         curves,
         np.ones_like(values),
         times=times[:rows],
+        kind="map" if field.step else "flow",
     )
     span = data.points
     if record is not None:
@@ -149,4 +161,4 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
         vars(data).update(scale=result.scale, box=(np.full(span.shape[1], -np.inf), np.full(span.shape[1], np.inf)))
     dictionary = result.behind_sensors().dictionary
     known = Prior(dictionary, field.states, {}, {}, frozenset(), None, (), 0.0, None)
-    return Likelihood(Problem(data, Flow(Compiler(dictionary, span)), known, 0))
+    return Likelihood(Problem(data, step_for(data, Compiler(dictionary, span)), known, 0))

@@ -55,7 +55,11 @@ class Starts:
         if 3 <= max(self.libraries, default=0) < min(self.top, 5):
             yield self.grown(first[1])
         for degree, library in self.libraries.items():
-            if degree <= 3 and (rows := logarithm_start(self.data, self.dictionary, degree)):
+            if (
+                degree <= 3
+                and self.data.kind == "flow"
+                and (rows := logarithm_start(self.data, self.dictionary, degree))
+            ):
                 yield self._noted(
                     f"the generator's rows to degree {degree}", IntegralMatching(self.problem, library).run(rows)
                 )
@@ -120,7 +124,7 @@ class Starts:
     @cached_property
     def _screen(self) -> Screen:
         steps = self.data.regressed_steps
-        return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + 1])
+        return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + (self.data.kind == "flow")])
 
     def _screened(self, known: list[list[Term]], rates: np.ndarray) -> list[list[Term]]:
         """For each equation, the terms up to degree two that may explain its column of residual rates."""
@@ -159,7 +163,7 @@ class Starts:
     def grown(self, match: Match | None) -> tuple[str, Match]:
         """Each equation's library from its present terms, those that best explain its residuals, and neighbours."""
         data, steps = self.data, self.data.regressed_steps
-        residuals = data.points[steps + 1, : data.states] - data.points[steps, : data.states]
+        residuals = data.changes(steps)
         best, wider = None, bool(self.libraries)
         for _ in range(10):
             entries = match.theta.entries if match else self.prior.fixed

@@ -46,6 +46,9 @@ class Step(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each of the `regressed_steps`, its end, and what a unit weight on each term would add to it."""
 
+    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
+        """The states to start from: the values, with a first estimate of each that is missing."""
+
 
 class Flow:
     """The step of a differential equation, by embedded Runge-Kutta methods. `spend` is told of the work done."""
@@ -53,6 +56,9 @@ class Flow:
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
         self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
         self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
+
+    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
+        return data.points[:, : data.states]
 
     def _inputs(self, data: Observations) -> np.ndarray:
         return data.clocked_inputs if self.timed else data.inputs

@@ -13,11 +13,11 @@ from koopnet.dynamics.polynomials import is_monomial
 from koopnet.dynamics.program import Compiler
 from koopnet.errors import KoopnetError
 from koopnet.identify import hidden
+from koopnet.identify.maps import step_for
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import Prior, prior
 from koopnet.identify.problem import Problem, Trace
-from koopnet.identify.step import Flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Task:
             if f.is_polynomial and f.order >= max(levels[v], 2)
         ]
         known = replace(known, redundant=frozenset(factors))
-        step = Flow(Compiler(known.dictionary, data.points), self.trace.spend)
+        step = step_for(data, Compiler(known.dictionary, data.points), self.trace.spend)
         return Problem(data, step, known, self.top_degree, self.trace, self.interpolation is None)
 
     def centred(self) -> tuple["Task", np.ndarray]:

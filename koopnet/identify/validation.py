@@ -189,22 +189,25 @@ def _errors(data: Observations, origin: int, run: np.ndarray, horizons: np.ndarr
 
 
 def _linear_model(data: Observations, states: np.ndarray) -> Callable[[np.ndarray, slice], np.ndarray]:
-    """x' = A x + B u + c by the trapezoidal rule, fitted and run. It is exact for a linear system in even steps."""
+    """x' = A x + B u + c by the trapezoidal rule, fitted and run. It is exact for a linear system in even steps.
+
+    Where the data are no flow, the rule is Euler's.
+    """
     d, steps, center = data.states, data.steps, states.mean(axis=0)
     z, inputs = (states - center) / data.scale, data.input_means
     drive = np.column_stack([inputs / (np.abs(inputs).max(axis=0) + 1e-300), np.ones(len(z))])
-    unit = data.usual_step
+    unit, implicit = data.usual_step, 0.5 * (data.kind == "flow")
     lengths = data.durations / unit
-    design = np.hstack([(z[steps] + z[steps + 1]) / 2, drive[steps]]) * lengths[steps, None]
+    design = np.hstack([z[steps] + implicit * (z[steps + 1] - z[steps]), drive[steps]]) * lengths[steps, None]
     weights = np.linalg.lstsq(np.nan_to_num(design.T @ design), np.nan_to_num(design.T @ (z[steps + 1] - z[steps])))[0]
     forcing = drive @ weights[d:] * lengths[:, None]
 
     def run(start: np.ndarray, rows: slice) -> np.ndarray:
         distinct, which = np.unique(lengths[rows][:-1].round(3), return_inverse=True)
-        inverses = np.linalg.pinv(np.eye(d) - distinct[:, None, None] / 2 * weights[:d].T)
+        inverses = np.linalg.pinv(np.eye(d) - distinct[:, None, None] * implicit * weights[:d].T)
         path = [(start - center) / data.scale]
         for k, push in zip(which, forcing[rows], strict=False):
-            path.append(inverses[k] @ (2 * path[-1] + push) - path[-1])
+            path.append(path[-1] + inverses[k] @ (distinct[k] * path[-1] @ weights[:d] + push))
         return np.array(path) * data.scale + center
 
     return run

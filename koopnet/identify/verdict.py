@@ -12,7 +12,16 @@ from koopnet.identify.validation import USEFUL, USELESS
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
 MOST_WARNINGS = 3
 # The doubts that can make a fit fail, the most basic first. The first two always do.
-CAUSES = ("equilibrium", "too_few_values", "stopped", "loud_noise", "differenced", "aliasing", "no_convergence")
+CAUSES = (
+    "equilibrium",
+    "too_few_values",
+    "stopped",
+    "like_a_map",
+    "loud_noise",
+    "differenced",
+    "aliasing",
+    "no_convergence",
+)
 
 
 def judge(
@@ -59,6 +68,8 @@ def _failed(model: Validated, level: float, doubts: list[Diagnostic]) -> bool:
     found, forecasts = model.found, model.validation
     if not found.theta.entries or level >= USELESS or (doubts and doubts[0].code in CAUSES[:2]):
         return True
+    if isinstance(found, Refined) and found.residuals.random:  # then the terms passed a test, however weak they are
+        return not any(term for _, term in found.theta.entries)
     explained = isinstance(found, Refined) and found.complete
     return forecasts.useless and not (
         explained and forecasts.overall[0] < max(USELESS * forecasts.constant[0], NEAR_NOISE * level)

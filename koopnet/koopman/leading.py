@@ -33,14 +33,15 @@ class Line:
         return f"{self.eigenvalue.real:.4g}" + (f" ± {self.eigenvalue.imag:.4g}i" if self.eigenvalue.imag else "")
 
 
-def leading(estimate: Estimate, most: int) -> list[Line]:
+def leading(estimate: Estimate, most: int, *, discrete: bool = False) -> list[Line]:
     """Up to `most` distinct eigenvalues that the data resolve: the best resolved first, or a random process's slowest.
 
     The zeros of the constant and of the inputs are left out, so a zero that remains is a conserved quantity.
     """
     log, dt, count = estimate.log, estimate.dt, estimate.moments.count / estimate.lag
     steps = log.eigenvalues * dt
-    usable = guards.resolved(log, dt, count, estimate.stochastic) & ~guards.near_cut(log, dt) & (steps.imag >= 0)
+    usable = guards.resolved(log, dt, count, estimate.stochastic) & (steps.imag >= 0)
+    usable &= discrete | ~guards.near_cut(log, dt)  # a map may well change a mode's sign in each step
     doubts = log.residuals / np.exp(steps.real)  # of each of `steps`
     if estimate.stochastic:  # noise averages out
         doubts = guards.SCATTER * doubts / np.sqrt(count)

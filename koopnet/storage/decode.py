@@ -103,7 +103,7 @@ def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
     dictionary = dictionary.with_atoms(decode_expressions(entry.get("atoms", []), len(shape)))
     states, atoms = len(shape) - entry["inputs"].whole(0, len(shape) - 1), len(dictionary.atoms)
     terms = _terms(entry["terms"], shape, atoms)
-    field = Field(dictionary, terms, arrays.finite("weights", states, len(terms)))
+    field = Field(dictionary, terms, arrays.finite("weights", states, len(terms)), entry.get("step", 0).not_negative())
     return Result(
         field,
         errors=arrays.unchecked("standard_errors", states, len(terms)) if entry["has_standard_errors"].flag() else None,

@@ -40,6 +40,7 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
     model = {
         "variables": _dictionary(field.dictionary, None if estimate is None else estimate.standard),
         "inputs": field.inputs,
+        "step": float(field.step),
         "atoms": [encode_expression(atom) for atom in field.dictionary.atoms],
         "parameters": [each.name for each in result.parameters],
         "terms": [_term(term) for term in field.terms],

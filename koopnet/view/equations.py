@@ -1,5 +1,6 @@
 """A model's equations and verdict as people write them."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
+from koopnet.dynamics.iteration import delays
 from koopnet.dynamics.text import Derivatives, Latex
 from koopnet.identify.result import Parameter, Result, Verdict
 
@@ -35,22 +37,32 @@ def derivatives(result: Result) -> Derivatives:
 
 
 def implied(result: Result) -> set[int]:
-    """The states whose equation goes without saying: x' = x', and the derivative of a relation."""
-    return {*_chained(result), *result.relations}
+    """The states whose equation goes without saying: x' = x', a delay, and the derivative of a relation."""
+    return {*_chained(result), *delays(result.field), *result.relations}
+
+
+def written_names(result: Result) -> tuple[str, ...]:
+    """The variables as they are written. A map's carry their step, and each state's next value follows them."""
+    field, names = result.field, result.field.dictionary.names
+    if not field.step:
+        return names
+    earlier = {i: f"{base}[k-{lag}]" for i, (base, lag) in delays(field).items()}
+    return (*(earlier.get(i, f"{name}[k]") for i, name in enumerate(names)), *(f"{n}[k+1]" for n in field.names))
 
 
 def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
     """Each left side with its summands: the states from their sensors' offsets and with their feedthrough, and then
     the relations."""
-    field, dictionary = result.field, result.field.dictionary
+    field, dictionary, names = result.field, copy.copy(result.field.dictionary), written_names(result)
+    dictionary.names = names[: len(dictionary.names)]
     origins = {i: added[()] for i, added in result.sensors.items() if () in added}
     for i in sorted(set(range(field.states)) - implied(result)):
         equation = polynomials.shifted(dict(field.equation(i)), {v: {(): origin} for v, origin in origins.items()})
         summands = [(_term(notation, dictionary, t, origins), equation[t]) for t in dictionary.ordered(equation)]
         summands += [(_rate(notation, dictionary, t), w) for t, w in result.sensors.get(i, {}).items() if t]
-        yield notation.rate(field.names[i]), summands
+        yield notation.variable(names[i - field.states]) if field.step else notation.rate(names[i]), summands
     for i, own in result.relations.items():
-        yield notation.variable(field.names[i]), [(notation.term(dictionary, term), w) for term, w in own.items()]
+        yield notation.variable(names[i]), [(notation.term(dictionary, term), w) for term, w in own.items()]
 
 
 def _term(notation: Notation, dictionary: Dictionary, term: Term, origins: dict[int, float]) -> Any:
@@ -77,7 +89,7 @@ def lines(result: Result) -> list[str]:
 
 def latex(result: Result, digits: int) -> str:
     """An `aligned` environment, for use in math mode."""
-    notation = Latex(result.field.dictionary.names, derivatives(result), digits)
+    notation = Latex(written_names(result), derivatives(result), digits)
     rows = [f"{left} &= {notation.sum(summands)}" for left, summands in sides(result, notation)]
     rows += [
         rf"{notation.variable(name)} &\text{{ acts after a dead time of }} {notation.number(how.dead_time)}"
@@ -99,9 +111,10 @@ def parameter_lines(result: Result) -> list[str]:
 def remarks(result: Result) -> list[str]:
     """What the equations alone do not say of the states, the inputs and the noise."""
     field = result.field
-    unseen = [name for name in result.hidden_names if name not in derivatives(result)]
+    unseen = [name for name in result.hidden_names if name not in derivatives(result) and not field.step]
     said = [f"not measured: {', '.join(unseen)}"] if unseen else []
     said += [repr(result.pod)] if result.pod else []
+    said += [f"one step takes a time of {field.step:.6g}"] if field.step not in (0, 1) else []
     said += [f"unit of time: {result.time_unit}"] if result.time_unit else []
     said += [
         f"input {name}: {how}"

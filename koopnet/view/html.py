@@ -15,7 +15,7 @@ from koopnet.koopman import doubts, queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
 from koopnet.view.diagrams import network_scene
-from koopnet.view.equations import derivatives, measured, remarks, verdict_line
+from koopnet.view.equations import derivatives, measured, remarks, verdict_line, written_names
 from koopnet.view.equations import sides as equation_sides
 from koopnet.view.graph import interactions_scene
 from koopnet.view.mathml import MathML
@@ -99,7 +99,7 @@ def _judgement(result: Result) -> str:
 def model_html(result: Result) -> str:
     """Sizes, the verdict and warnings, the equations beside their graph, and the generator's network."""
     field = result.field
-    names, notation = field.names, MathML(field.dictionary.names, derivatives(result))
+    names, notation = field.names, MathML(written_names(result), derivatives(result))
     written = list(equation_sides(result, notation))
     facts = [counted(len(result.names), "variable")]
     facts += [counted(len(result.hidden), "hidden state")] if result.hidden else []
@@ -125,7 +125,7 @@ def model_html(result: Result) -> str:
     if result.noise is not None and result.noise.any():
         levels = (f"{names[i]}: {number_text(result.noise[i], 2)}" for i in result.measured)
         equations += _remark(f"Measurement noise in {listing(levels, 3)}")
-    parts = [_heading("Model", facts), _judgement(result), _beside(equations, _graph(field))]
+    parts = [_heading("Map" if field.step else "Model", facts), _judgement(result), _beside(equations, _graph(field))]
     if (estimate := result.estimate) is None:
         parts.append(_remark(f"No generator: {result.absence}"))
     else:

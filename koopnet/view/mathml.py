@@ -10,7 +10,7 @@ from koopnet.dictionary.formulas import LEAF, POWER, Piece
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.notation import SYMBOLS, Notation
 from koopnet.drawing.style import printable
-from koopnet.dynamics.text import GREEK, Derivatives
+from koopnet.dynamics.text import GREEK, STEPPED, Derivatives
 
 # A product whose names have more characters than this may break over lines.
 _LONGEST_UNBROKEN = 30
@@ -33,6 +33,11 @@ def _text(text: str) -> str:
 
 
 def _symbol(name: str) -> str:
+    if stepped := STEPPED.fullmatch(name):
+        shift = stepped[2][2:-1] and f"<mo>{stepped[2][2].replace('-', '−')}</mo><mn>{stepped[2][3:-1]}</mn>"
+        return (
+            f'<mrow>{_symbol(stepped[1])}<mo stretchy="false">[</mo><mi>k</mi>{shift}<mo stretchy="false">]</mo></mrow>'
+        )
     match = re.fullmatch(r"([^\W\d_]+)_?([0-9]*)", name)
     if not match or len(letter := _letter(match[1])) > 1 or name.endswith("_"):
         return _text(name)
@@ -70,7 +75,7 @@ class MathML(Notation):
     def _operand(self, name: str) -> str:
         """A name as one operand: in brackets if it holds spaces or signs."""
         symbol = self.symbols[name]
-        plain = name in self.derivatives or re.fullmatch(r"\w+", name)
+        plain = name in self.derivatives or re.fullmatch(r"\w+", re.sub(STEPPED, r"\1", name))
         return symbol if plain else f"<mrow>{_OPEN}{symbol}{_CLOSE}</mrow>"
 
     def variable(self, name: str) -> str:

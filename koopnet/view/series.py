@@ -86,7 +86,7 @@ def simulation(
         ]
         if not shown:
             raise KoopnetError("variables is empty. Name at least one, or leave it out.")
-    found = forecasts(result, data, restart, -(-SMOOTH // len(data.times)) if shown else 1)
+    found = forecasts(result, data, restart, -(-SMOOTH // len(data.times)) if shown and not result.field.step else 1)
     what = "drift" if random else "simulation"
     again = [f"restarted every {style.number_text(restart)}"] if restart else []
     units, time_unit = (source.units, source.time_unit) if isinstance(source, Table) else ({}, None)

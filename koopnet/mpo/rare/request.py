@@ -22,6 +22,8 @@ def process_of(model: Any, bounds: Any, tolerance: Any) -> tuple[Result, np.ndar
     result = result_of(model, "this solves")
     if not 0 < finite_number(tolerance, "tolerance") < 1:
         raise KoopnetError(f"tolerance is a relative error, so {tolerance} must lie between 0 and 1")
+    if result.field.step:
+        raise KoopnetError("this solves a random process in continuous time, and this model is a map")
     if not any((result.diffusion or {}).values()):
         raise KoopnetError("this model has no noise. Fit with stochastic=True, or write it with diffusion=.")
     if result.field.inputs:

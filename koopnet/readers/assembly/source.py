@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from koopnet import naming
-from koopnet.errors import KoopnetError, listing
+from koopnet.errors import KoopnetError, UntimedError, listing
 from koopnet.readers.assembly import events, roles, stamps
 from koopnet.readers.assembly.splitting import Run
 from koopnet.readers.columns import timing
@@ -48,7 +48,7 @@ def cast(sheet: Sheet, options: Options) -> Source:
                     f"as numbers or like 2024-01-31 12:00:00, or give the interval with {flag('dt')}"
                 )
         names = listing(column.name for column in sheet.columns if column.name)
-        raise KoopnetError(
+        raise UntimedError(
             f"{sheet.source} has no time column{f' among {names}' if names else ''}. Give the sampling "
             f"interval with --dt, or the column with --time (dt= or time= in koopnet.read; t= in fit)"
         )
