@@ -84,6 +84,14 @@ def test_a_variable_that_was_not_measured_comes_back_as_a_delay(delayed):
     assert delayed.score(X[:, 0]) > 0.999
 
 
+def test_a_printed_map_reads_back(delayed):
+    text = "y[k+1] = 0.5 y[k] + 2 u[k-1] - y[k-2]**2\ntime of one step: 0.5"
+    model = Model(text, input_names=["u"])
+    assert sorted(str(model).replace(" - ", " + -").split()) == sorted(text.replace(" - ", " + -").split())
+    assert model.predict([1, 2, 3, 4], 0.5, u=[7]) == pytest.approx([0.5 + 8 - 9, 1, 2, 7])
+    assert_equations(Model(str(delayed)), delayed.terms(), 1e-4)
+
+
 def test_inputs_and_their_delays_are_those_of_a_linear_filter():
     u = np.random.default_rng(0).normal(size=120)
     y = lfilter([0, 0.4, 0.3], [1, -0.7], u)
@@ -161,6 +169,7 @@ def test_the_step_carries_constants_inside_terms():
         (lambda m: fit(X, np.cumsum(1 + 0.5 * (np.arange(300) % 2))), "whole steps"),
         (lambda m: fit(X, stochastic=True), "a map lacks"),
         (lambda m: fit(np.c_[X, np.full(300, np.nan)]), "delays"),
+        (lambda m: Model("x' = -x", discrete=True), "steps of a map"),
         (lambda m: Model(HENON, discrete=True, diffusion=1), "a map has none"),
     ],
 )

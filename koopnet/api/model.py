@@ -43,7 +43,7 @@ class Model:
         dictionary: the bases of the terms. Powers, sines and cosines need none.
         input_names: variables that stand in terms but have no equation.
         diffusion: σσᵀ of dx = F dt + σ dW: a number (times the identity), a matrix, or as `diffusion` returns it.
-        discrete: the equations are a map, x[k+1] = F(x[k], u[k]), whose steps take a time of 1.
+        discrete: the equations are a map, x[k+1] = F(x[k], u[k]), whose steps take a time of 1. Text says so itself.
     """
 
     def __init__(
@@ -56,10 +56,13 @@ class Model:
         discrete: bool = False,
     ) -> None:
         given = written(equations, dictionary, input_names, noise.terms_in(diffusion))
-        if discrete and diffusion is not None:
+        step = given.equations.step or float(bool(discrete))
+        if discrete and isinstance(equations, str) and not given.equations.step:
+            raise KoopnetError("these are differential equations. Write the steps of a map as in x[k+1] = 0.5*x[k].")
+        if step and diffusion is not None:
             raise KoopnetError("diffusion= is the noise of a flow, and a map has none. Leave one of the two out.")
         self._result = Result(
-            replace(given.equations, step=1.0) if discrete else given.equations,
+            replace(given.equations, step=step),
             diffusion=None if diffusion is None else noise.written(diffusion, given.equations),
             interpolation=given.interpolation,
             sensors=given.sensors,

@@ -23,6 +23,8 @@ IDENTIFIER = rf"(?!\d){_LETTER}+"
 QUOTED = r"`[^`\n]+`"
 PRIMES = "['′’″]"
 NUMBER = r"(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?"
+# What follows a variable of a map to give an earlier value, as in x[k-2].
+EARLIER = r"\[\s*[knti]\s*[-−]\s*(?P<lag>[1-9][0-9]{0,8})\s*\]"
 _SIGN, _TIMES, _CARET = "[-+−–]", r"[*·×⋅/]", r"\^|\*\*"
 MINUS, HALF = number(-1), number(0.5)
 
@@ -217,6 +219,11 @@ class Parser:
             return function(*arguments)
         if stem in CALLS and not known:
             raise source.error(start, f"{stem} is a function, so brackets must follow it")
+        if (earlier := self._sees(EARLIER, adjacent=True)) and (
+            delay := f"{unquoted(stem)}[-{earlier['lag']}]"
+        ) in source.names:
+            self.at = earlier.end()
+            return self.meaning(delay, start)
         if not (known and self._takes(self.argument, adjacent=True)):
             if known and self._sees(r"\(\s*t\s*[-−+]|\[", adjacent=True):
                 raise source.error(self.at, f"{stem} can only be taken at the present time: delays are not supported")

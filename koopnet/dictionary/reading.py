@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import TIME, ZERO, Expression, constant, number, power, product, total, variable
 from koopnet.dictionary.formulas import time_name
-from koopnet.dictionary.parsing import MINUS, MOST_NODES, Parser, Source, unquoted
+from koopnet.dictionary.parsing import EARLIER, MINUS, MOST_NODES, Parser, Source, unquoted
 from koopnet.dictionary.statements import STEP, Left, Statement, blanked, left_side, statements, stripped
 from koopnet.errors import KoopnetError, listing
 
-MOST_STATEMENTS = 2000
+MOST_STATEMENTS, MOST_DELAY = 2000, 100
 _OPEN = re.compile(r"(?:\+|^)\s{0,80}(?:\.\.\.|…)$")
 # Stands for the derivative that an implicit equation is solved for.
 _SOUGHT = constant(-1)
@@ -79,7 +79,7 @@ class Reader:
         if not self.equations:
             raise KoopnetError("""the text has no equation. Write one for each variable, as in "x' = -k*x".""")
         self.discrete = any(left.kind == "next" for left, _ in self.equations.values())
-        self.links = self._links()
+        self.links = self._delays() if self.discrete else self._links()
         named = [name.rstrip("'") if name.rstrip("'") in self.links else name for name in self.equations]
         self.states = tuple(dict.fromkeys([*self.columns, *named, *sorted([*self.links, *self.equations], key=_order)]))
         self.unknowns: dict[str, tuple[Expression, Unknown]] = {}
@@ -113,13 +113,23 @@ class Reader:
             raise self._error(statement, "differential equations and the steps of a map cannot be mixed")
         own[left.name] = left, statement
 
+    def _delays(self) -> dict[str, str]:
+        """{x[-2]: x[-1], x[-1]: x} for each x[k-2] in a map: an earlier value is a state that takes over the next."""
+        links = {}
+        for name in (*self.columns, *self.equations, *self.inputs):
+            for match in re.finditer(rf"(?<!\w){re.escape(name)}`?{EARLIER}", self.source.text):
+                if (lag := int(match["lag"])) > MOST_DELAY:
+                    raise self.source.error(match.start(), f"a delay can be at most {MOST_DELAY} steps")
+                links |= {f"{name}[-{k}]": f"{name}[-{k - 1}]" if k > 1 else name for k in range(1, lag + 1)}
+        return links
+
     def _links(self) -> dict[str, str]:
         """{x: x'} for each state whose equation goes without saying, because that of x' is given."""
         links = {}
         for name, (_, statement) in self.equations.items():
             if _order(name) > 8:
                 raise self._error(statement, "this derivative is of too high an order")
-            while name.endswith("'") and name[:-1] and not self.discrete and name[:-1] not in self.equations:
+            while name.endswith("'") and name[:-1] and name[:-1] not in self.equations:
                 if name in self.columns and name[:-1] not in self.columns:
                     break
                 if name[:-1] in (*self.inputs, *self.definitions):

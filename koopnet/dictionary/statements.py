@@ -18,7 +18,8 @@ from koopnet.dictionary.parsing import (
 
 # What a model prints after its equations.
 REMARK = re.compile(
-    r"^[ \t]*(?:(?:warning|not measured|unit of time|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
+    r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step"
+    r"|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
     re.MULTILINE,
 )
 # The patterns that read a left side are not linear in time.

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from koopnet.checks import finite_number
 from koopnet.dictionary.expansion import Factors, Summands, Terms, expanded, functions_in, least_bases, summed
@@ -19,6 +19,7 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.readers.columns.units import time_unit
 
 _INPUT = re.compile(rf"^input (.+): ({'|'.join(KINDS)})(?:, after a dead time of ({NUMBER}))?\s*$", re.MULTILINE)
+_STEP = re.compile(rf"^time of one step: ({NUMBER})\s*$", re.MULTILINE)
 _TIME_UNIT = re.compile(r"^unit of time: (\w+)\s*$", re.MULTILINE)
 
 
@@ -162,12 +163,17 @@ def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ..
     if sensors and not is_monomial(terms.dictionary):
         raise KoopnetError("the derivative of an input can only stand in polynomial equations. Pass it as an input.")
     return Written(
-        Field.of(terms.dictionary, d, entries),
+        replace(Field.of(terms.dictionary, d, entries), step=_step(text) if formula.discrete else 0.0),
         tuple(how.get(name, Interpolation()) for name in inputs) if how else (),
         sensors,
         polynomials if is_monomial(terms.dictionary) else {},
         time_unit(unit[1]) if unit else None,
     )
+
+
+def _step(text: str) -> float:
+    step = float(said[1].replace("−", "-")) if (said := _STEP.search(text)) else 1.0
+    return finite_number(step, "the time of one step", 1e-300)
 
 
 def _refuse_unfinished(formula: Formula) -> None:
@@ -183,8 +189,9 @@ def _refuse_unfinished(formula: Formula) -> None:
         raise KoopnetError(f"the equation of {name} ends in ..., which only fit(x, t, equations=…) can fill")
     if formula.initial:
         raise KoopnetError("a model has no initial values. Pass them to simulate.")
-    if formula.discrete:
-        raise KoopnetError("these are the steps of a map, and a model has differential equations")
+    if formula.discrete and formula.unused:
+        name, (_, at) = next(iter(formula.unused.items()))
+        raise formula.source.error(at, f"no equation uses {name}. If this is its next value, write {name}[k+1] =")
 
 
 def _holds(factors: Factors, variables: Iterable[int]) -> bool:

@@ -24,7 +24,7 @@ def like_a_map(task: Task, flow_miss: float) -> Iterator[Diagnostic]:
     even = np.ptp(data.durations[data.steps]) < 0.1 * data.usual_step
     if data.kind != "flow" or not even or data.states > MOST_STATES or not data.measured.all():
         return
-    if data.move(1).max() > JUMP and not task.trace.stopped() and len(data.steps) > 10 * data.states:
+    if data.move(1).max() > JUMP and not task.trace.stopped and len(data.steps) > 10 * data.states:
         posed = replace(task, data=replace(data, kind="map"), trace=Trace())
         if (miss := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_miss, 1.0):
             yield Diagnostic.of("like_a_map", share=max(miss, 0.01))

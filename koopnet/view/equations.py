@@ -114,7 +114,7 @@ def remarks(result: Result) -> list[str]:
     unseen = [name for name in result.hidden_names if name not in derivatives(result) and not field.step]
     said = [f"not measured: {', '.join(unseen)}"] if unseen else []
     said += [repr(result.pod)] if result.pod else []
-    said += [f"one step takes a time of {field.step:.6g}"] if field.step not in (0, 1) else []
+    said += [f"time of one step: {field.step:.6g}"] if field.step not in (0, 1) else []
     said += [f"unit of time: {result.time_unit}"] if result.time_unit else []
     said += [
         f"input {name}: {how}"
