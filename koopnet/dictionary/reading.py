@@ -115,7 +115,7 @@ class Reader:
 
     def _delays(self) -> dict[str, str]:
         """{x[-2]: x[-1], x[-1]: x} for each x[k-2] in a map: an earlier value is a state that takes over the next."""
-        links = {}
+        links: dict[str, str] = {}
         for name in (*self.columns, *self.equations, *self.inputs):
             for match in re.finditer(rf"(?<!\w){re.escape(name)}`?{EARLIER}", self.source.text):
                 if (lag := int(match["lag"])) > MOST_DELAY:
