@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopnet.dynamics import flow, simulate
-from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
-from koopnet.dynamics.program import Compiler
+from koopnet.dynamics import simulate
+from koopnet.dynamics.inputs import Interpolation, over_steps
+from koopnet.dynamics.pointwise import RightHandSide
+from koopnet.errors import BlowUpError
+
+# Where the motion sticks: the rows that the general solver gets at first, and that compiled code then tries.
+FIRST_STRETCH, MOST_ROWS = 16, 4096
 
 
 def driven(
-    rhs: simulate.RightHandSide,
+    rhs: RightHandSide,
     x0: np.ndarray,
     times: np.ndarray,
     rows: np.ndarray,
@@ -18,19 +22,31 @@ def driven(
     first: int = 0,
 ) -> np.ndarray:
     """The states at times[first:], from x0 at the first of those. The times rise, and each has a row of inputs."""
-    durations = np.append(np.diff(times), 0.0)
-    curves, times = over_steps(rows, durations, how)[first:], times[first:]
-    if rhs.arrays is not None:
-        program, size = Compiler(rhs.field.dictionary).program(rhs.field.entries()), simulate.sizes(x0)
-        clocked = with_clock(curves, times, durations[first:]) if rhs.field.timed else curves
-        box = simulate.HUGE * np.maximum(size, 1.0)
-        method = flow.stepper(
-            simulate.SMALLEST_SHARE, size, (-box, box), simulate.MOST_EXPLICIT_STEPS, simulate.TOLERANCE
-        )
-        if np.isfinite(states := flow.trajectory(program, method, x0, clocked, durations[first:-1])).all():
-            return states
+    curves, times = over_steps(rows, np.append(np.diff(times), 0.0), how)[first:], times[first:]
+    states = simulate.compiled_run(rhs, x0, curves, times)
+    done, stretch = _finite_rows(states), FIRST_STRETCH
+    if done < len(times) and not rhs.field.has("sign"):
+        return _general(rhs, x0, curves, times)
+    while done < len(times):  # it sticks: the general solver gets ever longer stretches until the motion is free again
+        part = slice(done - 1, done + stretch)
+        try:
+            states[part] = _general(rhs, states[done - 1], curves[part], times[part])
+        except BlowUpError:
+            return _general(rhs, x0, curves, times)  # so that the error holds all the rows before it
+        part = slice(last := min(done + stretch, len(times)) - 1, last + MOST_ROWS)
+        states[part] = simulate.compiled_run(rhs, states[last], curves[part], times[part])
+        free = _finite_rows(states[part])
+        done, stretch = last + free, FIRST_STRETCH if free > 1 else 2 * stretch
+    return states
+
+
+def _finite_rows(states: np.ndarray) -> int:
+    return int(np.isfinite(states).all(axis=1).sum())
+
+
+def _general(rhs: RightHandSide, x0: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
     if curves.shape[2] == 1:
-        return simulate.simulate(rhs, x0, times, curves[:, :, 0] if rows.size else None)
+        return simulate.simulate(rhs, x0, times, curves[:, :, 0] if curves.size else None)
 
     def inputs(t: float) -> np.ndarray:
         k = min(max(int(np.searchsorted(times, t, "right")) - 1, 0), len(times) - 2)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.dictionary.bases import Fourier, Monomials
-from koopnet.dictionary.expressions import TIME, Expression, number
+from koopnet.dictionary.expressions import TIME, Expression, call, number, product, total
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term
 
@@ -76,12 +76,30 @@ class Field:
         """With the clock stopped at this time."""
         return self.mapped(lambda node: number(time) if node == TIME else node)
 
+    def since(self, epoch: float) -> "Field":
+        """With time counted from `epoch`. Its share of each phase is worked out once, so that it adds no rounding."""
+
+        def moved(node: Expression) -> Expression:
+            inner = node.parts[-1] if node.parts and node.has("time") else node
+            if (
+                node.kind == "product"
+                and len(node.parts) == 2
+                and node.parts[0].kind == "number"
+                and inner.kind == "sum"
+            ):
+                return total(*(product(node.parts[0], part) for part in inner.parts))
+            if node.kind in ("sin", "cos", "tan") and inner.kind == "sum" and inner.parts[-1].kind == "number":
+                return call(node.kind, total(*inner.parts[:-1], number(inner.parts[-1].value % (2 * np.pi))))
+            return total(TIME, number(epoch)) if node == TIME else node
+
+        return self.mapped(moved)
+
     def clocked(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
         """One point or rows of them, with the time as a last column if the equations depend on it."""
         if not self.timed:
             return points
         return (
-            np.append(points, time)
+            np.concatenate([points, np.array([time])])
             if points.ndim == 1
             else np.column_stack([points, np.broadcast_to(time, len(points))])
         )

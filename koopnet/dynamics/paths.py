@@ -12,6 +12,7 @@ import numpy as np
 from koopnet.checks import whole_number
 from koopnet.dynamics.diffusion import constant, square_root
 from koopnet.dynamics.field import Diffusion, Field
+from koopnet.dynamics.jumps import sided
 from koopnet.dynamics.simulate import HUGE, MOST_STEPS, RightHandSide, input_rows, sampled_inputs
 from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
@@ -21,6 +22,9 @@ from koopnet.memory import count_text, reserve
 DRIFT_STEP, OUTER_STEP = 0.1, 0.4
 # The same for the rate at which noise feeds on the state, where the error is of first order.
 NOISE_STEP = 0.005
+# A jump in the drift moves a state by this share of what the noise does in a step. However weak the noise, an
+# interval between two times takes at most so many steps on account of jumps.
+JUMP_SHARE, MOST_JUMP_STEPS = 0.1, 200
 # The rates are measured again after this many steps, as far out as a path may get in that time.
 STEPS_BETWEEN_CHECKS = 16
 # A negative diffusion in this share of the steps is more than an overshoot at a boundary.
@@ -84,6 +88,15 @@ def _step(rhs: RightHandSide, noise: _Noise, points: np.ndarray, longest: float)
     return step
 
 
+def _over_jumps(field: Field, noise: _Noise, points: np.ndarray, gap: float) -> float:
+    """The longest step up to `gap` that resolves the drift's jumps, which its Jacobian does not show."""
+    if not field.has("sign"):
+        return gap
+    heights = np.array([sided(field).heights(point) for point in points])
+    steps = JUMP_SHARE**2 * noise.variances(points)[heights > 0] / heights[heights > 0] ** 2
+    return max(steps.min(initial=gap), gap / MOST_JUMP_STEPS)
+
+
 def random_paths(
     rhs: RightHandSide, diffusion: Diffusion | None, x0: np.ndarray, times: np.ndarray, u: Any, paths: Any, seed: Any
 ) -> np.ndarray:
@@ -113,7 +126,7 @@ def random_paths(
                 now = times[row + 1] - left
                 points[:, d:] = rhs.field.clocked(inputs(row, now), now)
                 if taken % STEPS_BETWEEN_CHECKS == 0:
-                    step = _step(rhs, noise, points, min(2 * step, gap))
+                    step = _step(rhs, noise, points, min(2 * step, _over_jumps(rhs.field, noise, points[:2], gap)))
                 if not step * MOST_STEPS > gap:
                     raise _stopped(now, states[:, : row + 1])
                 h, slope = left / np.ceil(left / step * (1 - 1e-9)), rhs.field(points)

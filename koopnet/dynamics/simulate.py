@@ -1,16 +1,19 @@
 """Running a field forward: stiff or not, and stopping when it blows up."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.integrate import DOP853
 
 from koopnet.checks import by_name, finite_array
-from koopnet.dictionary.terms import ATOM
+from koopnet.dictionary.expressions import SWITCHES
+from koopnet.dynamics import flow
 from koopnet.dynamics.field import Field
-from koopnet.dynamics.program import Compiler, evaluate
+from koopnet.dynamics.inputs import with_clock
+from koopnet.dynamics.jumps import Piecewise, sided
+from koopnet.dynamics.pointwise import RightHandSide
 from koopnet.dynamics.switching import Solver
 from koopnet.errors import BlowUpError, KoopnetError
 
@@ -28,48 +31,10 @@ STEPS_BETWEEN_CHECKS = 2000
 MOST_STEPS = 5_000_000
 # Explicit steps for many states together, beyond which they go one by one to the stiff solver.
 MOST_EXPLICIT_STEPS = 1000
-
-
-class RightHandSide:
-    """A field and its Jacobian at single points: compiled, unless it calls a user's function."""
-
-    def __init__(self, field: Field) -> None:
-        self.field, self.states = field, field.states
-        bases = field.dictionary.bases
-        self.functions = [[(v, bases[v].functions[k]) for v, k in term if v != ATOM] for term in field.terms]
-        self.arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
-        if all(function.kind != "user" for term in self.functions for _, function in term):
-            program = Compiler(field.dictionary).program(field.entries())
-            self.arrays = (*program.terms, program.places, program.weights)
-
-    def value(self, point: np.ndarray) -> np.ndarray:
-        if self.arrays is not None:
-            return evaluate(*self.arrays, point, self.states, False)[0]
-        return self.field(point[None])[0]
-
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
-        if self.arrays is not None:
-            return evaluate(*self.arrays, point, self.states, True)
-        slopes = np.zeros((len(self.functions), len(point)))
-        for row, term in zip(slopes, self.functions, strict=True):
-            for by, _ in term:
-                row[by] = np.prod([(f.derivative if v == by else f)(point[v : v + 1]) for v, f in term])
-        if not self.field.dictionary.atoms:
-            return self.field.weights @ slopes[:, : self.states]
-        # The product rule, between each term's functions of one variable and its atoms.
-        terms, weights, arrays = self.field.terms, self.field.weights, self._atoms
-        own = np.array([np.prod([f(point[v : v + 1]) for v, f in term]) for term in self.functions])
-        size = max(len(terms), self.states)
-        values = evaluate(*arrays, point, size, False)[0, : len(terms), None]
-        gradients = evaluate(*arrays, point, size, True)[: len(terms), : self.states]
-        return weights @ (slopes[:, : self.states] * values + own[:, None] * gradients)
-
-    @cached_property
-    def _atoms(self) -> tuple[np.ndarray, ...]:
-        """The program whose equation k is the product of term k's atoms."""
-        entries = {(k, tuple(f for f in term if f[0] == ATOM)): 1.0 for k, term in enumerate(self.field.terms)}
-        program = Compiler(self.field.dictionary).program(entries)
-        return (*program.terms, program.places, program.weights)
+# An input that is a function of time is differentiated over this share of the longest step.
+DIFFERENCE_STEP = 1e-5
+# A run that starts this many times its length from zero gets a clock of its own.
+LATE = 100.0
 
 
 def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
@@ -117,37 +82,52 @@ def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> n
     return run.states
 
 
+def _with_epoch(rhs: RightHandSide, times: np.ndarray) -> tuple[RightHandSide, float]:
+    """Equations of the time since an epoch, and that. The rounding of a late clock would look like noise."""
+    if rhs.field.timed and abs(times[0]) > LATE * abs(times[-1] - times[0]):
+        return RightHandSide(rhs.field.since(times[0])), times[0]
+    return rhs, 0.0
+
+
 class _Run:
     """A simulation under way: `states[:done]` are known."""
 
     def __init__(self, rhs: RightHandSide, x0: np.ndarray, times: np.ndarray) -> None:
-        self.rhs, self.times, self.done = rhs, times, 1
+        (self.rhs, self.epoch), self.times, self.done = _with_epoch(rhs, times), times, 1
         self.states = np.tile(x0, (len(times), 1))
         self.size, self.usual = sizes(x0), np.maximum(sizes(x0), 1.0)
 
     def advance(self, inputs: np.ndarray | Callable[[float], np.ndarray], last: int, longest: float = np.inf) -> None:
         """Fill the rows up to `last`, in steps no longer than `longest`."""
-        first = self.done - 1
+        first, field, jumping = self.done - 1, self.rhs.field, self.rhs.field.has("sign")
         origin, elapsed = self.times[first], np.abs(self.times[first : last + 1] - self.times[first])
+        end = self.times[last] - origin
+
+        held = field.clocked(np.zeros(field.inputs), 1.0)
 
         def given(t: float) -> np.ndarray:
             return inputs(origin + t) if callable(inputs) else inputs
 
-        def point(t: float, x: np.ndarray) -> np.ndarray:
-            return self.rhs.field.clocked(np.concatenate([x, given(t)]), origin + t)
+        def beside(t: float) -> np.ndarray:
+            return field.clocked(given(t), origin - self.epoch + t)
 
-        def solver_from(t: float, x: np.ndarray) -> Solver:
+        def point(t: float, x: np.ndarray) -> np.ndarray:
+            return np.concatenate([x, beside(t)])
+
+        def rates(t: float) -> np.ndarray:
+            if not callable(inputs):
+                return held
+            early, late = np.clip(t + DIFFERENCE_STEP * longest * np.array([-1, 1]), min(end, 0), max(end, 0))
+            return field.clocked((given(late) - given(early)) / (late - early), 1.0)
+
+        def solver_from(t: float, x: np.ndarray) -> Solver | Piecewise:
             self.size = np.maximum(self.size, np.abs(x))
-            return Solver(
-                lambda t, x: self.rhs.value(point(t, x)),
-                lambda t, x: self.rhs.jacobian(point(t, x)),
-                t,
-                x,
-                self.times[last] - origin,
-                rtol=TOLERANCE,
-                atol=SMALLEST_SHARE * self.size,
-                longest=longest,
-            )
+            smooth = partial(Solver, end=end, rtol=TOLERANCE, atol=SMALLEST_SHARE * self.size, longest=longest)
+            if jumping:
+                return Piecewise(
+                    sided(field), beside, t, x, end, rates=rates, size=self.size, smooth=smooth, longest=longest
+                )
+            return smooth(lambda t, x: self.rhs.value(point(t, x)), lambda t, x: self.rhs.jacobian(point(t, x)), t, x)
 
         solver, steps, checked = solver_from(0.0, self.states[first]), 0, 0.0
         with np.errstate(all="ignore"):
@@ -186,18 +166,39 @@ class _Run:
         return BlowUpError(f"{cause} {kept}", time, self.states[: self.done].copy())
 
 
+def compiled_run(rhs: RightHandSide, x0: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The states at `times`, under inputs as `over_steps` gives them. They are NaN from where the explicit, compiled
+    steps fail: the equations are stiff there, stick, blow up, or call a user's function."""
+    rhs, epoch = _with_epoch(rhs, times)
+    if rhs.program is None:
+        return np.vstack([x0, np.full((len(times) - 1, len(x0)), np.nan)])
+    size, durations = sizes(x0), np.diff(times)
+    box, curves = HUGE * np.maximum(size, 1.0), curves[: len(durations)]
+    method = flow.stepper(SMALLEST_SHARE, size, (-box, box), MOST_EXPLICIT_STEPS, TOLERANCE)
+    curves = with_clock(curves, times[:-1] - epoch, durations) if rhs.field.timed else curves
+    return flow.trajectory(rhs.program, method, np.ascontiguousarray(x0), np.ascontiguousarray(curves), durations)
+
+
 def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
     """Each row of `starts` (states, inputs, and the time if the field is timed) after its own duration."""
     field, d = rhs.field, rhs.states
     first, inputs = starts[:, :d], starts[:, d : d + field.inputs]
     clocks = starts[:, -1] if field.timed else np.zeros(len(starts))
 
+    kinked = field.has(*SWITCHES)  # then rows cannot share their steps, since each has its kinks at other times
+
+    def alone(x: np.ndarray, u: np.ndarray, clock: float, duration: float) -> np.ndarray:
+        times = clock + np.array([0.0, duration][: 2 if duration else 1])
+        if kinked and len(starts) > 1 and np.isfinite(end := compiled_run(rhs, x, u[None, :, None], times)[-1]).all():
+            return end
+        return simulate(rhs, x, times, u if len(u) else None)[-1]
+
     def slopes(share: float, flat: np.ndarray) -> np.ndarray:
         points = field.clocked(np.hstack([flat.reshape(-1, d), inputs]), clocks + share * durations)
         return (durations[:, None] * field(points)).ravel()
 
     with np.errstate(all="ignore"):
-        if len(starts) > 1 and np.isfinite(slopes(0.0, first)).all():
+        if len(starts) > 1 and not kinked and np.isfinite(slopes(0.0, first)).all():
             tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
             solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * sizes(first).ravel())
             for _ in range(MOST_EXPLICIT_STEPS):
@@ -205,9 +206,4 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
                     break
             if solver.status == "finished" and np.isfinite(solver.y).all():
                 return solver.y.reshape(-1, d)
-    return np.array(
-        [
-            simulate(rhs, x, clock + np.array([0.0, duration][: 2 if duration else 1]), u if len(u) else None)[-1]
-            for x, u, clock, duration in zip(first, inputs, clocks, durations, strict=True)
-        ]
-    )
+    return np.array([alone(*row) for row in zip(first, inputs, clocks, durations, strict=True)])

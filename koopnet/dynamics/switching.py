@@ -7,7 +7,7 @@ reports a failure by a warning, which only a filter on the whole process can hid
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import DOP853, Radau
+from scipy.integrate import DOP853, DenseOutput, Radau
 
 # A step times the fastest rate is about 0.2 where accuracy limits it. DOP853 is stable up to 6, but its interpolant
 # loses digits before that. Between these two values the method in use is kept.
@@ -34,18 +34,20 @@ class Solver:
         rtol: float,
         atol: np.ndarray,
         longest: float,
+        first: float | None = None,
     ) -> None:
         self.slope, self.jacobian, self.t, self.y, self.end = slope, jacobian, t, y, end
-        self.rtol, self.atol, self.longest = rtol, atol, longest
+        self.rtol, self.atol, self.longest, self.first = rtol, atol, longest, first
         self._method: DOP853 | Radau | None = None
+        self._interpolant: DenseOutput | None = None
         self._steps = 0
 
     def step(self) -> None:
-        self._steps += 1
+        self._steps, self._interpolant = self._steps + 1, None
         if self._method is None:
             if not np.isfinite(self.slope(self.t, self.y)).all():  # the first step would be NaN, and halved for ever
                 return
-            self._method = self._started(implicit=False)
+            self._method = self._started(False, self.first)
         elif self._steps % (STEPS_BETWEEN_LOOKS + len(self.y)) == 0:
             self._choose(self._method)
         try:
@@ -58,7 +60,8 @@ class Solver:
     def between(self, times: np.ndarray) -> np.ndarray:
         """The states at times within the last step, a row each."""
         assert self._method is not None
-        return self._method.dense_output()(times).T
+        self._interpolant = self._interpolant or self._method.dense_output()
+        return self._interpolant(times).T
 
     def _choose(self, method: DOP853 | Radau) -> None:
         reach = method.step_size * np.abs(np.linalg.eigvals(self._finite_jacobian(self.t, self.y))).max()
