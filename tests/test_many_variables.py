@@ -75,6 +75,6 @@ def test_a_random_food_web():
     assert len(flat(model.terms())) == 160
 
 
-def test_too_many_variables_to_screen_are_refused():
+def test_fewer_snapshots_than_variables_are_not_screened():
     with pytest.raises(KoopnetError, match=r"300 variables have 45,451 quadratic terms.*graph="):
-        koopnet.fit(np.random.default_rng(0).normal(size=(400, 300)), 0.1)
+        koopnet.fit(np.random.default_rng(0).normal(size=(100, 300)), 0.1)

@@ -157,7 +157,7 @@ class Assembly:
     def smoothed(self) -> np.ndarray:
         """(N, states + inputs): the estimated states in the user's coordinates, and the inputs."""
         found, data = self.choice.model.found, self.data
-        states = found.fit.states if isinstance(found, Refined) else data.points[:, : data.states]
+        states = found.fit.states if isinstance(found, Refined) else found.states
         states = states + np.pad(self.choice.origins, (0, data.states - self.columns))
         points = np.hstack([self.widened(states, lambda _: 0.0), data.inputs[:, :, 0]])
         for column, relation in self.relations.items():

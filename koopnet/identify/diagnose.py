@@ -15,6 +15,7 @@ from koopnet.errors import listing
 from koopnet.identify.competing import competitors, dependence, named
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.network.refinement import Refinement
 from koopnet.identify.observations import EXACT, Observations
 from koopnet.identify.parameters import Entries, Parameters, constant_index
 from koopnet.identify.refined import Matched, Refined
@@ -114,11 +115,31 @@ def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
         yield Diagnostic.of("random_steps", share=min(float(np.sqrt(fit.variances[1, data.measured].max())), 1))
 
 
+def _of_refinement(found: Refinement) -> Diagnosed:
+    path, dictionary = found.path, found.path.problem.prior.dictionary
+    data, noise, doubts = path.data, np.sqrt(found.smoothed.noise), []
+    if len(loud := np.flatnonzero(noise > LOUD)):
+        names = listing(dictionary.names[i] for i in loud)
+        doubts.append(Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=names))
+    elif found.systematic and noise.max() > NEGLIGIBLE_MISFIT:
+        doubts.append(Diagnostic.of("misfit"))
+    elif found.outliers > 2 + len(data.steps) / 500 and noise.max() > NEGLIGIBLE_MISFIT:
+        doubts.append(Diagnostic.of("outliers", count=found.outliers, steps=len(data.steps)))
+    elif not found.smoothed.converged:
+        doubts.append(Diagnostic.of("no_convergence", how="it stalled"))
+    points = np.hstack([path.states, data.points[:, data.states :]])
+    blur = _blur(data, noise * np.sqrt(30 / len(points)))
+    doubts += islice(dependence(found.library, path.theta.entries, points, blur, dictionary), 1)
+    return Diagnosed(path.theta, np.linalg.norm(found.spread, axis=1), noise * data.scale, doubts, found.spread)
+
+
 def _of_match(found: Matched) -> Diagnosed:
+    if found.refinement is not None:
+        return _of_refinement(found.refinement)
     match, data, dictionary = found.match, found.problem.data, found.problem.prior.dictionary
     matching = IntegralMatching(found.problem, match.library)
     errors = matching.errors(*matching.evaluate(match.theta, match.typical))
-    residuals, doubts = matching.step_residuals(match), []
+    residuals, doubts = match.step_residuals, []
     size = np.sqrt(np.mean(residuals**2, axis=0))
     # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.
     linked = np.diff(data.regressed_steps) == 1
@@ -157,8 +178,12 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
     rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
     steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
     points = data.at(data.points[:, : data.states])
-    jacobians = [rhs.jacobian(points[row]) * data.durations[row] for row in steps]
-    rates = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+    jacobians = (np.nan_to_num(rhs.jacobian(points[row]) * data.durations[row], posinf=0, neginf=0) for row in steps)
+    # A norm bounds the eigenvalues, whose cost is cubic in the states.
+    bounds = data.scale / data.scale[:, None]
+    rates = np.array(
+        [np.linalg.eigvals(j) if np.abs(j * bounds).sum(axis=1).max() > np.pi else 0 * j[0] for j in jacobians]
+    )
     decay, turn = (float(np.quantile(part.max(axis=1), 0.1)) for part in (-rates.real, rates.imag))
     if decay > FASTEST_DECAY:
         yield Diagnostic.of("fast_decay", decay=decay)

@@ -18,7 +18,7 @@ from koopnet.identify.hints import like_a_map
 from koopnet.identify.lengthening import affordable_rows, on_more_rows
 from koopnet.identify.observations import NEGLIGIBLE_NOISE, Observations
 from koopnet.identify.order import choose
-from koopnet.identify.refined import Refined
+from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import differences, without_rounding_noise
 from koopnet.identify.result import Result
 from koopnet.identify.sampling import observe
@@ -87,6 +87,7 @@ def _biased(choice: Choice, result: Result) -> bool:
     """Whether noise or the inputs would bias the generator of the raw data, and the smoothed states can be believed."""
     found, data = choice.model.found, choice.model.data
     noisy = isinstance(found, Refined) and (np.sqrt(found.fit.variances[0]) > NEGLIGIBLE_NOISE * data.move(1)).any()
+    noisy = noisy or (isinstance(found, Matched) and found.refinement is not None)
     driven = any(how != Interpolation() for how in result.interpolation) or _feedthrough(result).any()
     return bool(noisy or driven) and result.verdict is not None and result.verdict.word != "failed"
 

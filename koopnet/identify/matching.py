@@ -5,12 +5,14 @@ and regresses the observed change on the integral of each candidate along it. Fr
 paths are straight. The true equations are a fixed point, however long the interval.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from koopnet.identify.budget import FEWER_TERMS, SHARED_TERMS, factoring
+from koopnet.dictionary.terms import Term
+from koopnet.identify.budget import FEWER_TERMS, SHARED_TERMS, STORED, factoring
 from koopnet.identify.observations import EXACT, SYSTEMATIC_VALUES
 from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.prior import Library, keys_of
@@ -23,16 +25,21 @@ from koopnet.memory import reserve
 OUTLYING = 3.0
 # A round or an attempt that lowers the score by less than this for each value has made no progress.
 PROGRESS = 0.05
+# A matrix is transposed this many rows at a time, which stay in the cache.
+ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """An initial estimate, and how far each step from a snapshot ends from the next, in standard deviations."""
+    """An initial estimate, and how far each step from a snapshot ends from the next, in standard deviations.
+
+    `residuals` are summed over the regression's windows, if it has any, and `step_residuals` are not.
+    """
 
     theta: Parameters
     library: Library
     residuals: np.ndarray
-
+    step_residuals: np.ndarray
     score: float = np.inf
 
     @cached_property
@@ -49,6 +56,29 @@ class Match:
         return float(np.quantile(self.lengths, 0.9))
 
 
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Equations whose candidates are integrated together, and the column of each of those."""
+
+    equations: range
+    slots: dict[Term, int]
+
+
+def groups(library: Library, fixed: Entries, room: int) -> list[Group]:
+    """Consecutive equations, so that each group has about `room` distinct terms at most."""
+    known: dict[int, list[Term]] = {}
+    for i, term in fixed:
+        known.setdefault(i, []).append(term)
+    found, first, slots = [], 0, dict[Term, int]()
+    for i, terms in enumerate(library):
+        if len(slots) > room:
+            found.append(Group(range(first, i), slots))
+            first, slots = i, {}
+        for term in (*terms, *known.get(i, ())):
+            slots.setdefault(term, len(slots))
+    return [*found, Group(range(first, len(library)), slots)]
+
+
 class IntegralMatching:
     """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form.
 
@@ -57,13 +87,11 @@ class IntegralMatching:
 
     def __init__(self, problem: Problem, library: Library, *, dense: bool = False) -> None:
         self.problem, self.library, self.dense, data = problem, library, dense, problem.data
-        slots = {
-            term: k for k, term in enumerate(dict.fromkeys(t for _, t in [*keys_of(library), *problem.prior.fixed]))
-        }
-        self.slots, self.terms = slots, tuple(slots)
+        self.groups = groups(library[: data.states], problem.prior.fixed, int(STORED / len(data.regressed_steps)))
         # The integrals of two rounds, the weighted matrix, and one equation's columns.
-        floats = 4 * len(data.regressed_steps) * (len(slots) + data.states)
-        reserve(floats, f"the regression on {len(slots):,} candidate terms", FEWER_TERMS)
+        width = max(len(group.slots) for group in self.groups)
+        floats = 4 * len(data.regressed_steps) * (width + data.states)
+        reserve(floats, f"the regression on {width:,} candidate terms", FEWER_TERMS)
         self.windows = data.windows(data.lag) if data.lag > 1 else None
         self.targets = data.points[data.regressed_steps + 1, : data.states]
         self.changes = self._summed(data.changes(data.regressed_steps))
@@ -72,45 +100,49 @@ class IntegralMatching:
     def _summed(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.windows is None else self.windows @ rows
 
-    def _residuals(self, ends: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((self.targets - ends) / self.problem.data.scale, nan=OUTLYING)
-
-    def step_residuals(self, match: Match) -> np.ndarray:
-        """The residuals step by step, whether or not the regression takes windows."""
-        return self._residuals(self.problem.step.integrals(self.problem.data, match.theta, (), match.typical)[0])
-
-    def evaluate(self, theta: Parameters, error: float) -> tuple[Match, np.ndarray]:
-        """The match of these parameters, and the integrals of the library along its paths."""
+    def evaluate(self, theta: Parameters, error: float, *, last: bool = False) -> tuple[Match, np.ndarray]:
+        """The match of these parameters and, unless it is the `last`, the first group's integrals along its paths."""
         data = self.problem.data
-        ends, integrals = self.problem.step.integrals(data, theta, self.terms, error)
-        match = Match(theta, self.library, self._summed(self._residuals(ends)))
+        ends, integrals = self.problem.step.integrals(data, theta, () if last else tuple(self.groups[0].slots), error)
+        residuals = np.nan_to_num((self.targets - ends) / data.scale, nan=OUTLYING)
+        match = Match(theta, self.library, self._summed(residuals), residuals)
         variances = match.lengths**2 + match.typical**2 + data.rounding.max() ** 2 + (0.01 * EXACT) ** 2
         penalty = self.problem.prior.penalties(theta.keys, self.values).sum()
-        return replace(match, score=self.values * data.states * np.log(variances).mean() + penalty), self._summed(
-            integrals
-        )
+        score = self.values * data.states * np.log(variances).mean() + penalty
+        return replace(match, score=score), self._summed(integrals)
 
-    def regressions(self, match: Match, integrals: np.ndarray) -> list[Regression]:
+    def _grouped(self, match: Match, integrals: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
+        """Each group with its integrals. Those of the first are given, and the others are made one at a time."""
+        yield self.groups[0], integrals
+        for group in self.groups[1:]:
+            own = self.problem.step.integrals(self.problem.data, match.theta, tuple(group.slots), match.typical)[1]
+            yield group, self._summed(own)
+
+    def regressions(self, match: Match, integrals: np.ndarray) -> Iterator[Regression]:
         """One for each equation, on its candidates, with outlying steps weighted down."""
-        data, prior, width = self.problem.data, self.problem.prior, len(self.terms)
+        data, prior = self.problem.data, self.problem.prior
         weights = 1 / np.hypot(1, match.lengths / (OUTLYING * max(match.typical, data.rounding.max()) + EXACT))
-        matrix = np.empty((width + data.states, len(weights))).T
-        matrix[:, :width], matrix[:, width:] = integrals, self.changes
-        for (i, term), weight in prior.fixed.items():
-            matrix[:, width + i] -= weight * integrals[:, self.slots[term]]
-        matrix *= weights[:, None]
-        if width <= SHARED_TERMS:
-            self.problem.trace.spend(factoring(*matrix.shape))
-            matrix = triangle(matrix, overwrite=True)
-        regressions = []
-        for i, terms in enumerate(self.library[: data.states]):
-            floor = float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
-            penalties = prior.penalties([(i, term) for term in terms], self.values)
-            rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), prior.limits[i : i + 1], self.values, floor)
-            columns = [*(self.slots[term] for term in terms), width + i]
-            self.problem.trace.spend(factoring(len(matrix), len(columns)))
-            regressions.append(Regression.of(triangle(matrix[:, columns], overwrite=True), rules, self.problem.trace))
-        return regressions
+        for group, own in self._grouped(match, integrals):
+            slots, first, width = group.slots, group.equations.start, len(group.slots)
+            matrix = np.empty((width + len(group.equations), len(weights))).T
+            for start in range(0, len(own), ROWS_AT_ONCE):
+                matrix[start : start + ROWS_AT_ONCE, :width] = own[start : start + ROWS_AT_ONCE]
+            matrix[:, width:] = self.changes[:, first : group.equations.stop]
+            for (i, term), weight in prior.fixed.items():
+                if i in group.equations:
+                    matrix[:, width + i - first] -= weight * own[:, slots[term]]
+            matrix *= weights[:, None]
+            if width <= SHARED_TERMS:
+                self.problem.trace.spend(factoring(*matrix.shape))
+                matrix = triangle(matrix, overwrite=True)
+            for i in group.equations:
+                terms, floor = self.library[i], float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
+                penalties = prior.penalties([(i, term) for term in terms], self.values)
+                limit = prior.limits[i : i + 1]
+                rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), limit, self.values, floor)
+                columns = [*(slots[term] for term in terms), width + i - first]
+                self.problem.trace.spend(factoring(len(matrix), len(columns)))
+                yield Regression.of(triangle(matrix[:, columns], overwrite=True), rules, self.problem.trace)
 
     def active(self, theta: Parameters, equation: int) -> np.ndarray:
         """The columns of an equation's regression that have a weight."""
@@ -133,16 +165,18 @@ class IntegralMatching:
         """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share noise."""
         errors: Entries = {}
         starts = np.unique(np.linspace(0, len(integrals), 30, endpoint=False).astype(int))
-        for i in np.unique(match.theta.rows).tolist():
-            keys = [key for key in match.theta.keys if key[0] == i]
-            design = integrals[:, [self.slots[term] for _, term in keys]]
-            sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
-            scores = np.add.reduceat(design / sizes * match.residuals[:, [i]], starts) * self.problem.data.scale[i]
-            inverse = np.linalg.pinv(triangle(design / sizes), rcond=0.0)
-            freedom = len(design) / max(len(design) - len(keys), 1) * len(starts) / max(len(starts) - 1, 1)
-            errors |= zip(
-                keys, np.linalg.norm(scores @ inverse @ inverse.T, axis=0) * np.sqrt(freedom) / sizes, strict=True
-            )
+        edges = np.searchsorted(match.theta.rows, np.arange(len(self.library) + 1))
+        for group, own in self._grouped(match, integrals):
+            for i in group.equations:
+                if not (keys := match.theta.keys[edges[i] : edges[i + 1]]):
+                    continue
+                design = own[:, [group.slots[term] for _, term in keys]]
+                sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
+                scores = np.add.reduceat(design / sizes * match.residuals[:, [i]], starts) * self.problem.data.scale[i]
+                inverse = np.linalg.pinv(triangle(design / sizes), rcond=0.0)
+                freedom = len(design) / max(len(design) - len(keys), 1) * len(starts) / max(len(starts) - 1, 1)
+                spreads = np.linalg.norm(scores @ inverse @ inverse.T, axis=0) * np.sqrt(freedom) / sizes
+                errors |= zip(keys, spreads, strict=True)
         return errors
 
     def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
@@ -153,8 +187,9 @@ class IntegralMatching:
         if (np.bincount(theta.rows, minlength=len(prior.limits)) > prior.limits).any():
             best = replace(best, score=np.inf)
         match = best
-        for _ in range(rounds):
-            match, integrals = self.evaluate(self.refitted(match, integrals, select=True), match.typical)
+        for left in reversed(range(rounds)):
+            theta = self.refitted(match, integrals, select=True)
+            match, integrals = self.evaluate(theta, match.typical, last=not left)
             gain = (best.score - match.score) / (self.values * self.problem.data.states)
             best = match if gain > 0 else best
             if gain < PROGRESS or best.error < 0.1 * EXACT or self.problem.trace.exhausted:

@@ -7,6 +7,7 @@ import numpy as np
 
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import Match
+from koopnet.identify.network.refinement import NAME, Refinement, refine
 from koopnet.identify.parameters import Parameters
 from koopnet.identify.prior import Library
 from koopnet.identify.problem import Problem
@@ -72,12 +73,25 @@ class Refined:
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """Equations in too many variables for the likelihood."""
+    """Equations in too many variables for the Kalman likelihood: a match, and for noisy data its `refinement`."""
 
     problem: Problem
     match: Match
     method: str
+    refinement: Refinement | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, match: Match, method: str) -> "Matched":
+        sensing = ", dead times, the interpolation of inputs" * bool(problem.data.inputs.shape[1])
+        problem.trace.note("not tried in so many variables", f"hidden states, offsets{sensing}, competing terms")
+        refinement = refine(problem, match)
+        return cls(problem, match, method if refinement is None else f"{NAME}, from {method}", refinement)
 
     @property
     def theta(self) -> Parameters:
-        return self.match.theta
+        return self.match.theta if self.refinement is None else self.refinement.path.theta
+
+    @property
+    def states(self) -> np.ndarray:
+        data = self.problem.data
+        return data.points[:, : data.states] if self.refinement is None else self.refinement.path.states

@@ -61,7 +61,7 @@ def _matched(starts: Starts) -> Matched:
     while True:
         match = IntegralMatching(problem, library).run(match.theta.entries, match.error)
         if (kept := _above_threshold(problem, match)) is None:
-            return Matched(problem, match, method)
+            return Matched.of(problem, match, method)
         library = kept
 
 

@@ -1,6 +1,6 @@
 """Initial estimates: from libraries of rising degree or, in many variables, from one grown for each equation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
-from koopnet.identify.budget import SHARED_TERMS
+from koopnet.identify.budget import ROWS_PER_TERM, SHARED_TERMS, affords_likelihood
 from koopnet.identify.generator import logarithm_start
 from koopnet.identify.matching import IntegralMatching, Match
 from koopnet.identify.observations import EXACT, deviation
@@ -21,6 +21,10 @@ from koopnet.koopman.screen import MOST_SCREENED, Screen
 SCREENED, SCREENED_SHARE = 16, 1e-4
 # When a growth leaves more than the first share of the residual, higher degrees are offered; at the second, it ends.
 SLOW, STALLED = 0.3, 0.8
+# An equation whose residual is below this share of the largest waits for a later growth.
+SETTLED = 1e-3
+# The steps on which screened libraries grow. Those seldom pass 64 terms.
+GROWING_ROWS = 64 * ROWS_PER_TERM
 
 
 class Starts:
@@ -122,33 +126,64 @@ class Starts:
         return self.prior.library([self.dictionary.closure(terms) for terms in self._own_terms(entries)])
 
     @cached_property
+    def _growing(self) -> Problem:
+        """Where only integral matching is affordable, screened libraries grow on a share of the steps."""
+        data = self.data
+        if self.libraries or data.lag > 1 or affords_likelihood(data.values.size, data.states, 4 * data.states):
+            return self.problem
+        return replace(self.problem, data=replace(data, every=max(len(data.regressed_steps) // GROWING_ROWS, 1)))
+
+    @cached_property
     def _screen(self) -> Screen:
-        steps = self.data.regressed_steps
+        steps = self._growing.data.regressed_steps
         return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + (self.data.kind == "flow")])
 
-    def _screened(self, known: list[list[Term]], rates: np.ndarray) -> list[list[Term]]:
-        """For each equation, the terms up to degree two that may explain its column of residual rates."""
-        if self.prior.drivers is None:
-            return [list(found) for found in self._screen.select(rates, known, SCREENED, SCREENED_SHARE)]
+    def screened_share(self, equations: list[int]) -> float:
+        """The share of the variance of these equations' rates that one screening explains, on average."""
+        data = self._growing.data
+        steps = data.regressed_steps
+        rates = data.changes(steps)[:, equations] / data.durations[steps, None]
+        found = self._screen.select(rates, [()] * len(equations), SCREENED, SCREENED_SHARE, equations)
+        return float(np.mean([sum(shares.values()) for shares in found]))
+
+    def _screened(self, known: list[list[Term]], rates: np.ndarray, wanting: Iterable[int]) -> list[list[Term]]:
+        """For each equation that is `wanting`, the terms up to degree two that may explain its residual rates."""
+        sharing: dict[frozenset[int] | None, list[int]] = {}
+        for i in wanting:
+            sharing.setdefault(None if self.prior.drivers is None else self.prior.drivers[i], []).append(i)
         offers: list[list[Term]] = [[] for _ in known]
-        for drivers in set(self.prior.drivers):
-            equations = [i for i, own in enumerate(self.prior.drivers) if own == drivers]
-            found = self._among(sorted(drivers), [known[i] for i in equations], rates[:, equations])
+        for drivers, equations in sharing.items():
+            own, targets = [known[i] for i in equations], rates[:, equations]
+            if drivers is None:
+                found = list(map(list, self._screen.select(targets, own, SCREENED, SCREENED_SHARE, equations)))
+            else:
+                found = self._among(sorted(drivers), equations, own, targets)
             for i, terms in zip(equations, found, strict=True):
                 offers[i] = terms
         return offers
 
-    def _among(self, drivers: list[int], known: list[list[Term]], rates: np.ndarray) -> list[list[Term]]:
+    def _among(
+        self, drivers: list[int], equations: list[int], known: list[list[Term]], rates: np.ndarray
+    ) -> list[list[Term]]:
         """The same for equations that share their drivers: all terms if few, else the linear and the screened ones."""
         whole, count = self.dictionary, self.dictionary.count(2, drivers)
         if not SHARED_TERMS < count <= MOST_SCREENED:
             return [whole.up_to(2 if count <= SHARED_TERMS else 1, drivers)] * len(known)
         part = Dictionary([whole.bases[v] for v in drivers], [whole.names[v] for v in drivers])
-        points, steps = self.data.points[:, drivers], self.data.regressed_steps
-        terms = dict(zip(part.up_to(2), (tuple((drivers[v], k) for v, k in t) for t in part.up_to(2)), strict=True))
-        given = [[t for t, term in terms.items() if term in own or part.degree(t) < 2] for own in map(set, known)]
-        found = Screen(part, points[steps], points[steps + 1]).select(rates, given, SCREENED, SCREENED_SHARE)
-        return [[terms[t] for t in (*first, *more)] for first, more in zip(given, found, strict=True)]
+        points, steps = self.data.points[:, drivers], self._growing.data.regressed_steps
+        places, linear = {v: place for place, v in enumerate(drivers)}, part.up_to(1)
+        given = [
+            part.ordered(
+                [*linear, *(tuple((places[v], k) for v, k in t) for t in own if all(v in places for v, _ in t))]
+            )
+            for own in known
+        ]
+        screen = Screen(part, points[steps], points[steps + (self.data.kind == "flow")])
+        found = screen.select(rates, given, SCREENED, SCREENED_SHARE, [places[i] for i in equations])
+        return [
+            [tuple((drivers[v], k) for v, k in term) for term in (*first, *more)]
+            for first, more in zip(given, found, strict=True)
+        ]
 
     def _neighbourhood(self, equation: int, terms: Sequence[Term]) -> list[Term]:
         """Terms of higher degree in the variables that an equation already has. Each equation needs its own QR."""
@@ -160,29 +195,50 @@ class Starts:
             degree += 1
         return self.dictionary.up_to(degree, variables)
 
+    def offers(self, entries: Entries, residuals: np.ndarray) -> Library:
+        """Each equation's terms and their neighbours, and those that may explain its residuals after each row."""
+        own, steps = self._own_terms(entries), self._growing.data.regressed_steps
+        known = [self.dictionary.closure([(), *terms]) for terms in own]
+        found = (
+            self.libraries[min(self.libraries)]
+            if self.libraries
+            else self._screened(known, residuals[steps], range(len(own)))
+        )
+        return self.prior.library(
+            [dict.fromkeys([*known[i], *found[i], *self._neighbourhood(i, own[i])]) for i in range(len(own))]
+        )
+
     def grown(self, match: Match | None) -> tuple[str, Match]:
         """Each equation's library from its present terms, those that best explain its residuals, and neighbours."""
-        data, steps = self.data, self.data.regressed_steps
+        problem = self._growing
+        data, steps = problem.data, problem.data.regressed_steps
         residuals = data.changes(steps)
         best, wider = None, bool(self.libraries)
         for _ in range(10):
             entries = match.theta.entries if match else self.prior.fixed
             own = self._own_terms(entries)
             offers = [[(), *terms] for terms in own]
+            sizes = np.linalg.norm(residuals, axis=0)
+            wanting = (sizes >= SETTLED * sizes.max()) | (match is None or bool(self.libraries))
             if not self.libraries:
                 known = [self.dictionary.closure(terms) for terms in own]
-                found = self._screened(known, residuals / data.durations[steps, None])
+                found = self._screened(known, residuals / data.durations[steps, None], np.flatnonzero(wanting).tolist())
                 offers = [[*terms, *more] for terms, more in zip(offers, found, strict=True)]
             if wider:
-                offers = [[*terms, *self._neighbourhood(i, own[i])] for i, terms in enumerate(offers)]
-            matching = IntegralMatching(self.problem, self.prior.library(list(map(self.dictionary.closure, offers))))
+                offers = [
+                    [*terms, *(self._neighbourhood(i, own[i]) if wanting[i] else ())] for i, terms in enumerate(offers)
+                ]
+            matching = IntegralMatching(problem, self.prior.library(list(map(self.dictionary.closure, offers))))
             before, match = match, matching.run(entries, match.error if match else 1.0, rounds=1)
+            if not self.libraries:  # better paths cost less than screening, and keep their error out of the next one
+                own_terms = IntegralMatching(problem, self.own_library(match.theta.entries))
+                match = replace(own_terms.run(match.theta.entries, match.error), library=match.library)
             self.problem.trace.tick()
             best = match if best is None or match.score < best.score else best
             left = match.error / before.error if before else 0.0
             if self.complete(match) or (left > STALLED and wider) or self.problem.trace.exhausted:
                 break
             wider |= left > SLOW
-            residuals = matching.step_residuals(match)
+            residuals = match.step_residuals
         assert best is not None
         return self._noted("integral matching on grown libraries", best)

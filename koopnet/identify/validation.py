@@ -1,11 +1,13 @@
 """Cross-validation by free runs: forecasts of stretches that the weights were not fitted to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from koopnet.identify import kalman
+from koopnet.identify.budget import ROWS_PER_TERM, SEARCH_ROWS
 from koopnet.identify.likelihood import Fit, Linearization
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.observations import Observations
@@ -19,6 +21,8 @@ FOLDS, ORIGINS_PER_FOLD = 6, 4
 LOST = 2.0
 # Forecasts are useful up to this error, in standard deviations, and useless beyond this share of a constant's.
 USEFUL, USELESS = 0.2, 0.6
+# From so many states on, the linear model rounds uneven steps more coarsely, since each length takes an inverse.
+MANY_STATES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,31 +108,16 @@ def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Valida
 
     `data` are those of the fit, before any cuts for multiple shooting.
     """
-    everything = np.arange(len(plan.origins))
     if isinstance(found, Refined):
-        folds, states, error = (
-            np.array_split(everything, min(FOLDS, len(everything))),
-            found.fit.states,
-            found.fit.errors.min(),
-        )
-        around = found.likelihood.linearized(found.fit)
+        states, error, begun = found.fit.states, found.fit.errors.min(), _by_folds(found, data, plan)
     else:
-        folds, states, error = [everything[:: FOLDS // 2]], data.points[:, : data.states], found.match.typical
-        everything = folds[0]
-    runs, starts = [], []
-    for fold in folds:
-        held_out = plan.held_out(fold, len(states))
-        if isinstance(found, Refined):
-            theta = _refitted(found, around, held_out)
-            own = _filtered_states(found, theta, data, plan, fold)
-        else:
-            theta, own = _rematched(found, held_out), states[plan.origins[fold]]
-        starts += list(own)
-        runs += [
-            found.problem.step.free_run(data, theta, x, slice(plan.origins[k], plan.stops[k]), error)
-            for k, x in zip(fold, own, strict=True)
-        ]
-    origins, stops = plan.origins[everything], plan.stops[everything]
+        states, error, begun = found.states, found.match.typical, _in_one_fold(found, plan)
+    which, thetas, starts = zip(*begun, strict=True)
+    origins, stops = plan.origins[list(which)], plan.stops[list(which)]
+    runs = [
+        found.problem.step.free_run(data, theta, x, slice(a, b), error)
+        for theta, x, a, b in zip(thetas, starts, origins, stops, strict=True)
+    ]
     shorter = plan.turn >> np.arange(2, 0, -1)
     horizons = np.unique(
         [
@@ -148,6 +137,27 @@ def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Valida
     linear = _linear_model(data, states)
     lines = [linear(x, slice(a, b)) for x, a, b in zip(starts, origins, stops, strict=True)]
     return Validation(horizons, errors(runs), _rms(errors(means)), _rms(errors(lines)), reference)
+
+
+def _by_folds(found: Refined, data: Observations, plan: Plan) -> Iterator[tuple[int, Parameters, np.ndarray]]:
+    """Each forecast's number, weights and first state."""
+    around, count = found.likelihood.linearized(found.fit), len(plan.origins)
+    for fold in np.array_split(np.arange(count), min(FOLDS, count)):
+        theta = _refitted(found, around, plan.held_out(fold, len(found.fit.states)))
+        for k, state in zip(fold, _filtered_states(found, theta, data, plan, fold), strict=True):
+            yield k, theta, state
+
+
+def _in_one_fold(found: Matched, plan: Plan) -> Iterator[tuple[int, Parameters, np.ndarray]]:
+    """The same in many variables, where each forecast averages over so many that a third of them will do."""
+    fold = np.arange(len(plan.origins))[:: FOLDS // 2]
+    held_out = plan.held_out(fold, len(found.states))
+    if found.refinement is None:
+        theta, states = _rematched(found, held_out), found.states
+    else:
+        path = found.refinement.without(held_out)
+        theta, states = path.theta, path.states
+    return ((k, theta, states[plan.origins[k]]) for k in fold)
 
 
 def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Parameters:
@@ -176,6 +186,13 @@ def _rematched(found: Matched, held_out: np.ndarray) -> Parameters:
     rest = data.taken(slice(None), data.durations * ~(held_out | np.roll(held_out, -1)))
     if len(rest.steps) < 2:
         return match.theta
+    if data.lag == 1 and rest.lag == 1:
+        rest = replace(
+            rest,
+            every=max(
+                len(rest.steps) // max(SEARCH_ROWS // 4, ROWS_PER_TERM * max(map(len, match.library))), data.every
+            ),
+        )
     matching = IntegralMatching(replace(found.problem, data=rest), match.library)
     return matching.refitted(*matching.evaluate(match.theta, match.typical))
 
@@ -201,10 +218,11 @@ def _linear_model(data: Observations, states: np.ndarray) -> Callable[[np.ndarra
     design = np.hstack([z[steps] + implicit * (z[steps + 1] - z[steps]), drive[steps]]) * lengths[steps, None]
     weights = np.linalg.lstsq(np.nan_to_num(design.T @ design), np.nan_to_num(design.T @ (z[steps + 1] - z[steps])))[0]
     forcing = drive @ weights[d:] * lengths[:, None]
+    inverse = lru_cache(32)(lambda h: np.linalg.pinv(np.eye(d) - h * implicit * weights[:d].T))
 
     def run(start: np.ndarray, rows: slice) -> np.ndarray:
-        distinct, which = np.unique(lengths[rows][:-1].round(3), return_inverse=True)
-        inverses = np.linalg.pinv(np.eye(d) - distinct[:, None, None] * implicit * weights[:d].T)
+        distinct, which = np.unique(lengths[rows][:-1].round(3 if d < MANY_STATES else 1), return_inverse=True)
+        inverses = [inverse(length) for length in distinct.tolist()]
         path = [(start - center) / data.scale]
         for k, push in zip(which, forcing[rows], strict=False):
             path.append(path[-1] + inverses[k] @ (distinct[k] * path[-1] @ weights[:d] + push))

@@ -1,0 +1,69 @@
+"""Standard errors and tests by the wild bootstrap: the linearised fit, repeated on misfits with random signs.
+
+The covariance of the weights is a dense matrix that nothing here could afford, but each repetition is one more solve.
+It also measures what the objective's approximate model of the errors would otherwise hide.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.identify.network.variational import Smoothed
+
+# The repetitions for a choice of terms. The standard errors take twice as many, and are then good to 12%.
+REPETITIONS = 16
+# A dispersion below this changes no standard error by much.
+SIZEABLE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """What noise alone does to the fit.
+
+    Attributes:
+        changes: (repetitions, weights).
+        defects: (d, 1 + repetitions, N), the fit's own and then each repetition's, times their stiffness.
+        left: (d,), the share of the noise's variance that stays in the misfits.
+        converged: whether all were solved.
+    """
+
+    changes: np.ndarray
+    defects: np.ndarray
+    left: np.ndarray
+    converged: bool
+
+    @cached_property
+    def _ratios(self) -> np.ndarray:
+        squares = np.einsum("ikn,ikn->ik", self.defects, self.defects)
+        return squares / np.maximum(squares[:, 1:].mean(axis=1, keepdims=True), np.finfo(np.float32).tiny)
+
+    @property
+    def dispersion(self) -> np.ndarray:
+        """For each equation, its squared defects as a multiple of those that noise explains."""
+        return self._ratios[:, 0]
+
+    @property
+    def systematic(self) -> bool:
+        """Whether any equation's dispersion is both sizeable and beyond chance."""
+        return bool((self.dispersion > np.maximum(SIZEABLE, np.exp(6 * self._ratios[:, 1:].std(axis=1)))).any())
+
+
+def replicates(found: Smoothed, random: np.random.Generator) -> Replicates:
+    path, around = found.path, found.path.linearized(found.noise)
+    normal, seen = around.normal, np.isfinite(path.data.values).T
+    trust, sizes = normal.trust * seen, (path.misfits / np.sqrt(found.left[:, None])).astype(np.float32)
+    defects = np.empty((len(seen), 1 + REPETITIONS, seen.shape[1]), np.float32)
+    defects[:, 0] = normal.stiffness * (path.defects + normal.defects(around.solved()))
+    changes, kept, converged = np.empty((REPETITIONS, len(path.theta))), np.zeros(len(seen)), True
+    for k in range(REPETITIONS):
+        noise = sizes * (2 * random.integers(2, size=seen.shape, dtype=np.int8) - 1)
+        solution = normal.solve(noise)
+        changes[k], defects[:, 1 + k] = around.change(solution), normal.stiffness * normal.defects(solution)
+        kept += np.sum(trust * (noise - solution.states) ** 2, axis=1) / REPETITIONS
+        converged &= solution.converged
+        path.problem.trace.tick()
+    left = np.clip(kept / (np.sum(trust * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
+    factors = np.sqrt(found.left / left)  # the misfits were scaled up by the share that was expected
+    defects[:, 1:] *= factors[:, None, None]
+    return Replicates(changes * factors[path.theta.rows], defects, left, converged)

@@ -1,0 +1,65 @@
+"""The choice of terms around a smoothed path: Wald tests to drop them, and score tests to add them."""
+
+from collections.abc import Set
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.identify.network.bootstrap import Replicates
+from koopnet.identify.network.variational import Path, moved_to
+from koopnet.identify.parameters import Key
+from koopnet.identify.starts import Starts
+
+# A score's variance is summed over stretches. The repetitions alone are too few to judge the best of thousands.
+STRETCHES, LEAST_ROWS = 16, 100
+
+
+def _penalties(path: Path, keys: list[Key]) -> np.ndarray:
+    return path.problem.prior.penalties(keys, path.data.count / path.data.states)
+
+
+def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
+    """In each equation, the least significant term if it earns less than this share of its penalty, or else any
+    below the user's threshold."""
+    theta, keys = path.theta, []
+    margins = (theta.values / errors) ** 2 - share * _penalties(path, list(theta.keys))
+    for first, stop in pairwise(np.searchsorted(theta.rows, np.arange(path.data.states + 1))):
+        if margins[first:stop].min(initial=0.0) < 0:
+            keys.append(theta.keys[first + margins[first:stop].argmin()])
+        else:
+            keys += [theta.keys[k] for k in range(first, stop) if abs(theta.values[k]) < path.problem.prior.threshold]
+    return keys
+
+
+def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
+    """In each equation that has room, the candidate that most exceeds its penalty."""
+    problem, prior, data = path.problem, path.problem.prior, path.data
+    library = Starts(replace(problem, data=moved_to(data, path.states))).offers(
+        path.theta.entries, noise.defects[:, 0].T
+    )
+    counts, points = np.bincount(path.theta.rows, minlength=data.states), path.midpoints
+    value = cache(lambda v, k: prior.dictionary.bases[v].functions[k](points[v]))
+
+    def integral(term: Term) -> np.ndarray:
+        return np.prod([data.durations, *(value(*factor) for factor in term)], axis=0)
+
+    edges = np.linspace(0, points.shape[1], min(points.shape[1] // LEAST_ROWS, STRETCHES) + 2).astype(int)
+    found, stretches = [], [slice(*ends) for ends in pairwise(edges)]
+    for i, (terms, dispersion) in enumerate(zip(library, noise.dispersion, strict=False)):
+        keys = [(i, term) for term in terms if (i, term) not in path.theta.entries and (i, term) not in barred]
+        if not keys or counts[i] >= prior.limits[i]:
+            continue
+        own = np.reshape([integral(term) for term in terms if (i, term) in path.theta.entries], (-1, points.shape[1]))
+        columns, basis = np.array([integral(term) for _, term in keys]), np.linalg.qr(own.T)[0]
+        sizes = np.linalg.norm(columns, axis=1)
+        columns -= columns @ basis @ basis.T  # which the defects are orthogonal to, but for the solver's tolerance
+        scores = np.array([columns[:, rows] @ noise.defects[i, :, rows].T for rows in stretches])
+        variances = np.square(scores[:, :, 1:]).sum(axis=0).mean(axis=1) * max(dispersion, 1.0)
+        gains = scores[:, :, 0].sum(axis=0) ** 2 / (variances + np.finfo(float).tiny)
+        margins = np.where(np.linalg.norm(columns, axis=1) > 1e-7 * sizes, gains - _penalties(path, keys), -np.inf)
+        if margins.max() > 0:
+            found.append(keys[margins.argmax()])
+    return found

@@ -1,0 +1,193 @@
+"""Weak-constraint 4D-Var: the states at all rows and the weights, fitted together by Gauss-Newton steps.
+
+The objective sums the squared misfits of the measured values, and the squared defects of the steps. A defect is the
+residual of integral matching between two estimated states, so it is exactly zero on a true path. Its derivative is
+taken by the midpoint rule, which has only the entries of the Jacobian of the equations: the graph.
+Everything here is in standard deviations, with time last.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from koopnet.identify.network.normal import Graph, Normal, Solution
+from koopnet.identify.observations import EXACT, Observations, deviation
+from koopnet.identify.parameters import Parameters
+from koopnet.identify.problem import Problem
+from koopnet.linalg import triangle
+
+# A step may be off by this share of the noise that the dynamics carry into it. That is not an estimate of a process
+# error: it bounds the condition number, and so the steps of conjugate gradients, at a small loss of precision.
+SLACK = 0.08
+# No variance is below this share of those that it meets, which single precision could not hold beside them.
+RANGE = 1e-5
+# A misfit of more than this many standard deviations of the noise is weighted down.
+OUTLYING = 4.0
+# A missing value is held at its last estimate with this share of the trust, which damps the step and biases nothing.
+MISSING_TRUST = 1e-3
+MOST_ITERATIONS = 30
+
+
+def moved_to(data: Observations, states: np.ndarray) -> Observations:
+    """The data with these states, (N, d) in their own units, and with every step regressed."""
+    moved = replace(data, points=np.hstack([states, data.points[:, data.states :]]), every=1)
+    kept = {name: getattr(data, name) for name in ("measured", "scale", "box", "rounding", "steps")}
+    vars(moved).update(kept, regressed_steps=data.steps, lag=1)
+    return moved
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Weights and states, (N, d) in their own units. `error` is about the size of the noise."""
+
+    problem: Problem
+    theta: Parameters
+    states: np.ndarray
+    error: float
+
+    @property
+    def data(self) -> Observations:
+        return self.problem.data
+
+    @cached_property
+    def misfits(self) -> np.ndarray:
+        """Zero where a value is missing."""
+        return np.ascontiguousarray(np.nan_to_num((self.data.values - self.states) / self.data.scale).T)
+
+    @cached_property
+    def _integrals(self) -> dict:
+        """Each term's integral over the step after each row."""
+        terms = tuple(dict.fromkeys(term for _, term in (*self.theta.keys, *self.theta.entries)))
+        found = self.problem.step.integrals(moved_to(self.data, self.states), self.theta, terms, self.error)[1]
+        rows = np.zeros((len(terms), len(self.states)))
+        for start in range(0, len(found), 128):  # a transposition that stays in the cache
+            rows[:, self.data.steps[start : start + 128]] = found[start : start + 128].T
+        return dict(zip(terms, rows, strict=True))
+
+    @cached_property
+    def defects(self) -> np.ndarray:
+        defects = np.ascontiguousarray(np.diff(self.states, axis=0, append=0.0).T) * (self.data.durations > 0)
+        for (i, term), weight in self.theta.entries.items():
+            defects[i] -= weight * self._integrals[term]
+        return defects / self.data.scale[:, None]
+
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """(states + inputs, N): the middle of the step after each row."""
+        following = np.arange(len(self.states)) + (self.data.durations > 0)
+        return np.vstack([(self.states + self.states[following]).T / 2, self.data.input_means.T])
+
+    def couplings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (equation, state) of each entry of the Jacobian, in order, and half of that entry times each step."""
+        data, bases, points = self.data, self.problem.prior.dictionary.bases, self.midpoints
+        value = cache(lambda v, k: bases[v].functions[k](points[v]))
+        slope = cache(lambda v, k: bases[v].functions[k].derivative(points[v]))
+        pairs = sorted({(i, v) for i, term in self.theta.entries for v, _ in term if v < data.states})
+        slots, entries = {pair: e for e, pair in enumerate(pairs)}, np.zeros((len(pairs), points.shape[1]), np.float32)
+        for (i, term), weight in self.theta.entries.items():
+            for v, k in (factor for factor in term if factor[0] < data.states):
+                entry = weight * data.scale[v] / data.scale[i] / 2 * data.durations * slope(v, k)
+                for other in (factor for factor in term if factor[0] != v):
+                    entry *= value(*other)
+                entries[slots[i, v]] += entry
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2), entries
+
+    def linearized(self, noise: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
+        """`noise` holds the variance of each state's measurements. Only the steps after the rows `kept` count."""
+        data, (pairs, couplings), states = self.data, self.couplings(), np.arange(self.data.states + 1)
+        inflow = 4 * np.einsum("en,en->e", couplings, couplings) / len(data.steps) * noise[pairs[:, 1]]
+        moves = np.mean((np.diff(self.states, axis=0)[data.steps] / data.scale) ** 2, axis=0)
+        process = SLACK**2 * (np.bincount(pairs[:, 0], inflow, data.states) + moves * noise) + RANGE * noise
+        lengths = np.where((data.durations > 0) & kept, data.durations / data.usual_step, np.inf)
+        stiffness = 1 / np.outer(process, np.maximum(lengths, 0.1))
+        trust = 1 / np.maximum(noise[:, None], (self.misfits / OUTLYING) ** 2)
+        trust *= np.where(np.isnan(data.values.T), MISSING_TRUST, 1.0)
+
+        edges = np.searchsorted(self.theta.rows, states)
+        columns, bases = np.empty((len(self.theta), len(self.states)), np.float32), []
+        for i, (first, stop) in enumerate(pairwise(edges)):
+            own = np.reshape([self._integrals[term] for _, term in self.theta.keys[first:stop]], (-1, len(lengths)))
+            bases.append(_orthonormal(own * np.sqrt(stiffness[i]) / data.scale[i]))
+            columns[first:stop] = bases[-1].T @ own / data.scale[i]
+        graph = Graph(np.searchsorted(pairs[:, 0], states), pairs[:, 1].copy(), couplings, edges, columns)
+        return Linearized(self, Normal(graph, trust.astype(np.float32), stiffness.astype(np.float32)), bases)
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """W such that Wᵀ rows is orthonormal, but for the directions in which the rows are dependent."""
+    if not len(rows):
+        return np.zeros((0, 0))
+    sizes = np.linalg.norm(rows, axis=1) + np.finfo(float).tiny
+    _, values, right = np.linalg.svd(np.nan_to_num(triangle(rows.T) / sizes))
+    return right.T / np.maximum(values, 1e-9) / sizes[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """The least-squares problem around a path. `bases` turn each equation's φ into its weights."""
+
+    path: Path
+    normal: Normal
+    bases: list[np.ndarray]
+
+    def change(self, solution: Solution) -> np.ndarray:
+        """Of the weights."""
+        parts = np.split(solution.weights, self.normal.graph.weight_edges[1:-1])
+        return np.concatenate([basis @ part for basis, part in zip(self.bases, parts, strict=True)])
+
+    def solved(self) -> Solution:
+        return self.normal.solve(self.path.misfits, self.path.defects)
+
+    def stepped(self, solution: Solution, share: float = 1.0) -> Path:
+        path = self.path
+        theta = path.theta.at(path.theta.values + share * self.change(solution))
+        return replace(path, theta=theta, states=path.states + share * path.data.scale * solution.states.T)
+
+    def objective(self, path: Path) -> float:
+        return float(np.sum(self.normal.trust * path.misfits**2) + np.sum(self.normal.stiffness * path.defects**2))
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """A path, each state's variance of `noise`, and the share of that which is `left` in the misfits."""
+
+    path: Path
+    noise: np.ndarray
+    left: np.ndarray
+    converged: bool = False
+
+    def measured_noise(self) -> np.ndarray:
+        """The variances that the misfits show, with outliers cut back."""
+        squares, seen = self.path.misfits**2, np.isfinite(self.path.data.values).T
+        typical = np.array([deviation(row[own]) for row, own in zip(self.path.misfits, seen, strict=True)]) ** 2
+        limits = OUTLYING**2 * np.maximum(self.noise, typical)
+        return bounded(np.minimum(squares, limits[:, None]).sum(axis=1) / seen.sum(axis=1) / self.left)
+
+
+def bounded(noise: np.ndarray) -> np.ndarray:
+    return np.maximum(noise, max(RANGE * noise.max(), (0.1 * EXACT) ** 2))
+
+
+def optimise(start: Smoothed) -> Smoothed:
+    """Steps with backtracking, in turn with updates of the noise, until the weights move by a part of their errors."""
+    found = start
+    for _ in range(MOST_ITERATIONS):
+        if found.path.problem.trace.exhausted:
+            break
+        around = found.path.linearized(found.noise)
+        solution, before = around.solved(), around.objective(found.path)
+        # The derivatives are approximate, so near its end the iteration need not descend.
+        trials = (around.stepped(solution, share) for share in (1.0, 0.5, 0.2, 0.05))
+        if (path := next((trial for trial in trials if around.objective(trial) < 1.01 * before), None)) is None:
+            break
+        noise = replace(found, path=path).measured_noise()
+        vars(path)["error"] = float(np.sqrt(noise.mean()))
+        found = replace(found, path=path, noise=noise)
+        path.problem.trace.tick()
+        if noise.max() < EXACT**2 or (
+            solution.gain < 0.003 * before and np.sum(solution.weights**2) <= 0.1 * len(path.theta)
+        ):
+            return replace(found, converged=True)
+    return replace(found, converged=False)
