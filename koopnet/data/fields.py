@@ -255,13 +255,13 @@ def _decomposed(
         or (not sure and rank > min(n / COLUMNS_PER_MODE, 2 * EQUATIONS_RANK))
     ):
         raise refusal("no few modes stand out from the rest")
-    basis, values = found.pod(rank, shape)
+    basis, values = found.pod(rank := found.detected if chosen else most, shape)
     starts = np.split(values, np.cumsum([len(run.rows) for run in runs])[:-1])
     ends = [coordinates(basis, run.rows) for run in successors]
     if chosen:
         before = np.vstack(starts if ends else [piece[:-1] for piece in starts])
         predicted = _predicted_shares(before, np.vstack(ends or [piece[1:] for piece in starts]))
-        if flat and np.average(predicted, weights=found.values[:rank] ** 2) < COHERENT:
+        if flat and np.average(predicted[: found.signal], weights=found.values[: found.signal] ** 2) < COHERENT:
             raise refusal("one row does not lead to the next")
         rank = _rank(found, predicted, min(most, max(len(before) // 2, 1)))
     return found.pod(rank, shape)[0], [piece[:, :rank] for piece in starts + ends]

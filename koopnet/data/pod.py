@@ -21,6 +21,10 @@ SPARE = 10
 LEAST_PASSES, MOST_PASSES = 3, 8
 # The iteration ends when each mode that stands above the noise turns by less than this angle.
 SETTLED = 1e-3
+# White noise passes its edge by this much, in Tracy and Widom's scale, less than once in a thousand times.
+EDGE_MARGIN = 2.0
+# The iteration is shifted by this share of the noise's mean eigenvalue. All of it would magnify rounding errors.
+SHIFT = 0.9
 # The variance outside the modes is a difference of sums of squares, so singular values below this share are rounding.
 RESOLVED = 1e-7
 # A block has this many values (64 MB), and enough rows for the products to run at full speed.
@@ -181,6 +185,16 @@ class Spectrum:
         ranks = range(1, min(len(self.values), min(self.size) - 1) + 1)
         return max((rank for rank in ranks if self.values[rank - 1] > self.threshold(rank)), default=0)
 
+    @property
+    def detected(self) -> int:
+        """Those, and any others above the largest singular value that such noise has (Marchenko and Pastur).
+
+        Their shapes are mostly noise, but with many more columns than rows their coordinates are not.
+        """
+        (m, n), signal = self.size, self.signal
+        edge = (math.sqrt(m) + math.sqrt(n) + EDGE_MARGIN * min(m, n) ** (-1 / 6)) * self.noise(signal)
+        return max(signal, min(int(np.count_nonzero(self.values > max(edge, self.floor))), min(m, n) - 1))
+
     def pod(self, rank: int, shape: tuple[int, ...]) -> tuple[Pod, np.ndarray]:
         """The first modes, each with its largest value positive, and the coordinates (m, rank) of the snapshots."""
         directions, (m, n) = self.directions[:rank], self.size
@@ -217,10 +231,11 @@ def spectrum(parts: Sequence[Any], rank: int, seed: int, advance: Callable[[], o
         basis, images = rotation @ basis, rotation @ images
         tails = max(total - values @ values, 0.0) + np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0)
         found = Spectrum(mean, left * values, values, basis, tails, floor)
-        kept = slice(min(found.signal, rank))
+        kept = slice(min(found.detected, rank))
         turns = np.linalg.norm(images[kept] / values[kept, None] ** 2 - basis[kept], axis=1)
         if values[-1] <= floor or (passes >= LEAST_PASSES and turns.max(initial=0.0) < SETTLED):
             break
+        images -= SHIFT * tails[-1] / max(min(found.size) - width, 1) * basis
     return found
 
 
