@@ -109,6 +109,11 @@ def main() -> None:
         print(f"{name:34}{seconds:9.2f}{textbook_time / seconds:28.1f}")
     print(f"default against dense EDMD: {dense_time / default_time:.1f} times faster")
 
+    for name, options in (("default", {}), ("keep_degree=0", PLAIN)):
+        inner, _ = timed(lambda options=options: koopnet.amuset(x[:-1], x[1:], **options), 5)
+        whole, _ = timed(lambda options=options: koopnet.estimate_generator(x[:-1], DT, y=x[1:], **options), 5)
+        print(f"amuset, {name}: {inner / whole:.2f} of the time of estimate_generator on the same pairs")
+
     psi = plain._estimate.standard.factors(x[:-1])
     lost = discarded(plain._estimate.frame.project(psi), psi)
     print(f"share of |Ψ(X)|² discarded: {lost:.3e}, textbook {least:.3e}, {lost / least - 1:+.1%}")

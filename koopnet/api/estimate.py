@@ -28,7 +28,7 @@ from koopnet.koopman.framing import (
 )
 from koopnet.koopman.ito import diffusion_warnings
 from koopnet.koopman.learn import learned, learning_plan
-from koopnet.koopman.moments import Projector, block_size, gather
+from koopnet.koopman.moments import WHITENING_SNAPSHOTS, Projector, blas_threads, block_size, gather
 from koopnet.koopman.network import with_mode_site
 from koopnet.koopman.reduced import independent_features, reduce
 from koopnet.memory import reserve
@@ -252,12 +252,15 @@ def amuset(
     pairs = pairs_of(normalize(x, 1.0, y=y))
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, pairs.names)
     degree = protected_degree(bound, options, len(pairs))
-    standard, frame = frame_for(pairs.sample(options.sample_size, seed)[0], bound, degree, options)
-    moments = gather(pairs, standard, frame, [range(len(pairs))])
-    problem = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
-    warn(*guards.dependence_warnings(standard, frame, problem, moments.count))
-    matrix = np.eye(len(problem.kept)) + problem.change
-    values, vectors = np.linalg.eig(matrix)
+    sample, _ = pairs.sample(max(options.sample_size, WHITENING_SNAPSHOTS * bound.count(degree)), seed)
+    standard, frame = frame_for(sample, bound, degree, options)
+    moments = gather(pairs, standard, frame, [range(len(pairs))], guide=sample)
+    with blas_threads(frame.rank):
+        problem = reduce(moments, independent_features(moments, len(frame.terms), standard.active))
+        warn(*guards.dependence_warnings(standard, frame, problem, moments.count))
+        matrix = np.eye(len(problem.kept)) + problem.change
+        values, vectors = np.linalg.eig(matrix)
     order = np.argsort(-np.abs(values), kind="stable")
     cores = frame.cores([inverse for _, inverse in standard.matrices()])
-    return Amuset(values[order].astype(complex), with_mode_site(cores, problem.expand @ vectors[:, order]), matrix)
+    xi = vectors[:, order] if len(problem.kept) == frame.rank else problem.expand @ vectors[:, order]
+    return Amuset(values[order].astype(complex), with_mode_site(cores, xi), matrix)
