@@ -18,6 +18,7 @@ import koopnet
 from koopnet import Chunks, KoopnetError, KoopnetWarning, estimate_generator, plot, systems
 from koopnet.cli import main
 from koopnet.data.pod import spectrum
+from koopnet.errors import ignoring
 
 DT, RATES = 0.1, np.array([-0.02 + 2j, -0.07 + 5.3j])
 T = DT * np.arange(120)
@@ -90,6 +91,22 @@ def test_equations_run_in_the_shape_of_the_field(model):
     assert_allclose(model.predict(FILM[:2], 0.5), FILM[5:7], atol=1e-5)
     assert_allclose(model.smooth(FILM, DT), FILM, atol=1e-5)
     assert model.score(FILM[:-1], DT, y=FILM[1:]) == pytest.approx(1)
+
+
+def test_harmonics_are_not_taken_for_products():
+    wave = np.exp(np.cos(COLUMN - 1.3 * T[:, None, None])) + np.random.default_rng(0).normal(0, 0.2, FILM.shape)
+    with ignoring():
+        model = koopnet.fit(wave, DT, pod=True)
+    assert {term for row in model.terms().values() for term in row} <= {"1", *model.names}
+    frequencies = np.sort(np.linalg.eigvals(model.jacobian(0, np.zeros(6))).imag)[3:]
+    assert_allclose(frequencies, [1.3, 2.6, 3.9], rtol=0.01)
+
+
+def test_faint_modes_are_kept_for_their_coordinates():
+    s, noise = np.linspace(0, 6, 12_000), np.random.default_rng(0).normal(size=(len(T), 12_000))
+    found = estimate_generator(np.cos(s - 2 * T[:, None]) + 0.15 * np.cos(3 * s - 5 * T[:, None]) + noise, DT)
+    assert found.pod.rank == 4
+    assert np.abs(found.eigenvalues - 5j).min() < 0.02
 
 
 def test_a_chaotic_field_is_forecast():

@@ -37,7 +37,7 @@ def error(eigenvalues: np.ndarray) -> float:
 
 def main() -> None:
     print(f"{COLUMNS:,} columns, {SNAPSHOTS} snapshots; {describe()}")
-    warnings.filterwarnings("ignore", module="pydmd")
+    warnings.simplefilter("ignore")
     x = field(NOISES[0], 0)
     seconds, exact = timed(lambda: np.log(DMD(svd_rank=RANK, exact=True).fit(x.T).eigs.astype(complex)) / DT)
     print(f"{'PyDMD, exact DMD':22}{seconds:7.1f} s, error {error(exact):.1e}", flush=True)
@@ -55,16 +55,19 @@ def main() -> None:
         )
     del forms, form
     for noise in NOISES:
-        errors = []
         for seed in SEEDS:
             x = field(noise, seed)
             # BOP-DMD works on the projection on the first POD modes. The method of snapshots gives it sooner.
             values, vectors = np.linalg.eigh(x @ x.T)
             projected = (vectors[:, ::-1][:, :RANK] * np.sqrt(values[::-1][:RANK])).T
             peer = BOPDMD(svd_rank=RANK).fit(projected, T)
-            errors.append([error(koopnet.estimate_generator(x, DT).eigenvalues), error(peer.eigs)])
-        own, peer = np.sqrt(np.mean(np.square(errors), axis=0))
-        print(f"noise {noise}: error {own:.2e}, BOP-DMD's {peer:.2e}, ratio {own / peer:.2f}", flush=True)
+            generator = koopnet.estimate_generator(x, DT)
+            own, other = error(generator.eigenvalues), error(peer.eigs)
+            print(
+                f"noise {noise}, seed {seed}: error {own:.2e}, BOP-DMD's {other:.2e}, ratio {own / other:.2f}; "
+                f"rank {generator.pod.rank}, {len(generator.warnings)} warnings",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

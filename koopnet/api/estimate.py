@@ -107,7 +107,7 @@ def estimate_generator(
         if flow and not pairs.delays and (linear := linear_estimate(runs, pairs, field.pod, seed)) is not None:
             warn(*linear.warnings)
             return Generator(replace(trimmed(linear, modes), time_unit=runs.time_unit, pod=field.pod))
-        if len(pairs.names) > MOST_NONLINEAR:
+        if pairs.delays or len(pairs.names) > MOST_NONLINEAR:
             dictionary, options = Monomials(1), replace(options, keep_degree=1)
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names + runs.input_names)
     if pairs.delays and reversible:

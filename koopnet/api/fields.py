@@ -1,5 +1,6 @@
 """Letting the methods of `Model` and `Generator` take snapshots of a field, and answer in its shape."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from koopnet.data.fields import Reduction, projected
 from koopnet.data.pairs import pairs_of
 from koopnet.data.pod import combined, is_field
 from koopnet.data.runs import Runs
-from koopnet.errors import BlowUpError
+from koopnet.errors import BlowUpError, KoopnetError
 from koopnet.identify.result import Result
 from koopnet.koopman.exponentials import linear_estimate
 
@@ -61,6 +62,16 @@ def on_runs(method: Method) -> Method:
         return pod.reconstruct(found[:, : pod.rank])
 
     return cast(Method, wrapper)
+
+
+def linear_terms(field: Reduction, runs: Runs) -> list[str] | None:
+    """The linear terms, if they explain a field up to its noise. Harmonics would pass for products of coordinates."""
+    if field.pod is None or runs.input_names:
+        return None
+    with contextlib.suppress(KoopnetError):  # uneven times have no pairs
+        if linear_estimate(runs, pairs_of(runs), field.pod, sure=True) is not None:
+            return ["1", *runs.names]
+    return None
 
 
 def of_field(result: Result, field: Reduction, runs: Runs, *, automatic: bool) -> Result:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.api.fields import of_field
+from koopnet.api.fields import linear_terms, of_field
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.checks import finite_number, whole_number
@@ -101,7 +101,7 @@ def fit(
     runs = as_map(runs) if discrete else runs
     knowledge: dict[str, Any] = {
         "fixed": fixed,
-        "allow": allow,
+        "allow": linear_terms(field, runs) if plain and not hidden else allow,
         "forbid": forbid,
         "graph": graph,
         "threshold": threshold,

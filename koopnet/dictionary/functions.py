@@ -71,6 +71,8 @@ class Function:
 
     def power_series(self) -> np.ndarray:
         """A polynomial's coefficients of 1, x, x², …"""
+        if self.kind == "power":
+            return np.eye(1, self.order + 1, self.order)[0]
         return self.series().convert(kind=polynomial.Polynomial).coef
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

@@ -33,22 +33,26 @@ MOST_ITERATIONS = 40
 NEGLIGIBLE = 0.01
 
 
-def linear_estimate(runs: Runs, pairs: Pairs, pod: Pod, seed: int = 0) -> Estimate | None:
-    """The generator on the linear terms of a field's coordinates, or None if products of them are called for."""
+def linear_estimate(runs: Runs, pairs: Pairs, pod: Pod, seed: int = 0, *, sure: bool = False) -> Estimate | None:
+    """The generator on the linear terms of a field's coordinates, or None if products of them are called for.
+
+    With `sure`, None unless it explains the whole of each run, up to noise.
+    """
+    linear, options = Dictionary(Monomials(1), pairs.names), FrameOptions(keep_degree=1, seed=seed)
     with one_thread():
-        found = estimate(
-            pairs, Dictionary(Monomials(1), pairs.names), FrameOptions(keep_degree=1, seed=seed), errors=True
-        )
+        found = estimate(pairs, linear, options, errors=True)
         reduced, rank = found.reduced, found.frame.rank
         if len(reduced.kept) < rank:
-            return found
-        # In the field's units, in which all coordinates have the same noise.
-        changes = reduced.factor[:, rank + 1 :] * found.standard.scale
+            return None if sure else found
+        changes = reduced.factor[:, rank + 1 :] * found.standard.scale  # in the field's units, with equal noise
         misfit = float(np.linalg.norm(changes[rank:]) / np.linalg.norm(changes))
+        if misfit < EXACT:
+            return None if sure and len(pairs) < SNAPSHOTS_PER_MODE * rank else found
         variance = float(np.sum(changes[rank:] ** 2)) / len(pairs) / (rank - 1)
-        better = None if misfit < EXACT else _optimised(found, runs, variance)
+        if (better := _optimised(found, runs, variance)) is not None or sure:
+            return better
     only_noise = variance < TOLERATED_VARIANCE * 2 * pod.noise**2 / np.count_nonzero(~np.isnan(pod.mean))
-    return better or (found if misfit < GOOD or only_noise or rank - 1 > MOST_NONLINEAR else None)
+    return found if misfit < GOOD or only_noise or rank - 1 > MOST_NONLINEAR else None
 
 
 def _optimised(found: Estimate, runs: Runs, step_variance: float) -> Estimate | None:

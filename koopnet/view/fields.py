@@ -7,7 +7,7 @@ import numpy as np
 from koopnet.checks import real_array, whole_number
 from koopnet.data.pod import Pod
 from koopnet.drawing import style
-from koopnet.drawing.axes import TICK_SIZE, axes_for, color_bar, finished, verbatim
+from koopnet.drawing.axes import TICK_SIZE, axes_for, finished, verbatim
 from koopnet.errors import KoopnetError
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
@@ -66,7 +66,7 @@ def picture(pod: Pod, values: Any, part: str, ax: Any, title: str = "") -> Any:
     low, high = (-top, top) if signed or part == "phase" else (low, high)
     square = not history and max(array.shape) <= MOST_ASPECT * min(array.shape)
     image = ax.imshow(array, cmap=cmap, vmin=low, vmax=high, aspect="equal" if square else "auto")
-    color_bar(ax, image, label)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0.0, 0.03, 1.0)), label=label)  # as high as the image
     return finished(ax, "column", "snapshot" if history else "row")
 
 
