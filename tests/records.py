@@ -7,7 +7,7 @@ import numpy as np
 from koopnet import Model, Monomials
 from koopnet.api.records import model_of, result_of
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.identify.result import Growth, Record, Result, Verdict
+from koopnet.identify.result import Growth, Parameter, Record, Result, Verdict
 
 # The angular frequency of `swing`.
 OMEGA = 3.99**0.5
@@ -55,3 +55,11 @@ def rig():
     )
     record = replace(result.record, growth=(Growth(2, 0.5, 4.0), Growth(), Growth()), stretch=1.5)
     return model_of(replace(result, record=record))
+
+
+def forced():
+    """A fit whose terms hold constants, a jump and the time. A file keeps it."""
+    field = result_of(Model("s' = -1.5*s/(s + 2.25) + 0.5*sin(1.4*t + 0.3); v' = s**2 - 0.25*sign(v - s)")).field
+    states = np.array([[0.5, 0.0], [1.0, 2.0], [3.0, 1.0]])
+    parameters = (Parameter("K in 1/(s + K)", 2.25, 0.0125), Parameter("<w>", 1.4, np.nan))
+    return model_of(replace(_fitted(field, states, parameters=parameters), hidden=(), noise=np.full(2, 1e-3)))

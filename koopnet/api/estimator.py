@@ -71,10 +71,10 @@ class Estimator(BaseEstimator):
             self.dt_ = float(_commonest(np.concatenate([run.intervals() for run in runs])))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The successor of each row of X."""
+    def predict(self, X: Any, *, time: Any = None) -> np.ndarray:
+        """The successor of each row of X. Equations that depend on time need each row's `time`."""
         self._check_fitted()
-        return self.model_.predict(X, self.dt_ if isinstance(self.dt, _Default) else self.dt)
+        return self.model_.predict(X, self.dt_ if isinstance(self.dt, _Default) else self.dt, time=time)
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of the predicted change over a step."""

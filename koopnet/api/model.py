@@ -1,7 +1,7 @@
 """`Model`: sparse equations that can be read, run and saved."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -210,10 +210,11 @@ class Model:
                 "equilibria are looked for among the data of a deterministic fit, and this model has none"
             )
         free = [i for i in range(self._field.states) if i not in result.relations]
-        if self._field.has("sign"):
+        field = self._stopped(time, "equilibria")
+        if field.has("sign") and not self.discrete:
             warn("states of rest on a jump, as where friction sticks, have no Jacobian and are not listed")
         return equilibria(
-            simulate.RightHandSide(self._stopped(time, "equilibria")),
+            simulate.RightHandSide(field),
             record.states,
             record.inputs.mean(axis=0),
             result.scale,
@@ -236,7 +237,10 @@ class Model:
         return 0.0 if time is None else time
 
     def _stopped(self, time: float | None, call: str) -> Field:
-        return self._field.at(finite_number(self._time(time, call), "time"))
+        field = self._field.at(finite_number(self._time(time, call), "time"))
+        if not all(np.isfinite(node.value) for atom in field.dictionary.atoms for node in atom.nodes()):
+            raise KoopnetError(f"the equations overflow or are not defined at time={time}")
+        return field
 
     def _point(self, t: float, x: ArrayLike, u: Any) -> tuple[np.ndarray, int]:
         """The full state with the inputs and any time, and the width of x."""
@@ -351,19 +355,34 @@ class Model:
     # Networks and files.
 
     def liouvillian(
-        self, dictionary: DictionaryLike | None = None, *, order: Sequence[str] | None = None
+        self,
+        dictionary: DictionaryLike | None = None,
+        *,
+        order: Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        time: float | None = None,
     ) -> "MatrixProductOperator":
-        """F·∇ on a dictionary, as an exact MPO. Its sites are the variables, in `order` if that is given."""
+        """F·∇ on a dictionary, as an MPO that carries its `dictionary` and the equations' `projection_error`.
+
+        Args:
+            dictionary: by default the model's own, joined by the functions of one variable in its terms.
+            order: of the sites, which are the variables.
+            bounds: {name: (low, high)}, over which a term that the dictionary does not hold is projected. By default
+                the range of the fitted data.
+            time: at which equations that depend on it are taken.
+        """
         from koopnet.koopman.liouvillian import liouvillian
 
         self._flow_only("the Liouvillian", "a fitted map's `generator` has its Koopman spectrum")
-        return liouvillian(self._field, self._result.diffusion, dictionary, order)
+        field, record = self._stopped(time, "liouvillian"), self._result.record
+        points = None if record is None else np.hstack([record.states, record.inputs])
+        return liouvillian(field, self._result.diffusion, dictionary, order, points, bounds)
 
     def site_order(self) -> list[str]:
         """An order of the variables that keeps the Liouvillian's bonds small."""
         from koopnet.koopman.liouvillian import site_order
 
-        return site_order(self._field, self._result.diffusion)
+        return site_order(self._field.at(1.0), self._result.diffusion)
 
     def draw(self, *, ax: Any = None) -> Any:
         """Draw the interaction graph, and return the matplotlib Axes."""

@@ -7,7 +7,7 @@ from koopnet.api.load import load_with
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.cli import console, report
-from koopnet.dictionary.notation import PRINTED_DIGITS
+from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
 from koopnet.errors import listing, warn
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import stand_in
@@ -25,19 +25,18 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
 
 
 def _errors(found: Model | Generator) -> str:
-    if not isinstance(found, Model) or result_of(found).errors is None:
+    if not isinstance(found, Model) or (result := result_of(found)).errors is None:
         return ""
-    errors, result = found.standard_errors(), result_of(found)
+    field, unsaid = result.field, implied(result)
     rows = [
         (
-            name + ("[k+1]" if found.discrete else "'"),
-            term,
+            field.names[i] + ("[k+1]" if found.discrete else "'"),
+            PLAIN.term(field.dictionary, term),
             f"{weight: .{PRINTED_DIGITS}g}",
-            f"± {errors[name][term]:.2g}",
+            f"± {error:.2g}",
         )
-        for i, (name, terms) in enumerate(found.terms().items())
-        if i not in implied(result)
-        for term, weight in terms.items()
+        for ((i, term), weight), error in zip(field.entries().items(), result.errors[field.weights != 0], strict=True)
+        if i not in unsaid
     ]
     expanded = ", with the brackets multiplied out" * any(() in added for added in result.sensors.values())
     return "\n".join([f"Weights and their standard errors{expanded}:", *report.columns(rows)]) if rows else ""

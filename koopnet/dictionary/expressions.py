@@ -75,7 +75,8 @@ class Expression:
 
     def mapped(self, change: Callable[["Expression"], "Expression"]) -> "Expression":
         """Rebuilt from the leaves up, with `change` applied to each node and numbers folded."""
-        return change(build(self.kind, [part.mapped(change) for part in self.parts]) if self.parts else self)
+        node = build(self.kind, [part.mapped(change) for part in self.parts]) if self.parts else self
+        return change(node) if node.kind in (self.kind, "number") else node  # else it is a part, changed already
 
     def frozen(self, constants: Sequence[float] | np.ndarray) -> "Expression":
         """With these values as numbers in place of its constants."""

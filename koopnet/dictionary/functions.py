@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy import polynomial
 
-from koopnet.dictionary.notation import PLAIN
+from koopnet.dictionary.curves import Curve
+from koopnet.dictionary.notation import EXACT
 from koopnet.errors import KoopnetError
 
 ArrayFunction = Callable[[np.ndarray], np.ndarray]
@@ -54,6 +55,8 @@ class Function:
     @property
     def is_periodic(self) -> bool:
         """Whether a turn of 2π leaves it as it is."""
+        if isinstance(self.call, Curve):
+            return self.call.is_periodic
         return self.kind in ("sin", "cos") or self == ONE or math.isclose(self.period, 2 * math.pi, rel_tol=1e-5)
 
     @property
@@ -67,7 +70,7 @@ class Function:
 
     def label(self, variable: str) -> str:
         """The function as a factor of a term."""
-        return PLAIN.factor(self, variable)
+        return EXACT.factor(self, variable)
 
     def power_series(self) -> np.ndarray:
         """A polynomial's coefficients of 1, x, x², …"""

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.curves import Curve
+from koopnet.dictionary.expressions import FUNCTIONS, Expression
 from koopnet.dictionary.formulas import LEAF, POWER, PRODUCT, SUM, Numeral, Piece, Writer
 
 if TYPE_CHECKING:
@@ -36,6 +37,9 @@ class Notation:
             return self.power(name, function.order) if function.order else self.number(1.0)
         if function.kind in ("sin", "cos"):
             return self.wave(function.kind, function.order, name)
+        if isinstance(curve := function.call, Curve):
+            text = self.with_atoms([self.factor(other, name) for other in curve.others], [curve.expression], [name])
+            return text if curve.expression.kind in FUNCTIONS and not curve.others else self.bracketed(text)
         if function.kind == "user":
             return self.call(function.name, name)
         return self.member(function, name)

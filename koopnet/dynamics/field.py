@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.dictionary.bases import Fourier, Monomials
+from koopnet.dictionary.curves import turns
 from koopnet.dictionary.expressions import TIME, Expression, call, number, product, total
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term
@@ -89,7 +90,7 @@ class Field:
             ):
                 return total(*(product(node.parts[0], part) for part in inner.parts))
             if node.kind in ("sin", "cos", "tan") and inner.kind == "sum" and inner.parts[-1].kind == "number":
-                return call(node.kind, total(*inner.parts[:-1], number(inner.parts[-1].value % (2 * np.pi))))
+                return call(node.kind, total(*inner.parts[:-1], number(np.angle(np.exp(1j * inner.parts[-1].value)))))
             return total(TIME, number(epoch)) if node == TIME else node
 
         return self.mapped(moved)
@@ -117,7 +118,7 @@ class Field:
         bases, factors = self.dictionary.bases, set().union(*self.terms, *(term for _, _, term in diffusion or ()))
         own, atoms = self.dictionary.split(tuple(factors))
         aperiodic = {variable for variable, index in own if not bases[variable].functions[index].is_periodic}
-        aperiodic |= {variable for atom in atoms for variable in atom.variables if _turns(atom, variable) != 0}
+        aperiodic |= {variable for atom in atoms for variable in atom.variables if turns(atom, variable) != 0}
         inside = {variable for atom in atoms for variable in atom.variables}
         return [i for i in range(self.states) if (bases[i].is_angular or i in inside) and i not in aperiodic]
 
@@ -142,20 +143,6 @@ class Field:
                 for factor in term:
                     row *= factors[factor]
             return (self.weights @ values).T
-
-
-def _turns(node: Expression, variable: int) -> float:
-    """By how many full turns the expression grows when the variable makes one; NaN if that is no constant."""
-    if variable not in node.variables or node.kind == "variable":
-        return float(variable in node.variables)
-    turns = [_turns(part, variable) for part in node.parts]
-    if node.kind == "sum":
-        return sum(turns)
-    if node.kind == "product" and len(turns) == 2 and node.parts[0].kind == "number":
-        return node.parts[0].value * turns[1]
-    if node.kind in ("sin", "cos", "tan"):
-        return 0.0 if (turns[0] * (2 if node.kind == "tan" else 1)).is_integer() else np.nan
-    return np.nan if any(turns) else 0.0
 
 
 def wrapped(angle: np.ndarray, center: float = 0.0) -> np.ndarray:

@@ -150,6 +150,9 @@ class Symbolic(Notation):
     def product(self, factors: Sequence[Any], names: Sequence[str]) -> Any:
         return self.sympy.Mul(*factors)
 
+    def bracketed(self, text: Any) -> Any:
+        return text
+
     def with_atoms(
         self, factors: Sequence[Any], atoms: Sequence[Expression], names: Sequence[str], constants: Sequence[str] = ()
     ) -> Any:

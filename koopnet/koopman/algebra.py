@@ -1,8 +1,11 @@
 """Multiplying and differentiating within the basis of one variable, and what becomes of the rest."""
 
+import functools
+
 import numpy as np
 
 from koopnet.dictionary.bases import Basis
+from koopnet.dictionary.curves import Curve
 from koopnet.dictionary.functions import ONE, POLYNOMIALS, Function
 
 WAVES = ("sin", "cos")
@@ -14,32 +17,76 @@ IN_SPAN = 1e-6
 SECOND_DIFFERENCE_STEP = 1e-4
 # Where a user's functions are compared. Positive, so that logarithms and roots are defined.
 TRIAL_POINTS = np.geomspace(0.05, 8.0, 200)
+# An expression may have its kink or its saturation anywhere, so it is compared at these too.
+FAR_POINTS = np.geomspace(1e-9, 1e9, 200)
+# Gauss-Legendre's rule for a projection over a given range: so many nodes also resolve a kink. Functions that are
+# dependent to within the second number there are taken to be so.
+RANGE_NODES, DEPENDENT = 256, 1e-11
 
 
-def local_operator(basis: Basis, factor: Function, order: int) -> tuple[np.ndarray, list[int]]:
-    """M with factor · dᵒʳᵈᵉʳφ_a/dxᵒʳᵈᵉʳ ≈ Σ_b M[a, b] φ_b, and the rows dropped because of a user's function.
+def local_operator(
+    basis: Basis, factor: Function, order: int, span: tuple[float, float] | None = None
+) -> tuple[np.ndarray, list[int]]:
+    """M with factor · dᵒʳᵈᵉʳφ_a/dxᵒʳᵈᵉʳ ≈ Σ_b M[a, b] φ_b, and the rows that no rule below gives exactly.
 
     Polynomials and waves are expanded in their own family, and the members outside the basis are dropped, as is
     a polynomial times a wave. A basis with Gaussians closes on nothing, so there every product is projected.
+    A product with a user's function or a curve is kept if it lies in the span. Otherwise its row is among those
+    returned: projected over `span` if that is given, as a polynomial times a wave then is too, and else dropped.
     """
     if any(function.kind == "gauss" for function in basis.functions):
-        return _projected(basis, factor, order), []
+        return _projected(basis, factor, order), [0] if isinstance(factor.call, Curve) else []
     matrix, dropped = np.zeros((len(basis), len(basis))), []
     for a, function in enumerate(basis.functions):
         if function.is_polynomial and function.order < order:
             continue
-        if function.is_polynomial and factor.is_polynomial:
+        if span and not is_expressed(basis, factor) and factor.kind != "user":
+            dropped.append(a)
+        elif function.is_polynomial and factor.is_polynomial:
             matrix[a] = _polynomial_row(basis, factor, function, order)
         elif function.is_polynomial and function.order == order and factor in basis.functions:
             matrix[a, basis.functions.index(factor)] = function.series().deriv(order)(0.0)
-        elif function.kind in WAVES and factor.is_periodic:
+        elif function.kind in WAVES and (factor.kind in WAVES or factor == ONE):
             matrix[a] = _wave_row(basis, factor, function, order)
         elif "user" in (function.kind, factor.kind):
             if (row := _exact_row(basis, factor, function, order)) is None:
                 dropped.append(a)
             else:
                 matrix[a] = row
+        elif span:
+            dropped.append(a)
+    if span and dropped:
+        matrix[dropped] = _over(span, basis, factor, [basis.functions[a] for a in dropped], order)
     return matrix, dropped
+
+
+def is_expressed(basis: Basis, factor: Function) -> bool:
+    """Whether the basis has the factor's kind of function."""
+    return factor == ONE or any(
+        f.kind == "gauss"
+        or f.is_named_like(factor)
+        or (f.is_polynomial and factor.is_polynomial)
+        or {f.kind, factor.kind} <= set(WAVES)
+        for f in basis.functions[1:]
+    )
+
+
+@functools.cache
+def _rule() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(RANGE_NODES)
+    return (nodes + 1) / 2, np.sqrt(weights)
+
+
+def _over(
+    span: tuple[float, float], basis: Basis, factor: Function, functions: list[Function], order: int
+) -> np.ndarray:
+    """The rows of these functions, by least squares over the span; NaN if a function is not defined on all of it."""
+    x, roots = span[0] + (span[1] - span[0]) * _rule()[0], _rule()[1]
+    with np.errstate(all="ignore"):
+        values, targets = basis(x) * roots, np.array([factor(x) * _derivative(f, x, order) * roots for f in functions])
+    if not (np.isfinite(values).all() and np.isfinite(targets).all()):
+        return np.full((len(functions), len(basis)), np.nan)
+    return _fitted(values, targets, DEPENDENT)
 
 
 def _polynomial_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray:
@@ -93,11 +140,11 @@ def _derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
     return (function.derivative(x + step) - function.derivative(x - step)) / (2 * step)
 
 
-def _fitted(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _fitted(values: np.ndarray, targets: np.ndarray, rcond: float | None = None) -> np.ndarray:
     """W with targets ≈ W · values, by least squares where both are defined."""
     defined = np.isfinite(values).all(axis=0) & np.isfinite(targets).all(axis=0)
     sizes = np.linalg.norm(values[:, defined], axis=1) + np.finfo(float).tiny
-    return np.linalg.lstsq(values[:, defined].T / sizes, targets[:, defined].T)[0].T / sizes
+    return np.linalg.lstsq(values[:, defined].T / sizes, targets[:, defined].T, rcond)[0].T / sizes
 
 
 def _projected(basis: Basis, factor: Function, order: int) -> np.ndarray:
@@ -114,6 +161,9 @@ def _projected(basis: Basis, factor: Function, order: int) -> np.ndarray:
 
 def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray | None:
     """The product's weights if it lies in the span of the basis, as the derivative of exp does."""
+    curves = [f.call for f in (factor, function) if isinstance(f.call, Curve)]
+    if any(curve.piece for curve in curves):
+        return None
     x = np.concatenate([-TRIAL_POINTS, TRIAL_POINTS])
     with np.errstate(all="ignore"):
         values, target = basis(x), factor(x) * _derivative(function, x, order)
@@ -125,4 +175,12 @@ def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -
         row = _fitted(values, target[None])[0]
         tolerance = IN_SPAN * np.linalg.norm(target)
         row[np.abs(row) * np.linalg.norm(values, axis=1) < tolerance / len(basis)] = 0.0
-        return row if np.linalg.norm(row @ values - target) <= tolerance else None
+        if not np.linalg.norm(row @ values - target) <= tolerance:
+            return None
+        if curves:
+            x = np.concatenate([-FAR_POINTS, FAR_POINTS])
+            values, target = basis(x), factor(x) * _derivative(function, x, order)
+            values[row == 0] = 0.0  # those may overflow
+            if (np.abs(row @ values - target) > 100 * IN_SPAN * (np.abs(row) @ np.abs(values))).any():
+                return None
+        return row

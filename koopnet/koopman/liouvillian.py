@@ -1,21 +1,20 @@
-"""The generator of known equations, F·∇ + ½ a:∇∇, as an exact MPO, and an order of sites that keeps it small."""
+"""The generator of known equations, F·∇ + ½ a:∇∇, as an MPO, and an order of sites that keeps it small."""
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
 
-from koopnet.dictionary.bases import Basis
-from koopnet.dictionary.functions import ONE, Function
 from koopnet.dictionary.product import Dictionary, DictionaryLike, checked_names
-from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Diffusion, Field
+from koopnet.dynamics.separable import Separable, coupling, own_dictionary, separable
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.koopman.algebra import WAVES, local_operator
+from koopnet.koopman.algebra import is_expressed, local_operator
+from koopnet.koopman.projection import Box, equation_errors
 from koopnet.train.chains import as_mpo
 from koopnet.train.sums import Product, cover, operator_sum
 
@@ -24,65 +23,124 @@ if TYPE_CHECKING:
 
 # Sweeps of exchanges between neighbouring sites; nearly all the gain comes in the first two.
 MOST_SWEEPS = 4
+# A projection with a relative error above this is worth a warning.
+NOTABLE_ERROR = 1e-3
 
 
-def _products(field: Field, diffusion: Diffusion | None) -> dict[Product, float]:
+def _products(parts: Separable) -> dict[Product, float]:
     """The operator's summands. A factor is (variable, (index of the multiplying function, order of derivative))."""
-    summands: list[tuple[tuple[int, ...], Term, float]] = [((i,), t, w) for (i, t), w in field.entries().items()]
-    summands += [((i, j), term, w / 2 if i == j else w) for (i, j, term), w in (diffusion or {}).items() if w]
     products = {}
-    for by, term, weight in summands:
+    for (by, term), weight in parts.weights.items():
         indices = dict.fromkeys(by, 0) | dict(term)
-        products[tuple((v, (indices[v], by.count(v))) for v in sorted(indices))] = weight
+        products[tuple((v, (indices[v], by.count(v))) for v in sorted(indices))] = weight / by.count(by[0])
     return products
 
 
 def liouvillian(
-    field: Field, diffusion: Diffusion | None, dictionary: DictionaryLike | None, order: Sequence[str] | None
+    field: Field,
+    diffusion: Diffusion | None,
+    dictionary: DictionaryLike | None,
+    order: Sequence[str] | None,
+    points: np.ndarray | None = None,
+    bounds: Any = None,
 ) -> "MatrixProductOperator":
     """L with dψ/dt = L ψ, up to the products that leave the dictionary; `local_operator` has the rules for those.
 
     Inputs are sites that do not change. Without `order`, the sites follow a `Dictionary`'s names, or the model's.
+    Atoms that must be projected are so over `bounds`, or over the range of the fitted `points`.
+    The MPO carries its `dictionary`, and the `projection_error` of the equations.
     """
-    own, bound = field.dictionary, _bound(field, dictionary)
+    own = field.dictionary
+    bound = _bound(field, diffusion, dictionary)
+    box = Box.of(bound, points, bounds)
+    parts = separable(field, diffusion, functools.cache(box.series))
     if order is None:
         named = isinstance(dictionary, Dictionary) and set(dictionary.names) == set(own.names)
         order = dictionary.names if isinstance(dictionary, Dictionary) and named else own.names
     variables = _variables(own, order)
     sites = {variable: site for site, variable in enumerate(variables)}
-    incomplete: dict[str, None] = {}
-    local = functools.cache(local_operator)
-
-    @functools.cache
-    def matrix(site: int, name: tuple[int, int] | None) -> np.ndarray:
-        variable = variables[site]
-        basis, label = bound.bases[variable], own.names[variable]
-        if name is None:
-            return np.eye(len(basis))
-        factor = own.bases[variable].functions[name[0]]
-        _check_family(basis, factor, label)
-        values, dropped = local(basis, factor, name[1])
-        incomplete.update(dict.fromkeys(basis.functions[row].label(label) for row in dropped))
-        return values
-
+    local = _Sites(bound, parts, box, frozenset(v for atom in own.atoms for v in atom.variables))
     products = {
         tuple(sorted((sites[variable], name) for variable, name in product)): weight
-        for product, weight in _products(field, diffusion).items()
+        for product, weight in _products(parts).items()
     }
     shapes = [(bound.shape[variable],) * 2 for variable in variables]
-    cores = operator_sum(products, shapes, matrix, "Pass order=model.site_order(), or use smaller bases.")
-    if incomplete:
-        warn(
-            f"the rows that hold {listing(incomplete)} are incomplete: products or derivatives of your own functions "
-            "lie outside the dictionary, and were dropped. Add them to the basis, or join Gaussians to it, on which "
-            "they are projected."
+    remedy = "Pass order=model.site_order(), or use smaller bases."
+    operator = as_mpo(operator_sum(products, shapes, lambda site, name: local.matrix(variables[site], name), remedy))
+    if local.incomplete:
+        cure = (
+            "Pass bounds=, the range over which to project them."
+            if own.atoms
+            else "Add them to the basis, or join Gaussians to it, on which they are projected."
         )
-    return as_mpo(cores)
+        warn(
+            f"the rows that hold {listing(local.incomplete)} are incomplete: products or derivatives of "
+            f"{'the terms' if own.atoms else 'your own functions'} lie outside the dictionary, and were dropped. {cure}"
+        )
+    errors = equation_errors(field, diffusion, parts, box, local.held) if local.projects() else {}
+    if (error := max(errors.values(), default=0.0)) > NOTABLE_ERROR:
+        row = max(errors, key=errors.__getitem__)
+        warn(
+            f"the dictionary does not hold the terms of the {'equation' if len(row) == 1 else 'diffusion'} of "
+            f"{own.names[row[0]]}, and their projection has a relative error of {error:.2g}. Use larger bases, or "
+            "narrower bounds=."
+        )
+    operator.dictionary = Dictionary([bound.bases[variable] for variable in variables], order)
+    operator.projection_error = error
+    return operator
 
 
-def _bound(field: Field, dictionary: DictionaryLike | None) -> Dictionary:
+class _Sites:
+    """The matrices of each variable. Those `inside` atoms are projected where the box has a range for them."""
+
+    def __init__(self, dictionary: Dictionary, parts: Separable, box: Box, inside: frozenset[int]) -> None:
+        self.dictionary, self.parts, self.box, self.inside = dictionary, parts, box, inside
+        self.incomplete: dict[str, None] = {}
+        self._local, self.matrix = functools.cache(local_operator), functools.cache(self._matrix)
+
+    def _rows(self, variable: int, index: int, order: int) -> tuple[np.ndarray, list[int]]:
+        span = self.box.spans.get(variable) if variable in self.inside else None
+        return self._local(self.dictionary.bases[variable], self.parts.functions[variable][index], order, span)
+
+    def _matrix(self, variable: int, name: tuple[int, int] | None) -> np.ndarray:
+        basis, label = self.dictionary.bases[variable], self.dictionary.names[variable]
+        if name is None:
+            return np.eye(len(basis))
+        factor, (values, inexact) = self.parts.functions[variable][name[0]], self._rows(variable, *name)
+        if not is_expressed(basis, factor):
+            cause = f"the equations hold {factor.label(label)}, which {basis} cannot express"
+            if variable not in self.inside:  # it would vanish from every row
+                raise KoopnetError(
+                    f"{cause}. Join its basis to that of {label}, as in Monomials(2) + Fourier(1), or leave the "
+                    "dictionary out to use the model's own."
+                )
+            if factor.kind != "user" or 0 in self._rows(variable, name[0], 0)[1]:
+                self.box.require(frozenset([variable]), cause)
+        if not np.isfinite(values).all():
+            raise KoopnetError(f"the equations are not defined over the whole range of {label}. Give narrower bounds=.")
+        if not (variable in self.inside and variable in self.box.spans):
+            self.incomplete.update(dict.fromkeys(basis.functions[row].label(label) for row in inexact))
+        return values
+
+    def projects(self) -> bool:
+        """Whether the equations themselves are projected, and not only the rows of higher terms."""
+        factors = {factor for _, term in self.parts.weights for factor in term if factor[0] in self.inside}
+        return any(0 in self._rows(variable, index, 0)[1] for variable, index in factors)
+
+    def held(self, variable: int, index: int, x: np.ndarray) -> np.ndarray:
+        """The values of what stands for a function in the equations."""
+        matrix, inexact = self._rows(variable, index, 0)
+        with np.errstate(all="ignore"):
+            return (
+                matrix[0] @ self.dictionary.bases[variable](x)
+                if 0 in inexact
+                else self.parts.functions[variable][index](x)
+            )
+
+
+def _bound(field: Field, diffusion: Diffusion | None, dictionary: DictionaryLike | None) -> Dictionary:
     """The bases in the model's order. Inputs that are left out keep the model's own."""
-    own, d = field.dictionary, field.states
+    own, d = own_dictionary(field, diffusion), field.states
     if dictionary is None:
         return own
     if isinstance(dictionary, Dictionary):
@@ -104,22 +162,10 @@ def _variables(dictionary: Dictionary, order: Sequence[str]) -> list[int]:
     return variables
 
 
-def _check_family(basis: Basis, factor: Function, name: str) -> None:
-    """Refuse a factor of the equations that would vanish from every row for want of its kind of function."""
-    members = basis.functions[1:]
-    if factor == ONE or any(f.kind == "gauss" or f.is_named_like(factor) for f in members):
-        return
-    if not any((f.is_polynomial and factor.is_polynomial) or {f.kind, factor.kind} <= set(WAVES) for f in members):
-        raise KoopnetError(
-            f"the equations hold {factor.label(name)}, which {basis} cannot express. Join its basis to that of "
-            f"{name}, as in Monomials(2) + Fourier(1), or leave the dictionary out to use the model's own."
-        )
-
-
 def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
     """The best of several orders of the graph of variables that share a summand, improved by exchanging neighbours."""
     names = field.dictionary.names
-    products = [product for product in _products(field, diffusion) if len(product) > 1]
+    products = [product for product in _products(separable(field, diffusion, coupling)) if len(product) > 1]
     graph = nx.empty_graph(len(names))
     touching = defaultdict(list)
     for product in products:

@@ -8,6 +8,7 @@ from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.dictionary.bases import Basis, Monomials
 from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics.separable import own_dictionary
 from koopnet.errors import KoopnetError, listing
 from koopnet.mpo.gauge import location
 from koopnet.train.chains import Cores, operator_cores
@@ -26,7 +27,13 @@ def _degree(basis: Basis) -> int:
 
 def whole_rows(model: Model, dictionary: Dictionary) -> tuple[Cores, Dictionary]:
     """The model's Liouvillian on a wider dictionary, in which no row of `dictionary` loses a power."""
-    own = model.dictionary
+    result = result_of(model)
+    if result.field.timed:
+        raise KoopnetError(
+            "these equations depend on time, and an evolution needs one generator for all times. "
+            "model.liouvillian(time=) is that of one instant."
+        )
+    own = own_dictionary(result.field, result.diffusion)
     if set(own.names) != set(dictionary.names):
         raise KoopnetError(
             f"the dictionary's variables are {listing(dictionary.names)}, and the model's are {listing(own.names)}"
@@ -43,7 +50,7 @@ def exact_order(model: Model, dictionary: Dictionary) -> int | None:
     """The order in time up to which a step from a point keeps its means exact; None if that holds for all."""
     field = result_of(model).field
     degrees = [_degree(basis) for basis in dictionary.bases if _degree(basis)]
-    if not degrees or all(field.dictionary.degree(term) <= 1 for term in field.terms):
+    if not degrees or (not field.dictionary.atoms and all(field.dictionary.degree(term) <= 1 for term in field.terms)):
         return None
     return max(min(degrees) + 1, 3)
 

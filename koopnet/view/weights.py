@@ -1,7 +1,8 @@
 """The plot of coefficients, with their errors and beside the truth."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
@@ -13,6 +14,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, name_ticks, room
+from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError
 from koopnet.identify.result import Result
 from koopnet.koopman import doubts, queries
@@ -37,6 +39,9 @@ LOOKS = (
     (style.SKY, "v"),
     (style.GREY, "."),
 )
+# A true term shares the row of a fitted one if the numbers inside them differ by less than this share.
+ALIKE = 0.2
+_NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*(?:e[-+]?\d+)?")
 
 Entries = dict[tuple[int, Term], float]
 
@@ -53,22 +58,41 @@ class Row:
     term: Term | None = None
 
 
-def _truth(dictionary: Dictionary, truth: Equations | None) -> tuple[Entries, list[Row]]:
-    """The true weights that the dictionary can spell, and rows for the others, which a fit can only have missed."""
+def _form(label: str) -> tuple[str, np.ndarray]:
+    """A term's spelling without its numbers, and those."""
+    return _NUMBER.sub("#", label), np.array(_NUMBER.findall(label), dtype=float)
+
+
+def _fitted_like(dictionary: Dictionary, text: str, terms: Iterable[Term]) -> Term | None:
+    """The term that is spelled as `text` is, with the nearest numbers inside, unless one of those is far off."""
+    try:
+        field = written({name: {text: 1.0} for name in dictionary.names}, None, ()).equations
+    except KoopnetError:
+        return None
+    form, numbers = _form(field.dictionary.label(field.terms[0]))
+    forms = {term: _form(dictionary.label(term)) for term in terms if dictionary.split(term)[1]}
+    gaps = {term: np.abs(own / numbers - 1).max(initial=0) for term, (each, own) in forms.items() if each == form}
+    return min((term for term in gaps if gaps[term] < ALIKE), key=gaps.__getitem__, default=None)
+
+
+def _truth(dictionary: Dictionary, truth: Equations | None, found: Entries) -> tuple[Entries, list[Row]]:
+    """The true weights of terms that the dictionary can spell or that were `found`, and rows for the others."""
     truth, foreign = {} if truth is None else truth, []
     if not isinstance(truth, Mapping) or not all(isinstance(row, Mapping) for row in truth.values()):
         raise KoopnetError('truth must look like {"x1": {"x1*x2": -0.12}}')
-    spelled: dict[str, dict[str, float]] = {}
+    known: Entries = {}
     for name, row in truth.items():
         equation = dictionary.variable(name)
         for text, weight in row.items():
             weight = finite_number(weight, f"the true weight of {text!r} in {name!r}")
+            term = _fitted_like(dictionary, text, (t for i, t in found if i == equation)) if dictionary.atoms else None
             try:
-                dictionary.parse(text)
-                spelled.setdefault(name, {})[text] = weight
+                key = equation, dictionary.parse(text) if term is None else term
+                known[key] = known.get(key, 0.0) + weight
             except KoopnetError:
-                foreign.append(Row(equation, f"{text} (no candidate)", 0.0, np.nan, weight))
-    return dictionary.parse_equations(spelled, "truth"), foreign
+                remark = "not found" if dictionary.atoms else "no candidate"
+                foreign.append(Row(equation, f"{text} ({remark})", 0.0, np.nan, weight))
+    return known, foreign
 
 
 def model_rows(result: Result, truth: Equations | None) -> list[Row]:
@@ -83,7 +107,7 @@ def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | 
     """The generator's `equations`, and its weights for the true terms that those lack."""
     dictionary, states = estimate.standard.dictionary, queries.state_rows(estimate)
     weights = dictionary.parse_equations(equations)
-    if small := [key for key in _truth(dictionary, truth)[0] if key not in weights and key[0] < len(states)]:
+    if small := [key for key in _truth(dictionary, truth, {})[0] if key not in weights and key[0] < len(states)]:
         columns = queries.column_vectors(estimate, [term for _, term in small])
         block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
         weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
@@ -96,7 +120,7 @@ def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | 
 
 
 def _rows(dictionary: Dictionary, weights: Entries, errors: Entries, truth: Equations | None) -> list[Row]:
-    known, foreign = _truth(dictionary, truth)
+    known, foreign = _truth(dictionary, truth, weights)
     keys, notation = weights.keys() | known.keys(), Labels(dictionary.names, LONGEST_NAME)
     position = {term: k for k, term in enumerate(dictionary.ordered(term for _, term in keys))}
     rows = [
@@ -131,6 +155,8 @@ def _kinds(dictionary: Dictionary, rows: list[Row]) -> list[str]:
     def spelled(row: Row, lattice: bool) -> str:
         if row.term is None:
             return "no candidate"
+        if dictionary.split(row.term)[1]:
+            return "with an expression"
         factors = [((v - row.equation + d // 2) % d - d // 2, dictionary.bases[v].functions[k]) for v, k in row.term]
         factors.sort(key=lambda factor: factor[0] if lattice else (factor[0] != 0, -factor[1].degree))
         letters = cycle("jklmn")

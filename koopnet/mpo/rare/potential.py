@@ -29,6 +29,8 @@ FIT_BIAS = 0.01
 CHANCE = 1e-4
 # A user's function is integrated on this many panels, each by Gauss-Legendre's rule.
 PANELS, NODES = 64, np.polynomial.legendre.leggauss(8)
+# A periodic function is averaged over this many points.
+TURN_POINTS = 4096
 
 
 class IrreversibleError(KoopnetError):
@@ -161,14 +163,18 @@ def _slope(function: Function) -> tuple[Function, float]:
     return Function("slope", name=repr(function)), 1.0
 
 
+def _mean_over_turn(function: Function) -> float:
+    return float(function(2 * np.pi * (np.arange(TURN_POINTS) + 0.5) / TURN_POINTS).mean())
+
+
 def _projected(
     force: Mapping[tuple[int, Monomial], np.ndarray], angles: frozenset[int], names: Sequence[str]
 ) -> dict[tuple[int, Monomial], float]:
     """The nearest force, in units of its errors, that has no curl and does no work over the turn of an angle."""
     conditions: dict[tuple[int, int, Monomial], dict[int, float]] = defaultdict(dict)
     for column, (i, monomial) in enumerate(force):
-        if i in angles and i not in dict(monomial):
-            conditions[i, i, monomial][column] = 1.0
+        if i in angles and abs(mean := _mean_over_turn(dict(monomial).get(i, ONE))) > ROUNDING:
+            conditions[i, i, tuple(factor for factor in monomial if factor[0] != i)][column] = mean
         for j, function in monomial:
             if j != i:
                 slope, factor = _slope(function)
@@ -185,6 +191,11 @@ def _projected(
         worst = int(np.abs(faults).argmax())
         if min(chdtrc(rank, change @ change), rank * chdtrc(1, faults[worst] ** 2)) < CHANCE:
             a, b = (names[v] for v in [*conditions][worst][:2])
+            if any(function.kind == "slope" for _, function in [*conditions][worst][2]):
+                raise IrreversibleError(
+                    f"{a} and {b} act on each other through functions other than powers and sines, so its drift "
+                    "cannot be shown to be a gradient"
+                )
             raise IrreversibleError(
                 f"its drift drives the angle {a} round and round"
                 if a == b

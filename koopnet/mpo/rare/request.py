@@ -1,12 +1,19 @@
 """What the three solvers share: a checked model, its landscape, and the wording of a missed tolerance."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
 
 from koopnet.api.records import result_of
 from koopnet.checks import finite_number
+from koopnet.dictionary.bases import Basis
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.notation import PLAIN
+from koopnet.dictionary.product import Dictionary
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.separable import separable
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.identify.result import Result
 from koopnet.mpo.rare.axes import walls_of
@@ -33,7 +40,25 @@ def process_of(model: Any, bounds: Any, tolerance: Any) -> tuple[Result, np.ndar
         )
     if result.field.timed:
         raise KoopnetError("these equations depend on time, so they have no stationary state")
+    result = _without_atoms(result) if result.field.dictionary.atoms else result
     return result, walls_of(bounds, result.field.names, result.field.angles(result.diffusion))
+
+
+def _without_atoms(result: Result) -> Result:
+    """The same process, with functions of one variable in its bases in place of the atoms."""
+    field = result.field
+
+    def refuse(node: Expression) -> NoReturn:
+        raise KoopnetError(
+            f"the equations hold {PLAIN.formula(node, field.names)}, which is no sum of products of functions of one "
+            "variable, as a tensor train needs. model.simulate(paths=) draws random paths."
+        )
+
+    parts = separable(field, result.diffusion, refuse)
+    dictionary = Dictionary([Basis(functions, "its terms") for functions in parts.functions], field.names)
+    drift = {(row[0], term): weight for (row, term), weight in parts.weights.items() if len(row) == 1}
+    diffusion = {(row[0], row[1], term): weight for (row, term), weight in parts.weights.items() if len(row) == 2}
+    return replace(result, field=Field.of(dictionary, field.states, drift), diffusion=diffusion, errors=None)
 
 
 def origin_of(result: Result, walls: np.ndarray) -> np.ndarray:
