@@ -88,6 +88,9 @@ CASES = {
         noisy(np.c_[np.cos(40 * T), np.sin(40 * T)], 0.01), T, fixed={"x1": {"x2": -40}, "x2": {"x1": 40}}
     ),
     "no_convergence": lambda: fit(noisy(np.exp(-T[:30]), 0.01), T[:30], fixed={"x1": {"x1**2": 20}}, allow=[]),
+    "unidentifiable": lambda: fit(np.exp(-T[:30]), 0.1, equations="x1' = -a*b*x1"),
+    "at_bound": lambda: fit(np.exp(-T[:30]), 0.1, equations="x1' = -k*x1; k < 0.99"),
+    "competing_values": lambda: fit(np.exp(-2 * T[:30]), 0.1, equations="x1' = -(k - 1)*(4 - k)*x1"),
     "too_few_values": lambda: fit(X[:4].T, 0.1),
     "equilibrium": lambda: fit(np.ones((30, 2)), 0.1),
     "loud_noise": lambda: fit(np.random.default_rng(0).normal(size=(200, 2)), 0.1),

@@ -15,12 +15,14 @@ from koopnet.data.runs import Runs, normalize
 from koopnet.data.steps import as_map, untimed
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import Equations
 from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.identify.budget import FEWER_TERMS, allowance
 from koopnet.identify.equations import identify
+from koopnet.identify.formulas.posing import formula_for, is_map
 from koopnet.identify.generator import generator_for
 from koopnet.identify.prior import TermLists
 from koopnet.identify.result import Result
@@ -43,6 +45,7 @@ def fit(
     names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
     dictionary: DictionaryLike | None = None,
+    equations: str | None = None,
     fixed: Equations | None = None,
     allow: TermLists | None = None,
     forbid: TermLists | None = None,
@@ -74,6 +77,8 @@ def fit(
         input_names: the inputs; by default u1, u2, …
         dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
             monomials. By default, polynomials whose degree is chosen from the data.
+        equations: your own formula, such as "s' = -V*s/(K + s)". Its unknown names are fitted, and "+ ..." lets the
+            search add terms. It may hold guesses and bounds, as in "0 < K ~ 2".
         fixed: weights known in advance, {name: {term: weight}}.
         allow: the only candidate terms: a list for every equation, or {name: list} for some.
         forbid: terms that may not appear, in the same forms.
@@ -91,8 +96,9 @@ def fit(
             default it ends after a fixed amount of work, about half a minute's; a longer limit allows more.
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
+    discrete = discrete or is_map(equations)
     t = untimed(x, t) if discrete else t
-    plain = all(value is None for value in (dictionary, fixed, allow, forbid, graph)) and not stochastic
+    plain = all(value is None for value in (dictionary, equations, fixed, allow, forbid, graph)) and not stochastic
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
     runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
     if discrete and (stochastic or interpolation not in (None, "held")):
@@ -115,6 +121,8 @@ def fit(
         raise KoopnetError(f"interpolation must be None or one of {listing(map(repr, KINDS))}, not {interpolation!r}")
     if interpolation is not None and not runs.input_names:
         raise KoopnetError("interpolation= says how the inputs run between samples, and there are none. Pass u too.")
+    others = knowledge | {"dictionary": dictionary, "hidden": hidden, "stochastic": stochastic or None}
+    formula = None if equations is None else formula_for(equations, runs, others)
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
@@ -123,7 +131,7 @@ def fit(
             raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
         result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
     else:
-        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress, time_limit)
+        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress, time_limit, formula)
     result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
@@ -148,6 +156,7 @@ def _fit_flow(
     options: FrameOptions,
     progress: bool | None,
     time_limit: float | None,
+    formula: Formula | None,
 ) -> Result:
     bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
     if not options.automatic:  # an impossible generator is refused before the search, not after it
@@ -158,7 +167,7 @@ def _fit_flow(
     ending, ticking = stopping(time_limit), bar(progress, "equations")
     with ticking as ticker, ending as stop, memory, one_thread(), np.errstate(all="ignore"), interruptible():
         trace = Trace(steps_of(ticker), stop, allowance(len(bound.names), time_limit))
-        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, trace)
+        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, trace, formula)
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
         degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])

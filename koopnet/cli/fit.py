@@ -46,6 +46,7 @@ IMAGE_DPI = 150
 @console.interrupt_deferred()
 def run(options: argparse.Namespace, issued: list[str]) -> None:
     bases = syntax.bases(options.dictionary or [])
+    equations = syntax.equations(options.equations)
     _check_outputs(options)
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     given["field"] = True if options.pod and options.field is None else options.field
@@ -66,6 +67,7 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     model = fit(
         table,
         dictionary=syntax.dictionary(bases, names, table.input_names),
+        equations=equations,
         allow=syntax.term_lists(options.allow, names, "--allow"),
         forbid=syntax.term_lists(options.forbid, names, "--forbid"),
         fixed=syntax.fixed(options.fixed, names),
@@ -100,7 +102,9 @@ def _each(steps: list[Callable[[], None]]) -> None:
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    check_outputs({"--save": options.save, "--plot": options.plot}, options.files)
+    check_outputs(
+        {"--save": options.save, "--plot": options.plot}, [*options.files, *filter(None, [options.equations])]
+    )
     if options.save is not None and _holds_data(path_text(options.save), options.files):
         raise KoopnetError(
             f"--save would overwrite {options.save}, which looks like data and not like a model file. "

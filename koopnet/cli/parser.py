@@ -16,6 +16,7 @@ from koopnet.version import __version__
 _FIT_EXAMPLES = """examples:
   koopnet fit data.csv
   koopnet fit run1.csv run2.csv --columns prey,predator --save model.koopnet
+  koopnet fit assay.csv --equations "s' = -V*s/(K + s)"
   koopnet fit wake.dat --start 200 --json
   koopnet fit swing.csv --dictionary "theta=Monomials(1)+Fourier(1), omega=Monomials(1)"
 """
@@ -167,6 +168,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 def _fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("equations").add_argument
+    add(
+        "--equations",
+        metavar="TEXT",
+        help="""your own formula, such as "s' = -V*s/(K + s)", or a file that holds it. Unknown names are fitted, """
+        'and "+ ..." lets the search add terms',
+    )
     add(
         "--dictionary",
         action="append",

@@ -1,12 +1,14 @@
 """Bases, terms and values as they are typed after a flag. They are matched and looked up, never evaluated."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from koopnet.cli.parser import items, number
 from koopnet.dictionary.bases import Basis, Chebyshev, Fourier, Gaussians, Hermite, Legendre, Monomials
+from koopnet.dictionary.parsing import MOST_CHARACTERS
 from koopnet.errors import KoopnetError, listing
 
 T = TypeVar("T")
@@ -75,6 +77,24 @@ def dictionary(
             'as in --dictionary "Monomials(2)".'
         )
     return named
+
+
+def equations(given: str | None) -> str | None:
+    """The value of --equations: the text of the file that it names, or else itself."""
+    if given is None or ("=" in given and not os.path.isfile(given)):
+        return given
+    try:
+        with open(given, "rb") as file:
+            data = file.read(4 * MOST_CHARACTERS + 4)
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise KoopnetError(
+            f"--equations {given!r} has no =, and cannot be read as a file ({error.strerror}). "
+            """Put a formula in double quotes, as in --equations "x' = -k*x"."""
+        ) from None
+    except UnicodeError:
+        raise KoopnetError(f"--equations: {given} is not text in UTF-8. Save it in that encoding.") from None
+    return text.replace("\r\n", "\n")
 
 
 def _by_name(pairs: Sequence[tuple[str, T]], names: Sequence[str], flag: str) -> dict[str, T]:

@@ -37,6 +37,7 @@ class Formula:
     Attributes:
         sides: each state's rate, or in a `discrete` formula its next value.
         open: the states whose equations end in "+ ...", or that have none.
+        stated: the states whose equation is written or goes without saying.
         unknowns: by the index of their constant.
         initial: for some states, a time and the value there.
         unused: the definitions that depend on variables, and that no equation needs; each with its place.
@@ -47,6 +48,7 @@ class Formula:
     inputs: tuple[str, ...]
     sides: tuple[Expression, ...]
     open: frozenset[int]
+    stated: frozenset[int]
     unknowns: tuple[Unknown, ...]
     discrete: bool
     initial: Mapping[int, tuple[float, float]] = field(default_factory=dict)
@@ -243,6 +245,7 @@ class Reader:
             self.inputs,
             sides,
             frozenset(map(self.states.index, self.open)),
+            frozenset(map(self.states.index, [*self.equations, *self.links])),
             tuple(unknowns.values()),
             self.discrete,
             initial,

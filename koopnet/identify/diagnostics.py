@@ -16,7 +16,7 @@ WORDING = {
     "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "
     "hidden=1.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
-    "from them, as is usual for measured data; if the forecasts are too far off, try another dictionary=.",
+    "from them, as is usual for measured data; if the forecasts are too far off, {remedy}.",
     "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator "
     "or a filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
     "poor_forecast": "the equations fit the data but do not carry over from one stretch to another: {forecast}. Add "
@@ -48,6 +48,11 @@ WORDING = {
     "equilibrium": "{names} never change: the data sit at an equilibrium, and say nothing about the equations. Add "
     "runs that start away from it.",
     "uncertain_weights": "the data barely determine {terms}." + _MORE_DATA,
+    "unidentifiable": "the data cannot tell the values of {names}: other values give the same measurements, so only "
+    "combinations of them are determined. Give {count} of them a value, or a hidden state its first value.",
+    "competing_values": "the data cannot tell these values from others that fit as well: {values}. Settle it with "
+    "guesses or bounds.",
+    "at_bound": "the fit ends at a bound, {values}, and the data ask for more. The standard errors ignore the bound.",
     "fast_decay": "the equations have a decay that is over within a step (by a factor of e^{decay:.0f}). The data "
     "show little but where it ends, so its weights may all be off by one factor. Sample the fast transient.",
     "aliasing": "the equations turn by {turns:.1f} π in a step, so slower motion would give the same snapshots "
@@ -89,4 +94,4 @@ class Diagnostic:
 
     @property
     def message(self) -> str:
-        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map(self.facts)
+        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map({"remedy": "try another dictionary=", **self.facts})

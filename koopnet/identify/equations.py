@@ -9,11 +9,14 @@ import numpy as np
 
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.reading import Formula
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.formulas.fit import fit_formula
+from koopnet.identify.formulas.report import Estimated, reworded
 from koopnet.identify.hints import like_a_map
 from koopnet.identify.lengthening import affordable_rows, on_more_rows
 from koopnet.identify.observations import NEGLIGIBLE_NOISE, Observations
@@ -35,6 +38,7 @@ def identify(
     hidden: int | None,
     interpolation: str | None,
     trace: Trace,
+    formula: Formula | None = None,
 ) -> tuple[Result, Runs]:
     """The equations of total degree up to `top_degree`, and the runs for their generator.
 
@@ -50,12 +54,14 @@ def identify(
     placed.factors(data.points)  # refuses a basis that is not defined on these data
     task = Task(data, placed, top_degree, knowledge, interpolation, trace)
     with trace.stage("", budget.SEARCH_WORK):
-        choice = choose(task, hidden)
+        choice = choose(task, hidden) if formula is None else fit_formula(task, formula)
         more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
         if more > sampled and (more := affordable_rows(task, choice, more)) > sampled:
             trace.note("the data are explained", f"fitting {more} rows")
             data, zeroed = observed(more)
-            choice = on_more_rows(task := replace(task, data=data), choice)
+            task = replace(task, data=data)
+            choice = on_more_rows(task, choice) if formula is None else fit_formula(task, formula)
+    task = task if formula is None else choice.task
     task.trace.note("result", choice.model.found.method)
     own = (assembly := Assembly(task, choice)).own
     doubts = own.diagnostics + [
@@ -67,9 +73,12 @@ def identify(
         doubts = [*islice(differences(task), 1), *doubts]
     if doubts:
         doubts = [*like_a_map(task, choice.model.validation.overall[0]), *doubts]
+    doubts = choice.doubted(doubts) if isinstance(choice, Estimated) else doubts
     verdict, doubts = judge(choice.model, own.noise, doubts, restricted=task.restricted or hidden is not None)
 
     result, points = assembly.result(float(np.median(runs.runs[0].intervals()[:1000])))
+    if isinstance(choice, Estimated):
+        result, doubts = choice.reported(result, assembly), list(map(reworded, doubts))
     relations = {**{column: {} for column in zeroed}, **result.relations}
     result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs

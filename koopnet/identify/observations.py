@@ -43,6 +43,7 @@ class Observations:
         profile: (N, d), each value's noise variance relative to its variable's.
         interpolation, laws: what `inputs` and `profile` were made by.
         times: (N,), by the data's own clock; None for lone pairs, which have none.
+        started: the hidden states whose first value is known, and stands among the `values`.
         every: integral matching takes one step in so many.
         kind: what leads from a row to the next: a "flow", a "map", or Euler's step along measured "rates".
     """
@@ -58,6 +59,7 @@ class Observations:
     every: int = 1
     times: np.ndarray | None = None
     kind: str = "flow"
+    started: tuple[int, ...] = ()
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -78,8 +80,8 @@ class Observations:
 
     @cached_property
     def measured(self) -> np.ndarray:
-        """For each state, whether it has any value."""
-        return np.isfinite(self.values).any(axis=0)
+        """For each state, whether it has any value but a known first one."""
+        return np.isfinite(self.values).any(axis=0) & ~np.isin(np.arange(self.states), self.started)
 
     @cached_property
     def run(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Damped Gauss-Newton steps on the parameters and all states, in turn with updates of the variances."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from koopnet.identify import variances
 from koopnet.identify.likelihood import Fit, Likelihood, Linearization
 from koopnet.identify.matching import PROGRESS
+from koopnet.identify.parameters import Parameters, constant_index
 from koopnet.linalg import triangle
 
 # (Levenberg-Marquardt damping, share of the step), tried in turn.
@@ -27,10 +29,47 @@ class Newton:
         return (self.target * self.values / (self.values**2 + damping + 1e-30)) @ self.right / self.sizes
 
 
+class _Bounded(Newton):
+    """The same for the parameters that no bound holds back, with steps that end at the first bound they meet.
+
+    `room` is (2, parameters): how far each may fall and rise.
+    """
+
+    def __init__(self, rows: np.ndarray, room: np.ndarray) -> None:
+        factor, self.room = triangle(rows), room
+        self.free = self._passable(factor[:, :-1].T @ factor[:, -1])
+        while True:
+            super().__init__(factor[:, np.append(self.free, True)])
+            if (passable := self._passable(self._whole(0.0))).all():
+                break
+            self.free &= passable
+
+    def _passable(self, direction: np.ndarray) -> np.ndarray:
+        return (direction == 0) | (np.where(direction < 0, *self.room) != 0)
+
+    def _whole(self, damping: float) -> np.ndarray:
+        step = np.zeros(len(self.free))
+        step[self.free] = super().step(damping)
+        return step
+
+    def step(self, damping: float = 0.0) -> np.ndarray:
+        step = self._whole(damping)
+        step *= self._passable(step)
+        shares = np.where(step < 0, *self.room)[step != 0] / step[step != 0]
+        return step * min(1.0, (1 + 1e-9) * shares.min(initial=1.0))
+
+
+def _inside(likelihood: Likelihood, fit: Fit) -> Fit:
+    """With each parameter within its bounds."""
+    values = np.clip(fit.theta.values, *likelihood.problem.prior.box(fit.theta))
+    return fit if np.array_equal(values, fit.theta.values, equal_nan=True) else replace(fit, theta=fit.theta.at(values))
+
+
 def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: int = 25) -> Fit:
     """The likeliest fit with these terms. It stops early when it crawls, will not get its score below `bar`, or
     has no work left.
     """
+    fit, box = _inside(likelihood, fit), likelihood.problem.prior.box(fit.theta)
     around, before, damped = likelihood.linearized(fit), np.inf, 0
     for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, replace(fit, around=around), around.linear)
@@ -42,7 +81,8 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
         rows, redundancy = likelihood.rows(around, filtered), likelihood.redundancy(fit)
         if not np.isfinite(rows).all() or not np.isfinite(fit.score):
             return replace(fit, score=np.inf)
-        newton, enough = Newton(rows), variances.CONVERGED * redundancy**2 * likelihood.overdispersion
+        newton = _Bounded(rows, box - fit.theta.values) if np.isfinite(box).any() else Newton(rows)
+        enough = variances.CONVERGED * redundancy**2 * likelihood.overdispersion
         if abs(progress) < (likelihood.data.count if fit.exact else 5 * enough) and (fit.exact or newton.gain < enough):
             return replace(fit, converged=True)
         crawling = (redundancy > 1 and progress < enough) or (
@@ -63,15 +103,26 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
     )
 
 
+def _paths(likelihood: Likelihood, before: Parameters, trial: Fit) -> Iterator[Fit]:
+    """The step with scales changed by factors, and then as it is. For a·xⁿ, the valley in log a and n is straight."""
+    prior, values = likelihood.problem.prior, trial.theta.values
+    if prior.scales:
+        scales = np.array([constant_index(key) in prior.scales for key in before.keys], dtype=bool)
+        scales &= (before.values != 0) & (np.clip(values, *prior.box(before)) == values)
+        if (np.abs(growth := np.where(scales, values / before.values - 1, 0.0)) > 1e-4).any():
+            yield replace(trial, theta=before.at(np.where(scales, before.values * np.exp(growth), values)))
+    yield trial
+
+
 def _descended(
     likelihood: Likelihood, fit: Fit, around: Linearization, newton: Newton, misfit: float
 ) -> tuple[Fit, Linearization, float] | None:
     """The least damped step that ends below this misfit."""
     for damping, share in DAMPINGS:
-        trial = likelihood.stepped(fit, around, newton.step(damping), share)
-        following = likelihood.linearized(trial)
-        if likelihood.misfit(following.linear, likelihood.filtered(following.linear, fit.variances)) < misfit:
-            return trial, following, damping
+        for trial in _paths(likelihood, around.theta, likelihood.stepped(fit, around, newton.step(damping), share)):
+            following = likelihood.linearized(trial := _inside(likelihood, trial))
+            if likelihood.misfit(following.linear, likelihood.filtered(following.linear, fit.variances)) < misfit:
+                return trial, following, damping
         if likelihood.problem.trace.exhausted:
             break
     return None

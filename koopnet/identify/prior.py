@@ -37,6 +37,8 @@ class Prior:
         angles: wrapped variables, of which only periodic functions make sense.
         price: what the dictionary's atoms add to the score: their forms, and the constants inside them.
         named: the user's name for each constant of their own formula, by its index.
+        bounds: the least and the greatest value of such a constant, likewise.
+        scales: those of them that are better changed by factors than by sums.
     """
 
     dictionary: Dictionary
@@ -52,6 +54,8 @@ class Prior:
     redundant: frozenset[tuple[int, int]] = frozenset()
     price: float = 0.0
     named: Mapping[int, str] = field(default_factory=dict)
+    bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    scales: frozenset[int] = frozenset()
 
     def permits(self, equation: int, term: Term) -> bool:
         """Whether the weight of this term may be fitted."""
@@ -85,6 +89,13 @@ class Prior:
 
     def parameters(self, entries: Entries) -> Parameters:
         return Parameters.of(entries, self.fixed)
+
+    def box(self, theta: Parameters) -> np.ndarray:
+        """(2, parameters): the least and the greatest value of each."""
+        box = np.tile([[-np.inf], [np.inf]], len(theta))
+        for p in np.flatnonzero(theta.inner) if self.bounds else ():
+            box[:, p] = self.bounds.get(theta.keys[p][1][0][1], box[:, p])
+        return box
 
     @cached_property
     def limits(self) -> np.ndarray:

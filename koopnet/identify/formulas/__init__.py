@@ -1,0 +1,1 @@
+"""Fitting the unknown constants of the user's own formula."""

@@ -1,0 +1,187 @@
+"""Random trial values of the unknowns, of the sizes that the data call for.
+
+As in dimensional analysis, the summands of a sum are of one size, a function's argument is of size 1, and a right
+side is as large as the slope. These are linear equations for the logarithms of the unknowns, and each is disturbed
+at random. Frequencies come from a periodogram, and thresholds from the range of the data.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.expressions import SWITCHES, Expression
+from koopnet.dictionary.reading import Unknown
+from koopnet.identify.formulas.slopes import Slopes, Smoothed
+
+# Trials in a family share their exponents and thresholds.
+FAMILY = 16
+# The standard deviation of the disturbances, in natural logarithms, ranges between these.
+SPREAD = 0.3, 2.5
+# The weights of an equation that must hold, and of one that only settles what the others leave open.
+FIRM, WEAK = 1e3, 1e-3
+# People write the signs of their terms, so in this share of the trials all unknowns are positive.
+POSITIVE = 0.75
+PEAKS = 5
+
+
+class Draws:
+    """Trials as `Slopes` takes them."""
+
+    def __init__(self, slopes: Slopes, rng: np.random.Generator) -> None:
+        self.slopes, self.rng, self.formula, self.hidden = slopes, rng, slopes.formula, slopes.smoothed.hidden
+        self.unit = np.eye(slopes.count + len(self.hidden) + 1)  # a size is linear in the logarithms and 1
+        self.sizes: dict[Expression, np.ndarray] = {}
+        self.rows: list[tuple[np.ndarray, float]] = []
+        self.pinned: dict[int, float] = {}
+
+    def __call__(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The trials, and the order of magnitude of each entry."""
+        families = [self._family(guessing=k % 2 == 0) for k in range(count // FAMILY)]
+        values, n, data = np.vstack(families), self.slopes.count, self.slopes.smoothed.data
+        for k, unknown in enumerate(self.formula.unknowns):
+            values[:, k] = self._within(values[:, k], unknown)
+        trials = np.hstack([values[:, :n], *[values[:, n:]] * len(self.slopes.stretches)])
+        sizes = np.where(trials == 0, 1.0, np.abs(trials))
+        if self.hidden:
+            given = np.concatenate([data.values[rows[0], self.hidden] for rows in self.slopes.stretches])
+            trials[:, n:] *= self.rng.uniform(0, 1.5, trials[:, n:].shape)
+            trials[:, n:] = np.where(self.slopes.searched[n:], trials[:, n:], np.nan_to_num(given))
+        return trials, sizes
+
+    def _within(self, values: np.ndarray, unknown: Unknown) -> np.ndarray:
+        low, high, share = unknown.low, unknown.high, self.rng.random(len(values))
+        if math.isfinite(high - low):
+            inside = low * (high / low) ** share if low * high > 0 else low + (high - low) * share
+        else:
+            inside = low + np.abs(values) if math.isfinite(low) else high - np.abs(values)
+        return np.where((low <= values) & (values <= high), values, inside)
+
+    def _family(self, *, guessing: bool) -> np.ndarray:
+        """(FAMILY, constants + hidden states). If `guessing`, the user's guesses hold."""
+        rng, slopes, formula = self.rng, self.slopes, self.formula
+        self.sizes, self.rows = {}, [(row, WEAK) for row in self.unit[:-1]]
+        self.pinned = {k: own.guess for k, own in enumerate(formula.unknowns) if guessing and own.guess is not None}
+        matched = slopes.smoothed.matched
+        rate = np.mean(np.log(slopes.sizes[matched] / (slopes.points[:, matched].std(axis=0) + 1e-300)))
+        rate = 0.0 if formula.discrete else rate
+        for i in [*matched, *self.hidden]:
+            own = self._state(i) + self.unit[-1] * rate if i in self.hidden else self._known(slopes.sizes[i])
+            self._summands(formula.sides[i], own)
+        self.rows += [
+            (self._state(h) - self._known(x), 0.5) for h, (_, x) in formula.initial.items() if x and h in self.hidden
+        ]
+        self.rows += [(self.unit[k] - self._known(value), FIRM) for k, value in self.pinned.items() if value]
+        weights = np.array([weight for _, weight in self.rows])[:, None]
+        system = np.array([row for row, _ in self.rows]) * weights
+        noise = rng.normal(size=(len(system), FAMILY)) * rng.uniform(*SPREAD, FAMILY) * weights * (weights < FIRM)
+        values = np.exp(np.clip(np.linalg.lstsq(system[:, :-1], noise - system[:, -1:])[0].T, -200, 200))
+        values *= np.where(rng.random((FAMILY, 1)) < POSITIVE, 1, rng.choice([-1, 1], values.shape))
+        values[:, slopes.count :] *= rng.choice([-1, 1, 1, 1], (FAMILY, len(self.hidden)))
+        values[:, list(self.pinned)] = list(self.pinned.values())
+        for angle in self._angles:
+            self._tune(angle, values)
+        return values
+
+    def _known(self, value: float) -> np.ndarray:
+        return self.unit[-1] * math.log(abs(value) if 0 < abs(value) < math.inf else 1.0)
+
+    def _state(self, h: int) -> np.ndarray:
+        return self.unit[self.slopes.count + self.hidden.index(h)]
+
+    def _is_known(self, node: Expression) -> bool:
+        return not node.constants and node.variables.isdisjoint(self.hidden)
+
+    def _summands(self, node: Expression, size: np.ndarray) -> None:
+        """Each summand is about this large."""
+        for part in node.parts if node.kind == "sum" else (node,):
+            self.rows.append((self._size(part) - size, 1.0))
+
+    def _size(self, node: Expression) -> np.ndarray:
+        if node not in self.sizes:
+            self.sizes[node] = self._measured(node)
+        return self.sizes[node]
+
+    def _measured(self, node: Expression) -> np.ndarray:
+        if self._is_known(node):
+            values = np.nan_to_num(np.abs(node(self.slopes.points)), posinf=0.0)
+            return self._known(max(self.rng.choice(values), 0.3 * values.mean()))
+        if not node.parts:
+            return self.unit[node.index] if node.kind == "constant" else self._state(node.index)
+        if node.kind == "product":
+            return sum(map(self._size, node.parts), 0 * self.unit[0])
+        if node.kind == "sum":
+            return self._of_sum(node)
+        if node.kind == "power" and not node.parts[1].has("variable", "time"):
+            for k in sorted(node.parts[1].constants):
+                drawn = self._within(self.rng.lognormal(0.4, 0.6, 1), self.formula.unknowns[k])
+                self.pinned.setdefault(k, float(drawn[0]))
+            exponent = node.parts[1](np.zeros((1, 0)), [self.pinned.get(k, 0.0) for k in range(self.slopes.count)])
+            return self._size(node.parts[0]) * np.clip(np.nan_to_num(exponent[0]), -20, 20)
+        sizes = [self._size(part) for part in node.parts]
+        self.rows += [(size, 1.0) for size in sizes if node.kind not in SWITCHES]
+        return sizes[0] * (node.kind == "abs")
+
+    def _of_sum(self, node: Expression) -> np.ndarray:
+        """Half the time, a constant that is added to known values is put where the sum crosses zero."""
+        known = [part for part in node.parts if self._is_known(part)]
+        others = [part for part in node.parts if part not in known]
+        factors = others[0].parts if others[0].kind == "product" else (others[0],)
+        kinds = [factor.kind for factor in factors]
+        if known and len(others) == 1 and kinds in (["constant"], ["number", "constant"]) and self.rng.random() < 0.5:
+            values = np.nan_to_num(sum(part(self.slopes.points) for part in known), posinf=0.0, neginf=0.0)
+            multiple = factors[0].value if len(factors) > 1 else 1.0
+            if np.std(values) > 0 and (multiple < 0 or np.min(values) < 0 or self.rng.random() < 0.3):
+                self.pinned.setdefault(factors[-1].index, -self.rng.choice(values) / multiple)
+                return self._known(0.5 * np.std(values))
+        size = np.mean([self._size(part) for part in known or others], axis=0)
+        self._summands(node, size)
+        return size
+
+    @cached_property
+    def _angles(self) -> list[Expression]:
+        """The arguments of sines and cosines that depend on time and on unknowns."""
+        nodes = (node.parts[0] for side in self.formula.sides for node in side.nodes() if node.kind in ("sin", "cos"))
+        return [
+            n for n in dict.fromkeys(nodes) if n.has("time") and n.constants and n.variables.isdisjoint(self.hidden)
+        ]
+
+    @cached_property
+    def _frequencies(self) -> np.ndarray:
+        return np.array(list(peaks(self.slopes.smoothed)))
+
+    def _tune(self, angle: Expression, values: np.ndarray) -> None:
+        """Scale one constant of most trials, so that the angle turns at the frequency of a peak."""
+        points = self.slopes.points[[0, 0]]
+        points[1, -1] += (step := self.slopes.smoothed.data.usual_step)
+
+        def frequency(trials: np.ndarray) -> np.ndarray:
+            return np.abs(np.diff(angle(points, trials.T[:, :, None]), axis=1)[:, 0]) / step
+
+        wanted = self.rng.choice(self._frequencies, FAMILY) * self.rng.choice([1, 1, 1, 1, 0.5], FAMILY)
+        for k in sorted(angle.constants - self.pinned.keys()):
+            exponent = np.log2(frequency(values * (1 + self.unit[k, :-1])) / (now := frequency(values)))
+            if (np.abs(exponent) > 0.1).all():
+                values[:, k] *= np.where(self.rng.random(FAMILY) < 0.9, (wanted / now) ** (1 / exponent), 1.0)
+                return
+
+
+def peaks(smoothed: Smoothed) -> Iterator[float]:
+    """The angular frequencies of the highest peaks in the slopes, as they are and less a quadratic in the states."""
+    data = smoothed.data
+    points, slopes = smoothed.between(data.steps)
+    known = np.delete(points[:, :-1], smoothed.hidden, axis=1)[:, :12]
+    z = np.column_stack([np.ones(len(points)), (known - known.mean(axis=0)) / (known.std(axis=0) + 1e-300)])
+    first, second = np.triu_indices(z.shape[1])
+    times, slopes = points[:, -1] - points[:, -1].min(), slopes[:, smoothed.matched]
+    spacing = max(data.usual_step / 2, times.max() / 2**17)
+    for design in (z[:, :1], z, z[:, first] * z[:, second]):
+        left = slopes - design @ np.linalg.lstsq(design, slopes)[0]
+        series = [np.bincount((times / spacing).round().astype(int), column) for column in left.T]
+        size = 1 << (8 * len(series[0])).bit_length()
+        power = np.abs(np.fft.rfft(series, size)[:, : int(size * min(spacing / data.usual_step, 1) / 2) + 3]) ** 2
+        power = np.sum(power / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)
+        tops = 1 + np.flatnonzero((power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:]))
+        highest = tops[np.argsort(-power[tops])[:PEAKS]]
+        yield from 2 * np.pi * np.array([*highest, *highest[:1], *highest[:1]] or [1]) / (size * spacing)

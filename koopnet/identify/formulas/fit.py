@@ -1,0 +1,170 @@
+"""The steps of fitting a formula: initial estimates, their refinement by likelihood, and what is in doubt."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from koopnet.dictionary.reading import Formula
+from koopnet.errors import KoopnetError, listing
+from koopnet.identify import variances
+from koopnet.identify.choice import finished
+from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.formulas import multistart
+from koopnet.identify.formulas.identifiability import freed, held, null_directions
+from koopnet.identify.formulas.multistart import Estimate
+from koopnet.identify.formulas.posing import prior_of, widened
+from koopnet.identify.formulas.report import Estimated
+from koopnet.identify.formulas.slopes import Slopes, Smoothed
+from koopnet.identify.likelihood import Fit, Likelihood
+from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.optimise import optimise
+from koopnet.identify.parameters import constant_index
+from koopnet.identify.prior import Library, keys_of
+from koopnet.identify.problem import Problem
+from koopnet.identify.refined import Refined
+from koopnet.identify.search import overdispersed, thresholded
+from koopnet.identify.selection import candidates, select
+from koopnet.identify.sensing import with_interpolation, with_noise_growth
+from koopnet.identify.starts import Starts
+from koopnet.identify.structure import Task
+from koopnet.identify.validation import Plan
+
+# Until the data are explained, draws are made up to this many times, and so many estimates of each are refined.
+ROUNDS, REFINED = 3, 3
+# An estimate whose slopes miss by this factor more than the best one's is not refined.
+WORSE = 4.0
+# A misfit of the slopes that coarse steps alone can cause.
+CLOSE = 1e-3
+# Values whose −2 log likelihood is within this of the best fit as well, at the level of 95%.
+AS_LIKELY = 4.0
+
+
+def fit_formula(task: Task, formula: Formula) -> Estimated:
+    """The likeliest values of the unknowns, with any terms that "+ ..." asks for."""
+    task = widened(task, formula)
+    search = _Search(task, formula)
+    with task.trace.stage("initial estimates", share=0.6):
+        found, rivals = search.settled(search.best())
+    with task.trace.stage("how the inputs act, and the noise", share=0.5):
+        found = with_interpolation(found)
+        found = with_noise_growth(found, lambda problem: _refined(problem, found.fit, found.library, found.method))
+    found = overdispersed(found) if formula.open else found
+    free = thresholded(replace(found, fit=freed(found.problem, found.fit)))
+    null = null_directions(free.problem, free.fit) if np.isfinite(free.fit.score) else np.zeros((0, len(free.theta)))
+    if (fit := held(free.fit, null)) is not found.fit:
+        found = replace(free, fit=optimise(free.likelihood, fit))
+    task = replace(task, data=found.problem.data)
+    model = finished(found, Plan.of(task.data))
+    moving = [constant_index(key) for key, moves in zip(free.theta.keys, null.T, strict=True) if moves.any()]
+    if names := [unknown.name for k, unknown in enumerate(formula.unknowns) if k in moving]:
+        rivals = [Diagnostic.of("unidentifiable", names=listing(names), count=len(null))]
+    doubts = (*rivals, *_at_bounds(model.refined))
+    return Estimated(task, model, np.zeros(task.data.states), (), doubts, free.theta, null)
+
+
+def _at_bounds(found: Refined) -> Iterator[Diagnostic]:
+    prior, constants = found.problem.prior, found.theta.constants
+    if reached := [f"{prior.named[k]} = {constants[k]:.6g}" for k, own in prior.bounds.items() if constants[k] in own]:
+        yield Diagnostic.of("at_bound", values=listing(reached))
+
+
+def _refined(problem: Problem, fit: Fit, library: Library, method: str, bar: float = np.inf) -> Refined:
+    """Constants inside terms can take many more iterations than weights do."""
+    likelihood = Likelihood(problem)
+    for _ in range(4):
+        before, fit = fit.score, optimise(likelihood, fit, bar)
+        if fit.converged or fit.score > bar or before - fit.score < 1 or not np.isfinite(fit.score):
+            break
+    return Refined(likelihood, select(likelihood, fit, library) if any(library) else fit, library, method)
+
+
+class _Search:
+    """Refines one estimate after another. An open equation is also matched beside all its terms up to some degree."""
+
+    def __init__(self, task: Task, formula: Formula) -> None:
+        self.task, self.formula, self.rng = task, formula, np.random.default_rng(0)
+        self.problem = task.posed(task.data, prior_of(task, formula))
+        smoothed, prior = Smoothed(task.data, formula), self.problem.prior
+        libraries = Starts(self.problem).libraries or {1: prior.library([prior.dictionary.up_to(1)] * prior.states)}
+        self.libraries = libraries
+        beside = [
+            [key for key in keys_of(libraries[max(libraries)]) if prior.dictionary.degree(key[1]) <= k]
+            for k in range(-1, 4)
+        ]
+        room = len(task.data.steps) * len(formula.open) / 3
+        self.objectives = [
+            Slopes(self.problem, smoothed, keys) for keys in dict.fromkeys(map(tuple, beside)) if len(keys) <= room
+        ]
+        self.tried: dict[Estimate, Refined] = {}
+        self.waiting: list[Estimate] = []
+
+    def _estimates(self) -> Iterator[Estimate]:
+        for turn in range(ROUNDS):
+            for slopes in self.objectives[: None if not turn else 1]:
+                self.waiting = multistart.estimates(slopes, self.rng)
+                least = min(own.misfit for own in [*self.waiting, *self.tried] if own.slopes is slopes)
+                fresh = [
+                    e for e in self.waiting if e.misfit <= WORSE * least + CLOSE and not any(map(e.is_like, self.tried))
+                ]
+                yield from fresh[: 1 if self.formula.open and not turn else REFINED]
+                if not turn and (guess := multistart.guessed(self.waiting[0])) is not None:
+                    yield guess
+
+    def _refined(self, estimate: Estimate, bar: float) -> Refined:
+        data, states = self.task.data, estimate.slopes.states(estimate.trial, estimate.sizes)
+        points = np.hstack(
+            [np.where(data.measured, data.points[:, : data.states], states), data.points[:, data.states :]]
+        )
+        problem = replace(self.problem, data=data if data.measured.all() else replace(data, points=points))
+        theta = problem.prior.parameters(estimate.entries)
+        match = IntegralMatching(problem, ((),) * data.states).evaluate(theta, 1e-3)[0]
+        method = f"likelihood, from slopes that miss by {np.sqrt(estimate.misfit):.2g}"
+        fit = replace(variances.started(problem.data, match), states=problem.step.filled(problem.data, theta))
+        fit = fit if data.measured.all() else held(fit, null_directions(problem, fit))
+        least = max((problem.prior.dictionary.degree(term) for _, term in estimate.slopes.further), default=0)
+        for library in [own for degree, own in self.libraries.items() if degree >= min(least, max(self.libraries))]:
+            found = _refined(problem, fit, library, method, np.inf if self.formula.open else bar)
+            if (fit := found.fit).exact or found.explains or not self.formula.open or problem.trace.exhausted:
+                break
+        self.tried[estimate] = found
+        return found.noted()
+
+    def best(self) -> Refined:
+        best = None
+        for estimate in self._estimates():
+            found = self._refined(estimate, np.inf if best is None else best.fit.score)
+            best = found if best is None or found.fit.score < best.fit.score - 0.1 else best
+            if best.explains or self.task.trace.exhausted:
+                break
+        assert best is not None
+        if not all(np.isfinite(best.theta.values)):
+            raise KoopnetError(
+                "the equations are not defined on these data for any values of the unknowns that were tried"
+            )
+        return best
+
+    def settled(self, best: Refined) -> tuple[Refined, list[Diagnostic]]:
+        """Other minima may be as likely, as when two rates can change places. The least odd wins, and a tie is told."""
+        if not best.explains or self.formula.open or not len(best.theta):
+            return best, []
+        (first,) = [estimate for estimate, found in self.tried.items() if found is best]
+        oddity = partial(multistart.oddity, self.formula)
+        close = [e for e in self.waiting if e.misfit < WORSE * first.misfit + CLOSE and not e.is_like(first)]
+        close = sorted(
+            (e for e in close if oddity(e.constants) <= oddity(first.constants)), key=lambda e: oddity(e.constants)
+        )
+        fits = [best, *(self.tried.get(e) or self._refined(e, best.fit.score + 10 * AS_LIKELY) for e in close[:2])]
+        least = min(own.fit.score for own in fits)
+        fits = [own for own in fits if own.fit.score < least + AS_LIKELY or (best.numerical and own.numerical)]
+        best = min(fits, key=lambda own: (oddity(own.theta.constants), not own.explains, own.fit.score))
+        theta, indices = best.theta, [key[1][0][1] for key in best.theta.keys]
+        errors = np.linalg.norm(candidates(best.likelihood, best.fit).regression.spread(np.arange(len(theta))), axis=1)
+        for other in (own.theta.constants for own in fits if oddity(own.theta.constants) == oddity(theta.constants)):
+            gaps = np.abs(other[indices] - theta.values)
+            apart = compress(indices, (gaps > 4 * errors) & (gaps > 0.01 * np.abs(theta.values)))
+            if values := [f"{self.formula.unknowns[k].name} = {other[k]:.4g}" for k in apart]:
+                return best, [Diagnostic.of("competing_values", values=listing(values))]
+        return best, []

@@ -1,0 +1,86 @@
+"""Unknowns that no amount of such data would determine, as a and b in a*b*x, or the scale of a hidden state.
+
+This is the rank test of the sensitivities of the measured values, with the first state of each stretch left free.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from koopnet.identify.likelihood import Fit
+from koopnet.identify.parameters import Parameters
+from koopnet.identify.problem import Problem
+from koopnet.linalg import triangle
+
+# A combination of normalised sensitivities below this is an error of their integration, which is asked to be finer.
+DEPENDENT, ACCURACY = 1e-8, 1e-8
+# A parameter takes no part in a direction if its share of it is below this.
+APART = 1e-4
+# The rows in a stretch: a turn, within these limits. Over longer ones chaos would drown all but one direction.
+STRETCH = 30, 500
+
+
+def freed(problem: Problem, fit: Fit) -> Fit:
+    """The fit with no unknown held still."""
+    if len(fit.theta.fixed) == len(problem.prior.fixed):
+        return fit
+    return replace(fit, theta=problem.prior.parameters(fit.theta.entries), around=None)
+
+
+def held(fit: Fit, null: np.ndarray) -> Fit:
+    """The fit with one unknown held still for each null direction, along which an optimiser would only drift."""
+    theta = fit.theta
+    if not (shares := null * theta.inner / (np.abs(theta.values) + 1e-100)).any():
+        return fit
+    shares = shares / (np.abs(shares).max(axis=1, keepdims=True) + 1e-300)
+    _, upper, pivots = qr(shares, pivoting=True)
+    still = {theta.keys[p]: float(theta.values[p]) for p in pivots[: np.sum(np.abs(np.diag(upper)) > 1e-12)]}
+    return replace(fit, theta=Parameters.of(theta.entries, theta.fixed | still), around=None)
+
+
+def null_directions(problem: Problem, fit: Fit) -> np.ndarray:
+    """(directions, parameters): the changes that the data do not show, each about as large as the parameters."""
+    count = len(fit.theta)
+    if not count or not np.isfinite(fit.theta.values).all():
+        return np.zeros((0, count))
+    rows, sizes = _sensitivities(problem, fit)
+    if len(rows) < count or not np.isfinite(rows).all():
+        return np.zeros((0, count))
+    sizes[sizes == 0] = 1.0
+    _, values, right = np.linalg.svd(triangle(rows / sizes))
+    null = right[values < DEPENDENT]
+    null = np.where(np.abs(null) > APART, null, 0.0) / sizes
+    natural = np.where(fit.theta.values == 0, 1 / sizes, np.abs(fit.theta.values))
+    return null / np.abs(null / natural).max(axis=1, keepdims=True)
+
+
+def _sensitivities(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """What of them no change of first states can make up for, and each parameter's norm before that was taken off."""
+    data, theta, d = problem.data, fit.theta, problem.data.states
+    if data.measured.all():
+        ends, _, forcing = problem.step.linearized(data, theta, fit.states, ACCURACY)
+        rows = (forcing / data.scale[:, None])[np.isfinite(ends[:, 0])].reshape(-1, len(theta))
+        return rows, np.linalg.norm(rows, axis=0)
+    data = data.cut(int(np.clip(data.turn, *STRETCH)))
+    edges = np.searchsorted(data.run, np.arange(data.run[-1] + 2))
+    stretches = list(map(slice, edges[:-1], edges[1:]))
+    states = np.vstack([problem.step.free_run(data, theta, fit.states[own][0], own, ACCURACY) for own in stretches])
+    reached = np.isfinite(states).all(axis=1)
+    states = np.where(reached[:, None], states, fit.states)
+    ends, transitions, forcing = problem.step.linearized(data, theta, states, ACCURACY)
+    reached &= (data.position == 0) | np.roll(np.isfinite(ends[:, 0]), 1)
+    slopes = np.zeros((len(states), d, d + len(theta)))
+    slopes[data.position == 0, :, :d] = np.diag(data.scale)
+    for position in range(1, data.position.max() + 1):
+        before = np.flatnonzero(data.position == position) - 1
+        slopes[before + 1] = transitions[before] @ slopes[before]
+        slopes[before + 1, :, d:] += forcing[before]
+    seen, slopes = np.isfinite(data.values) & reached[:, None], np.nan_to_num(slopes) / data.scale[:, None]
+    left, whole = [], []
+    for own in stretches:
+        by_state, by_theta = np.hsplit(slopes[own][seen[own]], [d])
+        by_state = by_state / (np.linalg.norm(by_state, axis=0) + 1e-300)
+        left.append(by_theta - by_state @ np.linalg.lstsq(by_state, by_theta, rcond=DEPENDENT)[0])
+        whole.append(by_theta)
+    return np.vstack(left), np.linalg.norm(np.vstack(whole), axis=0)

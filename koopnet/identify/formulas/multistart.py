@@ -1,0 +1,168 @@
+"""Initial estimates of the unknowns: many draws descend together by Levenberg-Marquardt, and the best go on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopnet.dictionary.expansion import linear_in
+from koopnet.dictionary.expressions import constant
+from koopnet.dictionary.reading import Formula
+from koopnet.identify.formulas.draws import Draws
+from koopnet.identify.formulas.slopes import Slopes
+from koopnet.identify.parameters import Entries, constant_key
+
+DRAWS = 256
+# How many trials go on, for how many iterations, in each stage.
+STAGES = ((32, 6), (10, 30))
+# A value moves as sinh(z): by factors while it is above this share of its first size, and through zero below it.
+LINEAR_BELOW = 0.05
+# It grows at most by this factor. Beyond that lie limits, such as K → ∞, from which no descent returns.
+MOST_GROWTH = 1e3
+# Misfits within this share of each other are a tie.
+TIE = 2e-3
+# The most numbers in the arrays of one evaluation.
+BATCH = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A minimum of the mean squared misfit of the slopes, or the user's guess."""
+
+    slopes: Slopes
+    trial: np.ndarray
+    sizes: np.ndarray
+    weights: np.ndarray
+    misfit: float
+
+    @property
+    def constants(self) -> np.ndarray:
+        return self.trial[: self.slopes.count]
+
+    @property
+    def entries(self) -> Entries:
+        d = self.slopes.smoothed.data.states
+        found = {constant_key(d, k): value for k, value in enumerate(self.constants.tolist())}
+        return found | dict(zip(self.slopes.further, self.weights.tolist(), strict=True))
+
+    def is_like(self, other: "Estimate") -> bool:
+        close = np.abs(self.constants - other.constants) <= 0.05 * np.abs(self.constants)
+        return (
+            self.slopes is other.slopes
+            and bool(close.all())
+            and self.misfit < 2 * other.misfit < 4 * self.misfit + 1e-30
+        )
+
+
+def phases(formula: Formula) -> list[int]:
+    """The unbounded constants that are only ever added to the argument of a sine or a cosine."""
+
+    def is_phase(k: int) -> bool:
+        nodes = [node for side in formula.sides for node in side.nodes()]
+        parts = [linear_in(node.parts[0], constant(k)) for node in nodes if node.kind in ("sin", "cos")]
+        return nodes.count(constant(k)) == sum(abs(a.value) == 1 and a.kind == "number" for a, _ in filter(None, parts))
+
+    return [k for k, own in enumerate(formula.unknowns) if own.low == -np.inf == -own.high and is_phase(k)]
+
+
+def oddity(formula: Formula, constants: np.ndarray) -> tuple[float, int]:
+    """Which of equally good values to give: those near the guesses, and then those with the fewest negatives."""
+    guessed = [(value, own.guess) for value, own in zip(constants, formula.unknowns, strict=True) if own.guess]
+    distance = sum(abs(value - guess) / (abs(value) + abs(guess)) for value, guess in guessed)
+    return round(distance, 1), int(np.sum(np.delete(constants, phases(formula)) < 0))
+
+
+def estimates(slopes: Slopes, rng: np.random.Generator) -> list[Estimate]:
+    """Distinct estimates, the best first."""
+    trials, sizes = Draws(slopes, rng)(DRAWS if slopes.searched.any() else 16)
+    misfits = _misfits(slopes, trials, sizes)
+    # Draws that fit best as they are often lie in one flat region, so half of those kept are taken as they come.
+    order = np.argsort(misfits, kind="stable")
+    order = np.array(list(dict.fromkeys([*order[: STAGES[0][0] // 2], *np.sort(order[: 3 * len(order) // 4])])))
+    for count, iterations in STAGES:
+        trials, sizes = trials[order[:count]], sizes[order[:count]]
+        trials, misfits = _descended(slopes, trials, sizes, iterations)
+        order = _varied(trials[:, slopes.searched], misfits)
+    found = [_estimate(slopes, trial, size) for trial, size in zip(trials, sizes, strict=True)]
+    tied = misfits.min() * (1 + TIE) + 1e-20
+    distinct: list[Estimate] = []
+    for each in sorted(
+        found, key=lambda own: (max(own.misfit, tied), oddity(slopes.formula, own.constants), own.misfit)
+    ):
+        distinct += [each] * (not any(map(each.is_like, distinct)))
+    return distinct
+
+
+def _varied(values: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+    """The trials from the best on, but with those last that are close to a better one."""
+    order = np.argsort(misfits, kind="stable")
+    close = (np.abs(values[order, None] - values[order]) <= 0.3 * np.abs(values[order])).all(axis=2)
+    return order[np.argsort(np.tril(close, -1).any(axis=1), kind="stable")]
+
+
+def guessed(best: Estimate) -> Estimate | None:
+    """The user's guesses as they are, if every unknown that is not solved for has one."""
+    slopes, trial = best.slopes, best.trial.copy()
+    guesses = {k: own.guess for k, own in enumerate(slopes.formula.unknowns) if k not in slopes.columns}
+    if not guesses or None in guesses.values():
+        return None
+    trial[list(guesses)] = list(guesses.values())
+    return _estimate(slopes, trial, best.sizes)
+
+
+def _estimate(slopes: Slopes, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
+    (residuals,), (solved,) = slopes(trial[None], sizes[None])
+    trial, turning = trial.copy(), phases(slopes.formula)
+    trial[list(slopes.columns)] = solved[: len(slopes.columns)]
+    trial[turning] = (trial[turning] + np.pi) % (2 * np.pi) - np.pi
+    return Estimate(slopes, trial, sizes, solved[len(slopes.columns) :], float(np.mean(residuals**2)))
+
+
+def _residuals(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    batch = max(BATCH // (len(slopes.targets) * (1 + len(slopes.columns) + len(slopes.further))), 1)
+    return np.vstack([slopes(trials[k : k + batch], sizes[k : k + batch])[0] for k in range(0, len(trials), batch)])
+
+
+def _misfits(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.mean(_residuals(slopes, trials, sizes) ** 2, axis=1)
+
+
+def _descended(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trials and their misfits after these iterations. Each tries two dampings, and stops when it stalls."""
+    free, unknowns = np.flatnonzero(slopes.searched), slopes.formula.unknowns
+    units, more = LINEAR_BELOW * sizes[:, free], trials.shape[1] - len(unknowns)
+    low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -MOST_GROWTH * sizes)[:, free]
+    high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), MOST_GROWTH * sizes)[:, free]
+
+    def moved(which: np.ndarray, steps: np.ndarray, *, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For steps of shape (trials, alternatives, free), the new trials and their residuals."""
+        values = units[which, None] * np.sinh(np.arcsinh(trials[which][:, free] / units[which])[:, None] + steps)
+        new = np.repeat(trials[which, None], steps.shape[1], axis=1)
+        new[:, :, free] = np.clip(values, low[which, None], high[which, None]) if bounded else values
+        found = _residuals(slopes, new.reshape(-1, new.shape[2]), np.repeat(sizes[which], steps.shape[1], axis=0))
+        return new, found.reshape(*steps.shape[:2], -1)
+
+    residuals, trials, eye = _residuals(slopes, trials, sizes), trials.copy(), np.eye(len(free))
+    misfits, dampings, idle = np.mean(residuals**2, axis=1), np.full(len(trials), 0.1), np.zeros(len(trials))
+    delta = 1e-4 if slopes.drivers else 1e-6  # an integrator's steps make the misfit slightly rough
+    for _ in range(iterations if len(free) else 0):
+        if not len(which := np.flatnonzero(idle < 3)) or slopes.problem.trace.exhausted:
+            break
+        nudged = moved(which, np.tile(delta * eye, (len(which), 1, 1)), bounded=False)[1]
+        jacobians = (nudged - residuals[which, None]) / delta
+        gradients = jacobians @ residuals[which, :, None]
+        at = trials[which][:, free, None]
+        held = np.where(gradients > 0, at <= low[which, :, None], at >= high[which, :, None])
+        norms = np.sqrt(len(slopes.targets) * misfits[which, None, None]) + 1e-150
+        left, values, right = np.linalg.svd(np.nan_to_num(jacobians * ~held / norms), full_matrices=False)
+        along = (right @ (residuals[which, :, None] / norms))[:, :, 0] * values
+        tried = dampings[which, None] * [0.03, 1.0]
+        steps = -(along[:, None] / (values[:, None] ** 2 + tried[:, :, None])) @ left.swapaxes(1, 2)
+        new, found = moved(which, steps / np.maximum(np.abs(steps).max(axis=2, keepdims=True) / 2, 1), bounded=True)
+        each, best = np.arange(len(which)), np.mean(found**2, axis=2).argmin(axis=1)
+        reached = np.mean(found[each, best] ** 2, axis=1)
+        better = reached < misfits[which]
+        idle[which] = np.where(reached < (1 - TIE / 10) * misfits[which], 0, idle[which] + np.where(better, 1, 0.6))
+        dampings[which] = np.where(better, np.maximum(tried[each, best], 1e-12), 30 * dampings[which])
+        trials[which[better]], residuals[which[better]] = new[each, best][better], found[each, best][better]
+        misfits[which[better]] = reached[better]
+    return trials, misfits
