@@ -44,7 +44,7 @@ STORED = {
     Record: "states inputs dt moves variances growth stretch",
     Parameter: "name value error",
     Pod: "mean modes amplitudes share lost noise",
-    Result: "time_unit pod parameters "
+    Result: "time_unit pod parameters invariants "
     "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "time_unit pod "

@@ -21,6 +21,7 @@ from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.identify.budget import FEWER_TERMS, allowance
+from koopnet.identify.conservation import parsed
 from koopnet.identify.equations import identify
 from koopnet.identify.formulas.posing import formula_for, is_map
 from koopnet.identify.generator import generator_for
@@ -49,6 +50,7 @@ def fit(
     fixed: Equations | None = None,
     allow: TermLists | None = None,
     forbid: TermLists | None = None,
+    conserve: Sequence[str] | str | None = None,
     graph: Any = None,
     threshold: float | None = None,
     max_terms: int | None = None,
@@ -82,6 +84,7 @@ def fit(
         fixed: weights known in advance, {name: {term: weight}}.
         allow: the only candidate terms: a list for every equation, or {name: list} for some.
         forbid: terms that may not appear, in the same forms.
+        conserve: sums that the equations must keep exactly, such as ["S + I + R"]. Each run may have its own total.
         graph: which variable may drive which, as a networkx graph or (driver, driven) pairs.
         threshold: drop weights smaller than this, in the user's units.
         max_terms: the most terms in each equation.
@@ -98,7 +101,8 @@ def fit(
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     discrete = discrete or is_map(equations)
     t = untimed(x, t) if discrete else t
-    plain = all(value is None for value in (dictionary, equations, fixed, allow, forbid, graph)) and not stochastic
+    limits = dictionary, equations, fixed, allow, forbid, conserve, graph
+    plain = all(value is None for value in limits) and not stochastic
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
     runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
     if discrete and (stochastic or interpolation not in (None, "held")):
@@ -109,6 +113,7 @@ def fit(
         "fixed": fixed,
         "allow": linear_terms(field, runs) if plain and not hidden else allow,
         "forbid": forbid,
+        "conserve": None if conserve is None else parsed(conserve, runs.names),
         "graph": graph,
         "threshold": threshold,
         "max_terms": max_terms,

@@ -24,6 +24,7 @@ READING = tuple(inspect.signature(read).parameters)[1:]
 FITTING = (
     "stochastic",
     "discrete",
+    "conserve",
     "threshold",
     "max_terms",
     "hidden",

@@ -197,6 +197,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add("--max-terms", type=_whole(1), metavar="N", help="the most terms in each equation")
     add("--allow", action="append", metavar="[NAME:]TERMS", help="the only candidate terms, such as x,y,x*y")
     add("--forbid", action="append", metavar="[NAME:]TERMS", help="terms that may not appear")
+    add("--conserve", action="append", metavar="SUM", help="a sum that the equations must keep, such as S+I+R")
     add("--fixed", action="append", metavar="NAME:TERM=W", help="a weight that is known, such as x:v=1")
     add = parser.add_argument_group("generator").add_argument
     add("--keep-degree", type=_whole(0), metavar="N", help="keep all terms up to this total degree exactly")

@@ -37,6 +37,7 @@ _UNOBSERVED: dict[str, Any] = {
     "interpolation": {},
     "sensors": {},
     "relations": {},
+    "invariants": [],
     "equilibria": None,
     "trace": [],
 }
@@ -182,6 +183,14 @@ def _observed(model: Model) -> dict[str, Any]:
         "interpolation": dict(zip(field.input_names, map(asdict, interpolation), strict=True)),
         "sensors": spelled(result.sensors),
         "relations": spelled(result.relations),
+        "invariants": [
+            {
+                "text": written.conserved(each, field.names),
+                "weights": {field.names[i]: weight for i, weight in each.weights.items()},
+                "totals": [each.low, each.high],
+            }
+            for each in result.invariants
+        ],
         "equilibria": equilibria.as_json(model),
         "trace": result.trace,
     }

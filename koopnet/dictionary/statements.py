@@ -18,7 +18,7 @@ from koopnet.dictionary.parsing import (
 
 # What a model prints after its equations.
 REMARK = re.compile(
-    r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step"
+    r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step|conserved"
     r"|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
     re.MULTILINE,
 )

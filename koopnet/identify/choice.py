@@ -27,6 +27,8 @@ class Choice:
     model: Validated
     origins: np.ndarray
     relations: tuple[Relation, ...] = ()
+    # Relations whose columns were fitted with the others, but stand in no equation.
+    implied: tuple[Relation, ...] = ()
 
     @property
     def explains(self) -> bool:

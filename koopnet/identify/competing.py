@@ -107,7 +107,7 @@ def dependence(
 
 def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
-    prior, keys, d = found.problem.prior, wide.around.theta.keys, found.problem.data.states
+    prior, keys, d = found.problem.prior, wide.theta.keys, found.problem.data.states
     margin = COMPETING * found.residuals.memory
     entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
     columns, moves = wide.regression.moves(wide.active)
@@ -117,7 +117,7 @@ def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary
         text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
         return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
 
-    rows = wide.around.theta.rows
+    rows = wide.theta.rows
     if (
         exchanges := np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
     ).size and exchanges.min() < margin:

@@ -63,10 +63,8 @@ def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
     shot = found.likelihood.deterministic
     if np.isfinite(fit.score):
         wide = candidates(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
-        columns = np.flatnonzero([key in fit.theta.keys for key in wide.around.theta.keys])
-        spread = wide.regression.spread(columns) * np.sqrt(
-            found.likelihood.overdispersion if shot else found.residuals.memory
-        )
+        wide = wide.conserving(found.problem.prior)
+        spread = wide.spread(fit.theta) * np.sqrt(found.likelihood.overdispersion if shot else found.residuals.memory)
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
             chain(

@@ -14,6 +14,7 @@ from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.choice import Choice
+from koopnet.identify.conserving import invariants
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.formulas.fit import fit_formula
 from koopnet.identify.formulas.report import Estimated, reworded
@@ -80,6 +81,8 @@ def identify(
     if isinstance(choice, Estimated):
         result, doubts = choice.reported(result, assembly), list(map(reworded, doubts))
     relations = {**{column: {} for column in zeroed}, **result.relations}
+    relations |= {each.column: each.polynomial for each in choice.implied}
+    result = replace(result, invariants=invariants(task, choice, result, points))
     result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
 

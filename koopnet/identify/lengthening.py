@@ -36,7 +36,11 @@ def on_more_rows(task: Task, choice: Choice) -> Choice:
         if not task.data.measured.all():  # states that were never measured need first estimates
             return choose(task, None)
         sample = found.problem.data
-        data = task.data.with_inputs(sample.interpolation).with_growth(sample.growth, task.data.levels)
+        data = (
+            replace(task.data, derived=sample.derived)
+            .with_inputs(sample.interpolation)
+            .with_growth(sample.growth, task.data.levels)
+        )
         likelihood = Likelihood(problem := replace(found.problem, data=data))
         fit = optimise(likelihood, variances.restarted(data, found.fit))
         if sample.laws:  # the fitted states are better levels than the noisy data

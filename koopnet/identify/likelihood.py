@@ -104,7 +104,7 @@ class Likelihood:
         stretch = np.abs(transitions).reshape(len(ends), -1) @ (data.scale / data.scale[:, None]).ravel()
         linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
         defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
-        linear = kalman.Linear(data.values - fit.states, defects, transitions, self._spread * linked, data.profile)
+        linear = kalman.Linear(data.informative - fit.states, defects, transitions, self._spread * linked, data.profile)
         return Linearization(theta, linear, sensitivities, (data, fit.states))
 
     def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:

@@ -45,6 +45,7 @@ class Observations:
         times: (N,), by the data's own clock; None for lone pairs, which have none.
         started: the hidden states whose first value is known, and stands among the `values`.
         every: integral matching takes one step in so many.
+        derived: the states whose values are the rest of an exact total, and so tell the likelihood nothing new.
         kind: what leads from a row to the next: a "flow", a "map", or Euler's step along measured "rates".
     """
 
@@ -59,6 +60,7 @@ class Observations:
     every: int = 1
     times: np.ndarray | None = None
     kind: str = "flow"
+    derived: tuple[int, ...] = ()
     started: tuple[int, ...] = ()
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -159,9 +161,15 @@ class Observations:
         return float(np.median(self.durations[self.steps]))
 
     @cached_property
+    def informative(self) -> np.ndarray:
+        """`values`, with NaN for the derived states."""
+        return np.where(np.isin(range(self.states), self.derived), np.nan, self.values) if self.derived else self.values
+
+    @cached_property
     def count(self) -> int:
         """The observed values, less one initial state for each run."""
-        return max(int(np.isfinite(self.values).sum()) - self.states * (len(self.values) - len(self.steps)), 1)
+        states = self.states - len(self.derived)
+        return max(int(np.isfinite(self.informative).sum()) - states * (len(self.values) - len(self.steps)), 1)
 
     @cached_property
     def scale(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.identify import variances
+from koopnet.identify.fluxes import balanced
 from koopnet.identify.likelihood import Fit, Likelihood, Linearization
 from koopnet.identify.matching import PROGRESS
 from koopnet.identify.parameters import Parameters, constant_index
@@ -16,17 +17,22 @@ DAMPINGS = ((0.0, 1.0), (1e-6, 0.5), (1e-3, 0.3), (1e-1, 0.1))
 
 
 class Newton:
-    """Damped solutions of a least-squares problem [A, b]. `gain` is what the undamped one takes off |b|²."""
+    """Damped solutions of a least-squares problem [A, b]. `gain` is what the undamped one takes off |b|².
 
-    def __init__(self, rows: np.ndarray) -> None:
-        factor = triangle(rows)
+    With a `basis`, the solutions are combinations of its columns.
+    """
+
+    def __init__(self, rows: np.ndarray, basis: np.ndarray | None = None) -> None:
+        self.basis = basis
+        factor = triangle(rows if basis is None else np.column_stack([rows[:, :-1] @ basis, rows[:, -1]]))
         self.sizes = np.linalg.norm(factor[:, :-1], axis=0) + np.finfo(float).tiny
         left, self.values, self.right = np.linalg.svd(factor[:, :-1] / self.sizes, full_matrices=False)
         self.target = np.where(self.values > 1e-13, left.T @ factor[:, -1], 0.0)
         self.gain = float(self.target @ self.target)
 
     def step(self, damping: float = 0.0) -> np.ndarray:
-        return (self.target * self.values / (self.values**2 + damping + 1e-30)) @ self.right / self.sizes
+        step = (self.target * self.values / (self.values**2 + damping + 1e-30)) @ self.right / self.sizes
+        return step if self.basis is None else self.basis @ step
 
 
 class _Bounded(Newton):
@@ -69,7 +75,8 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
     """The likeliest fit with these terms. It stops early when it crawls, will not get its score below `bar`, or
     has no work left.
     """
-    fit, box = _inside(likelihood, fit), likelihood.problem.prior.box(fit.theta)
+    fit = _inside(likelihood, balanced(likelihood, fit))
+    box, basis = likelihood.problem.prior.box(fit.theta), likelihood.problem.prior.basis(fit.theta)
     around, before, damped = likelihood.linearized(fit), np.inf, 0
     for iteration in range(iterations):
         fit, filtered = variances.updated(likelihood, replace(fit, around=around), around.linear)
@@ -81,7 +88,7 @@ def optimise(likelihood: Likelihood, fit: Fit, bar: float = np.inf, iterations: 
         rows, redundancy = likelihood.rows(around, filtered), likelihood.redundancy(fit)
         if not np.isfinite(rows).all() or not np.isfinite(fit.score):
             return replace(fit, score=np.inf)
-        newton = _Bounded(rows, box - fit.theta.values) if np.isfinite(box).any() else Newton(rows)
+        newton = _Bounded(rows, box - fit.theta.values) if np.isfinite(box).any() else Newton(rows, basis)
         enough = variances.CONVERGED * redundancy**2 * likelihood.overdispersion
         if abs(progress) < (likelihood.data.count if fit.exact else 5 * enough) and (fit.exact or newton.gain < enough):
             return replace(fit, converged=True)

@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist, squareform
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, delays, hidden, named
 from koopnet.identify.choice import WORTHWHILE, Choice, best_of, finished, validated
+from koopnet.identify.conserving import under_exact_sums
 from koopnet.identify.dense import dense_law
 from koopnet.identify.observations import Observations
 from koopnet.identify.refined import Refined
@@ -35,15 +36,23 @@ def choose(task: Task, count: int | None) -> Choice:
         return _Chains(task).exactly(count)
     starts = Starts(task.problem())
     if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
-        return Choice(task, finished(dense or search(starts), plan), zeros)
+        plain = Choice(task, finished(dense or search(starts), plan), zeros)
+        return under_exact_sums(task, plain, plan) or plain
     return _widened(task, starts, plan)
 
 
 def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
     """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
     first = Choice(task, validated(first_fit(starts), plan), np.zeros(task.data.states))
+    if (summed := under_exact_sums(task, first, plan)) and not summed.fails:
+        return summed
     if not first.model.refined.fit.exact and not task.trace.exhausted and (invariants := tuple(exact_invariants(task))):
-        return _Chains(task, invariants).beyond(None)  # otherwise terms that cancel through them would fit the noise
+        reduced = _Chains(task, invariants).beyond(None)  # otherwise terms that cancel through them would fit the noise
+        return (
+            summed if summed and not (reduced.order > reduced.task.data.states and reduced.beats(summed)) else reduced
+        )
+    if summed:
+        return _Chains(task).beyond(summed)
     found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
     # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
     if found and not first.useful and (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:

@@ -13,6 +13,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError
+from koopnet.identify.conservation import Sums
 from koopnet.identify.parameters import Entries, Key, Parameters, constant_index
 from koopnet.koopman.screen import neighbours
 
@@ -35,6 +36,7 @@ class Prior:
         restricted: whether the user said anything at all.
         redundant: factors that lower powers equal on the data, as u**2 is u for a switch.
         angles: wrapped variables, of which only periodic functions make sense.
+        sums: those of the states that the equations must conserve.
         price: what the dictionary's atoms add to the score: their forms, and the constants inside them.
         named: the user's name for each constant of their own formula, by its index.
         bounds: the least and the greatest value of such a constant, likewise.
@@ -52,6 +54,7 @@ class Prior:
     max_terms: int | None
     restricted: bool = False
     redundant: frozenset[tuple[int, int]] = frozenset()
+    sums: Sums | None = None
     price: float = 0.0
     named: Mapping[int, str] = field(default_factory=dict)
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
@@ -86,6 +89,10 @@ class Prior:
         """The library's rows for the sensors: each may also read the inputs, if the terms can then be rewritten."""
         offered = self.input_terms if is_monomial(self.dictionary) and not self.restricted else ()
         return tuple(offered if seen else () for seen in measured)
+
+    def basis(self, theta: Parameters) -> np.ndarray | None:
+        """N in θ = θ₀ + N z, where sums tie the parameters."""
+        return None if self.sums is None else self.sums.fluxes(theta).mixing
 
     def parameters(self, entries: Entries) -> Parameters:
         return Parameters.of(entries, self.fixed)
@@ -129,6 +136,7 @@ def prior(
     graph: Any,
     threshold: float | None,
     max_terms: int | None,
+    conserve: np.ndarray | None = None,
 ) -> Prior:
     """Check and parse the keywords of `fit`."""
     known = dictionary.parse_equations({} if fixed is None else fixed, "fixed")
@@ -141,13 +149,18 @@ def prior(
             raise KoopnetError(f"{dictionary.label(term)} is both fixed and forbidden in {dictionary.names[i]}")
     if max_terms is not None:
         whole_number(max_terms, "max_terms", 1)
+        if conserve is not None:
+            raise KoopnetError("max_terms= limits each equation alone, and conserve= ties them. Use allow= instead.")
         counts = np.bincount([i for (i, _), weight in known.items() if weight], minlength=1)
         if counts.max() > max_terms:
             raise KoopnetError(f"{dictionary.names[counts.argmax()]} has more fixed terms than max_terms={max_terms}")
-    restricted = any(given is not None for given in (fixed, allow, forbid, graph, threshold, max_terms))
+    restricted = any(given is not None for given in (fixed, allow, forbid, graph, threshold, max_terms, conserve))
     drivers = None if graph is None else neighbours(graph, dictionary, states)
     least = 0.0 if threshold is None else finite_number(threshold, "threshold", 0.0)
-    return Prior(dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms, restricted)
+    sums = None if conserve is None else Sums(np.pad(conserve, ((0, 0), (0, states - conserve.shape[1]))))
+    return Prior(
+        dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms, restricted, sums=sums
+    )
 
 
 def _lists(lists: TermLists | None, keyword: str, dictionary: Dictionary, states: int) -> dict[int, list[Term]]:

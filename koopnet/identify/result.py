@@ -66,6 +66,15 @@ class Parameter:
     error: float = np.nan
 
 
+@dataclass(frozen=True)
+class Invariant:
+    """A sum of states, {state: weight}, that stays the same within each run, at totals from `low` to `high`."""
+
+    weights: Mapping[int, float]
+    low: float
+    high: float
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """What estimating the states of other data takes from the fitted record. All d states have a column.
@@ -108,6 +117,7 @@ class Result:
         relations: for some states, the polynomial of the others that they equal.
         time_unit: of the equations' time, such as "s" or "days"; None if the data did not tell.
         pod: the modes of the field whose coordinates are the first states; None if the data were no field.
+        invariants: the sums that the user had conserved, and those that the data keep exactly.
         parameters: the named constants. Their values stand in the field already, as weights or inside its atoms.
     """
 
@@ -130,6 +140,7 @@ class Result:
     time_unit: str | None = None
     pod: Pod | None = None
     parameters: tuple[Parameter, ...] = ()
+    invariants: tuple[Invariant, ...] = ()
 
     def timed_in(self, unit: str | None) -> "Result":
         """With this as its unit of time, and its generator's."""

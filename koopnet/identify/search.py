@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from koopnet.identify import budget, variances
+from koopnet.identify.fluxes import projected
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import PROGRESS, IntegralMatching, Match
 from koopnet.identify.optimise import optimise
@@ -61,6 +62,8 @@ def _matched(starts: Starts) -> Matched:
     while True:
         match = IntegralMatching(problem, library).run(match.theta.entries, match.error)
         if (kept := _above_threshold(problem, match)) is None:
+            if problem.prior.sums is not None:
+                match = replace(match, theta=projected(problem.prior, match.theta))
             return Matched.of(problem, match, method)
         library = kept
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopnet.identify import budget
+from koopnet.identify.conservation import Fluxes
+from koopnet.identify.fluxes import in_fluxes
 from koopnet.identify.likelihood import FAILURE, Fit, Likelihood, Linearization
 from koopnet.identify.matching import PROGRESS, IntegralMatching
 from koopnet.identify.observations import EXACT
 from koopnet.identify.optimise import optimise
-from koopnet.identify.parameters import Key
-from koopnet.identify.prior import Library, keys_of
+from koopnet.identify.parameters import Key, Parameters
+from koopnet.identify.prior import Library, Prior, keys_of
 from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import gram_triangle, triangle
 
@@ -19,21 +21,45 @@ from koopnet.linalg import gram_triangle, triangle
 class Candidates:
     """The problem for many candidates, linearised about a fit, as a regression.
 
-    It is for the weights themselves, and for the changes in the constants inside terms.
+    It is for the weights themselves, and for the changes in the constants inside terms. With `fluxes`, it is for those.
     """
 
     around: Linearization
     regression: Regression
+    fluxes: Fluxes | None = None
+
+    @property
+    def theta(self) -> Parameters:
+        """What each column stands for. A flux is named by one of its weights."""
+        theta, fluxes = self.around.theta, self.fluxes
+        if fluxes is None:
+            return theta
+        return Parameters(tuple(theta.keys[p] for p in fluxes.leads), fluxes.values, theta.fixed)
+
+    def conserving(self, prior: Prior, *, within: bool = False) -> "Candidates":
+        """In fluxes, if there are sums to conserve. `within` also offers those between weights that are in use."""
+        if prior.sums is None:
+            return self
+        fluxes = prior.sums.fluxes(self.around.theta, rivals=True, within=within)
+        return Candidates(self.around, in_fluxes(self.regression, fluxes), fluxes)
+
+    def spread(self, own: Parameters) -> np.ndarray:
+        """S with S Sᵀ the covariance of the fit's `own` parameters."""
+        places = np.flatnonzero([key in own.keys for key in self.around.theta.keys])
+        if self.fluxes is None:
+            return self.regression.spread(places)
+        return self.fluxes.mixing[np.ix_(places, self.active)] @ self.regression.spread(self.active)
 
     @property
     def active(self) -> np.ndarray:
         """The columns of the fit's own terms."""
-        return np.flatnonzero((self.around.theta.values != 0) | self.around.theta.inner)
+        return np.flatnonzero((self.theta.values != 0) | self.theta.inner)
 
     def solved(self, columns: np.ndarray) -> np.ndarray:
         """The values of all parameters when only these columns are used."""
-        theta = self.around.theta
-        return self.regression.solve(columns) + theta.values * theta.inner
+        theta, found = self.around.theta, self.regression.solve(columns)
+        found = found if self.fluxes is None else self.fluxes.weights(found)
+        return found + theta.values * theta.inner
 
 
 def candidates(likelihood: Likelihood, fit: Fit, library: Library = ()) -> Candidates:
@@ -97,6 +123,7 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
 def _proposal(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
     """The search starts from the fit, from nothing, and by backward elimination from all terms up to each degree."""
     found = candidates(likelihood, fit, () if fit.exact else library)  # exact equations can only lose terms
+    found = found.conserving(likelihood.problem.prior, within=True)
     regression, theta = found.regression, found.around.theta
     degrees = [np.flatnonzero(regression.rules.penalties <= top) for top in np.unique(regression.rules.penalties)]
     affordable = [columns for columns in degrees if 300 * len(columns) ** 3 <= budget.WORK]

@@ -8,11 +8,14 @@ import numpy as np
 
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Term
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.dynamics.program import Compiler
 from koopnet.errors import KoopnetError
 from koopnet.identify import hidden
+from koopnet.identify.fluxes import Confined
+from koopnet.identify.invariants import holds
 from koopnet.identify.maps import step_for
 from koopnet.identify.observations import Observations
 from koopnet.identify.parameters import Entries
@@ -90,6 +93,12 @@ class Task:
         ]
         known = replace(known, redundant=frozenset(factors))
         step = step_for(data, Compiler(known.dictionary, data.points), self.trace.spend)
+        if (sums := known.sums) is not None:
+            known = replace(known, sums=replace(sums, carried=_carried(known)) if data.discrete else sums)
+            exact = holds(data, sums.weights) & np.isfinite(data.values).all()
+            if exact.any():
+                step = confined = Confined(step, sums.weights[exact])
+                data = replace(data, derived=tuple(confined.derived))
         return Problem(data, step, known, self.top_degree, self.trace, self.interpolation is None)
 
     def centred(self) -> tuple["Task", np.ndarray]:
@@ -102,6 +111,16 @@ class Task:
         origins = means * (np.abs(means) > 4 * data.scale) * (is_monomial(self.dictionary) and not self.restricted)
         points = np.hstack([data.points[:, :d] - origins, data.points[:, d:]])
         return replace(self, data=replace(data, values=data.values - origins, points=points)), origins
+
+
+def _carried(known: Prior) -> dict[Term, int]:
+    """The term of each state in a sum, which a map must hand on."""
+    assert known.sums is not None
+    for i in known.sums.members:
+        if known.dictionary.state_term(i) is None:
+            name = known.dictionary.names[i]
+            raise KoopnetError(f"a map can only conserve {name} if its basis holds it. Add Monomials(1) to that basis.")
+    return {known.dictionary.state_term(i) or (): i for i in known.sums.members}
 
 
 def linked(known: Prior, links: Sequence[tuple[int, int, bool]]) -> Prior:

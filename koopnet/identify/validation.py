@@ -166,7 +166,8 @@ def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Pa
         residuals=np.where(held_out[:, None], np.nan, around.linear.residuals), spread=around.linear.spread * ~held_out
     )
     rows = found.likelihood.rows(replace(around, linear=linear), found.likelihood.filtered(linear, found.fit.variances))
-    return around.theta.at(around.theta.values + Newton(np.nan_to_num(rows, posinf=0, neginf=0)).step(1e-8))
+    newton = Newton(np.nan_to_num(rows, posinf=0, neginf=0), found.problem.prior.basis(around.theta))
+    return around.theta.at(around.theta.values + newton.step(1e-8))
 
 
 def _filtered_states(found: Refined, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray) -> np.ndarray:

@@ -40,6 +40,8 @@ def floor_of(fit: Fit) -> float:
 def _bounded(likelihood: Likelihood, variances: np.ndarray, floor: float) -> np.ndarray:
     """A hidden state's noise only sets how diffuse its start is, so it follows the largest measured one."""
     noise, process = np.clip(variances, floor, 1e2)
+    if derived := list(likelihood.data.derived):  # nothing else sets theirs
+        noise[derived], process[derived] = np.delete(noise, derived).max(), np.delete(process, derived).max()
     noise = np.maximum(noise, likelihood.data.rounding**2)
     noise[~likelihood.data.measured] = noise[likelihood.data.measured].max()
     return np.array([noise, np.full_like(process, floor) if likelihood.deterministic else process])

@@ -15,7 +15,7 @@ from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import KINDS, Interpolation
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import VERDICTS, Growth, Parameter, Record, Result, Verdict
+from koopnet.identify.result import VERDICTS, Growth, Invariant, Parameter, Record, Result, Verdict
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.guards import probe_factors
 from koopnet.koopman.logarithm import Logarithm
@@ -112,8 +112,15 @@ def _model(entry: Entry, arrays: _Folder, supply: Supply) -> Result:
         warnings=entry["warnings"].texts(),
         time_unit=_time_unit(entry),
         diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states, atoms),
+        invariants=tuple(_invariant(item, states) for item in entry.get("invariants", []).items()),
         parameters=_parameters(entry.get("parameters", []), arrays),
     )
+
+
+def _invariant(entry: Entry, states: int) -> Invariant:
+    members = [item.whole(0, states - 1) for item in entry["states"].items()]
+    weights = [item.number() for item in entry["weights"].items(len(members))]
+    return Invariant(dict(zip(members, weights, strict=True)), *(item.number() for item in entry["totals"].items(2)))
 
 
 def _parameters(entry: Entry, arrays: _Folder) -> tuple[Parameter, ...]:

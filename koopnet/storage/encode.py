@@ -54,6 +54,10 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         "hidden": [int(state) for state in result.hidden],
         "interpolation": [{"kind": how.kind, "dead_time": float(how.dead_time)} for how in result.interpolation],
         "sensors": _polynomials(result.sensors),
+        "invariants": [
+            {"states": list(each.weights), "weights": list(each.weights.values()), "totals": [each.low, each.high]}
+            for each in result.invariants
+        ],
         "relations": _polynomials(result.relations),
         "verdict": None if verdict is None else verdict.word,
         "record": None if record is None else _record(record),

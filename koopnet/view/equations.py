@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from koopnet.dictionary.notation import PLAIN, Notation
@@ -12,7 +12,7 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.iteration import delays
 from koopnet.dynamics.text import Derivatives, Latex
-from koopnet.identify.result import Parameter, Result, Verdict
+from koopnet.identify.result import Invariant, Parameter, Result, Verdict
 
 
 def _chained(result: Result) -> list[int]:
@@ -108,12 +108,20 @@ def parameter_lines(result: Result) -> list[str]:
     return [f"parameter {each.name}: {measured(each)}" for each in result.parameters]
 
 
+def conserved(invariant: Invariant, names: Sequence[str]) -> str:
+    """Such as S + I + R = 5000."""
+    total = PLAIN.sum((names[i], weight) for i, weight in invariant.weights.items())
+    low, high = (f"{value:.10g}" for value in (invariant.low, invariant.high))
+    return f"{total} = {low}" if low == high else f"{total}, at {low} to {high} in the different runs"
+
+
 def remarks(result: Result) -> list[str]:
     """What the equations alone do not say of the states, the inputs and the noise."""
     field = result.field
     unseen = [name for name in result.hidden_names if name not in derivatives(result) and not field.step]
     said = [f"not measured: {', '.join(unseen)}"] if unseen else []
     said += [repr(result.pod)] if result.pod else []
+    said += [f"conserved: {conserved(each, field.names)}" for each in result.invariants]
     said += [f"time of one step: {field.step:.6g}"] if field.step not in (0, 1) else []
     said += [f"unit of time: {result.time_unit}"] if result.time_unit else []
     said += [

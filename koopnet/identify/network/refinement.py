@@ -58,6 +58,8 @@ def _obstacle(problem: Problem, match: Match) -> str | None:
         return "some states are hidden"
     if problem.trace.exhausted:
         return "the search was cut short"
+    if problem.prior.sums is not None:
+        return "it cannot conserve sums"
     if data.kind != "flow":
         return "it is only made for flows"
     if problem.prior.dictionary.atoms:
