@@ -62,7 +62,7 @@ def fit_formula(task: Task, formula: Formula) -> Estimated:
     if names := [unknown.name for k, unknown in enumerate(formula.unknowns) if k in moving]:
         rivals = [Diagnostic.of("unidentifiable", names=listing(names), count=len(null))]
     doubts = (*rivals, *_at_bounds(model.refined))
-    return Estimated(task, model, np.zeros(task.data.states), (), doubts, free.theta, null)
+    return Estimated(task, model, np.zeros(task.data.states), doubts=doubts, free=free.theta, null=null)
 
 
 def _at_bounds(found: Refined) -> Iterator[Diagnostic]:
