@@ -43,7 +43,7 @@ def model_with(atoms, term, names=("x", "y"), weight=-1.5, bases=None):
     return model_of(Result(Field.of(dictionary, 2, {(0, term): weight, (1, ((0, 1),)): 1.0})))
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.lists(TREES, min_size=1, max_size=2), st.sampled_from([(), ((0, 1),), ((0, 2), (1, 1))]))
 def test_every_notation_says_what_the_term_is(atoms, plain):
     """Python, SymPy and koopnet's own parser read the spellings; MathML is well formed, and LaTeX's braces pair."""

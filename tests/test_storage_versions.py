@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from records import rig, swinging
+from records import forced, rig, swinging
 from test_storage import assert_identical
 
 import koopnet
@@ -72,6 +72,13 @@ def test_a_version_2_model_with_a_hidden_state():
 
 def test_a_version_2_model_with_every_part_of_an_observation():
     assert_identical(rig(), koopnet.load(DATA / "version2-rig.koopnet"))
+
+
+def test_a_version_3_model_with_expressions_and_parameters():
+    model = koopnet.load(DATA / "version3-forced.koopnet")
+    assert model.parameters() == {"K in 1/(s + K)": 2.25, "<w>": 1.4}
+    assert model.standard_errors() == forced().standard_errors()
+    assert model.rhs(2.0, [1.0, 3.0]) == pytest.approx([-1.5 / 3.25 + 0.5 * np.sin(3.1), 0.75])
 
 
 def test_a_version_1_random_process():

@@ -14,6 +14,7 @@ from koopnet.api.records import result_of
 from koopnet.cli import console, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.data.pod import leading_axes
+from koopnet.dictionary.formulas import time_name
 from koopnet.dictionary.functions import Function
 from koopnet.errors import BlowUpError, KoopnetError, listing, warn
 from koopnet.memory import count_text, reserve
@@ -117,10 +118,7 @@ def _times(start: float, stop: float, dt: float | None, width: int) -> np.ndarra
 
 def _csv(names: Sequence[str], times: np.ndarray, states: np.ndarray) -> Iterator[str]:
     """Blocks of lines. States have the fewest digits that give the floats back exactly."""
-    time = "t" if "t" not in names else "time"
-    while time in names:
-        time += "_"
-    yield ",".join(map(_cell, [time, *names]))
+    yield ",".join(map(_cell, [time_name(names), *names]))
     for first in range(0, len(times), ROWS_AT_ONCE):
         rows = zip(
             times[first : first + ROWS_AT_ONCE].tolist(), states[first : first + ROWS_AT_ONCE].tolist(), strict=True

@@ -126,7 +126,7 @@ def curve(expression: Expression, others: tuple[Function, ...] = (), piece: bool
     return Function("user", name=EXACT.factor(Function("user", call=own), "x"), call=own)
 
 
-def _exponentials(waves: Iterable[tuple[str, int]]) -> dict[int, complex]:
+def exponentials(waves: Iterable[tuple[str, int]]) -> dict[int, complex]:
     """{k: c} with the product of these waves = Σ c exp(ikx)."""
     found: dict[int, complex] = {0: 1.0}
     for kind, order in waves:
@@ -145,7 +145,7 @@ def _merged(own: Sequence[Function], nodes: Sequence[Expression], piece: bool) -
         series = own[0].power_series() if own else [1.0]
         return [(float(c), Function("power", k + len(nodes))) for k, c in enumerate(series) if c]
     if not piece and all(map(_wave, nodes)) and all(f.kind in ("sin", "cos") for f in own):
-        waves = _exponentials([*((f.kind, f.order) for f in own), *((node.kind, _wave(node)) for node in nodes)])
+        waves = exponentials([*((f.kind, f.order) for f in own), *((node.kind, _wave(node)) for node in nodes)])
         found = [(c.real, ONE) if not k else (2 * c.real, Function("cos", k)) for k, c in waves.items() if k >= 0]
         found += [(-2 * c.imag, Function("sin", k)) for k, c in waves.items() if k > 0]
         return [summand for summand in found if summand[0]]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from koopnet.dictionary.standard import center_and_scale
-from koopnet.dynamics.inputs import Interpolation, over_steps
+from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
 from koopnet.dynamics.program import reach
 from koopnet.identify.result import Growth
 
@@ -115,9 +115,7 @@ class Observations:
     def clocked_inputs(self) -> np.ndarray:
         """`inputs`, and time as a last one."""
         assert self.times is not None
-        inputs = np.pad(self.inputs, ((0, 0), (0, 1), (0, self.inputs.shape[2] == 1)))
-        inputs[:, -1, 0], inputs[:, -1, 1] = self.times, self.durations
-        return inputs
+        return with_clock(self.inputs, self.times, self.durations)
 
     def at(self, states: np.ndarray) -> np.ndarray:
         """These states as points that terms can be evaluated at: with the inputs, and with the time if there is one."""

@@ -7,6 +7,7 @@ import numpy as np
 from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.curves import Curve
 from koopnet.dictionary.functions import ONE, POLYNOMIALS, Function
+from koopnet.dictionary.separation import exponentials
 
 WAVES = ("sin", "cos")
 # Quadrature nodes for each function of a basis with Gaussians.
@@ -20,8 +21,8 @@ TRIAL_POINTS = np.geomspace(0.05, 8.0, 200)
 # An expression may have its kink or its saturation anywhere, so it is compared at these too.
 FAR_POINTS = np.geomspace(1e-9, 1e9, 200)
 # Gauss-Legendre's rule for a projection over a given range: so many nodes also resolve a kink. Functions that are
-# dependent to within the second number there are taken to be so.
-RANGE_NODES, DEPENDENT = 256, 1e-11
+# dependent to within the second number there are taken to be so: huge weights would multiply up across the sites.
+RANGE_NODES, DEPENDENT = 256, 1e-7
 
 
 def local_operator(
@@ -106,18 +107,10 @@ def _polynomial_row(basis: Basis, factor: Function, function: Function, order: i
     return row
 
 
-def _exponentials(function: Function) -> dict[int, complex]:
-    """{k: c} with function = Σ c exp(ikx)."""
-    if function == ONE:
-        return {0: 1.0}
-    half = 0.5 if function.kind == "cos" else -0.5j
-    return {function.order: half, -function.order: half.conjugate()}
-
-
 def _wave_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray:
     row = np.zeros(len(basis))
-    for k, c in _exponentials(function).items():
-        for j, e in _exponentials(factor).items():
+    for k, c in exponentials([(function.kind, function.order)]).items():
+        for j, e in exponentials([(factor.kind, factor.order)] * (factor != ONE)).items():
             weight, harmonic = c * e * (1j * k) ** order, abs(k + j)
             cosine = Function("cos", harmonic) if harmonic else ONE
             for member, part in ((cosine, weight.real), (Function("sin", harmonic), -np.sign(k + j) * weight.imag)):

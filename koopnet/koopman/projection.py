@@ -121,4 +121,11 @@ def equation_errors(
             factors |= {(v, k): held(v, k, x[:, v]) for v, k in term if (v, k) not in factors}
             found[row] += weight * math.prod(factors[factor] for factor in term)
     truths = {row: Field.of(dictionary, 1, given[row])(x)[:, 0] for row in rows}
-    return {row: float(np.linalg.norm(found[row] - truths[row]) / (np.linalg.norm(truths[row]) or 1.0)) for row in rows}
+    return {row: _relative_error(found[row], truths[row]) for row in rows}
+
+
+def _relative_error(found: np.ndarray, truth: np.ndarray) -> float:
+    """Where the truth is defined; infinite if that is nowhere."""
+    defined = np.isfinite(truth)
+    error = np.linalg.norm((found - truth)[defined]) / (np.linalg.norm(truth[defined]) or 1.0)
+    return float(error) if defined.any() and np.isfinite(error) else np.inf
