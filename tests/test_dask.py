@@ -76,7 +76,6 @@ def test_fit_takes_a_dask_array():
     [
         (da.from_array(np.where(np.arange(len(X))[:, None] == 1234, np.nan, X), 500), "row 1234: x1 is nan"),
         (da.ma.masked_greater(da.from_array(X, 500), 40), "x3 is nan"),
-        (da.from_array(X + 0j, 500), "complex"),
         (da.from_array(X.T, 500), "transposed"),
     ],
 )

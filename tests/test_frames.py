@@ -111,7 +111,6 @@ def test_read_takes_frames():
         ([BARE], "when", "no column 'when'"),
         ([BARE, BARE], [T, T, T], "3 entries"),
         ([BARE, X], 1, "all data frames"),
-        ([BARE + 1j], 1, "complex"),
         ([BARE[:0]], 1, "no rows"),
     ],
 )

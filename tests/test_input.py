@@ -124,7 +124,7 @@ def test_the_callers_arrays_are_neither_changed_nor_kept(options):
         ([[1.0, 2.0], [3.0]], 0.1, {}, "not a rectangular array"),
         ([X, X[:, :1]], 0.1, {}, "run 2 has 1 variables"),
         ([X, X], [T, T, T], {}, "2 runs, but t has 3"),
-        (X + 0j, 0.1, {}, "complex"),
+        (X, 0.1j, {}, "complex"),
         ("data.csv", 0.1, {}, "koopnet.read"),
         (X, 0.1, {"names": ["a"]}, "names has 1 entries"),
         (X, 0.1, {"names": ["a", "a"]}, "more than one"),

@@ -16,7 +16,7 @@ from koopnet.errors import require
 PACKAGE = Path(koopnet.__file__).parent
 # From the bottom up. Those on one line do not import each other.
 LAYERS = [
-    "errors naming terminal version",
+    "complexes errors naming terminal version",
     "xarrays",
     "checks linalg memory progress tensors",
     "drawing systems",

@@ -102,7 +102,7 @@ def test_large_npy_stays_mapped(tmp_path):
 
 @pytest.mark.parametrize(
     ("array", "message"),
-    [(cell_array({}, 1), "never unpickled"), (X + 1j, "complex"), (np.ones((2, 2, 2, 2)), "no numeric")],
+    [(cell_array({}, 1), "never unpickled"), (np.ones((2, 2, 2, 2)), "no numeric")],
 )
 def test_npy_refusals(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)

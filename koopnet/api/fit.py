@@ -11,6 +11,7 @@ from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.fields import EQUATIONS_RANK, reduced
+from koopnet.data.rates import with_rates
 from koopnet.data.runs import Runs, normalize
 from koopnet.data.steps import as_map, untimed
 from koopnet.dictionary.bases import Monomials
@@ -42,6 +43,7 @@ def fit(
     t: Any = None,
     *,
     y: Any = None,
+    x_dot: Any = None,
     u: Any = None,
     names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
@@ -74,6 +76,7 @@ def fit(
             and a column of NaN is a hidden state with your name for it.
         t: the sampling interval, the time of each row, or a list of those. It may be uneven.
         y: the successors of lone snapshots; t is then the interval from x to y.
+        x_dot: the measured derivative at each row, which is then fitted in place of the successors. t may be left out.
         u: inputs, one row for each snapshot; a single row gives a run's parameters.
         names: the variables; by default x1 … xd, or the frame's columns.
         input_names: the inputs; by default u1, u2, …
@@ -100,8 +103,8 @@ def fit(
     """
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     discrete = discrete or is_map(equations)
-    t = untimed(x, t) if discrete else t
-    limits = dictionary, equations, fixed, allow, forbid, conserve, graph
+    t = untimed(x, t) if discrete or x_dot is not None else t
+    limits = x_dot, dictionary, equations, fixed, allow, forbid, conserve, graph
     plain = all(value is None for value in limits) and not stochastic
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
     runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
@@ -109,6 +112,12 @@ def fit(
         keyword = "stochastic" if stochastic else "interpolation"
         raise KoopnetError(f"{keyword}= speaks of the time between the steps, which a map lacks. Leave it out.")
     runs = as_map(runs) if discrete else runs
+    if x_dot is not None:
+        rivals = {"y": y is not None, "discrete": discrete, "stochastic": stochastic, "pod": field.pod is not None}
+        rivals |= {"hidden": bool(hidden), "interpolation": interpolation is not None}
+        if clash := [keyword for keyword, used in rivals.items() if used]:
+            raise KoopnetError(f"x_dot= fits each row's derivative alone, so it cannot go with {clash[0]}=")
+        runs = with_rates(runs, x_dot, x, t)
     knowledge: dict[str, Any] = {
         "fixed": fixed,
         "allow": linear_terms(field, runs) if plain and not hidden else allow,

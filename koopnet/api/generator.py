@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api.complexes import on_complex
 from koopnet.api.fields import on_snapshots
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.pod import Pod
@@ -330,6 +331,7 @@ class Generator:
         return values[0] if single else values
 
     @on_snapshots(rate=True)
+    @on_complex("x")
     def derivative(self, x: ArrayLike) -> np.ndarray:
         """The vector field dx/dt at x."""
         return self._values(self._rows() @ self._estimate.log.center, x)
@@ -342,11 +344,13 @@ class Generator:
         matrices = ito.matrices(ito.read(rates.T, at)[1])
         return matrices[0] if single else matrices
 
+    @on_complex("x", states=False)
     def eigenfunctions(self, x: ArrayLike) -> np.ndarray:
         """The eigenfunctions at x, one column for each of `eigenvalues`, with unit mean square on the data."""
         return self._values(self._estimate.log.eigenfunctions, x)
 
     @on_snapshots()
+    @on_complex("x")
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
         times = in_unit(t, self._estimate.time_unit, dates=False)

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api.complexes import on_complex
 from koopnet.api.fields import on_runs, on_snapshots
 from koopnet.api.generator import Generator
 from koopnet.checks import by_name, finite_array, finite_number, points, real_array, whole_number
+from koopnet.complexes import is_complex, joined
 from koopnet.data.pod import Pod
 from koopnet.data.times import in_unit
 from koopnet.dictionary.notation import PRINTED_DIGITS
@@ -253,6 +255,7 @@ class Model:
             point = np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
         return np.append(point, finite_number(t, "t")) if self._field.timed else point, len(names)
 
+    @on_complex("x")
     def rhs(self, t: float, x: ArrayLike, u: Any = None) -> np.ndarray:
         """F(x, u), in the form that `solve_ivp` calls. u is a row of inputs, or a function of t."""
         self._flow_only("rhs")
@@ -274,6 +277,7 @@ class Model:
         return self._field.clocked(np.hstack([full, inputs]), clock), single, states.shape[1]
 
     @on_snapshots(rate=True)
+    @on_complex("x")
     def derivative(self, x: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None) -> np.ndarray:
         """F(x, u) at one point (d,) or many (m, d). Equations that depend on time need the `time`, or each row's."""
         self._flow_only("derivative")
@@ -285,6 +289,7 @@ class Model:
         return values[0] if single else values
 
     @on_snapshots()
+    @on_complex("x")
     def predict(
         self, x: ArrayLike, t: ArrayLike, *, u: ArrayLike | None = None, time: ArrayLike | None = None
     ) -> np.ndarray:
@@ -301,6 +306,7 @@ class Model:
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
     @on_snapshots()
+    @on_complex("x0")
     def simulate(
         self, x0: ArrayLike, t: ArrayLike, *, u: Any = None, paths: int | None = None, seed: int | None = None
     ) -> np.ndarray:
@@ -328,6 +334,7 @@ class Model:
         return self._runner.narrowed(states, start.shape[1])
 
     @on_snapshots()
+    @on_complex("past")
     def forecast(self, past: ArrayLike, t: ArrayLike, u: Any = None) -> np.ndarray:
         """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
 
@@ -345,6 +352,8 @@ class Model:
     def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
         """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
         runs = estimation.smooth(self._runner, self._runner.runs(x, t, u=u))
+        if not self.hidden_names and any(map(is_complex, x if isinstance(x, list | tuple) else [x])):
+            runs = list(map(joined, runs))
         return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
 
     @on_runs

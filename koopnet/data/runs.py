@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet import naming
+from koopnet import complexes, naming
 from koopnet.checks import column_order, name_order, places, real_array
 from koopnet.data import times
 from koopnet.data.labelled import Labelled, is_labelled, labelled
@@ -94,7 +94,14 @@ def normalize(
     calendar: bool = True,
 ) -> Runs:
     """Check the user's data. NaN is an error unless `missing` allows it. `calendar` lets dates count in months."""
-    parts, unit = _parts(x, "x"), None
+    parts, unit, unnamed, unnamed_inputs = _parts(x, "x"), None, False, False
+    if (real := complexes.split_runs(both := parts + ([] if y is None else _parts(y, "y")))) is not both:
+        parts, y, unnamed = real[: len(parts)], real[len(parts) :] or None, names is None
+        names = complexes.names_of(names, parts[0].shape[1] // 2, "x")
+    if u is not None and any(map(complexes.is_complex, _parts(u, "u"))):
+        lone = len(parts) > 1 and len(_parts(u, "u")) == 1  # one value or row for each run
+        u = complexes.split_runs([np.reshape(row, (1, -1)) for row in u] if lone and np.iterable(u) else _parts(u, "u"))
+        input_names, unnamed_inputs = complexes.names_of(input_names, u[0].shape[1] // 2, "u"), input_names is None
     if any(map(is_frame, parts)) and y is None:
         if not all(map(is_frame, parts)):
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
@@ -132,7 +139,7 @@ def normalize(
             f"x is a list of {len(xs)} arrays of {len(xs[0])} numbers, and was taken as runs of one variable. "
             "If they are the snapshots of one run, pass np.array(x). If they are runs, names= silences this."
         )
-    named = names is not None
+    named = names is not None and not unnamed
     names = _names(names, xs[0].shape[1], "x", "names")
     us = _inputs(u, xs)
     _check_widths(us, "inputs")
@@ -157,7 +164,7 @@ def normalize(
             "Rows are snapshots and columns are variables."
         )
     kept, unit = tuple(run for run in runs if run.steps), unit or _unit(t, len(xs))
-    return Runs(kept, names, inputs, named, input_names is not None, unit)
+    return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit)
 
 
 def in_unit(unit: str | None, step: float | None, x: Any, t: Any, **keywords: Any) -> Runs:

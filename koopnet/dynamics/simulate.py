@@ -8,6 +8,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from koopnet.checks import by_name, finite_array
+from koopnet.complexes import split_points
 from koopnet.dictionary.expressions import SWITCHES
 from koopnet.dynamics import flow
 from koopnet.dynamics.field import Field
@@ -44,7 +45,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
         raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
     if u is None:
         return np.empty((rows, 0))
-    values = finite_array(by_name(u, names, "u"), "u")
+    values = finite_array(by_name(split_points(u, names), names, "u"), "u")
     if values.size == len(names):
         return values.reshape(1, -1).repeat(rows, axis=0)
     values = values[:, None] if values.ndim == 1 and len(names) == 1 else values
@@ -56,7 +57,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
 def sampled_inputs(field: Field, u: Any, times: int) -> np.ndarray:
     """u as one row for each of so many times. The last may be absent, since nothing follows it."""
     if u is not None:
-        u = finite_array(by_name(u, field.input_names, "u"), "u")
+        u = finite_array(by_name(split_points(u, field.input_names), field.input_names, "u"), "u")
         if u.ndim and len(u) == times - 1 and u.size > field.inputs:
             u = np.concatenate([u, u[-1:]])
     return input_rows(field, u, times)

@@ -82,9 +82,9 @@ def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
     if not fit.exact:
         doubts += islice(chain(_series(fit.theta.entries, dictionary), _surrogates(fit.theta, data, dictionary)), 1)
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
-    return Diagnosed(
-        fit.theta, errors, np.sqrt(fit.variances[0] * data.profile.mean(axis=0)) * data.scale, doubts, spread
-    )
+    # The two rows of a pair that was made from a derivative differ by its noise alone, however the filter shares it.
+    noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
+    return Diagnosed(fit.theta, errors, np.sqrt(noise * data.profile.mean(axis=0)) * data.scale, doubts, spread)
 
 
 def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:

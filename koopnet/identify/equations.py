@@ -84,6 +84,8 @@ def identify(
     relations |= {each.column: each.polynomial for each in choice.implied}
     result = replace(result, invariants=invariants(task, choice, result, points))
     result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
+    if runs.rates:
+        return replace(result, noise=own.noise / task.data.usual_step), runs
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
 
 

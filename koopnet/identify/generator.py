@@ -43,6 +43,8 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     In many variables, where the quadratic terms are too many, the frame protects those of the equations instead.
     """
     dictionary = field.dictionary.with_atoms(())
+    if runs.rates:
+        return "it was fitted to derivatives, not to successors. If the rows are a run, use estimate_generator(x, t)."
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:

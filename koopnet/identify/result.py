@@ -37,6 +37,7 @@ class Verdict:
     """One of `VERDICTS`, and the `error` of held-out forecasts up to the time `horizon`, in standard deviations.
 
     `linear` and `constant` are the errors of such models there. All four are NaN where no forecast was made.
+    A horizon of 0 stands for measured derivatives, and the errors are then shares of those.
     """
 
     word: str
@@ -51,6 +52,8 @@ class Verdict:
             "under 0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"
             for share in (self.error, self.linear, self.constant)
         )
+        if self.horizon == 0:
+            return f"held-out derivatives are off by {error} of their size (a linear model: {linear})"
         return (
             f"forecasts of held-out stretches are off by {error} of the spread over a time of {self.horizon:.3g} "
             f"(a linear model: {linear}, a constant: {constant})"

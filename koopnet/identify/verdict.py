@@ -42,6 +42,9 @@ def judge(
         doubts = [*doubts[: MOST_WARNINGS - 1], Diagnostic.of("budget")]
 
     def verdict(word: str, at: int) -> Verdict:
+        if data.kind == "rates":  # staying put misses by the whole derivative
+            size = float(forecasts.constant[at]) or 1.0
+            return Verdict(word, float(errors[at]) / size, 0.0, float(forecasts.linear[at]) / size, 1.0)
         time = float(data.usual_step * forecasts.horizons[at])
         return Verdict(word, float(errors[at]), time, float(forecasts.linear[at]), float(forecasts.constant[at]))
 

@@ -136,6 +136,6 @@ def remarks(result: Result) -> list[str]:
 def verdict_line(verdict: Verdict) -> str:
     """The verdict and its figures. The warnings have the causes."""
     word = "failed, no model was found" if verdict.word == "failed" else verdict.word
-    if not verdict.horizon > 0:
+    if not verdict.horizon >= 0:
         return f"Verdict: {word}."
     return f"Verdict: {word}. {verdict.forecasts[0].upper()}{verdict.forecasts[1:]}."

@@ -11,7 +11,7 @@ from koopnet import naming
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.arrays import fields, nesting
 from koopnet.readers.columns import settings, timing
-from koopnet.readers.columns.series import to_column
+from koopnet.readers.columns.series import complex_parts, to_column
 from koopnet.readers.columns.settings import Setting
 from koopnet.readers.columns.sheet import Column, Options, Sheet, flag
 
@@ -224,6 +224,11 @@ def _fill(
         for j in range(matrix.shape[1]):
             title = name if array.ndim == 1 else f"{name}{j + 1}" if len(group) > 1 else ""
             title = "" if re.fullmatch(r"arr_\d+", name) else title
+            if matrix.dtype.kind == "c":
+                whole = Column(title, np.empty(0), _unit(values, entry.name), title)
+                for part in complex_parts(matrix[:, j], whole, f"x{j + 1}"):
+                    sheet.columns.append(replace(part, position=len(sheet.columns) + 1))
+                continue
             sheet.columns.append(_column(matrix[:, j], title, len(sheet.columns) + 1, options))
             sheet.columns[-1].unit = _unit(values, entry.name)
     if time is not None and t is not None:

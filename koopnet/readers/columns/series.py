@@ -1,9 +1,11 @@
 """Series, indexes and vectors of any type as columns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from koopnet import complexes
 from koopnet.readers.columns import cells
 from koopnet.readers.columns.sheet import Column, Options, numbered_row
 
@@ -40,7 +42,7 @@ def to_column(series: Any, column: Column, options: Options) -> Column:
         column.values = series.to_numpy(dtype=float, na_value=np.nan)
     elif kind == "c":
         column.values = series.to_numpy().real.astype(float)
-        column.problem = f"{column.label}: complex values. Give the real and imaginary parts a column each"
+        column.problem = f"{column.label}: complex values, which cannot be times or labels"
     elif kind == "M":
         column.values = pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_localize(None).to_numpy()
     elif kind == "m":
@@ -50,6 +52,15 @@ def to_column(series: Any, column: Column, options: Options) -> Column:
         column.values = np.where(series.isna().to_numpy(), None, texts)  # type: ignore[call-overload]
         cells.interpret(column, numbered_row, options)
     return column
+
+
+def complex_parts(values: np.ndarray, column: Column, stem: str) -> list[Column]:
+    """A complex column as two, named after it or else after `stem`. One whose values are all real stays one."""
+    real, imaginary = complexes.split(np.asarray(values, dtype=complex)[:, None]).T
+    if not np.nan_to_num(imaginary).any():
+        return [replace(column, values=real)]
+    names = complexes.names_of([column.name or stem], 1, "")
+    return [replace(column, name=n, title=n, values=v) for n, v in zip(names, (real, imaginary), strict=True)]
 
 
 def _text(value: object) -> str:

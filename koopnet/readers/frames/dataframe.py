@@ -6,7 +6,7 @@ import numpy as np
 
 from koopnet import naming
 from koopnet.readers.columns import vectors
-from koopnet.readers.columns.series import to_column
+from koopnet.readers.columns.series import complex_parts, to_column
 from koopnet.readers.columns.sheet import ROW_LABELS, Column, Options, Sheet, numbered_row
 
 
@@ -22,7 +22,11 @@ def frame_sheet(frame: Any, source: str, options: Options) -> Sheet:
         titles = [""] * len(titles)  # the labels that a frame gives to a bare array
     sheet = Sheet(source, keeps_empty=True)
     for index, (each, title, (name, unit)) in enumerate(zip(series, titles, naming.split_titles(titles), strict=True)):
-        column = to_column(each, Column(name, np.empty(0), unit, title, index + 1), options)
+        column = Column(name, np.empty(0), unit, title, index + 1)
+        if getattr(each.dtype, "kind", "") == "c":
+            sheet.columns += complex_parts(each.to_numpy(), column, f"x{index + 1}")
+            continue
+        column = to_column(each, column, options)
         sheet.columns += (column.values.dtype == object and vectors.expand(column, numbered_row)) or [column]
     sheet.renumber()
     if is_pandas and series:
