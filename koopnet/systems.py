@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.integrate import solve_ivp
 
 from koopnet.checks import finite_array, finite_number, points, whole_number
 from koopnet.errors import KoopnetError
@@ -38,7 +38,7 @@ class System:
         times, state = finite_array(t, "t"), points(x0, self.names, "x0")[0]
         if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any() or len(state) != 1:
             raise KoopnetError("simulate takes one initial state and at least two increasing times")
-        solution = solve_ivp(
+        solution = scipy.integrate.solve_ivp(
             lambda _, x: self.rhs(x),
             times[[0, -1]],
             state[0],

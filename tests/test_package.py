@@ -96,6 +96,13 @@ def test_importing_is_light():
     )
 
 
+def test_a_plain_fit_on_the_command_line_imports_only_what_it_uses():
+    unused = "quimb", "pandas", "networkx", "matplotlib", "scipy.optimize", "scipy.interpolate", "scipy.integrate"
+    code = f"import sys, koopnet.cli; koopnet.cli.main(); print([m for m in {unused} if m in sys.modules])"
+    command = [sys.executable, "-c", code, "fit", str(PACKAGE.parent / "examples" / "lorenz.csv")]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1] == "[]"
+
+
 def test_every_public_name_exists():
     assert all(getattr(koopnet, name) is not None for name in koopnet.__all__)
     assert not hasattr(koopnet, "no_such_name")

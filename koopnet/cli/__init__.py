@@ -1,5 +1,7 @@
 """The `koopnet` command. Results go to standard output, and everything else to standard error."""
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -14,10 +16,15 @@ MISTAKE = 2
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 INTERRUPTED = 130
 BROKEN_PIPE = 141
+# Importing and compiling make millions of objects that stay. At Python's 700, seeking cycles takes a tenth of a run.
+OBJECTS_PER_COLLECTION = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    if argv is None:  # the process is ours
+        gc.set_threshold(OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)  # or leaving would search them all once more
     try:
         if (options := parse(sys.argv[1:] if argv is None else argv)) is not None:
             command = importlib.import_module(f"koopnet.cli.{options.command}")  # only now, so that --help is instant

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dynamics.kernels import compiled, inlined
+from koopnet.dynamics.kernels import in_place, inlined, inner
 from koopnet.dynamics.program import Program, Terms, field_jacobian, field_value, taped, term_values, workspace
 from koopnet.dynamics.tableaus import EIGHTH, FIFTH
 from koopnet.dynamics.tape import spread_jumps
@@ -58,7 +58,6 @@ class Path(NamedTuple):
     work: np.ndarray
 
 
-@compiled
 def _path(program: Program, method: Stepper, width: int, directions: int) -> Path:
     stages = len(method.a)
     return Path(
@@ -78,7 +77,7 @@ def _set_inputs(inputs: np.ndarray, n: int, share: float, point: np.ndarray) -> 
         point[len(point) - inputs.shape[1] + k] = value
 
 
-@compiled
+@inner
 def _integrate(
     program: Program, method: Stepper, start: np.ndarray, inputs: np.ndarray, n: int, duration: float, path: Path
 ) -> int:
@@ -142,27 +141,20 @@ def _integrate(
     return 0
 
 
-@compiled
 def trajectory(
     program: Program, method: Stepper, start: np.ndarray, inputs: np.ndarray, durations: np.ndarray
 ) -> np.ndarray:
     """The start, and the state after each interval in turn; NaN from the first that fails."""
-    states, path = (
-        np.full((len(durations) + 1, len(start)), np.nan),
-        _path(program, method, len(start) + inputs.shape[1], 0),
-    )
-    for i in range(len(start)):
-        states[0, i] = start[i]
-    for n in range(len(durations)):
-        steps = _integrate(program, method, states[n], inputs, n, durations[n], path)
-        if not steps:
-            break
-        for i in range(len(start)):
-            states[n + 1, i] = path.points[steps - 1, len(method.a) - 1, i]
+    states = np.full((len(durations) + 1, len(start)), np.nan)
+    states[0] = start
+    width, (atoms, numbers, factors) = len(start) + inputs.shape[1], program.terms
+    none = Terms(atoms[:0], numbers, factors[:0])
+    room = _path(program, method, width, 0), workspace(none), np.empty(width), np.zeros(len(start))
+    results = states[1:], np.zeros((len(durations), 0))  # each end is the next start
+    _path_integrals(program, method, none, states[:-1], states[:-1], inputs, durations, room, results)
     return states
 
 
-@compiled
 def path_integrals(
     program: Program,
     method: Stepper,
@@ -177,12 +169,29 @@ def path_integrals(
     The residual at the target is spread linearly over the interval. A failed path ends at NaN, and its
     integrals are taken along the straight line.
     """
-    (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
-    ends, integrals = np.empty((count, d)), np.zeros((count, len(terms.factors)))
-    path, work = _path(program, method, width, 0), workspace(terms)
-    point, gap = np.empty(width), np.zeros(d)
+    (count, d), width = starts.shape, starts.shape[1] + inputs.shape[1]
+    results = np.empty((count, d)), np.zeros((count, len(terms.factors)))
+    room = _path(program, method, width, 0), workspace(terms), np.empty(width), np.zeros(d)
+    _path_integrals(program, method, terms, starts, targets, inputs, durations, room, results)
+    return results
+
+
+@in_place
+def _path_integrals(
+    program: Program,
+    method: Stepper,
+    terms: Terms,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    inputs: np.ndarray,
+    durations: np.ndarray,
+    room: tuple[Path, np.ndarray, np.ndarray, np.ndarray],
+    results: tuple[np.ndarray, np.ndarray],
+) -> None:
+    (count, d), stages = starts.shape, len(method.a) - 1
+    (path, work, point, gap), (ends, integrals) = room, results
     for n in range(count):
-        steps = _integrate(program, method, starts[n], inputs, n, durations[n], path)
+        steps = 0 if np.isnan(starts[n, 0]) else _integrate(program, method, starts[n], inputs, n, durations[n], path)
         for i in range(d):
             ends[n, i] = path.points[steps - 1, stages, i] if steps else np.nan
             gap[i] = targets[n, i] - (ends[n, i] if steps else starts[n, i])
@@ -200,10 +209,8 @@ def path_integrals(
                     for k in range(len(terms.factors)):
                         integrals[n, k] += weight * work[2, k]
             elapsed += h
-    return ends, integrals
 
 
-@compiled
 def sensitivities(
     program: Program,
     method: Stepper,
@@ -223,12 +230,31 @@ def sensitivities(
     Last comes the number of stages that this took.
     """
     (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
-    ends, by_start = np.full((count, d), np.nan), np.zeros((count, d, d))
-    by_weight = np.zeros((count, d, len(columns)))
-    directions, first = d + (constants[len(constants) - 1] + 1 if len(constants) else 0), len(columns) - len(constants)
-    path, work, a = _path(program, method, width, directions), workspace(terms), method.a
-    jacobian, by_slope, values = np.empty((d, directions)), np.empty((d, d)), np.empty(len(columns))
-    by_point, taken = np.empty((stages + 1, d, d)), 0
+    results = np.full((count, d), np.nan), np.zeros((count, d, d)), np.zeros((count, d, len(columns)))
+    directions = d + (int(constants[-1]) + 1 if len(constants) else 0)
+    path, values = _path(program, method, width, directions), np.empty(len(columns))
+    room = path, workspace(terms), np.empty((d, directions)), np.empty((d, d)), values, np.empty((stages + 1, d, d))
+    taken = _sensitivities(program, method, terms, columns, edges, constants, starts, inputs, durations, room, results)
+    return *results, taken * stages
+
+
+@in_place
+def _sensitivities(
+    program: Program,
+    method: Stepper,
+    terms: Terms,
+    columns: np.ndarray,
+    edges: np.ndarray,
+    constants: np.ndarray,
+    starts: np.ndarray,
+    inputs: np.ndarray,
+    durations: np.ndarray,
+    room: tuple[Path, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    results: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> int:
+    (count, d), stages, first = starts.shape, len(method.a) - 1, len(columns) - len(constants)
+    (path, work, jacobian, by_slope, values, by_point), (ends, by_start, by_weight) = room, results
+    a, taken = method.a, 0
     for n in range(count):
         steps = _integrate(program, method, starts[n], inputs, n, durations[n], path) if durations[n] else 0
         taken += steps if steps or not durations[n] else method.most_steps // 4
@@ -263,4 +289,4 @@ def sensitivities(
                             total += by_slope[r, i] * jacobian[i, j]
                         by_point[s, r, j] = total
                         by_start[n, r, j] += total
-    return ends, by_start, by_weight, taken * stages
+    return taken

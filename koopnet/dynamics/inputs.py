@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly
+import scipy
 
 KINDS = ("held", "linear", "cubic")
 
@@ -19,11 +19,13 @@ class Interpolation:
     def __str__(self) -> str:
         return self.kind + (f", after a dead time of {self.dead_time:.4g}" if self.dead_time else "")
 
-    def curve(self, times: np.ndarray, values: np.ndarray) -> PPoly:
+    def curve(self, times: np.ndarray, values: np.ndarray) -> "scipy.interpolate.PPoly":
         """The input between these samples, before any delay."""
         if self.kind == "cubic":
-            return CubicSpline(times, values)
-        return PPoly(np.array([np.diff(values) / np.diff(times) * (self.kind == "linear"), values[:-1]]), times)
+            return scipy.interpolate.CubicSpline(times, values)
+        return scipy.interpolate.PPoly(
+            np.array([np.diff(values) / np.diff(times) * (self.kind == "linear"), values[:-1]]), times
+        )
 
 
 def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpolation]) -> np.ndarray:
@@ -55,7 +57,7 @@ def with_clock(curves: np.ndarray, times: np.ndarray, durations: np.ndarray) -> 
     return curves
 
 
-def _projected(curve: PPoly, times: np.ndarray) -> np.ndarray:
+def _projected(curve: "scipy.interpolate.PPoly", times: np.ndarray) -> np.ndarray:
     """The nearest cubic over each step. A delay puts a knot inside it, so each side gets its own quadrature."""
     starts, steps = times[:-1, None], np.diff(times)[:, None]
     knots = np.clip((curve.x[np.searchsorted(curve.x, starts)] - starts) / steps, 0, 1)

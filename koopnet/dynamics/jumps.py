@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy.optimize import brentq
 
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.expressions import TIME, Expression, variable
@@ -190,7 +190,7 @@ class Piecewise:
         if (beyond := next((t for t in suspects if least(t) < 0), None)) is None:
             return None
         resolution = np.spacing(max(abs(start), abs(beyond)))
-        event = brentq(least, start, beyond, xtol=resolution, disp=False) if least(start) > 0 else start
+        event = scipy.optimize.brentq(least, start, beyond, xtol=resolution, disp=False) if least(start) > 0 else start
         while event == start or not least(event) < 0:  # on the far side, so that the new sides are chosen there
             event, resolution = event + self.way * resolution, 2 * resolution
             if self.way * (event - beyond) >= 0:

@@ -11,11 +11,18 @@ import inspect
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, TypeVar
 
 from numba import njit
 from numba.core.caching import FunctionCache
-from numba.extending import is_jitted
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
+from numba.core.types import unliteral
+from numba.extending import is_jitted, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_SHARED: set[Callable[..., Any]] = set()
 
 
 @functools.cache
@@ -30,6 +37,8 @@ def _ingredients(function: Callable[..., Any]) -> set[str]:
         value: Any = function.__globals__.get(name)
         if is_jitted(value) and value.py_func is not function:
             found |= _ingredients(value.py_func)
+        elif inspect.isfunction(value) and value in _SHARED:
+            found |= _ingredients(value)
         elif isinstance(value, int | float):
             found.add(f"{name}={value!r}")
         elif isinstance(value, type) and issubclass(value, tuple):
@@ -56,9 +65,10 @@ class _Cache(FunctionCache):
     def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
         return (*super()._index_key(*arguments), *sorted(_ingredients(self._function)))
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)  # all that finished code needs; numba would load its whole compiler too
+            return self._load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()
@@ -73,8 +83,28 @@ class _Cache(FunctionCache):
             _say_uncached()
 
 
-def _kernel(function: Callable[..., Any], inline: Literal["never", "always"]) -> Any:
-    kernel: Any = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, inline=inline)(function)
+class _Library(JITCodeLibrary):
+    """Optimises the module alone. numba would first go over each function in it, to no gain."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _Compiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+def _kernel(function: Callable[..., Any], *, allocates: bool, inner: bool = False, inline: bool = False) -> Any:
+    options = {"_nrt": allocates, "no_cpython_wrapper": inner, "no_cfunc_wrapper": True, "forceinline": inline}
+    kernel: Any = njit(
+        nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, pipeline_class=_Compiler, **options
+    )(function)
+    template = kernel.get_call_template
+    # Otherwise each constant that a caller passes, even a counter's first value, compiles the kernel once more.
+    kernel.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)
     try:
         kernel._cache = _Cache(function)
     except (RuntimeError, OSError):  # no folder can be written to
@@ -84,9 +114,25 @@ def _kernel(function: Callable[..., Any], inline: Literal["never", "always"]) ->
 
 def compiled(function: Callable[..., Any]) -> Any:
     """The function as machine code, compiled on its first call."""
-    return _kernel(function, "never")
+    return _kernel(function, allocates=True)
+
+
+def in_place(function: Callable[..., Any]) -> Any:
+    """`compiled`, for a function that makes no arrays. Counting no references, it compiles and runs faster."""
+    return _kernel(function, allocates=False)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """`in_place`, for a function that only other kernels call."""
+    return _kernel(function, allocates=False, inner=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """The function as part of each kernel that calls it."""
-    return _kernel(function, "always")
+    """`inner`, as part of each kernel that calls it."""
+    return _kernel(function, allocates=False, inner=True, inline=True)
+
+
+def shared(function: Function) -> Function:
+    """A Python function that kernels may call too."""
+    _SHARED.add(function)
+    return register_jitable(function)

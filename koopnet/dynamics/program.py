@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term
-from koopnet.dynamics.kernels import compiled, inlined
+from koopnet.dynamics.kernels import compiled, inlined, inner, shared
 from koopnet.dynamics.tape import GRADIENTS, NUMBER, Tape, add_jacobian, run_tape
 from koopnet.errors import KoopnetError
 
@@ -114,7 +114,7 @@ class Compiler:
         knots, values = knots[np.isfinite(values)], values[np.isfinite(values)]
         if len(knots) < 4:
             raise KoopnetError(f"the basis function {function.name!r} is not finite on these data")
-        return SPLINE, len(knots), np.concatenate([knots, CubicSpline(knots, values).c.T.ravel()])
+        return SPLINE, len(knots), np.concatenate([knots, scipy.interpolate.CubicSpline(knots, values).c.T.ravel()])
 
 
 def reach(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +124,7 @@ def reach(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return low - 3 * span, high + 3 * span
 
 
-@compiled
+@inner
 def _special(kind: int, order: int, at: int, numbers: np.ndarray, x: float) -> tuple[float, float]:
     """The value and slope of an atom that is not a power."""
     if kind == SINE:
@@ -173,13 +173,13 @@ def term_values(terms: Terms, x: np.ndarray, work: np.ndarray, out: np.ndarray) 
         out[k] = value
 
 
-@inlined
+@shared
 def taped(terms: Terms) -> bool:
     """Whether any term has an expression."""
     return len(terms.atoms) > 0 and terms.atoms[len(terms.atoms) - 1, 1] >= NUMBER
 
 
-@inlined
+@shared
 def workspace(terms: Terms, directions: int = 0) -> np.ndarray:
     """Rows 0 and 1 for the atoms, row 2 for the terms, and the rest for a tape's slopes in so many directions."""
     return np.zeros((GRADIENTS + directions if taped(terms) else 3, max(len(terms.atoms), len(terms.factors))))

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DOP853
+import scipy
 
 from koopnet.checks import by_name, finite_array
 from koopnet.complexes import split_points
@@ -201,7 +201,9 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
     with np.errstate(all="ignore"):
         if len(starts) > 1 and not kinked and np.isfinite(slopes(0.0, first)).all():
             tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
-            solver = DOP853(slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * sizes(first).ravel())
+            solver = scipy.integrate.DOP853(
+                slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * sizes(first).ravel()
+            )
             for _ in range(MOST_EXPLICIT_STEPS):
                 if solver.step() is not None or solver.status != "running":
                     break

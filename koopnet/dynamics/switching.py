@@ -7,7 +7,7 @@ reports a failure by a warning, which only a filter on the whole process can hid
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import DOP853, DenseOutput, Radau
+import scipy
 
 # A step times the fastest rate is about 0.2 where accuracy limits it. DOP853 is stable up to 6, but its interpolant
 # loses digits before that. Between these two values the method in use is kept.
@@ -38,8 +38,8 @@ class Solver:
     ) -> None:
         self.slope, self.jacobian, self.t, self.y, self.end = slope, jacobian, t, y, end
         self.rtol, self.atol, self.longest, self.first = rtol, atol, longest, first
-        self._method: DOP853 | Radau | None = None
-        self._interpolant: DenseOutput | None = None
+        self._method: scipy.integrate.DOP853 | scipy.integrate.Radau | None = None
+        self._interpolant: scipy.integrate.DenseOutput | None = None
         self._steps = 0
 
     def step(self) -> None:
@@ -63,9 +63,9 @@ class Solver:
         self._interpolant = self._interpolant or self._method.dense_output()
         return self._interpolant(times).T
 
-    def _choose(self, method: DOP853 | Radau) -> None:
+    def _choose(self, method: "scipy.integrate.DOP853 | scipy.integrate.Radau") -> None:
         reach = method.step_size * np.abs(np.linalg.eigvals(self._finite_jacobian(self.t, self.y))).max()
-        implicit = isinstance(method, Radau)
+        implicit = isinstance(method, scipy.integrate.Radau)
         if reach < RESOLVED if implicit else reach > STIFF:
             self._method = self._started(not implicit, min(method.step_size, abs(self.end - self.t)))
 
@@ -73,8 +73,10 @@ class Solver:
         """Newton's iteration needs it only roughly, and a root has no slope at zero."""
         return np.nan_to_num(self.jacobian(t, y), posinf=0.0, neginf=0.0)
 
-    def _started(self, implicit: bool, first: float | None = None) -> DOP853 | Radau:
+    def _started(self, implicit: bool, first: float | None = None) -> "scipy.integrate.DOP853 | scipy.integrate.Radau":
         problem = self.slope, self.t, self.y, self.end, self.longest
         if implicit:
-            return Radau(*problem, IMPLICIT_SLACK * self.rtol, self.atol, self._finite_jacobian, first_step=first)
-        return DOP853(*problem, self.rtol, self.atol, first_step=first)
+            return scipy.integrate.Radau(
+                *problem, IMPLICIT_SLACK * self.rtol, self.atol, self._finite_jacobian, first_step=first
+            )
+        return scipy.integrate.DOP853(*problem, self.rtol, self.atol, first_step=first)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.dictionary.expressions import Expression, whole_exponent
-from koopnet.dynamics.kernels import compiled
+from koopnet.dynamics.kernels import inner
 
 # The kinds below `NUMBER` are the functions of one variable in `program`.
 NUMBER, CONSTANT, ADD, MULTIPLY, RAISE, WHOLE_POWER = range(16, 22)
@@ -66,7 +66,7 @@ class Tape:
         return slot
 
 
-@compiled
+@inner
 def run_tape(atoms: np.ndarray, numbers: np.ndarray, start: int, work: np.ndarray) -> None:
     """The values and slopes of the rows from `start` on."""
     for a in range(start, len(atoms)):
@@ -116,7 +116,7 @@ def run_tape(atoms: np.ndarray, numbers: np.ndarray, start: int, work: np.ndarra
         work[0, a], work[1, a] = value, slope
 
 
-@compiled
+@inner
 def spread_jumps(atoms: np.ndarray, work: np.ndarray, first: bool) -> None:
     """Widen the range of each sign's argument by its present value. A jump's slope is spread over that range.
 
@@ -129,7 +129,7 @@ def spread_jumps(atoms: np.ndarray, work: np.ndarray, first: bool) -> None:
             work[GREATEST, a] = z if first else max(z, work[GREATEST, a])
 
 
-@compiled
+@inner
 def add_jacobian(
     atoms: np.ndarray, factors: np.ndarray, places: np.ndarray, weights: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:

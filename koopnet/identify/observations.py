@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
@@ -305,7 +305,7 @@ class Observations:
         rows = np.flatnonzero(self.position % stride == 0)
         return self.taken(rows, np.add.reduceat(self.durations, rows) * np.append(np.diff(self.run[rows]) == 0, False))
 
-    def windows(self, lag: int) -> sparse.csr_array:
+    def windows(self, lag: int) -> "scipy.sparse.csr_array":
         """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
         length = 2 * lag - 1
         starts = np.searchsorted(self.steps, self.spans(length)[:: max(lag // 2, 1)])
@@ -314,4 +314,6 @@ class Observations:
         starts = starts[missing <= max(0.25, np.median(missing))]  # beyond that, interpolation is too crude
         weights = np.tile(np.sin(np.pi * np.arange(1, length + 1) / (length + 1)), len(starts))
         columns = (starts[:, None] + np.arange(length)).ravel()
-        return sparse.csr_array((weights, columns, length * np.arange(len(starts) + 1)), (len(starts), len(self.steps)))
+        return scipy.sparse.csr_array(
+            (weights, columns, length * np.arange(len(starts) + 1)), (len(starts), len(self.steps))
+        )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
+import scipy
 
 from koopnet.errors import KoopnetError
 from koopnet.identify import budget, delays, hidden, named
@@ -75,7 +75,7 @@ def _lacks_a_term(found: Refined) -> bool:
         return False
     rows = data.steps[:: len(data.steps) // 2000 + 1]
     points = np.hstack([found.fit.states, data.points[:, data.states :]])[rows]
-    distances = squareform(pdist(points / (points.std(axis=0) + 1e-300)))
+    distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(points / (points.std(axis=0) + 1e-300)))
     distances[(np.abs(rows[:, None] - rows) < data.turn / 4) & (data.run[rows, None] == data.run[rows])] = np.inf
     errors = linear.defects[rows] / data.durations[rows, None] / data.scale
     close = distances.min(axis=1) <= np.median(distances.min(axis=1))

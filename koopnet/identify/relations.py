@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
@@ -94,7 +94,7 @@ def _relation(task: Task, column: int, others: list[int], top: int = 4) -> Relat
         (dictionary.evaluate(terms, data.points[rows]).T @ weights - data.points[rows, column]) / data.scale[column],
         data.points[rows][:, others] / data.scale[others],
     )
-    scatter = np.std(left - left[KDTree(places).query(places, 2)[1][:, 1]]) / np.sqrt(2)
+    scatter = np.std(left - left[scipy.spatial.KDTree(places).query(places, 2)[1][:, 1]]) / np.sqrt(2)
     tight = bool(residual < min(3 * np.linalg.norm(data.roughness), 1.5 * scatter) + NEGLIGIBLE_NOISE)
     return Relation(
         column,

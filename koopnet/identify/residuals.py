@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from koopnet.identify import kalman, variances
 from koopnet.identify.likelihood import Fit, Likelihood
@@ -89,7 +89,7 @@ def neighbours(data: Observations) -> np.ndarray:
     if len(rows) < 10:
         return np.zeros((0, 2), dtype=int)
     places = data.points[rows] / (data.points[rows].std(axis=0) + 1e-300)
-    pairs = np.unique(np.sort(KDTree(places).query(places, 2, eps=0.5)[1], axis=1), axis=0)
+    pairs = np.unique(np.sort(scipy.spatial.KDTree(places).query(places, 2, eps=0.5)[1], axis=1), axis=0)
     return rows[pairs]
 
 

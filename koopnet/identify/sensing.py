@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from koopnet.dynamics.inputs import KINDS
 from koopnet.identify.likelihood import Likelihood
@@ -134,7 +134,7 @@ def _tuned(found: Refined, k: int, lag: int) -> Refined:
     if found.fit.exact or found.problem.trace.exhausted:
         return found
     bounds = max(lag / 2 - 1, 0), 1.5 * lag + 1
-    steps = minimize_scalar(score, bounds=bounds, options={"xatol": 0.003}).x
+    steps = scipy.optimize.minimize_scalar(score, bounds=bounds, options={"xatol": 0.003}).x
     return min(found, at(steps, 12), at(round(steps), 12), key=_cost)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from koopnet.dynamics.kernels import compiled
+from koopnet.dynamics.kernels import compiled, in_place
 from koopnet.identify.budget import CALL, WORK
 from koopnet.identify.trace import Trace
 from koopnet.linalg import triangle
@@ -35,8 +35,11 @@ def _insert(matrix: np.ndarray, order: np.ndarray, size: int, column: int) -> No
     """Make `column` the next chosen one, by a Householder reflection of the rows below the triangle."""
     order[size] = column
     rows, width = matrix.shape
-    vector, product = matrix[size:, column].copy(), np.zeros(width)
-    norm = np.sqrt(np.sum(vector * vector))
+    vector, product, norm = np.zeros(rows - size), np.zeros(width), 0.0
+    for r in range(rows - size):  # array expressions would take longer to compile than all the rest
+        vector[r] = matrix[size + r, column]
+        norm += vector[r] * vector[r]
+    norm = np.sqrt(norm)
     vector[0] += norm if vector[0] > 0 else -norm
     factor = 1.0 / (norm * abs(vector[0]))
     for r in range(rows - size):
@@ -51,7 +54,7 @@ def _insert(matrix: np.ndarray, order: np.ndarray, size: int, column: int) -> No
             matrix[size + r, column] = 0.0
 
 
-@compiled
+@in_place
 def _remove(matrix: np.ndarray, order: np.ndarray, size: int, position: int) -> None:
     """Drop the chosen column at `position`, and restore the triangle by Givens rotations."""
     for r in range(position, size - 1):
@@ -122,17 +125,19 @@ def _descend(
     Returns its size and score, and the work. Without `exchanges`, only drop.
     """
     last, done = matrix.shape[1] - 1, 0.0
-    gains = np.ones(last + 1)
+    gains, spare = np.ones(last + 1), np.zeros(len(rules.limits))
     for c in range(last):
         gains[c] = np.exp(rules.penalties[c] / rules.values)  # the factor by which a column must shrink the residual
     score = np.inf
     for _ in range(10 * last + 10):
-        after, spare, penalty = _residuals(matrix, order, size, exchanges), rules.limits.copy(), 0.0
+        after, penalty, crowded = _residuals(matrix, order, size, exchanges), 0.0, False
+        for group in range(len(spare)):
+            spare[group] = rules.limits[group]
         for i in range(size):
             spare[rules.groups[order[i]]] -= 1
+            crowded = crowded or spare[rules.groups[order[i]]] < 0
             penalty += rules.penalties[order[i]]
         now = after[size, last] + rules.floor
-        crowded = spare.min() < 0
         score, best, drop, add = rules.values * np.log(now) + penalty, np.inf if crowded else now * (1 - 1e-9), -1, -1
         done += size**3 / 8 + (last * (size**2 / 8 + 4 * size + last) if exchanges else 3 * size * last)
         if (done > work or size > most) and not crowded:

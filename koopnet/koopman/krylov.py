@@ -5,8 +5,8 @@ step is v ↦ v + B v with B = C R⁻¹, where [R, C] is the top of the moments;
 """
 
 import numpy as np
+import scipy
 from scipy.linalg import logm, lu_factor, lu_solve, solve_triangular
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from koopnet.errors import ignoring
 from koopnet.koopman.logarithm import ILL_CONDITIONED, NEAR_CUT, ZERO, Logarithm, assembled, normalized, rates
@@ -121,10 +121,12 @@ def _slowest_modes(step: _Step, modes: int) -> tuple[np.ndarray, np.ndarray, np.
         lambda v: root @ lu_solve(factors, v, check_finite=False),
         lambda v: lu_solve(factors, v @ root, trans=1, check_finite=False),
     ):
-        operator = LinearOperator((k, k), product, dtype=float)
+        operator = scipy.sparse.linalg.LinearOperator((k, k), product, dtype=float)
         try:
-            values, vectors = eigs(operator, modes + SPARE_MODES, v0=start, tol=1e-3 * TOLERANCE, maxiter=MOST_RESTARTS)
-        except ArpackError:
+            values, vectors = scipy.sparse.linalg.eigs(
+                operator, modes + SPARE_MODES, v0=start, tol=1e-3 * TOLERANCE, maxiter=MOST_RESTARTS
+            )
+        except scipy.sparse.linalg.ArpackError:
             return None
         changes = shift + 1 / values
         chosen = slowest(changes, modes)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from koopnet.data.pairs import Pairs
@@ -183,6 +182,8 @@ def _largest(scores: np.ndarray) -> np.ndarray:
 
 def neighbours(graph: Any, dictionary: Dictionary, states: int) -> list[frozenset[int]]:
     """For each state, itself and the variables with an edge to it. Inputs that the graph omits drive all."""
+    import networkx as nx
+
     try:
         edges = graph if isinstance(graph, nx.Graph) else nx.DiGraph(graph)
     except (nx.NetworkXError, TypeError, ValueError):

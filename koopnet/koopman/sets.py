@@ -1,7 +1,7 @@
 """Metastable and coherent sets, from the simplex that slow functions span."""
 
 import numpy as np
-from scipy.cluster.vq import kmeans
+import scipy
 
 from koopnet.checks import whole_number
 from koopnet.errors import KoopnetError, warn
@@ -25,7 +25,7 @@ def memberships(values: np.ndarray, count: int) -> np.ndarray:
     points = np.column_stack([u[:, : count - 1] * np.sqrt(len(u)), np.ones(len(u))])
     corners = points[:0]
     if spanned >= count - 1:
-        corners = kmeans(points[:: -(-len(points) // CLUSTERED_POINTS)], count, RESTARTS, rng=0)[0]
+        corners = scipy.cluster.vq.kmeans(points[:: -(-len(points) // CLUSTERED_POINTS)], count, RESTARTS, rng=0)[0]
     if len(corners) < count or np.linalg.cond(corners) > 1 / guards.ROUNDING:
         raise KoopnetError(f"these states do not tell {count} sets apart. Pass states from all sets, or ask for fewer.")
     shares = np.maximum(points @ np.linalg.inv(corners), 0.0)

@@ -8,7 +8,7 @@ holds the powers of the partial sums, and only their coefficients are left to fi
 from itertools import product
 
 import numpy as np
-from scipy.special import comb
+import scipy
 
 from koopnet.train.als import Train
 from koopnet.train.learning import Sample
@@ -39,7 +39,7 @@ def ridge_train(sample: Sample, weights: np.ndarray, powers: np.ndarray) -> Trai
     slots = {tuple(row): k for k, row in enumerate(powers)}
     added = powers - powers[:, None]
     places = np.array([[slots.get(tuple(step), 0) for step in row] for row in added])
-    binomials = comb(powers, powers[:, None]).prod(axis=2)
+    binomials = scipy.special.comb(powers, powers[:, None]).prod(axis=2)
     cores = []
     for variable, site in enumerate(sample.sites):
         functions = site[:, 0, : sample.fitted]

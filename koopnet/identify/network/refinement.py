@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from koopnet.identify import budget
 from koopnet.identify.matching import Match
@@ -77,7 +77,11 @@ def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
     """Widened by Student's factor, so that the usual 95% interval allows for the few repetitions."""
     changes = np.vstack([draw.changes for draw in draws])
     dispersion = np.maximum(np.mean([draw.dispersion for draw in draws], axis=0), 1.0)[found.path.theta.rows]
-    return (changes * np.sqrt(dispersion / len(changes))).T * stdtrit(len(changes), 0.975) / ndtri(0.975)
+    return (
+        (changes * np.sqrt(dispersion / len(changes))).T
+        * scipy.special.stdtrit(len(changes), 0.975)
+        / scipy.special.ndtri(0.975)
+    )
 
 
 def refine(problem: Problem, match: Match) -> Refinement | None:

@@ -16,6 +16,8 @@ from koopnet.readers.text.dialect import SPACE
 
 # Bytes searched at once: they stay in cache.
 _CHUNK = 2**18
+# NumPy reads this many bytes sooner than pandas is imported.
+_SMALL = 2**19
 
 
 class NotPlainError(Exception):
@@ -30,10 +32,23 @@ def parse(data: bytes, offset: int, separator: str, width: int, decimal: str | N
         buffer.seek(offset)
         return buffer
 
+    if len(data) - offset <= _SMALL and decimal in (None, ".") and (plain := _plain(data[offset:], separator, width)):
+        return plain
     try:
         return _columns(stream, separator, width, decimal)
     except (ValueError, OverflowError) as error:
         raise KoopnetError(_explain(data, offset, separator, width, sheet, error)) from error
+
+
+def _plain(body: bytes, separator: str, width: int) -> list[Any]:
+    """The columns of a full rectangle of numbers; none for anything else."""
+    if not body.strip() or body.translate(None, b"0123456789eE+-. \n" + separator.encode()):
+        return []
+    try:
+        rows = np.loadtxt(io.BytesIO(body), delimiter=None if separator == SPACE else separator, ndmin=2)
+    except (ValueError, TypeError):
+        return []
+    return list(rows.T.copy()) if rows.shape[1] == width and np.isfinite(rows).all() else []
 
 
 def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: list[Any]) -> list[Any]:
@@ -143,6 +158,8 @@ def _explain(data: bytes, offset: int, separator: str, width: int, sheet: Sheet,
 
 def check_lengths(data: bytes, offset: int, separator: str, columns: list[Any], sheet: Sheet) -> list[Any]:
     """Deal with rows that have too few cells, which pandas fills from the left without a word."""
+    if columns[-1].dtype == float and not np.isnan(columns[-1]).any():
+        return columns
     import pandas as pd
 
     absent = (np.asarray(pd.isna(values)) for values in reversed(columns))
