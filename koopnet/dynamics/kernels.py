@@ -98,10 +98,9 @@ class _Compiler(Compiler):
 
 
 def _kernel(function: Callable[..., Any], *, allocates: bool, inner: bool = False, inline: bool = False) -> Any:
-    options = {"_nrt": allocates, "no_cpython_wrapper": inner, "no_cfunc_wrapper": True, "forceinline": inline}
-    kernel: Any = njit(
-        nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}, pipeline_class=_Compiler, **options
-    )(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    options |= {"_nrt": allocates, "no_cpython_wrapper": inner, "no_cfunc_wrapper": True, "forceinline": inline}
+    kernel: Any = njit(pipeline_class=_Compiler, **options)(function)
     template = kernel.get_call_template
     # Otherwise each constant that a caller passes, even a counter's first value, compiles the kernel once more.
     kernel.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)
