@@ -204,6 +204,13 @@ def test_calls_without_a_time_say_so():
         model_of(replace(result_of(model), time_unit="s")).simulate([1, 2], np.array([0, 1], "datetime64[s]"))
 
 
+def test_the_estimator_takes_a_formula_and_the_time():
+    clone, t = pytest.importorskip("sklearn.base").clone, 0.2 * np.arange(40)
+    estimator = clone(koopnet.Estimator(0.2, names=["x"], equations="x' = -k*x + sin(2*t)")).fit(steady(t))
+    assert estimator.model_.parameters() == pytest.approx({"k": 1})
+    assert estimator.predict(steady(t), time=t) == pytest.approx(steady(t + 0.2), abs=1e-6)
+
+
 def test_random_paths_follow_the_clock():
     t = 7 + np.linspace(0, 3, 61)
     paths = Model("x' = -x + sin(2*t)", diffusion=1e-8).simulate(steady(t)[0], t, paths=2, seed=0)

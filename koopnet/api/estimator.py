@@ -48,6 +48,7 @@ class Estimator(BaseEstimator):
         threshold: float | None = None,
         max_terms: int | None = None,
         hidden: int | None = None,
+        equations: str | None = None,
     ) -> None:
         self.dt = dt
         self.dictionary = dictionary
@@ -58,6 +59,7 @@ class Estimator(BaseEstimator):
         self.threshold = threshold
         self.max_terms = max_terms
         self.hidden = hidden
+        self.equations = equations
 
     def fit(self, X: Any, y: Any = None) -> "Estimator":
         keywords = self.get_params(deep=False)
