@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,15 @@ def test_a_missing_function_is_not_taken_for_chance_or_for_a_delay():
     assert not model.hidden_names
     assert model.verdict != "trusted"
     assert "random_steps" not in model.diagnostics
+    assert "x1[k+1] has powers" in fit(x, dictionary=koopnet.Monomials(5)).diagnostics["series"]
+
+
+def test_in_many_variables_noise_is_still_told_from_a_missing_term():
+    x = noisy(X, 0.003)
+    with mock.patch("koopnet.identify.budget.affords_likelihood", return_value=False):
+        logistic = fit(noisy(orbit(lambda x: [3.9 * x * (1 - x)], [0.3], 300), 0.003))
+        assert "misfit" not in logistic.diagnostics
+        assert fit(x, forbid={"x1": ["x2"]}, dictionary=koopnet.Monomials(2)).verdict != "trusted"
 
 
 def test_smoothing_removes_noise_across_rows_that_are_left_out():

@@ -14,11 +14,13 @@ from koopnet.dynamics.simulate import RightHandSide
 from koopnet.errors import listing
 from koopnet.identify.competing import competitors, dependence, named
 from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.hints import handed_on
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.network.refinement import Refinement
 from koopnet.identify.observations import EXACT, Observations
 from koopnet.identify.parameters import Entries, Parameters, constant_index
 from koopnet.identify.refined import Matched, Refined
+from koopnet.identify.residuals import follows_the_state
 from koopnet.identify.selection import candidates
 
 # A misfit below this many standard deviations is that of the integrator or the digits in a file.
@@ -141,9 +143,14 @@ def _of_match(found: Matched) -> Diagnosed:
     size = np.sqrt(np.mean(residuals**2, axis=0))
     # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.
     linked = np.diff(data.regressed_steps) == 1
-    persistence = np.sum((residuals[1:] * residuals[:-1])[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
+    carried = handed_on(found.problem, match) if data.discrete else residuals[:-1]
+    persistence = np.sum((residuals[1:] * carried)[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
     misfit = size / np.maximum(data.move(1), CONSTANT_SPREAD)
     suspect = (size > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
+    if data.kind != "flow":
+        by_row = np.zeros_like(data.values)
+        by_row[data.regressed_steps + 1] = residuals / (size + EXACT) * (size > NEGLIGIBLE_MISFIT)
+        suspect |= follows_the_state(data, by_row)
     if suspect.any() and match.error >= EXACT:
         doubts.append(Diagnostic.of("misfit"))
     doubts += islice(dependence(match.library, match.theta.entries, data.points, _blur(data, 0 * size), dictionary), 1)

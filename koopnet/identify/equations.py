@@ -18,7 +18,7 @@ from koopnet.identify.conserving import invariants
 from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.formulas.fit import fit_formula
 from koopnet.identify.formulas.report import Estimated, reworded
-from koopnet.identify.hints import like_a_map
+from koopnet.identify.hints import in_steps, like_a_map
 from koopnet.identify.lengthening import affordable_rows, on_more_rows
 from koopnet.identify.observations import NEGLIGIBLE_NOISE, Observations
 from koopnet.identify.order import choose
@@ -84,6 +84,8 @@ def identify(
     relations |= {each.column: each.polynomial for each in choice.implied}
     result = replace(result, invariants=invariants(task, choice, result, points))
     result = replace(result, relations=relations, trace=tuple(trace.lines)).judged(verdict, doubts)
+    if runs.step:
+        result = replace(result, warnings=tuple(in_steps(text, result.field.names) for text in result.warnings))
     if runs.rates:
         return replace(result, noise=own.noise / task.data.usual_step), runs
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs

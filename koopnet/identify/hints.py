@@ -1,11 +1,15 @@
-"""Whether data that no flow fits come from a map."""
+"""Diagnostics about maps: whether data that no flow fits come from one, and what differs for its own doubts."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from koopnet.identify.diagnostics import Diagnostic
+from koopnet.identify.matching import Match
+from koopnet.identify.parameters import Parameters
+from koopnet.identify.problem import Problem
 from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
 from koopnet.identify.trace import Trace
@@ -28,3 +32,17 @@ def like_a_map(task: Task, flow_miss: float) -> Iterator[Diagnostic]:
         posed = replace(task, data=replace(data, kind="map"), trace=Trace())
         if (miss := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_miss, 1.0):
             yield Diagnostic.of("like_a_map", share=max(miss, 0.01))
+
+
+def handed_on(problem: Problem, match: Match) -> np.ndarray:
+    """What each residual but the last has become one step later. Unlike a flow's short step, a map transforms it."""
+    data, residuals = problem.data, match.step_residuals
+    steps, points = data.regressed_steps, data.points.copy()
+    points[steps + 1, : data.states] -= residuals * data.scale
+    ends = problem.step.linearized(data, Parameters.of({}, match.theta.entries), points[:, : data.states], 1.0).ends
+    return (np.nan_to_num((data.points[steps + 1, : data.states] - ends[steps]) / data.scale) - residuals)[1:]
+
+
+def in_steps(message: str, names: Sequence[str]) -> str:
+    """A warning about a map, with each equation called x[k+1] and not x'."""
+    return re.sub(rf"(?<!\S)({'|'.join(map(re.escape, names))})'", r"\1[k+1]", message)

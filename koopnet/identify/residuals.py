@@ -70,14 +70,14 @@ def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
     worst = np.abs(filtered.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
     random = False
     if data.kind != "flow":  # without motion between the rows, a missing term need not make neighbours in time alike
-        if _follows_the_state(data, kalman.standardized(filtered)[:, erring & data.measured]):
+        if follows_the_state(data, kalman.standardized(filtered)[:, erring & data.measured]):
             share = share or float(data.count)
         elif memory == 1:
             share, random = 0.0, data.discrete and share > TOLERATED_PROCESS * data.count
     return Residuals(share / data.count, memory, outlying, float(worst), likelihood.failures(linear), random)
 
 
-def _follows_the_state(data: Observations, innovations: np.ndarray) -> bool:
+def follows_the_state(data: Observations, innovations: np.ndarray) -> bool:
     """Whether steps from the nearest other state miss in the same way, by 4 standard errors of that correlation."""
     products = np.prod(np.clip(innovations[neighbours(data) + 1], -3, 3), axis=1)
     return bool((products.sum(axis=0) > 4 * np.linalg.norm(products, axis=0)).any())
