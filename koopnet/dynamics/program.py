@@ -228,9 +228,9 @@ def evaluate(
 ) -> np.ndarray:
     """F(x) as one row, or the Jacobian. It takes plain arrays, which Python passes faster than tuples."""
     program = Program(Terms(atoms, numbers, factors), places, weights)
-    out = np.empty((states if jacobian else 1, states))
+    out, work = np.zeros((states if jacobian else 1, states)), workspace(program.terms, states if jacobian else 0)
     if jacobian:
-        field_jacobian(program, x, workspace(program.terms, states), out)
+        field_jacobian(program, x, work, out)
     else:
-        field_value(program, x, workspace(program.terms), out[0])
+        field_value(program, x, work, out[0])
     return out

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dynamics.kernels import compiled
+from koopnet.dynamics.kernels import in_place
 
 # The variance of a run's first state, in units of the noise: free for all purposes, at a cost of six digits.
 DIFFUSE = 1e6
@@ -45,14 +45,28 @@ class Filtered(NamedTuple):
     inflation: np.ndarray  # (N,): above 1 at an outlier, whose variance was raised to match
 
 
-@compiled
 def forward(model: Linear, noise: np.ndarray, process: np.ndarray, jumps: bool) -> Filtered:
     """Run the filter. At an outlier the state may jump; without `jumps`, the measurement alone is doubted."""
     n, d = model.residuals.shape
     out = Filtered(
         np.zeros((n, d)), np.zeros((n, d, d)), np.zeros((n, d, d)), np.zeros((n, d)), np.zeros((n, d)), np.ones(n)
     )
-    mean, cov, half = np.zeros(d), np.zeros((d, d)), np.zeros((d, d))
+    _forward(model, noise, process, jumps, out, np.zeros(d), np.zeros((d, d)), np.zeros((d, d)))
+    return out
+
+
+@in_place
+def _forward(
+    model: Linear,
+    noise: np.ndarray,
+    process: np.ndarray,
+    jumps: bool,
+    out: Filtered,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    half: np.ndarray,
+) -> None:
+    n, d = model.residuals.shape
     for j in range(n):
         if j == 0 or model.spread[j - 1] == 0.0:
             for i in range(d):
@@ -97,17 +111,24 @@ def forward(model: Linear, noise: np.ndarray, process: np.ndarray, jumps: bool) 
                     mean[r] += out.gains[j, i, r] * innovation
                     for c in range(d):
                         cov[r, c] -= out.gains[j, i, r] * out.gains[j, i, c] * variance
-    return out
 
 
-@compiled
 def responses(model: Linear, filtered: Filtered, forcing: np.ndarray) -> np.ndarray:
     """How the standardised innovations fall with each column of `forcing` (N, d, P), and then those innovations.
 
     Shape (N, d, P + 1): the weighted least-squares problem for the weights, with the states eliminated.
     """
     n, d, width = forcing.shape
-    out, mean, before = np.zeros((n, d, width + 1)), np.zeros((d, width)), np.zeros((d, width))
+    out = np.zeros((n, d, width + 1))
+    _responses(model, filtered, forcing, out, np.zeros((d, width)), np.zeros((d, width)))
+    return out
+
+
+@in_place
+def _responses(
+    model: Linear, filtered: Filtered, forcing: np.ndarray, out: np.ndarray, mean: np.ndarray, before: np.ndarray
+) -> None:
+    n, d, width = forcing.shape
     for j in range(n):
         mean, before = before, mean
         linked = j > 0 and model.spread[j - 1] != 0.0
@@ -128,10 +149,8 @@ def responses(model: Linear, filtered: Filtered, forcing: np.ndarray) -> np.ndar
                     entry = filtered.gains[j, i, r] * deviation
                     for p in range(width):
                         mean[r, p] -= entry * out[j, i, p]
-    return out
 
 
-@compiled
 def backward(model: Linear, filtered: Filtered) -> tuple[np.ndarray, np.ndarray]:
     """The smoothed corrections (N, d), and the two halves of the likelihood's slope in each variance.
 
@@ -140,7 +159,15 @@ def backward(model: Linear, filtered: Filtered) -> tuple[np.ndarray, np.ndarray]
     """
     n, d = model.residuals.shape
     corrections, slopes = np.empty((n, d)), np.zeros((2, 2, d))
-    score, info, half, vector = np.zeros(d), np.zeros((d, d)), np.zeros((d, d)), np.zeros(d)
+    _backward(model, filtered, corrections, slopes, (np.zeros(d), np.zeros((d, d)), np.zeros((d, d)), np.zeros(d)))
+    return corrections, slopes
+
+
+@in_place
+def _backward(
+    model: Linear, filtered: Filtered, corrections: np.ndarray, slopes: np.ndarray, room: tuple[np.ndarray, ...]
+) -> None:
+    (n, d), (score, info, half, vector) = model.residuals.shape, room
     for j in range(n - 1, -1, -1):
         linked = model.spread[j] != 0.0
         for r in range(d):
@@ -181,7 +208,6 @@ def backward(model: Linear, filtered: Filtered) -> tuple[np.ndarray, np.ndarray]
             corrections[j, r] = filtered.means[j, r]
             for c in range(d):
                 corrections[j, r] += filtered.covariances[j, r, c] * score[c]
-    return corrections, slopes
 
 
 def standardized(filtered: Filtered) -> np.ndarray:

@@ -125,7 +125,8 @@ def _descend(
     Returns its size and score, and the work. Without `exchanges`, only drop.
     """
     last, done = matrix.shape[1] - 1, 0.0
-    gains, spare = np.ones(last + 1), np.zeros(len(rules.limits))
+    gains, spare = np.zeros(last + 1), np.zeros(len(rules.limits))
+    gains[last] = 1.0
     for c in range(last):
         gains[c] = np.exp(rules.penalties[c] / rules.values)  # the factor by which a column must shrink the residual
     score = np.inf
