@@ -90,9 +90,17 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
 
+class _Part(JITCodeLibrary):
+    """Only simplified, since each kernel that calls it optimises it again. Loops would be unrolled twice over."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
 class _Compiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        kind = _Part if self.state.flags.no_cpython_wrapper else _Library
+        self.state.library = library = kind(self.state.targetctx.codegen(), function.__qualname__)
         library.enable_object_caching()
         return super().compile_extra(function)
 
