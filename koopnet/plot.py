@@ -96,7 +96,8 @@ def coefficients(
     else:
         estimate = estimate_of(source, "this plots")
         rows = weights.generator_rows(estimate, source.terms() if threshold is None else source.terms(threshold), truth)
-    return _judged(weights.coefficients(source.dictionary, rows, truth is not None, ax=ax), source)
+    discrete = isinstance(source, Model) and source.discrete
+    return _judged(weights.coefficients(source.dictionary, rows, truth is not None, discrete=discrete, ax=ax), source)
 
 
 def summary(model: Model, x: Any, t: Any = None, *, u: Any = None) -> Any:

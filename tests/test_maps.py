@@ -210,4 +210,6 @@ def test_a_plot_shows_whole_steps(delayed):
     ax = plot.simulation(delayed, X[:60, 0], restart=4)
     times = np.concatenate([line.get_xdata() for line in ax.lines])
     assert (times[np.isfinite(times)] % 1 == 0).all()
-    pytest.importorskip("matplotlib.pyplot").close(ax.figure)
+    (side,) = plot.coefficients(delayed).child_axes
+    assert [label.get_text() for label in side.get_yticklabels()] == ["x[k+1]"]
+    pytest.importorskip("matplotlib.pyplot").close("all")

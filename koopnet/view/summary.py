@@ -56,7 +56,7 @@ def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
     except KoopnetError as error:
         _excuse(ax, f"No simulation: {error}")
     left, right = lower.subplots(1, 2, gridspec_kw={"bottom": 0.6 / heights[1], "top": 1 - 0.3 / heights[1]})
-    weights.coefficients(field.dictionary, terms, False, ax=left)
+    weights.coefficients(field.dictionary, terms, False, discrete=bool(field.step), ax=left)
     if result.estimate is None:
         _excuse(right, f"No spectrum: {result.absence}")
     else:

@@ -177,7 +177,9 @@ def _margins(*sides: list[str]) -> float:
     return sum(max(style.text_width(text, TICK_SIZE) for text in ["", *side]) for side in sides) / POINTS_PER_INCH
 
 
-def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, ax: Any = None) -> Any:
+def coefficients(
+    dictionary: Dictionary, rows: list[Row], with_truth: bool, *, discrete: bool = False, ax: Any = None
+) -> Any:
     """The picture of `plot.coefficients`."""
     labels, names = _labels(dictionary, rows)
     labelled = len(rows) <= (MOST_ROWS if ax is None else max(room(ax)[1] / (0.9 * ROW), 4))
@@ -227,7 +229,8 @@ def coefficients(dictionary: Dictionary, rows: list[Row], with_truth: bool, *, a
         font = {"fontsize": TICK_SIZE, "parse_math": False, "usetex": False}
         ax.set_yticks(places, labels, **font)
         side = ax.secondary_yaxis("right")
-        side.set_yticks(firsts + (counts - 1) / 2, [f"d({names[equation]})/dt" for equation in groups], **font)
+        lefts = [f"{names[i]}[k+1]" if discrete else f"d({names[i]})/dt" for i in groups]
+        side.set_yticks(firsts + (counts - 1) / 2, lefts, **font)
         side.tick_params(length=0)
         ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
         return finished(ax, "coefficient", "term" if rows else "no terms")
