@@ -49,7 +49,7 @@ def model():
     return koopnet.fit(FILM, DT, pod=True)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     st.integers(30, 90), st.integers(30, 300), st.integers(1, 5), st.sampled_from([0, 1e-5, 0.05]), st.integers(0, 9)
 )

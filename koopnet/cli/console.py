@@ -39,7 +39,7 @@ _FLAGS = (
 # The verdict gives these figures, so the warning beside it need not.
 _FORECASTS = re.compile(r": forecasts of held-out stretches [^()]*\([^()]*\)")
 _COMPILING = {
-    "koopnet": "compiling the numerical kernels. This takes up to a minute, and later runs skip it.",
+    "koopnet": "compiling the numerical kernels. This takes about 20 seconds, and later runs skip it.",
     "quimb": "quimb is compiling its kernels. This takes about half a minute, and later runs skip it.",
 }
 
