@@ -19,7 +19,7 @@ from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.network.refinement import Refinement
 from koopnet.identify.observations import EXACT, Observations
 from koopnet.identify.parameters import Entries, Parameters, constant_index
-from koopnet.identify.refined import Matched, Refined
+from koopnet.identify.refined import NUMERICAL, Matched, Refined
 from koopnet.identify.residuals import follows_the_state
 from koopnet.identify.selection import candidates
 
@@ -100,7 +100,8 @@ def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
     if found.likelihood.deterministic:
         yield Diagnostic.of("misfit")
     noise, left = np.sqrt(fit.variances[0] * data.profile.mean(axis=0)), found.residuals
-    negligible = fit.errors.max() < NEGLIGIBLE_MISFIT
+    loose = found.likelihood.relative_error(fit) > NUMERICAL and found.within_solver_error  # however fine the rows
+    negligible = fit.errors.max() < NEGLIGIBLE_MISFIT and not loose
     if len(loud := np.flatnonzero((noise > LOUD) & data.measured)):
         yield Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=listing(names[i] for i in loud))
     if left.failures:

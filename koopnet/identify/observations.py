@@ -11,6 +11,7 @@ import scipy
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
 from koopnet.dynamics.program import reach
+from koopnet.identify.piecewise import interpolation_error
 from koopnet.identify.result import Growth
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
@@ -222,6 +223,11 @@ class Observations:
     def roughness(self) -> np.ndarray:
         """An upper bound on each state's noise, in standard deviations."""
         return self.roughness_at(6)
+
+    @cached_property
+    def solver_error(self) -> float:
+        """The error in a step, in standard deviations, of rows that a solver interpolated between its own; else 0."""
+        return interpolation_error(self.values / self.scale, self.run) if self.measured.all() else 0.0
 
     @cached_property
     def lag(self) -> int:

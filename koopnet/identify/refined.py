@@ -15,6 +15,8 @@ from koopnet.identify.residuals import Residuals, residuals
 
 # A systematic misfit below this share of a step is an integrator's error.
 NUMERICAL = 1e-3
+# A loose solver's error is only known to about this factor.
+SOLVER_MARGIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +59,22 @@ class Refined:
     def numerical(self) -> bool:
         """Whether the misfit is tiny but not white, as an integrator's error is. A few outliers do not count."""
         if not self.likelihood.relative_error(self.fit) < NUMERICAL or not np.isfinite(self.fit.score):
-            return False
+            return self.within_solver_error
         left = self.residuals
         throughout = left.worst < NUMERICAL or left.outliers < 0.1 * len(self.problem.data.steps)
-        return throughout and not left.failures and (self.fit.exact or not left.white)
+        return (throughout and not left.failures and (self.fit.exact or not left.white)) or self.within_solver_error
+
+    @cached_property
+    def within_solver_error(self) -> bool:
+        """Whether the data come from a loose solver, and no equations, the true ones included, would miss far less."""
+        linear, data = self.fit.linear, self.problem.data
+        if linear is None or not np.isfinite(self.fit.score) or self.residuals.white or self.residuals.failures:
+            return False
+        if not data.solver_error:
+            return False
+        ends = linear.defects + np.einsum("nij,nj->ni", linear.transitions, linear.residuals)
+        misses = (ends - np.roll(linear.residuals, -1, axis=0))[data.steps] / data.scale
+        return bool(np.sqrt(np.nanmean(np.sum(misses**2, axis=1))) < SOLVER_MARGIN * data.solver_error)
 
     @property
     def outcome(self) -> str:

@@ -134,7 +134,9 @@ def _tuned(found: Refined, k: int, lag: int) -> Refined:
     if found.fit.exact or found.problem.trace.exhausted:
         return found
     bounds = max(lag / 2 - 1, 0), 1.5 * lag + 1
-    steps = scipy.optimize.minimize_scalar(score, bounds=bounds, options={"xatol": 0.003}).x
+    # A systematic misfit blurs the dead time, and each digit costs several fits.
+    precision = 0.03 * (bounds[1] - bounds[0]) if found.likelihood.redundancy(found.fit) > 1 and lag > 3 else 0.003
+    steps = scipy.optimize.minimize_scalar(score, bounds=bounds, options={"xatol": precision}).x
     return min(found, at(steps, 12), at(round(steps), 12), key=_cost)
 
 

@@ -67,14 +67,14 @@ def shot(model: Validated) -> Validated:
         model = replace(model, found=replace(found, library=library))
     else:
         model = _restricted(model, library, keys_of(library), f"the terms up to degree {MOST_DEGREE}")
-    best = min([model, *_shots(model)], key=lambda trial: trial.cost)
+    best = min([model, *(earlier := _shots(model, []))], key=lambda trial: trial.cost)
     linear = [key for key in keys_of(library) if dictionary.degree(key[1]) <= 1 and key[0] < model.data.states]
     if best.loss < best.validation.linear_loss / 2 or best.validation.linear_loss > USELESS or prior.max_terms:
         return best
     if found.problem.trace.exhausted:
         return best
     return min(
-        [best, *_shots(_restricted(model, library, linear, "the linear terms", adding=True))],
+        [best, *_shots(_restricted(model, library, linear, "the linear terms", adding=True), earlier)],
         key=lambda trial: trial.cost,
     )
 
@@ -90,8 +90,11 @@ def _restricted(model: Validated, library: Library, keys: list[Key], name: str, 
     return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))
 
 
-def _shots(best: Validated) -> list[Validated]:
-    """Output-error fits over ever longer stretches; then, over the best of those, with fewer terms and with more."""
+def _shots(best: Validated, earlier: list[Validated]) -> list[Validated]:
+    """Output-error fits over ever longer stretches; then, over the best of those, with fewer terms and with more.
+
+    They end where they reach the terms of an `earlier` one over the same stretch, since the rest would be the same.
+    """
     found, data = best.refined, best.data
     fit, stretch, longest = found.fit, max(best.plan.window, 4 * data.states), np.bincount(data.run).max()
     trials: list[Validated] = []
@@ -110,15 +113,18 @@ def _shots(best: Validated) -> list[Validated]:
         if not np.isfinite(fit.score):
             break
         last = tried(replace(likelihood, overdispersion=_overdispersion(likelihood, fit)), fit, stretch)
+        if any(_alike(last, other) for other in earlier):
+            return trials
         if stretch >= longest or last.loss > USELESS or (len(trials) > 1 and last.cost >= trials[-2].cost):
             break
         fit, stretch = last.refined.fit, 4 * stretch
     for factor in (4.0, 0.25) if trials else ():
         last = min(trials, key=lambda trial: trial.cost)
         for _ in range(2 if last.loss < USELESS and factor * last.refined.likelihood.overdispersion >= 1 else 0):
-            if found.problem.trace.exhausted:
-                break
             own = last.refined.likelihood
+            penalties = [trial.refined.likelihood.overdispersion for trial in trials if trial.stretch == last.stretch]
+            if found.problem.trace.exhausted or factor * own.overdispersion in penalties:
+                break
             before, last = (
                 last,
                 tried(replace(own, overdispersion=factor * own.overdispersion), last.refined.fit, last.stretch),
@@ -126,6 +132,11 @@ def _shots(best: Validated) -> list[Validated]:
             if last.cost > before.cost:
                 break
     return trials
+
+
+def _alike(one: Validated, other: Validated) -> bool:
+    same = one.stretch == other.stretch and one.found.theta.keys == other.found.theta.keys
+    return same and abs(one.loss - other.loss) < 0.01 * other.loss
 
 
 def _restarted(likelihood: Likelihood, fit: Fit) -> Fit:
