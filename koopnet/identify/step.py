@@ -1,7 +1,7 @@
 """The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from koopnet.memory import reserve
 SUBSTEPS = 15, 300
 # Closing in on a jump or a kink takes this many more.
 SWITCH_STEPS = 40
+# The steps that show whether a larger allowance would be used up everywhere.
+PILOT_STEPS = 40
 
 
 class Successors(NamedTuple):
@@ -56,6 +58,7 @@ class Flow:
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
         self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
         self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
+        self._last: tuple[Any, ...] = (None,) * 4  # several free runs in a row take the same equations
 
     def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
         return data.points[:, : data.states]
@@ -65,14 +68,34 @@ class Flow:
 
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         """Paths are integrated a thousand times more closely than the data are fitted."""
+        if self._last[0] is not data or self._last[1] is not theta or self._last[2] != error:
+            self._last = data, theta, error, self._stepping(data, theta, error)
+        program, method = self._last[3]
+        return program, method._replace(evaluations=np.zeros(1))
+
+    def _stepping(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         program = self.compiler.program(
             {key: w for key, w in theta.entries.items() if key[0] < data.states}, theta.constants
         )
-        allowance = WORK / 1e4 / len(data.values) / min(1.0, 1e4 * error + 1e-9) * data.measured.all()
-        most = int(np.clip(allowance, *SUBSTEPS)) + SWITCH_STEPS * self.switches
-        return program, flow.stepper(
-            min(max(1e-3 * error, 1e-12), 1e-5), data.scale, data.box, most, lenient=self.switches
-        )
+        tolerance, least = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
+        least, most = (int(np.clip(n, *SUBSTEPS)) for n in (least, least / min(1.0, 1e4 * error + 1e-9)))
+
+        def stepper() -> flow.Stepper:
+            substeps = most + SWITCH_STEPS * self.switches
+            return flow.stepper(tolerance, data.scale, data.box, substeps, lenient=self.switches)
+
+        while most > least and self._foreseen(data, program, stepper()) > 2 * WORK:
+            most = max(most // 3, least)
+        return program, stepper()
+
+    def _foreseen(self, data: Observations, program: Program, method: flow.Stepper) -> float:
+        """About the work of linearising all steps, from a pilot on a few. Stiff equations are so in most of them."""
+        rows, d = data.steps[:: len(data.steps) // PILOT_STEPS + 1], data.states
+        starts, terms = data.points[rows, :d], program.terms._replace(factors=program.terms.factors[:0])
+        flow.path_integrals(program, method, terms, starts, starts, self._inputs(data)[rows], data.durations[rows])
+        self._charge(program, method, 0.0)
+        each = 600 + d * d * (d + 4) + 20 * len(program.weights)
+        return float(method.evaluations[0] * each * len(data.steps) / max(len(rows), 1))
 
     def _charge(self, program: Program, method: flow.Stepper, rest: float) -> None:
         """Spend what the stepper's evaluations of the field took, and the `rest`."""
