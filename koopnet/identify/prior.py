@@ -115,14 +115,21 @@ class Prior:
         cost = cache(lambda degree: 2 * math.log(self.states * self.dictionary.count(max(degree, 1))))
         return cache(lambda term: cost(self.dictionary.degree(term)))
 
+    @cached_property
+    def _own_terms(self) -> frozenset[Key]:
+        return frozenset((i, term) for i in range(self.states) if (term := self.dictionary.state_term(i)))
+
     def penalties(self, keys: Iterable[Key], count: float) -> np.ndarray:
         """What each parameter must gain in −2 log likelihood on `count` values, by the extended BIC (Chen and Chen).
 
-        That is log(count) + 2 log(the candidates, in all equations, of no higher degree). Constants inside terms are
-        not for selection to drop, so they are in `price` instead.
+        That is log(count) + 2 log(the candidates, in all equations, of no higher degree). Most equations hold their
+        own variable, as decay or growth, so that term has only those of one equation to stand out from. Constants
+        inside terms are not for selection to drop, so they are in `price` instead.
         """
-        base = math.log(max(count, 3))
-        return np.array([base + self._complexity(key[1]) if constant_index(key) is None else 0.0 for key in keys])
+        base, spared, own = math.log(max(count, 3)), 2 * math.log(self.states), self._own_terms
+        return np.array(
+            [base + self._complexity(k[1]) - spared * (k in own) if constant_index(k) is None else 0.0 for k in keys]
+        )
 
 
 def prior(

@@ -13,7 +13,7 @@ from koopnet.identify.optimise import optimise
 from koopnet.identify.prior import Library, keys_of
 from koopnet.identify.problem import Problem
 from koopnet.identify.refined import Matched, Refined
-from koopnet.identify.selection import candidates, select
+from koopnet.identify.selection import candidates, runners_up, select, without_process_error
 from koopnet.identify.sensing import with_dead_times, with_feedthrough, with_interpolation, with_noise_growth
 from koopnet.identify.starts import Starts
 
@@ -21,6 +21,8 @@ from koopnet.identify.starts import Starts
 FRUITLESS = 3
 # A term that carries this share of the signal's variance is worth having, whatever the misfit.
 EVIDENT_SHARE = 1e-4
+# A systematic misfit counts as between so many values for each state.
+MISFIT_VALUES = 50, 200
 
 
 def search(starts: Starts) -> Refined | Matched:
@@ -47,6 +49,8 @@ def continued(found: Refined, starts: Starts) -> Refined:
     trace = found.problem.trace
     with trace.stage("dead times", share=0.3):
         found = with_dead_times(found, _first)
+    with trace.stage("other terms", share=0.3):
+        found = _reconsidered(found)
     with trace.stage("other initial estimates", share=0.3):
         found = _from_other_starts(found, starts if found.problem is starts.posed else Starts(found.problem))
     with trace.stage("other kinds of noise", share=0.3):
@@ -103,6 +107,31 @@ def _from_other_starts(best: Refined, starts: Starts) -> Refined:
     return best
 
 
+def _reconsidered(found: Refined) -> Refined:
+    """Where noise rules, the linearised problem can miss the best terms. Other subsets are then refined in full."""
+    likelihood, library = found.likelihood, found.library
+    for _ in range(FRUITLESS):
+        fit = found.fit
+        noise, process = fit.variances
+        if fit.exact or found.numerical or not np.isfinite(fit.score) or (process > noise).any():
+            break
+        trials = runners_up(likelihood, fit, library)
+        if (process > 1e-5 * noise).any() and (rigid := without_process_error(likelihood, fit, library)):
+            trials.insert(0, rigid)
+        best = fit
+        for trial in trials:
+            if not found.problem.trace.exhausted:
+                trial = optimise(likelihood, trial)
+                if len(trial.theta) > len(fit.theta) or trial.score < fit.score:
+                    trial = select(likelihood, trial, library)
+                best = min(best, trial, key=lambda own: own.score)
+        if best.score > fit.score - 0.1 or best.theta.keys == fit.theta.keys:
+            break
+        found = replace(found, fit=best)
+        found.problem.trace.note("other terms", found.outcome)
+    return found
+
+
 def _on_thinned_data(found: Refined) -> Refined:
     """Noise that is correlated from row to row, as after a filter, is independent in rows that are further apart."""
     if found.explains or not found.residuals.systematic or (data := found.problem.data.thinned()) is None:
@@ -118,14 +147,15 @@ def overdispersed(found: Refined) -> Refined:
     """Select again with higher penalties if the misfit is systematic, since beside that anything is significant.
 
     Such a misfit counts as one value for each standard deviation that the state travels, 50 to 200 for each state.
-    Spurious terms can mimic much of an integrator's error, so that counts as 10.
+    Spurious terms can mimic much of an integrator's error, so that counts as 10. A process error that takes up fewer
+    degrees of freedom than that is counted well enough by the likelihood.
     """
     data, fit = found.problem.data, found.fit
     if fit.exact or not np.isfinite(fit.score) or found.problem.trace.exhausted:
         return found
     factor = found.residuals.memory
-    if found.residuals.process_share or found.numerical:
-        values = 10 if found.numerical else np.clip(len(data.steps) * data.move(1).mean() / data.states, 50, 200)
+    if found.residuals.process_share * data.count > MISFIT_VALUES[0] or found.numerical:
+        values = 10 if found.numerical else np.clip(len(data.steps) * data.move(1).mean() / data.states, *MISFIT_VALUES)
         signal = np.sum(candidates(found.likelihood, fit).regression.matrix[:, -1] ** 2)
         penalty = found.problem.prior.penalties(keys_of(found.library), data.count).max(initial=1.0)
         factor = max(factor, min(data.count / (values * data.states), EVIDENT_SHARE * signal / penalty))

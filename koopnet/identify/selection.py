@@ -1,6 +1,7 @@
 """Adding, dropping and exchanging terms by likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from koopnet.identify.parameters import Key, Parameters
 from koopnet.identify.prior import Library, Prior, keys_of
 from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import gram_triangle, triangle
+
+# In heavy noise the linearised score of other terms is off by up to this much. So many within it are tried in full.
+CLOSE, RUNNERS_UP = 8.0, 3
+# The share of its variance that the process error keeps, so that the filter does not lose a chaotic path.
+RIGID = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,14 @@ class Candidates:
     def active(self) -> np.ndarray:
         """The columns of the fit's own terms."""
         return np.flatnonzero((self.theta.values != 0) | self.theta.inner)
+
+    @cached_property
+    def subsets(self) -> list[np.ndarray]:
+        """Best first, from the fit, from nothing, and by backward elimination from all terms up to each degree."""
+        penalties = self.regression.rules.penalties
+        degrees = [np.flatnonzero(penalties <= top) for top in np.unique(penalties)]
+        affordable = [columns for columns in degrees if 300 * len(columns) ** 3 <= budget.WORK]
+        return self.regression.search([self.active, np.arange(0), *affordable])
 
     def solved(self, columns: np.ndarray) -> np.ndarray:
         """The values of all parameters when only these columns are used."""
@@ -121,14 +135,34 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
 
 
 def _proposal(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
-    """The search starts from the fit, from nothing, and by backward elimination from all terms up to each degree."""
     found = candidates(likelihood, fit, () if fit.exact else library)  # exact equations can only lose terms
     found = found.conserving(likelihood.problem.prior, within=True)
-    regression, theta = found.regression, found.around.theta
-    degrees = [np.flatnonzero(regression.rules.penalties <= top) for top in np.unique(regression.rules.penalties)]
-    affordable = [columns for columns in degrees if 300 * len(columns) ** 3 <= budget.WORK]
-    subset = regression.search([found.active, np.arange(0), *affordable])[0]
-    if not regression.score(subset) < regression.score(found.active) - 1e-3:
+    if not found.regression.score(found.subsets[0]) < found.regression.score(found.active) - 1e-3:
         return None
-    weights = found.solved(subset)
+    return _moved(likelihood, fit, found, found.subsets[0])
+
+
+def _moved(likelihood: Likelihood, fit: Fit, found: Candidates, subset: np.ndarray) -> Fit:
+    theta, weights = found.around.theta, found.solved(subset)
     return replace(likelihood.stepped(fit, found.around, weights - theta.values), theta=theta.at(weights).pruned())
+
+
+def runners_up(likelihood: Likelihood, fit: Fit, library: Library) -> list[Fit]:
+    """The other subsets that the linearised problem scores so near the fit's that the real score may prefer them."""
+    found = candidates(likelihood, fit, library).conserving(likelihood.problem.prior, within=True)
+    others = [subset for subset in found.subsets if not np.array_equal(subset, found.active)][:RUNNERS_UP]
+    bar = found.regression.score(found.active) + CLOSE
+    return [_moved(likelihood, fit, found, subset) for subset in others if found.regression.score(subset) < bar]
+
+
+def without_process_error(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
+    """The subset that is best if there is next to no process error; None if that is the fit's own.
+
+    The process error takes up what missing terms leave, and beside it they seem to gain little.
+    """
+    rigid = replace(fit, variances=fit.variances * [[1.0], [RIGID]])
+    found = _regressed(likelihood, rigid, candidates(likelihood, fit, library).around)
+    found = found.conserving(likelihood.problem.prior, within=True)
+    if np.array_equal(found.subsets[0], found.active):
+        return None
+    return replace(_moved(likelihood, fit, found, found.subsets[0]), variances=fit.variances)

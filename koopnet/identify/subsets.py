@@ -200,13 +200,18 @@ class Regression:
         return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
 
     def search(self, starts: list[np.ndarray], *, bans: bool = True) -> list[np.ndarray]:
-        """Local optima, best first: from each start, and then from the best with each of its columns banned."""
+        """Local optima, best first: from each start, and then from the best with each of its columns banned.
+
+        The optima under a ban are among them.
+        """
         found: dict[tuple[int, ...], float] = {}
         trace, width = self.trace, len(self.sizes)
 
         def descend(matrix: np.ndarray, order: np.ndarray, size: int, banned: int = -1) -> tuple[int, ...]:
             most = size + DETOUR if banned >= 0 else width
-            size, _, first = _descend(matrix, order, size, self.rules, banned, banned >= 0, most, WORK / 4)
+            size, score, first = _descend(matrix, order, size, self.rules, banned, banned >= 0, most, WORK / 4)
+            if banned >= 0:
+                found[tuple(sorted(order[:size].tolist()))] = score
             size, score, second = _descend(matrix, order, size, self.rules, -1, True, width, WORK / 4)
             trace.spend(CALL / 10 + first + second)
             found[subset := tuple(sorted(order[:size].tolist()))] = score
