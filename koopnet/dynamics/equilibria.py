@@ -56,17 +56,19 @@ def equilibria(
     discrete = bool(rhs.field.step)  # then F(x) − x must vanish
     low, high = states.min(axis=0)[free] - own, states.max(axis=0)[free] + own
     for state in states[:: len(states) // 20 + 1]:
-        point = np.concatenate([state, inputs])
+        point, before = np.concatenate([state, inputs]), np.inf
         for _ in range(30):
             jacobian = rhs.jacobian(point)[block] * own / own[:, None] - discrete * np.eye(len(free))
             if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > 1e10:
                 break
             change = rhs.value(point)[free] - discrete * point[free]
             point[free] -= own * (step := np.linalg.solve(jacobian, change / own))
-            if np.abs(step).max() < 1e-10:
+            # Far from the origin the terms cancel, and rounding stops the steps from shrinking sooner.
+            if (size := np.abs(step).max()) < 1e-10 or 0.9 * before < size < 5e-7:
                 new = all(np.abs((point - other)[free] / own).max() > 1e-6 for other in found)
                 found += [point] if new and ((low < point[free]) & (point[free] < high)).all() else []
                 break
+            before = size
     listed = []
     for point in sorted(found, key=tuple):
         rates = np.linalg.eigvals(rhs.jacobian(point)[block]).astype(complex)

@@ -34,10 +34,9 @@ def choose(task: Task, count: int | None) -> Choice:
         return best_of([Choice(task, finished(search(Starts(each)), plan), zeros) for each in named.problems(task)])
     if count:
         return _Chains(task).exactly(count)
-    if count is None and not task.restricted and _room(task.data, task.data.states):
-        # Terms that cancel through an invariant would take up the solver's error, and make the equations stiff.
-        if (invariants := tuple(exact_invariants(task))) and task.data.solver_error:
-            return _Chains(task, invariants).beyond(None)
+    free = count is None and not task.restricted and _room(task.data, task.data.states)
+    if free and (invariants := tuple(exact_invariants(task))) and task.data.solver_error:
+        return _Chains(task, invariants).beyond(None)  # terms that cancel through them would take up that error
     starts = Starts(task.problem())
     if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
         plain = Choice(task, finished(dense or search(starts), plan), zeros)

@@ -1,5 +1,6 @@
 """From the user's runs to `Observations`: bounded in size, cut at gaps, with angles unwrapped."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,8 @@ from koopnet.identify.observations import Observations
 
 # Records too long for the budget are sampled in stretches of this many steps.
 STRETCH = 500
+# Where the motion is slower, most of them are joined into stretches of this many turns, which forecasts need.
+TURNS = 3
 # Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
 FINE_STEP = 0.05
 # A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
@@ -39,7 +42,19 @@ def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
                 break
             stride *= 2
         data = _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride) if stride > 1 else data
+    elif excess > 1 and not runs.step and all(run.y is None for run in runs.runs) and _under_way(data):
+        stride = min(math.ceil(excess), STRETCH // 5)  # inputs cannot be thinned, but that shows how long a turn is
+        turn = stride * _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride).turn
+        data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks, -(-TURNS * turn // STRETCH)), 1)
     return data
+
+
+def _under_way(data: Observations) -> bool:
+    """Whether the state is still moving one way at the end of a stretch, rather than turning or coming to rest."""
+    lag = STRETCH // 4
+    if 2 * data.turn < STRETCH or 4 * len(data.spans(2 * lag)) < len(data.steps):
+        return False
+    return bool((data.move(2 * lag) > 1.5 * data.move(lag)).any())  # 2 at a steady speed, √2 for rare jumps
 
 
 def _landmarks(runs: Runs) -> list[int]:
@@ -60,19 +75,31 @@ def _extremes(block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
     return both.max(axis=1, initial=-np.inf), start + (both.argmax(axis=1) if both.size else np.zeros(len(both), int))
 
 
-def _pieces(runs: Runs, room: int, stride: int, landmarks: list[int]) -> Iterator[tuple[Run, int, int]]:
-    """(run, first step, last step + 1): everything, or about `room` rows in stretches, at landmarks and then evenly."""
+def _pieces(
+    runs: Runs, room: int, stride: int, landmarks: list[int], joined: int = 1
+) -> Iterator[tuple[Run, int, int]]:
+    """(run, first step, last step + 1): everything, or about `room` rows in stretches, at landmarks and then evenly.
+
+    With `joined`, three quarters of the room go to stretches that are so many times as long, and half to the others.
+    """
     edges = np.cumsum([0, *(run.steps for run in runs.runs)])
     length, total, count = STRETCH * stride, int(edges[-1]), room // STRETCH
     if total <= room * stride:
         yield from ((run, 0, run.steps) for run in runs.runs)
         return
-    cells = list(dict.fromkeys(min(max(step - 1, 0), total - 1) // length for step in landmarks))[: count // 2]
-    others = np.setdiff1d(np.arange(-(-total // length)), cells)
-    cells += others[np.linspace(0, len(others) - 1, count - len(cells)).astype(int)].tolist()
-    for start in length * np.unique(cells):
-        for k in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, min(start + length, total))):
-            yield runs.runs[k], int(max(start - edges[k], 0)), int(min(start + length, edges[k + 1]) - edges[k])
+    every, long = np.arange(-(-total // length)), np.arange(0)
+    if joined > 1 and count >= 4:
+        joined = min(joined, most := 3 * count // 4)
+        spare, blocks = len(every) - most // joined * joined, np.arange(most // joined)
+        long = (((2 * blocks + 1) * spare // (2 * len(blocks)) + blocks * joined)[:, None] + np.arange(joined)).ravel()
+        count //= 2
+    marked = list(dict.fromkeys(min(max(step - 1, 0), total - 1) // length for step in landmarks))[: count // 2]
+    others = np.setdiff1d(every, marked)
+    cells = np.union1d([*marked, *others[np.linspace(0, len(others) - 1, count - len(marked)).astype(int)]], long)
+    for part in np.split(cells, np.flatnonzero((np.diff(cells) > 1) | (not len(long))) + 1):
+        start, stop = int(length * part[0]), int(length * (part[-1] + 1))
+        for k in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, min(stop, total))):
+            yield runs.runs[k], int(max(start - edges[k], 0)), int(min(stop, edges[k + 1]) - edges[k])
 
 
 def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...]:
