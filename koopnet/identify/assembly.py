@@ -15,11 +15,9 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.identify import variances
-from koopnet.identify.cancellation import cancelled
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnose import Diagnosed, diagnose
 from koopnet.identify.likelihood import Likelihood
-from koopnet.identify.observations import EXACT
 from koopnet.identify.parameters import Entries, Parameters
 from koopnet.identify.refined import Refined
 from koopnet.identify.result import Growth, Record, Result
@@ -38,12 +36,6 @@ class Assembly:
         gone = [relation.column for relation in choice.relations]
         self.places = [v for v in range(self.states + len(self.inner.names) - d) if v not in gone]
         self.relations = {relation.column: relation.polynomial for relation in choice.relations}
-        exact = choice.relations and all(relation.residual < EXACT for relation in choice.relations)
-        if exact and isinstance(choice.model.found, Refined):
-            self.theta = cancelled(choice.model.found, self._derived)
-
-    def _derived(self, values: np.ndarray) -> Entries:
-        return {key: w for key, w in self.entries(values, self.relations).items() if key[0] in self.relations}
 
     @cached_property
     def weights(self) -> Entries:

@@ -11,9 +11,9 @@ WORK = 1e9
 # What Python adds to a pass, however small.
 CALL = 2e5
 # The work of an easy fit, such as that of 750 rows of three variables.
-UNIT = WORK / 5
+UNIT = 0.15 * WORK
 # The search of one fit, all stages together. Judging its result, and the generator, take up to 40 units more.
-SEARCH_WORK = 140 * UNIT
+SEARCH_WORK = 150 * UNIT
 # No further hidden state is tried once this much has been spent on them.
 HIDDEN_WORK = 50 * UNIT
 # The most numbers in one matrix of candidates: 400 MB.
@@ -60,4 +60,4 @@ def factoring(rows: int, columns: int) -> float:
 
 def filtering(rows: int, states: int) -> float:
     """The work of the Kalman filter, and of the pass back that most often follows it."""
-    return CALL + rows * (100 + 45 * states**2 + states**3)
+    return CALL + rows * (120 + 35 * states + 4.5 * states**3)

@@ -8,7 +8,7 @@ from koopnet.errors import KoopnetError
 from koopnet.identify.choice import Choice, finished
 from koopnet.identify.conservation import Sums, independent
 from koopnet.identify.invariants import exact_sums, holds
-from koopnet.identify.refined import Refined
+from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import exact_invariants
 from koopnet.identify.result import Invariant, Result
 from koopnet.identify.search import search
@@ -17,10 +17,10 @@ from koopnet.identify.structure import Task
 from koopnet.identify.validation import Plan
 
 
-def under_exact_sums(task: Task, plain: Choice, plan: Plan) -> Choice | None:
+def under_exact_sums(task: Task, plain: Choice | None, plan: Plan) -> Choice | None:
     """None if there are no such sums, or if `plain`, which knows nothing of them, is exact and no less sparse."""
-    found = plain.model.found
-    if task.restricted or task.trace.exhausted or not isinstance(found, Refined):
+    found = plain.model.found if plain else None
+    if task.restricted or task.trace.exhausted or isinstance(found, Matched):
         return None
     weights, terms = exact_sums(task.data), [task.dictionary.state_term(i) for i in range(task.data.states)]
     if not len(weights) or (task.data.discrete and not all(terms)):
@@ -29,14 +29,14 @@ def under_exact_sums(task: Task, plain: Choice, plan: Plan) -> Choice | None:
     if len(relations) == len(weights) and np.count_nonzero(weights, axis=1).max() == 2:
         return None  # one quantity in two units, which is better fitted once
     carried = {term: i for i, term in enumerate(terms) if term and task.data.discrete}
-    if found.fit.exact and not Sums(weights, carried).owed(found.theta.entries, 1e-6):
+    if found and found.fit.exact and not Sums(weights, carried).owed(found.theta.entries, 1e-6):
         return None
     task.trace.note("sums that the data keep exactly", str(len(weights)))
     summed = replace(task, knowledge={**task.knowledge, "conserve": weights})
-    choice = Choice(summed, finished(search(Starts(summed.problem())), plan), plain.origins)
+    choice = Choice(summed, finished(search(Starts(summed.problem())), plan), np.zeros(task.data.states))
     if not isinstance(own := choice.model.found, Refined):
         return None
-    if found.fit.exact:
+    if found and found.fit.exact:
         return choice if own.fit.exact and len(own.theta) <= len(found.theta) else None
     used = {v for _, term in own.theta.keys for v in task.dictionary.variables(term)}
     implied = tuple(relation for relation in relations if relation.column not in used)

@@ -48,6 +48,11 @@ class Fit:
         return np.sqrt(self.variances.sum(axis=0))
 
     @property
+    def tight(self) -> bool:
+        """Whether the process error has all but vanished beside the noise."""
+        return bool((self.variances[1] < 1e-4 * self.variances[0]).all())
+
+    @property
     def exact(self) -> bool:
         """Whether the fit is as close as an integrator's error."""
         return bool((self.errors <= EXACT).all())

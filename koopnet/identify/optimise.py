@@ -10,10 +10,19 @@ from koopnet.identify.fluxes import balanced
 from koopnet.identify.likelihood import Fit, Likelihood, Linearization
 from koopnet.identify.matching import PROGRESS
 from koopnet.identify.parameters import Parameters, constant_index
-from koopnet.linalg import triangle
+from koopnet.linalg import gram_triangle, scaled_condition, triangle
 
 # (Levenberg-Marquardt damping, share of the step), tried in turn.
 DAMPINGS = ((0.0, 1.0), (1e-6, 0.5), (1e-3, 0.3), (1e-1, 0.1))
+
+
+def _factor(rows: np.ndarray) -> np.ndarray:
+    """The QR factor; of a large problem through its Gram matrix, 4 times quicker, if that loses few digits."""
+    if rows.size > 5e5 and np.isfinite(gram := rows.T @ rows).all():
+        factor = gram_triangle(gram)
+        if scaled_condition(factor) < 1e4:
+            return factor
+    return triangle(rows)
 
 
 class Newton:
@@ -24,7 +33,7 @@ class Newton:
 
     def __init__(self, rows: np.ndarray, basis: np.ndarray | None = None) -> None:
         self.basis = basis
-        factor = triangle(rows if basis is None else np.column_stack([rows[:, :-1] @ basis, rows[:, -1]]))
+        factor = _factor(rows if basis is None else np.column_stack([rows[:, :-1] @ basis, rows[:, -1]]))
         self.sizes = np.linalg.norm(factor[:, :-1], axis=0) + np.finfo(float).tiny
         left, self.values, self.right = np.linalg.svd(factor[:, :-1] / self.sizes, full_matrices=False)
         self.target = np.where(self.values > 1e-13, left.T @ factor[:, -1], 0.0)

@@ -35,8 +35,10 @@ def choose(task: Task, count: int | None) -> Choice:
     if count:
         return _Chains(task).exactly(count)
     free = count is None and not task.restricted and _room(task.data, task.data.states)
-    if free and (invariants := tuple(exact_invariants(task))) and task.data.solver_error:
-        return _Chains(task, invariants).beyond(None)  # terms that cancel through them would take up that error
+    # Terms that cancel through a sum would take up a loose solver's error, and make the equations stiff and slow.
+    loose = free and exact_invariants(task) and task.data.solver_error
+    if loose and (summed := under_exact_sums(task, None, plan)) and not summed.fails:
+        return summed
     starts = Starts(task.problem())
     if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
         plain = Choice(task, finished(dense or search(starts), plan), zeros)

@@ -72,9 +72,10 @@ class Refined:
             return False
         if not data.solver_error:
             return False
-        ends = linear.defects + np.einsum("nij,nj->ni", linear.transitions, linear.residuals)
-        misses = (ends - np.roll(linear.residuals, -1, axis=0))[data.steps] / data.scale
-        return bool(np.sqrt(np.nanmean(np.sum(misses**2, axis=1))) < SOLVER_MARGIN * data.solver_error)
+        errors = np.nan_to_num(linear.residuals)  # of the values; NaN also stands for one that a sum determines
+        ends = linear.defects + np.einsum("nij,nj->ni", linear.transitions, errors)
+        misses = (ends - np.roll(errors, -1, axis=0))[data.steps] / data.scale
+        return bool(np.sqrt(np.mean(np.sum(misses**2, axis=1))) < SOLVER_MARGIN * data.solver_error)
 
     @property
     def outcome(self) -> str:

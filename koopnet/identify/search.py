@@ -82,12 +82,18 @@ def refined(starts: Starts, name: str, match: Match, bar: float = np.inf) -> Ref
         theta=problem.prior.parameters(fit.theta.entries | problem.sensors),
         states=problem.step.filled(problem.data, fit.theta),
     )
-    fit = select(likelihood, optimise(likelihood, fit), library := own + sensors)
+    fit, library = optimise(likelihood, fit), own + sensors
     widest = starts.libraries[max(starts.libraries)] if starts.libraries else own
+    within = widest is not own and set(keys_of(own)) <= set(keys_of(widest))
+    # Either library would be cut to a shortlist, and a fit that leaves only noise has no need of two.
+    shortlisted = within and len(keys_of(own)) > budget.columns(problem.data.values.size)
+    if shortlisted and not fit.exact and fit.converged and fit.tight:
+        library, within = widest + sensors, False
+    fit = select(likelihood, fit, library)
     promising = (
         not fit.exact and fit.score < bar - 1 and (likelihood.redundancy(fit) == 1 or problem.data.measured.all())
     )
-    if widest is not own and promising and set(keys_of(own)) <= set(keys_of(widest)):
+    if within and promising:
         fit = select(likelihood, fit, library := widest + sensors)
     return Refined(likelihood, fit, library, f"likelihood, from {name}").noted()
 

@@ -21,6 +21,8 @@ from koopnet.linalg import gram_triangle, triangle
 CLOSE, RUNNERS_UP = 8.0, 3
 # The share of its variance that the process error keeps, so that the filter does not lose a chaotic path.
 RIGID = 1e-3
+# Of candidates that are too many to try all, so many are tried for each equation of a close fit.
+PROMISING = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,8 @@ def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> list[Key]:
     room = budget.columns(data.values.size)
     if len(keys) <= room:
         return keys
+    if fit.tight:  # what leaves only noise lacks few terms
+        room = min(room, PROMISING * data.states + len(fit.theta))
     matching, each = IntegralMatching(likelihood.problem, library), max((room - len(fit.theta)) // data.states, 1)
     keys = [key for key in keys if key[0] >= data.states]
     for i, regression in enumerate(matching.regressions(*matching.evaluate(fit.theta, float(fit.errors.mean())))):

@@ -77,14 +77,14 @@ class Flow:
         program = self.compiler.program(
             {key: w for key, w in theta.entries.items() if key[0] < data.states}, theta.constants
         )
-        tolerance, least = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
-        least, most = (int(np.clip(n, *SUBSTEPS)) for n in (least, least / min(1.0, 1e4 * error + 1e-9)))
+        tolerance, share = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
+        least, most = (int(np.clip(n, *SUBSTEPS)) for n in (share, share / min(1.0, 1e4 * error + 1e-9)))
 
         def stepper() -> flow.Stepper:
             substeps = most + SWITCH_STEPS * self.switches
             return flow.stepper(tolerance, data.scale, data.box, substeps, lenient=self.switches)
 
-        while most > least and self._foreseen(data, program, stepper()) > 2 * WORK:
+        while most > least and self._foreseen(data, program, stepper()) > WORK:
             most = max(most // 3, least)
         return program, stepper()
 
@@ -94,12 +94,12 @@ class Flow:
         starts, terms = data.points[rows, :d], program.terms._replace(factors=program.terms.factors[:0])
         flow.path_integrals(program, method, terms, starts, starts, self._inputs(data)[rows], data.durations[rows])
         self._charge(program, method, 0.0)
-        each = 600 + d * d * (d + 4) + 20 * len(program.weights)
+        each = 170 + 18 * d * d + 20 * len(program.weights)
         return float(method.evaluations[0] * each * len(data.steps) / max(len(rows), 1))
 
     def _charge(self, program: Program, method: flow.Stepper, rest: float) -> None:
         """Spend what the stepper's evaluations of the field took, and the `rest`."""
-        each = 300 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
+        each = 70 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
         self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
 
     def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
@@ -135,7 +135,7 @@ class Flow:
             values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
             sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
             sensitivities[:-1, row - d, p] += values[1:]
-        each = 300 + d * (d * (d + 4) + len(theta) / 5) + 3 * len(slots) + 14 * len(program.weights)
+        each = 90 + d * (18 * d + len(theta) / 10) + 5 * len(slots) + 11 * len(program.weights)
         self._charge(program, method, stages * each + 5 * sensitivities.size)
         ends[:-1] += bias[1:]
         return Successors(ends, transitions, sensitivities)
@@ -162,5 +162,5 @@ class Flow:
             self._inputs(data)[steps],
             data.durations[steps],
         )
-        self._charge(program, method, len(terms) * method.evaluations[0] / 2 + 20 * integrals.size)
+        self._charge(program, method, 1.5 * len(terms) * method.evaluations[0] + 10 * integrals.size)
         return ends, integrals
