@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 
 # `to_dense` makes matrices of up to this many rows, which is 800 MB.
 MOST_DENSE_ROWS = 10_000
+# Beyond this many elements in a train (800 MB), an amplitude is contracted through the non-zero entries of its cores.
+MOST_CHAIN_ELEMENTS = 100_000_000
 PRINTED_EIGENVALUES = 4
 
 
@@ -268,6 +270,10 @@ class Generator:
             warn(*messages)
         if candidates is not None and column not in candidates:
             warn(*doubts.never_candidates(self._estimate, [self._row(row)], [column]))
+        if optimize is None and self._estimate.frame.size > MOST_CHAIN_ELEMENTS:
+            whole, rows = (self if solved else self._whole)._estimate, [self._row(row)]
+            left, right = queries.row_vectors(whole, rows)[0], queries.column_vectors(whole, [column])
+            return float((left @ whole.log.center @ right)[0, 0])
         chain = self._chain if solved else self._whole._chain
         return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, self.dictionary.digits(column)))
 
