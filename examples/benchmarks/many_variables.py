@@ -1,6 +1,8 @@
-"""`fit` on sparse networks of 40 and 100 variables, beside PySINDy: 20 simulated runs of 500 steps at dt = 0.05.
+"""`fit` on sparse networks, beside PySINDy: 20 simulated runs of 500 steps at dt = 0.05.
 
-Pass the sizes to run, such as `40`. PySINDy (the `benchmark` extra) is stopped after five minutes.
+Pass the sizes and the networks to run, such as `100 1000 species`. Each time is also given as a multiple of the first
+size's.
+With --pysindy (the `benchmark` extra) that runs too, and is stopped after five minutes.
 """
 
 import multiprocessing
@@ -9,12 +11,14 @@ import warnings
 
 import numpy as np
 from measuring import describe, distance, in_fresh_process, on_attractor, peak_megabytes, runge_kutta, timed
+from scipy import sparse
 
 import koopnet
 from koopnet import systems
 
 RUNS, STEPS, DT = 20, 500, 0.05
 PATIENCE = 300
+NETWORKS = ("lorenz96", "species", "chain")
 
 
 def lorenz96(d: int, rng: np.random.Generator) -> tuple[systems.System, np.ndarray]:
@@ -27,7 +31,9 @@ def species(d: int, rng: np.random.Generator) -> tuple[systems.System, np.ndarra
     for i in range(d):
         for j in rng.choice(np.delete(np.arange(d), i), 2, replace=False):
             a[i, j], a[j, i] = rng.uniform(0.3, 0.8), -rng.uniform(0.3, 0.8)
-    return systems.lotka_volterra(-a @ rng.uniform(0.8, 1.2, d), a), rng.uniform(0.3, 2, (d, RUNS))
+    rates, links = -a @ rng.uniform(0.8, 1.2, d), sparse.csr_array(a)
+    system = systems.System(systems.lotka_volterra(rates, a).terms, lambda x: x * (rates[:, None] + links @ x), rates)
+    return system, rng.uniform(0.3, 2, (d, RUNS))
 
 
 def chain(d: int, rng: np.random.Generator) -> tuple[systems.System, np.ndarray]:
@@ -60,17 +66,20 @@ def compare(found: dict, truth: dict, names: list[str]) -> str:
     return f"{len(ours)}, {exact} | {distance(ours, wanted) / np.linalg.norm(list(wanted.values())):.0e}"
 
 
-def with_koopnet(network: str, d: int, shuffle: bool) -> str:
+def with_koopnet(network: str, d: int, shuffle: bool) -> tuple[str, float, str]:
     warnings.simplefilter("ignore", koopnet.KoopnetWarning)
     koopnet.fit(systems.van_der_pol().trajectory(50, 0.2), 0.2)  # loads the compiled code
     runs, names, truth = data(network, d, shuffle)
     seconds, model = timed(lambda: koopnet.fit(runs, DT, names=names, dictionary=koopnet.Monomials(2)))
     term, weight = list(truth[names[0]].items())[-1]
     amplitude = model.generator.coefficient(names[0], term)
-    bond = model.liouvillian(order=model.site_order()).max_bond()
+    fitted = peak_megabytes() / 1000
+    building, bond = timed(lambda: model.liouvillian(order=model.site_order()).max_bond())
     return (
-        f"{compare(model.terms(), truth, names)} | {seconds:.1f} s | {peak_megabytes() / 1000:.1f} GB | "
-        f"rank {model.generator.rank}, amplitude {amplitude:.3f} for {weight:.3f}, Liouvillian bond {bond}"
+        compare(model.terms(), truth, names),
+        seconds,
+        f"{fitted:.1f} GB | rank {model.generator.rank}, amplitude {amplitude:.3f} for {weight:.3f}; "
+        f"Liouvillian of bond {bond} in {building:.1f} s, then {peak_megabytes() / 1000:.1f} GB",
     )
 
 
@@ -88,10 +97,14 @@ def with_pysindy(network: str, d: int) -> str:
 
 if __name__ == "__main__":
     print(describe(), "\n| case | terms | error | time | peak memory | networks |\n|---|---|---|---|---|---|")
+    firsts: dict[str, float] = {}
     for size in [int(word) for word in sys.argv[1:] if word.isdigit()] or [40, 100]:
-        for name, shuffled in [("lorenz96", False), ("lorenz96", True), ("species", True), ("chain", True)]:
-            row = in_fresh_process(with_koopnet, name, size, shuffled)
-            print(f"| {name}, d = {size}{', shuffled' * shuffled} | {row} |", flush=True)
+        for name in [word for word in sys.argv[1:] if word in NETWORKS] or NETWORKS:
+            terms, seconds, rest = in_fresh_process(with_koopnet, name, size, True)
+            ratio = seconds / firsts.setdefault(name, seconds)
+            print(f"| {name}, d = {size}, shuffled | {terms} | {seconds:.1f} s, {ratio:.1f} × | {rest} |", flush=True)
+        if "--pysindy" not in sys.argv:
+            continue
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             try:
                 row = pool.apply_async(with_pysindy, ("lorenz96", size)).get(PATIENCE + 20)  # 20 s make the data

@@ -122,9 +122,9 @@ def _of_refinement(found: Refinement) -> Diagnosed:
     if len(loud := np.flatnonzero(noise > LOUD)):
         names = listing(dictionary.names[i] for i in loud)
         doubts.append(Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=names))
-    elif found.systematic and noise.max() > NEGLIGIBLE_MISFIT:
+    elif found.systematic and found.smoothed.error > NEGLIGIBLE_MISFIT:
         doubts.append(Diagnostic.of("misfit"))
-    elif found.outliers > 2 + len(data.steps) / 500 and noise.max() > NEGLIGIBLE_MISFIT:
+    elif found.outliers > 2 + len(data.steps) / 500 and found.smoothed.error > NEGLIGIBLE_MISFIT:
         doubts.append(Diagnostic.of("outliers", count=found.outliers, steps=len(data.steps)))
     elif not found.smoothed.converged:
         doubts.append(Diagnostic.of("no_convergence", how="it stalled"))

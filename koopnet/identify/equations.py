@@ -29,6 +29,7 @@ from koopnet.identify.sampling import observe
 from koopnet.identify.structure import Task
 from koopnet.identify.trace import Trace
 from koopnet.identify.verdict import judge
+from koopnet.memory import reserve
 
 
 def identify(
@@ -50,13 +51,16 @@ def identify(
         data, zeroed = without_rounding_noise(observe(runs, dictionary, rows))
         return data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names)), zeroed
 
-    data, zeroed = observed(sampled := budget.search_rows(len(runs.names)))
+    sampled, steps = budget.search_rows(len(runs.names)), sum(run.steps for run in runs.runs)
+    floats = min(sampled, steps) * (2 * sum(dictionary.shape) + 12 * len(runs.names))  # the bases, and working copies
+    reserve(floats, f"laying out {len(runs.names):,} variables", "Pass fewer snapshots, or a smaller dictionary.")
+    data, zeroed = observed(sampled)
     placed = dictionary.placed(data.points)
     placed.factors(data.points)  # refuses a basis that is not defined on these data
     task = Task(data, placed, top_degree, knowledge, interpolation, trace)
     with trace.stage("", budget.SEARCH_WORK):
         choice = choose(task, hidden) if formula is None else fit_formula(task, formula)
-        more = min(budget.rows(len(runs.names)), sum(run.steps for run in runs.runs))
+        more = min(budget.rows(len(runs.names)), steps)
         if more > sampled and (more := affordable_rows(task, choice, more)) > sampled:
             trace.note("the data are explained", f"fitting {more} rows")
             data, zeroed = observed(more)

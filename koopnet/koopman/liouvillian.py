@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # Sweeps of exchanges between neighbouring sites; nearly all the gain comes in the first two.
 MOST_SWEEPS = 4
+# The first orders are compared at about this many bonds, evenly spread.
+JUDGED_BONDS = 128
 # A projection with a relative error above this is worth a warning.
 NOTABLE_ERROR = 1e-3
 
@@ -177,10 +179,11 @@ def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
         left: set[int] = set()
         crossing: set[Product] = set()
         bonds = []
-        for variable in order:
+        for k, variable in enumerate(order):
             left.add(variable)
             crossing = _crossing(crossing.union(touching[variable]), left)
-            bonds.append(_bond(crossing, left))
+            if k % (len(order) // JUDGED_BONDS + 1) == 0:
+                bonds.append(_bond(crossing, left))
         return bonds
 
     def cost(order: list[int]) -> tuple[int, int]:
@@ -191,7 +194,8 @@ def site_order(field: Field, diffusion: Diffusion | None) -> list[str]:
     for _ in range(MOST_SWEEPS):
         before, left, crossing = order.copy(), set[int](), set[Product]()
         for k in range(len(order) - 1):  # an exchange alters only the bond between the two
-            here, there = (_bond(crossing.union(touching[v]), left | {v}) for v in order[k : k + 2])
+            near = _linked(order[k : k + 2], crossing, touching)
+            here, there = (_bond(near.union(touching[v]), left | {v}) for v in order[k : k + 2])
             if there < here:
                 order[k], order[k + 1] = order[k + 1], order[k]
             left.add(order[k])
@@ -209,6 +213,21 @@ def orderings(graph: nx.Graph) -> list[list[int]]:
 
 def _crossing(products: Iterable[Product], left: set[int]) -> set[Product]:
     return {product for product in products if any(variable not in left for variable, _ in product)}
+
+
+def _linked(variables: list[int], crossing: set[Product], touching: Mapping[int, list[Product]]) -> set[Product]:
+    """The crossing products that share a variable with a product of these, or with one that does, and so on.
+
+    The others add the same to a bond on whichever side these variables stand.
+    """
+    reached = list({v for variable in variables for product in touching[variable] for v, _ in product})
+    seen, found = set(reached), set[Product]()
+    for variable in reached:
+        for product in crossing.intersection(touching[variable]):
+            found.add(product)
+            reached += [v for v, _ in product if v not in seen]
+            seen.update(v for v, _ in product)
+    return found
 
 
 def _bond(products: Iterable[Product], left: set[int]) -> int:

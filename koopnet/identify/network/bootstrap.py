@@ -35,8 +35,8 @@ class Replicates:
 
     @cached_property
     def _ratios(self) -> np.ndarray:
-        squares = np.einsum("ikn,ikn->ik", self.defects, self.defects)
-        return squares / np.maximum(squares[:, 1:].mean(axis=1, keepdims=True), np.finfo(np.float32).tiny)
+        squares = np.einsum("ikn,ikn->ik", self.defects, self.defects, dtype=float)
+        return squares / np.maximum(squares[:, 1:].mean(axis=1, keepdims=True), 1e-12 * squares[:, :1] + 1e-300)
 
     @property
     def dispersion(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Replicates:
 
 
 def replicates(found: Smoothed, random: np.random.Generator) -> Replicates:
-    path, around = found.path, found.path.linearized(found.noise)
+    path, around = found.path, found.linearized()
     normal, seen = around.normal, np.isfinite(path.data.values).T
     trust, sizes = normal.trust * seen, (path.misfits / np.sqrt(found.left[:, None])).astype(np.float32)
     defects = np.empty((len(seen), 1 + REPETITIONS, seen.shape[1]), np.float32)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from koopnet.identify import budget
-from koopnet.identify.matching import Match
-from koopnet.identify.network.bootstrap import Replicates, replicates
+from koopnet.identify.matching import IntegralMatching, Match
+from koopnet.identify.network.bootstrap import REPETITIONS, Replicates, replicates
 from koopnet.identify.network.terms import needless, wanted
 from koopnet.identify.network.variational import Path, Smoothed, bounded, optimise
 from koopnet.identify.observations import EXACT, NEGLIGIBLE_NOISE, deviation
@@ -16,6 +16,7 @@ from koopnet.identify.parameters import Key, Parameters
 from koopnet.identify.prior import Library
 from koopnet.identify.problem import Problem
 from koopnet.identify.starts import Starts
+from koopnet.memory import reserve
 
 NAME = "4D-Var on the graph"
 MOST_ROUNDS = 8
@@ -47,7 +48,7 @@ class Refinement:
 
     def without(self, held_out: np.ndarray) -> Path:
         """One Gauss-Newton step without these rows, and the steps that touch them."""
-        around = self.path.linearized(self.smoothed.noise, ~(held_out | np.roll(held_out, -1)))
+        around = self.smoothed.linearized(~(held_out | np.roll(held_out, -1)))
         return around.stepped(around.solved())
 
 
@@ -84,15 +85,32 @@ def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
     )
 
 
+def _sandwich(path: Path) -> np.ndarray:
+    """The standard errors of integral matching, which allow for a systematic misfit as the bootstrap cannot."""
+    matching = IntegralMatching(path.problem, Starts(path.problem).own_library(path.theta.entries))
+    errors = matching.errors(*matching.evaluate(path.theta, path.error))
+    return np.array([errors[key] for key in path.theta.keys])
+
+
+def _at_least(spread: np.ndarray, errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """With independent errors of these sizes in place of smaller ones."""
+    independent = errors[:, None] * random.choice([-1, 1], spread.shape) / np.sqrt(spread.shape[1])
+    return np.where((errors > np.linalg.norm(spread, axis=1))[:, None], independent, spread)
+
+
 def refine(problem: Problem, match: Match) -> Refinement | None:
     """None if there is nothing to gain or it cannot be done, and then the trace says why."""
     if (obstacle := _obstacle(problem, match)) is not None:
         problem.trace.note(NAME, f"skipped, since {obstacle}")
         return None
+    # Three paths with their integrals; in single precision, two linearisations and two draws of the bootstrap.
+    floats = 4 * len(match.theta.entries) + (2 * REPETITIONS + 24) * problem.data.states
+    reserve(len(problem.data.values) * floats, f"refining {len(match.theta):,} weights", budget.FEWER_TERMS)
     data, random, dropped = problem.data, np.random.default_rng(0), Counter[Key]()
-    noise = bounded(np.maximum(deviation(match.step_residuals) / np.sqrt(2), data.rounding) ** 2)
+    size = deviation(match.step_residuals)
+    noise = bounded(np.maximum(np.minimum(size / np.sqrt(2), data.roughness), data.rounding) ** 2)
     path = Path(problem, match.theta, data.points[:, : data.states], float(np.sqrt(noise.mean())))
-    found = Smoothed(path, noise, np.full(data.states, LEFT))
+    found = Smoothed(path, noise, np.maximum(size**2 - 4 * noise, 0.0), np.full(data.states, LEFT))
     for left in reversed(range(MOST_ROUNDS)):
         found = optimise(found)
         draws = [replicates(found, random)]
@@ -100,7 +118,11 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
         found, last = replace(found, noise=found.measured_noise()), not left or problem.trace.exhausted
         problem.trace.note(NAME, f"{len(theta)} terms, noise {np.sqrt(found.noise.mean()):.2g}")
         fewer = needless(found.path, np.linalg.norm(_spread(found, draws), axis=1), 0.5)
-        more = [] if last else wanted(found.path, draws[0], {key for key, times in dropped.items() if times > 1})
+        more = (
+            []
+            if last or found.exact
+            else wanted(found.path, draws[0], {key for key, times in dropped.items() if times > 1})
+        )
         if last or not (fewer or more):  # only the last choice needs precise errors
             draws.append(replicates(found, random))
             fewer = needless(found.path, np.linalg.norm(_spread(found, draws), axis=1))
@@ -111,4 +133,7 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
         theta = Parameters.of(entries | dict.fromkeys(more, 0.0), theta.fixed)
         found = replace(found, path=replace(found.path, theta=theta))
     found = replace(found, converged=found.converged and all(draw.converged for draw in draws))
-    return Refinement(found, _spread(found, draws), all(draw.systematic for draw in draws))
+    spread = _spread(found, draws)
+    if found.lacking.any():
+        spread = _at_least(spread, _sandwich(found.path) * found.lacking[found.path.theta.rows], random)
+    return Refinement(found, spread, all(draw.systematic for draw in draws))

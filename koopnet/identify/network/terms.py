@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.identify.network.bootstrap import Replicates
+from koopnet.identify.network.bootstrap import SIZEABLE, Replicates
 from koopnet.identify.network.variational import Path, moved_to
+from koopnet.identify.observations import SYSTEMATIC_VALUES
 from koopnet.identify.parameters import Key
 from koopnet.identify.starts import Starts
 
@@ -59,6 +60,9 @@ def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
         scores = np.array([columns[:, rows] @ noise.defects[i, :, rows].T for rows in stretches])
         variances = np.square(scores[:, :, 1:]).sum(axis=0).mean(axis=1) * max(dispersion, 1.0)
         gains = scores[:, :, 0].sum(axis=0) ** 2 / (variances + np.finfo(float).tiny)
+        if dispersion > SIZEABLE:  # beside a systematic misfit anything is significant, so its values count for less
+            sums = np.sum(columns**2, axis=1) * np.sum(noise.defects[i, 0].astype(float) ** 2) + np.finfo(float).tiny
+            gains = np.minimum(gains, SYSTEMATIC_VALUES * scores[:, :, 0].sum(axis=0) ** 2 / sums)
         margins = np.where(np.linalg.norm(columns, axis=1) > 1e-7 * sizes, gains - _penalties(path, keys), -np.inf)
         if margins.max() > 0:
             found.append(keys[margins.argmax()])

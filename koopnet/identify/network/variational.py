@@ -12,6 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from koopnet.dictionary.terms import Term
+from koopnet.identify.matching import ROWS_AT_ONCE
 from koopnet.identify.network.normal import Graph, Normal, Solution
 from koopnet.identify.observations import EXACT, Observations, deviation
 from koopnet.identify.parameters import Parameters
@@ -21,12 +23,18 @@ from koopnet.linalg import triangle
 # A step may be off by this share of the noise that the dynamics carry into it. That is not an estimate of a process
 # error: it bounds the condition number, and so the steps of conjugate gradients, at a small loss of precision.
 SLACK = 0.08
+# The process variance is this multiple of the squared defects. Noise alone leaves at most a quarter of that variance
+# in them, so it dies out unless an equation misses something.
+GIVE = 3.0
 # No variance is below this share of those that it meets, which single precision could not hold beside them.
 RANGE = 1e-5
 # A misfit of more than this many standard deviations of the noise is weighted down.
 OUTLYING = 4.0
 # A missing value is held at its last estimate with this share of the trust, which damps the step and biases nothing.
 MISSING_TRUST = 1e-3
+# The last step takes less than the first share off the objective, and moves the average weight by less than the
+# second share of its variance.
+SETTLED_GAIN, SETTLED = 0.003, 0.1
 MOST_ITERATIONS = 30
 
 
@@ -57,13 +65,13 @@ class Path:
         return np.ascontiguousarray(np.nan_to_num((self.data.values - self.states) / self.data.scale).T)
 
     @cached_property
-    def _integrals(self) -> dict:
+    def _integrals(self) -> dict[Term, np.ndarray]:
         """Each term's integral over the step after each row."""
         terms = tuple(dict.fromkeys(term for _, term in (*self.theta.keys, *self.theta.entries)))
         found = self.problem.step.integrals(moved_to(self.data, self.states), self.theta, terms, self.error)[1]
         rows = np.zeros((len(terms), len(self.states)))
-        for start in range(0, len(found), 128):  # a transposition that stays in the cache
-            rows[:, self.data.steps[start : start + 128]] = found[start : start + 128].T
+        for start in range(0, len(found), ROWS_AT_ONCE):
+            rows[:, self.data.steps[start : start + ROWS_AT_ONCE]] = found[start : start + ROWS_AT_ONCE].T
         return dict(zip(terms, rows, strict=True))
 
     @cached_property
@@ -94,14 +102,14 @@ class Path:
                 entries[slots[i, v]] += entry
         return np.array(pairs, dtype=np.int64).reshape(-1, 2), entries
 
-    def linearized(self, noise: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
-        """`noise` holds the variance of each state's measurements. Only the steps after the rows `kept` count."""
+    def linearized(self, noise: np.ndarray, process: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
+        """With these variances, as in `Smoothed`. Only the steps after the rows `kept` count."""
         data, (pairs, couplings), states = self.data, self.couplings(), np.arange(self.data.states + 1)
         inflow = 4 * np.einsum("en,en->e", couplings, couplings) / len(data.steps) * noise[pairs[:, 1]]
         moves = np.mean((np.diff(self.states, axis=0)[data.steps] / data.scale) ** 2, axis=0)
-        process = SLACK**2 * (np.bincount(pairs[:, 0], inflow, data.states) + moves * noise) + RANGE * noise
+        slack = SLACK**2 * (np.bincount(pairs[:, 0], inflow, data.states) + moves * noise) + RANGE * noise
         lengths = np.where((data.durations > 0) & kept, data.durations / data.usual_step, np.inf)
-        stiffness = 1 / np.outer(process, np.maximum(lengths, 0.1))
+        stiffness = 1 / np.outer(np.maximum(slack, process), np.maximum(lengths, 0.1))
         trust = 1 / np.maximum(noise[:, None], (self.misfits / OUTLYING) ** 2)
         trust *= np.where(np.isnan(data.values.T), MISSING_TRUST, 1.0)
 
@@ -143,7 +151,8 @@ class Linearized:
     def stepped(self, solution: Solution, share: float = 1.0) -> Path:
         path = self.path
         theta = path.theta.at(path.theta.values + share * self.change(solution))
-        return replace(path, theta=theta, states=path.states + share * path.data.scale * solution.states.T)
+        error = float(np.sqrt(np.mean((path.misfits - share * solution.states) ** 2)))
+        return Path(path.problem, theta, path.states + share * path.data.scale * solution.states.T, error)
 
     def objective(self, path: Path) -> float:
         return float(np.sum(self.normal.trust * path.misfits**2) + np.sum(self.normal.stiffness * path.defects**2))
@@ -151,12 +160,39 @@ class Linearized:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """A path, each state's variance of `noise`, and the share of that which is `left` in the misfits."""
+    """A path, each state's variance of `noise`, and the share of that which is `left` in the misfits.
+
+    `process` is the variance of the steps of an equation that misses something, which must not drag the states along.
+    """
 
     path: Path
     noise: np.ndarray
+    process: np.ndarray
     left: np.ndarray
     converged: bool = False
+
+    def linearized(self, kept: np.ndarray | bool = True) -> Linearized:
+        return self.path.linearized(self.noise, self.process, kept)
+
+    def updated(self) -> "Smoothed":
+        """With the variances that the path shows. Beside a process error, only the bootstrap can tell the noise."""
+        noise = np.where(self.lacking, self.noise, self.measured_noise())
+        process = GIVE * np.sum(self.path.defects**2, axis=1) / len(self.path.data.steps)
+        return replace(self, noise=bounded(noise), process=process)
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.max(self.noise + self.process)))
+
+    @property
+    def lacking(self) -> np.ndarray:
+        """For each equation, whether its process error counts beside the noise."""
+        return self.process > 0.01 * self.noise
+
+    @property
+    def exact(self) -> bool:
+        """Whether no more than an integrator's error is left."""
+        return bool(self.error < EXACT)
 
     def measured_noise(self) -> np.ndarray:
         """The variances that the misfits show, with outliers cut back."""
@@ -176,18 +212,15 @@ def optimise(start: Smoothed) -> Smoothed:
     for _ in range(MOST_ITERATIONS):
         if found.path.problem.trace.exhausted:
             break
-        around = found.path.linearized(found.noise)
+        around = found.linearized()
         solution, before = around.solved(), around.objective(found.path)
         # The derivatives are approximate, so near its end the iteration need not descend.
         trials = (around.stepped(solution, share) for share in (1.0, 0.5, 0.2, 0.05))
         if (path := next((trial for trial in trials if around.objective(trial) < 1.01 * before), None)) is None:
             break
-        noise = replace(found, path=path).measured_noise()
-        vars(path)["error"] = float(np.sqrt(noise.mean()))
-        found = replace(found, path=path, noise=noise)
+        found = replace(found, path=path).updated()
         path.problem.trace.tick()
-        if noise.max() < EXACT**2 or (
-            solution.gain < 0.003 * before and np.sum(solution.weights**2) <= 0.1 * len(path.theta)
-        ):
+        settled = solution.gain < SETTLED_GAIN * before and np.sum(solution.weights**2) <= SETTLED * len(path.theta)
+        if found.exact or settled:
             return replace(found, converged=True)
     return replace(found, converged=False)
