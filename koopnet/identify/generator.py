@@ -3,7 +3,7 @@
 import numpy as np
 
 from koopnet.data.pairs import Pairs, pairs_of
-from koopnet.data.runs import Run, Runs, normalize
+from koopnet.data.runs import Runs, normalize
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.dictionary.terms import ATOM, Term
@@ -15,8 +15,9 @@ from koopnet.identify.parameters import Entries
 from koopnet.koopman import queries
 from koopnet.koopman.amuset import Estimate, Process, estimate, solve
 from koopnet.koopman.framing import DENSE_COPIES, FEW_VARIABLES, PAIRS_PER_TERM, FrameOptions, frame_for
-from koopnet.koopman.moments import gather
+from koopnet.koopman.moments import Moments, Projector
 from koopnet.koopman.screen import FRAME_RANK, frame_terms, room
+from koopnet.linalg import gram_triangle
 from koopnet.memory import exhaustion, size_text
 
 # A fit builds no generator above this rank (1 GB) unasked, unless a few terms for each variable need it.
@@ -96,12 +97,15 @@ def _of_equations(pairs: Pairs, field: Field, terms: list[Term], options: FrameO
     starts = sample[np.arange(count) % len(sample)]
     starts += JITTER * sample.std(axis=0) * random.normal(size=starts.shape)
     starts, step = starts.clip(sample.min(axis=0), sample.max(axis=0)), SHORT_STEP * pairs.dt
-    run = Run(starts[:, :d], step, starts[:, :d] + step * field(starts), starts[:, d:], gaps=False)
-    made = pairs_of(Runs((run,), field.names, field.input_names))
+    ends = np.hstack([starts[:, :d] + step * field(starts), starts[:, d:]])
     standard, frame = frame_for(starts, field.dictionary, terms, options)
     note = (
         f"this generator of rank {frame.rank:,} was computed from the fitted equations, at states near the data, and "
         "is no independent check of them. estimate_generator uses the data alone."
     )
-    moments = gather(made, standard, frame, [range(count)])
+    rows, features = np.empty((2, frame.rank, count)), Projector(standard, frame).features
+    rows[0] = features(starts)
+    rows[1] = features(ends) - rows[0]
+    rows = rows.reshape(-1, count)
+    moments = Moments(gram_triangle(rows @ rows.T), count)  # the jitter keeps them well enough conditioned for that
     return solve(standard, frame, moments, Process(step, pairs.inputs, False, False, 1, ()), 1, (note,))[0]
