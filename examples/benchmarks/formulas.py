@@ -139,7 +139,7 @@ def trial(seed: int) -> dict:
         "counts": Counter(fits=1, reached=reached, right=reached and close, quiet=not close and not model.warnings),
         "seconds": seconds,
         "line": f"{seed} {noise} {seconds:.1f} s, off by {miss:.1e}, {list(model.diagnostics)} {text}"
-        + f"\n    { ({name: round(found[name] / value, 3) for name, value in truth.items()}) }"
+        + f"\n    { ({name: round(float(found[name] / value), 3) for name, value in truth.items()}) }"
         * (not (reached and close)),
     }
 

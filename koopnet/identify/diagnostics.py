@@ -3,10 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-_MORE_DATA = " Add runs from other initial states, or settle it with forbid=, allow= or fixed=."
+_MORE_DATA = " Add runs from other initial states, or settle it with {knowledge}."
+# What to try, unless a diagnostic's facts say otherwise.
+_REMEDIES = {
+    "remedy": "try another dictionary=",
+    "knowledge": "forbid=, allow= or fixed=",
+    "narrowing": "narrow the candidates with dictionary=, allow= or fixed=",
+}
 WORDING = {
     "no_convergence": "the refinement did not converge ({how}), so the equations may be wrong. Sample more finely, "
-    "or narrow the candidates with dictionary=, allow= or fixed=.",
+    "or {narrowing}.",
     "failed": "no model was found: {forecast}. The likeliest cause: {cause}",
     "stopped": "the search was stopped {how}, so these are only the best equations so far. Let it run for longer.",
     "budget": "the search used up its budget of work, so better equations may exist. Narrow it with allow= or "
@@ -94,4 +100,4 @@ class Diagnostic:
 
     @property
     def message(self) -> str:
-        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map({"remedy": "try another dictionary=", **self.facts})
+        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map({**_REMEDIES, **self.facts})

@@ -167,7 +167,20 @@ def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Pa
     )
     rows = found.likelihood.rows(replace(around, linear=linear), found.likelihood.filtered(linear, found.fit.variances))
     newton = Newton(np.nan_to_num(rows, posinf=0, neginf=0), found.problem.prior.basis(around.theta))
-    return around.theta.at(around.theta.values + newton.step(1e-8))
+    likelihood, fit, box = found.likelihood, found.fit, found.problem.prior.box(around.theta)
+
+    def misfit(own: kalman.Linear) -> float:
+        own = own._replace(residuals=linear.residuals, spread=own.spread * ~held_out)
+        return likelihood.misfit(own, likelihood.filtered(own, fit.variances))
+
+    # A formula's constants can be far from linear, so their step is damped until it does help on those rows.
+    for damping in (1e-8, 1e-5, 1e-3, 1e-1):
+        theta = around.theta.at(np.clip(around.theta.values + newton.step(damping), *box))
+        if not found.problem.prior.named:
+            break
+        if misfit(likelihood.linearized(replace(fit, theta=theta)).linear) < 1.01 * misfit(linear) + 1:
+            break
+    return theta
 
 
 def _filtered_states(found: Refined, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray) -> np.ndarray:

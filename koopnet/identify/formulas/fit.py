@@ -32,8 +32,11 @@ from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
 from koopnet.identify.validation import Plan
 
-# Until the data are explained, draws are made up to this many times, and so many estimates of each are refined.
-ROUNDS, REFINED = 3, 3
+# Until the data are explained, a round of draws is made for each of these factors by which a value may grow. Smoothed
+# slopes can favour a limit, such as K → ∞, from which the likelihood does not return.
+GROWTHS = 1e3, 3.0, 30.0
+# So many estimates of each round are refined.
+REFINED = 3
 # An estimate whose slopes miss by this factor more than the best one's is not refined.
 WORSE = 4.0
 # A misfit of the slopes that coarse steps alone can cause.
@@ -102,9 +105,9 @@ class _Search:
         self.waiting: list[Estimate] = []
 
     def _estimates(self) -> Iterator[Estimate]:
-        for turn in range(ROUNDS):
+        for turn, growth in enumerate(GROWTHS):
             for slopes in self.objectives[: None if not turn else 1]:
-                self.waiting = multistart.estimates(slopes, self.rng)
+                self.waiting = multistart.estimates(slopes, self.rng, growth)
                 least = min(own.misfit for own in [*self.waiting, *self.tried] if own.slopes is slopes)
                 fresh = [
                     e for e in self.waiting if e.misfit <= WORSE * least + CLOSE and not any(map(e.is_like, self.tried))

@@ -1,6 +1,7 @@
 """Initial estimates of the unknowns: many draws descend together by Levenberg-Marquardt, and the best go on."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -16,8 +17,6 @@ DRAWS = 256
 STAGES = ((32, 6), (10, 30))
 # A value moves as sinh(z): by factors while it is above this share of its first size, and through zero below it.
 LINEAR_BELOW = 0.05
-# It grows at most by this factor. Beyond that lie limits, such as K → ∞, from which no descent returns.
-MOST_GROWTH = 1e3
 # Misfits within this share of each other are a tie.
 TIE = 2e-3
 # The most numbers in the arrays of one evaluation.
@@ -71,8 +70,8 @@ def oddity(formula: Formula, constants: np.ndarray) -> tuple[float, int]:
     return round(distance, 1), int(np.sum(np.delete(constants, phases(formula)) < 0))
 
 
-def estimates(slopes: Slopes, rng: np.random.Generator) -> list[Estimate]:
-    """Distinct estimates, the best first."""
+def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[Estimate]:
+    """Distinct estimates, the best first. No value grows by more than this factor from its draw."""
     trials, sizes = Draws(slopes, rng)(DRAWS if slopes.searched.any() else 16)
     misfits = _misfits(slopes, trials, sizes)
     # Draws that fit best as they are often lie in one flat region, so half of those kept are taken as they come.
@@ -80,7 +79,7 @@ def estimates(slopes: Slopes, rng: np.random.Generator) -> list[Estimate]:
     order = np.array(list(dict.fromkeys([*order[: STAGES[0][0] // 2], *np.sort(order[: 3 * len(order) // 4])])))
     for count, iterations in STAGES:
         trials, sizes = trials[order[:count]], sizes[order[:count]]
-        trials, misfits = _descended(slopes, trials, sizes, iterations)
+        trials, misfits = _descended(slopes, trials, sizes, iterations, growth)
         order = _varied(trials[:, slopes.searched], misfits)
     found = [_estimate(slopes, trial, size) for trial, size in zip(trials, sizes, strict=True)]
     tied = misfits.min() * (1 + TIE) + 1e-20
@@ -109,10 +108,32 @@ def guessed(best: Estimate) -> Estimate | None:
     return _estimate(slopes, trial, best.sizes)
 
 
+def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.ndarray:
+    """The same equations with fewer negative constants, where a sign can go alone or into a phase."""
+    formula, points = slopes.formula, slopes.points[:: len(slopes.points) // 10 + 1].copy()
+    points[:, slopes.smoothed.hidden] = np.linspace(0.7, 1.9, len(points))[:, None]
+
+    def values(own: np.ndarray) -> np.ndarray:
+        return np.array([side(points, own) for side in formula.sides])
+
+    before = values(constants)
+    for k in [k for k in np.flatnonzero(constants < 0) if k not in turning]:
+        for phase, (sign, turn) in [(k, (1, 0)), *product(turning, [(-1, 0), (1, np.pi), (-1, np.pi)])]:
+            other = constants.copy()
+            other[k] *= -1
+            other[phase] = sign * other[phase] + turn
+            plainer = other[k] <= formula.unknowns[k].high and oddity(formula, other) < oddity(formula, constants)
+            if plainer and np.allclose(values(other), before, rtol=1e-9, atol=0):
+                constants = other
+                break
+    return constants
+
+
 def _estimate(slopes: Slopes, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
     (residuals,), (solved,) = slopes(trial[None], sizes[None])
     trial, turning = trial.copy(), phases(slopes.formula)
     trial[list(slopes.columns)] = solved[: len(slopes.columns)]
+    trial[: slopes.count] = _plainest(slopes, trial[: slopes.count], turning)
     trial[turning] = (trial[turning] + np.pi) % (2 * np.pi) - np.pi
     return Estimate(slopes, trial, sizes, solved[len(slopes.columns) :], float(np.mean(residuals**2)))
 
@@ -126,12 +147,14 @@ def _misfits(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarra
     return np.mean(_residuals(slopes, trials, sizes) ** 2, axis=1)
 
 
-def _descended(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
+def _descended(
+    slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, iterations: int, growth: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The trials and their misfits after these iterations. Each tries two dampings, and stops when it stalls."""
     free, unknowns = np.flatnonzero(slopes.searched), slopes.formula.unknowns
     units, more = LINEAR_BELOW * sizes[:, free], trials.shape[1] - len(unknowns)
-    low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -MOST_GROWTH * sizes)[:, free]
-    high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), MOST_GROWTH * sizes)[:, free]
+    low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -growth * sizes)[:, free]
+    high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), growth * sizes)[:, free]
 
     def moved(which: np.ndarray, steps: np.ndarray, *, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
         """For steps of shape (trials, alternatives, free), the new trials and their residuals."""

@@ -28,7 +28,7 @@ class Estimated(Choice):
         """Its own doubts, and those others that they do not explain. The user's terms stand in for nothing."""
         void = {"uncertain_weights"} if len(self.null) else set()
         void |= set() if any(~self.model.found.theta.inner) else {"series", "surrogate"}
-        return [*self.doubts, *(doubt for doubt in others if doubt.code not in void)]
+        return [*self.doubts, *(reworded(doubt) for doubt in others if doubt.code not in void)]
 
     def reported(self, result: Result, assembly: Assembly) -> Result:
         """With the unknowns by name, and with an infinite error for whatever the data do not determine."""
@@ -52,7 +52,7 @@ class Estimated(Choice):
 
 def reworded(doubt: Diagnostic) -> Diagnostic:
     """With the remedies that a formula has."""
-    facts = {**doubt.facts, "remedy": _REMEDY}
+    facts = {**doubt.facts, "remedy": _REMEDY, "knowledge": "known values", "narrowing": "give guesses and bounds"}
     if facts.get("cause") == Diagnostic.of("ruled_out").message:
         facts["cause"] = (
             f"the formula does not describe these data, or its best values were not found. Check it; {_REMEDY}."
