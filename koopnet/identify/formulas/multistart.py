@@ -117,7 +117,7 @@ def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.n
         return np.array([side(points, own) for side in formula.sides])
 
     before = values(constants)
-    for k in [k for k in np.flatnonzero(constants < 0) if k not in turning]:
+    for k in [k for k, value in enumerate(constants) if value < 0 and k not in turning]:
         for phase, (sign, turn) in [(k, (1, 0)), *product(turning, [(-1, 0), (1, np.pi), (-1, np.pi)])]:
             other = constants.copy()
             other[k] *= -1
