@@ -1,7 +1,6 @@
 """Initial estimates of the unknowns: many draws descend together by Levenberg-Marquardt, and the best go on."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -118,7 +117,8 @@ def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.n
 
     before = values(constants)
     for k in [k for k, value in enumerate(constants) if value < 0 and k not in turning]:
-        for phase, (sign, turn) in [(k, (1, 0)), *product(turning, [(-1, 0), (1, np.pi), (-1, np.pi)])]:
+        moves = [(p, sign, turn) for p in turning for sign, turn in ((-1.0, 0.0), (1.0, np.pi), (-1.0, np.pi))]
+        for phase, sign, turn in [(k, 1.0, 0.0), *moves]:
             other = constants.copy()
             other[k] *= -1
             other[phase] = sign * other[phase] + turn
