@@ -1,11 +1,15 @@
 """The README and the docs: every Python block runs and gives the results it quotes, and every link leads somewhere.
 
 A comment `# → value` after an expression quotes its result, as a Python literal; prose may follow a semicolon. A float
-must agree to the digits quoted, `...` stands for anything, and the rest must be equal.
+must agree to the digits quoted, `...` stands for anything, and the rest must be equal. A `text` block right after a
+block that prints, or after a command that fits an example, is the start of what that prints.
 """
 
 import ast
+import contextlib
 import re
+import shlex
+import shutil
 from decimal import Decimal
 from pathlib import Path
 
@@ -14,9 +18,11 @@ import pytest
 from surface import blocks, pages
 
 import koopnet
+from koopnet import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = pages(ROOT)
+NUMBER = re.compile(r"(\d+\.\d+(?:e[-+]?\d+)?)")
 
 
 def agrees(value, node, source):
@@ -51,13 +57,62 @@ def run(block, label, namespace):
     assert not unchecked, f"{label}: the results quoted on lines {unchecked} follow no expression that ran"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_snippets_run_as_quoted(page, tmp_path, monkeypatch):
+def starts_with(printed, shown):
+    """Whether the lines agree: words exactly, and decimals to 1% or to a unit of their last digit."""
+    pairs = [(NUMBER.split(a), NUMBER.split(b)) for a, b in zip(printed.splitlines(), shown.splitlines(), strict=False)]
+    return len(pairs) == len(shown.splitlines()) and all(
+        [part.split() for part in found[::2]] == [part.split() for part in quoted[::2]]
+        and all(
+            float(a) == pytest.approx(float(b), rel=0.01, abs=1.01 * 10.0 ** Decimal(b).as_tuple().exponent)
+            for a, b in zip(found[1::2], quoted[1::2], strict=True)
+        )
+        for found, quoted in pairs
+    )
+
+
+def shown_after(block, page):
+    found = re.search(
+        re.escape(block) + r"```\n\n```text\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    return found[1] if found else ""
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """A working folder with the example files, as at the top of a clone."""
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").mkdir()
+    for path in (ROOT / "examples").glob("*.csv"):
+        shutil.copy(path, "examples")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_snippets_run_as_quoted(page, clone, capsys):
     namespace = {"__name__": "snippet"}
     for number, block in enumerate(blocks(page), 1):
-        run(block, f"{page.name}, block {number}", namespace)
+        with pytest.warns(koopnet.KoopnetWarning) if "# warns" in block else contextlib.nullcontext():
+            run(block, f"{page.name}, block {number}", namespace)
+        printed = capsys.readouterr().out
+        assert "print(" not in block or starts_with(printed, shown_after(block, page)), printed
     assert namespace["koopnet"] is koopnet
+    for figure in re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8")):
+        assert (clone / figure).exists(), f"{page.name} shows {figure}, which its code does not draw"
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *ROOT.glob("docs/tutorial-*.md")], ids=lambda page: page.name)
+def test_the_commands_run_as_quoted(page, clone, capsys):
+    for line, arguments in re.findall(r"^(.*koopnet (fit examples/.*)\n)", page.read_text("utf-8"), re.MULTILINE):
+        assert cli.main(shlex.split(arguments)) == 0
+        printed = capsys.readouterr().out
+        assert "Verdict: trusted" in printed
+        assert starts_with(printed, shown_after(line, page)), printed
+
+
+@pytest.mark.parametrize("wrong", ["x' = 1.52 x", "x' = -1.50 x", "x' = 1.50 y", "x' = 1.50 x**2", "x' = 1.50 x\nmore"])
+def test_a_wrong_output_is_noticed(wrong):
+    assert starts_with("x' = 1.496 x\nand so on", "x' = 1.50 x")
+    assert not starts_with("x' = 1.496 x", wrong)
 
 
 @pytest.mark.parametrize(
