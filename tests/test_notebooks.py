@@ -52,10 +52,16 @@ assert np.abs(wells.modes().timescales - 0.5).min() < 0.05
 }
 
 
-def test_every_notebook_is_run_and_stored_without_outputs():
+def count_pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_every_notebook_is_run_and_stored_small_with_its_pictures():
+    """`python examples/make_figures.py` stores them so."""
     assert {path.stem for path in EXAMPLES.glob("*.ipynb")} == set(NOTEBOOKS)
     for path in EXAMPLES.glob("*.ipynb"):
-        assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+        assert count_pictures(nbformat.read(path, 4)) == NOTEBOOKS[path.stem][0]
+        assert path.stat().st_size < 250_000
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
@@ -71,7 +77,7 @@ def test_a_notebook_runs(name, tmp_path, monkeypatch):
     client.execute(cwd=str(EXAMPLES), cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if re.search("KoopnetWarning|RuntimeWarning", output.get("text", ""))]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == pictures
+    assert count_pictures(notebook) == pictures
 
 
 def test_the_script_draws_the_overview(tmp_path):
