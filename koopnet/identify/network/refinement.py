@@ -126,6 +126,8 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
         if last or not (fewer or more):  # only the last choice needs precise errors
             draws.append(replicates(found, random))
             fewer = needless(found.path, np.linalg.norm(_spread(found, draws), axis=1))
+        if last:
+            problem.trace.note(NAME, "no further terms were added or dropped, since the rounds or the work ran out")
         if last or not (fewer or more):
             break
         dropped.update(fewer)
