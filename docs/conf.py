@@ -8,9 +8,10 @@ project = "koopnet"
 release = koopnet.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
-smartquotes = False  # x' and x'' are derivatives
+smartquotes_action = "D"  # dashes only: x' and x'' are derivatives
 
 default_role = "code"
+add_module_names = False  # the classes of results live in modules that are not public
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
@@ -19,6 +20,8 @@ html_theme = "furo"
 html_title = f"koopnet {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["site.css"]
 
 
 def escape_formulas(app, what, name, obj, options, lines):

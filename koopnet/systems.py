@@ -31,6 +31,7 @@ class System:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The variables, in the order of a state."""
         return tuple(self.terms)
 
     def simulate(self, x0: ArrayLike, t: ArrayLike) -> np.ndarray:

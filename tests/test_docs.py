@@ -109,6 +109,14 @@ def test_the_commands_run_as_quoted(page, clone, capsys):
         assert starts_with(printed, shown_after(line, page)), printed
 
 
+def test_the_command_line_prints_what_its_page_shows(clone, capsys):
+    page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    arguments, shown = re.findall(r"^\$ koopnet (.*?)\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[0]
+    assert cli.main(shlex.split(arguments)) == 0
+    out, err = capsys.readouterr()
+    assert starts_with(re.sub(r"(?im)^.*compiling.*\n", "", err) + out, shown), err + out
+
+
 @pytest.mark.parametrize("wrong", ["x' = 1.52 x", "x' = -1.50 x", "x' = 1.50 y", "x' = 1.50 x**2", "x' = 1.50 x\nmore"])
 def test_a_wrong_output_is_noticed(wrong):
     assert starts_with("x' = 1.496 x\nand so on", "x' = 1.50 x")
@@ -138,3 +146,9 @@ def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     members = [name for cls in (koopnet.Model, koopnet.Generator) for name in vars(cls) if not name.startswith("_")]
     assert [name for name in [*koopnet.__all__, *members] if not re.search(rf"\b{name}\b", reference)] == []
+
+
+def test_the_site_has_the_docstring_of_everything_public():
+    text = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.rst"))
+    listed = set(re.findall(r"^\.\. auto\w+:: koopnet\.([\w.]+)", text, re.MULTILINE))
+    assert {*koopnet.__all__, *(f"mpo.{name}" for name in koopnet.mpo.__all__)} - listed == {"__version__"}

@@ -77,6 +77,7 @@ class Generator:
 
     @property
     def dictionary(self) -> Dictionary:
+        """The product of bases whose terms are the rows and columns of L."""
         return self._estimate.standard.dictionary
 
     @property

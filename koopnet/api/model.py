@@ -107,6 +107,7 @@ class Model:
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """The variables that drive the equations and have none of their own."""
         return self._field.input_names
 
     @property

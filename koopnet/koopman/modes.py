@@ -117,26 +117,32 @@ class Modes(Sequence[Mode]):
 
     @property
     def indices(self) -> np.ndarray:
+        """Each mode's place in `Generator.eigenvalues`."""
         return np.array([mode.index for mode in self], dtype=int)
 
     @property
     def eigenvalues(self) -> np.ndarray:
+        """Each mode's λ."""
         return np.array([mode.eigenvalue for mode in self], dtype=complex)
 
     @property
     def rates(self) -> np.ndarray:
+        """Re λ, negative for decay."""
         return self.eigenvalues.real
 
     @property
     def frequencies(self) -> np.ndarray:
+        """Im λ / 2π, in cycles for each unit of time."""
         return np.array([mode.frequency for mode in self])
 
     @property
     def timescales(self) -> np.ndarray:
+        """−1 / Re λ; infinite for a mode that does not decay."""
         return np.array([mode.timescale for mode in self])
 
     @property
     def residuals(self) -> np.ndarray:
+        """Each mode's error in predicting its own next value, relative to its size."""
         return np.array([mode.residual for mode in self])
 
 

@@ -63,6 +63,7 @@ class SlowModes:
 
     @property
     def timescales(self) -> np.ndarray:
+        """−1 / eigenvalue, for each mode."""
         return -1 / self.eigenvalues
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
