@@ -40,7 +40,7 @@ def first_fit(starts: Starts) -> Refined:
     trace, first = starts.posed.trace, starts.first
     with trace.stage("a first fit", share=0.5):
         found = refined(starts, *first)
-    with trace.stage("how the inputs act", share=0.3):
+    with trace.stage("how the inputs act" if starts.data.inputs.size else "", share=0.3):
         return with_feedthrough(with_interpolation(found))
 
 
