@@ -64,9 +64,11 @@ def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
         return reduced
     plain = continued(first.model.refined, starts)
     best = replace(first, model=finished(plain, plan))
-    if not best.fails or (best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain)):
+    if not best.fails:
         return best
     best = _Chains(task, found).beyond(best) if found and first.useful else best
+    if not best.relations and best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain):
+        return best
     return _Chains(task).beyond(best)
 
 

@@ -121,6 +121,8 @@ def _reconsidered(found: Refined) -> Refined:
         noise, process = fit.variances
         if fit.exact or found.numerical or not np.isfinite(fit.score) or (process > noise).any():
             break
+        if found.residuals.systematic:  # no subset will do, and without process error all would seem to be needed
+            break
         trials = runners_up(likelihood, fit, library)
         if (process > 1e-5 * noise).any() and (rigid := without_process_error(likelihood, fit, library)):
             trials.insert(0, rigid)
