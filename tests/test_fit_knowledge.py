@@ -93,7 +93,7 @@ def test_a_hidden_variable_shows_as_misfit():
 def test_a_missing_function_is_suspected():
     t = 0.1 * np.arange(200)
     runs = [Model({"a": {"v": 1}, "v": {"sin(a)": -1}}).simulate([a, 0], t) for a in (1, 2, 3)]
-    warned("series of a function", runs, t)
+    warned("series of a function", runs, t, dictionary=Monomials(5))
 
 
 def test_outliers_are_weighted_down_and_counted(x):

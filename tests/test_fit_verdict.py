@@ -79,7 +79,11 @@ CASES = {
     "competing_term": lambda: fit(noisy(1 / (1 + np.exp(-T[:25])), 0.02), T[:25]),
     "further_term": lambda: fit(noisy(1 / (1 + 5 * np.exp(-T[:40])), 0.06, 7), T[:40]),
     "uncertain_weights": weak_damping,
-    "series": lambda: fit(runs({"a": {"v": 1}, "v": {"sin(a)": -1}}, ([1, 0], [2, 0], [2.5, 0])), T),
+    "series": lambda: fit(
+        runs({"a": {"v": 1}, "v": {"sin(a)": -1}}, ([1, 0], [2, 0], [2.5, 0])), T, dictionary=koopnet.Monomials(5)
+    ),
+    "competing_law": lambda: fit(noisy(Model("s' = 1 - tanh(2*s - 1) - 0.1*s").simulate([-1], T)[:, 0], 0.01), T),
+    "patchwork": lambda: fit(Model("s' = -atan(s**3 + s - 1)").simulate([1.5], T[:60])[:, 0], T[:60]),
     "surrogate": lambda: fit(quotient(), T),
     "differenced": lambda: fit(np.c_[X[:, 0], np.gradient(X[:, 0], T)], T),
     "loose_relation": lambda: fit(np.c_[noisy(SPIRAL[:, 0], 0.001), SPIRAL[:, 0] ** 2 + 0.02 * np.sin(0.3 * T)], T),

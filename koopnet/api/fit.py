@@ -181,7 +181,9 @@ def _fit_flow(
     ending, ticking = stopping(time_limit), bar(progress, "equations")
     with ticking as ticker, ending as stop, memory, one_thread(), np.errstate(all="ignore"), interruptible():
         trace = Trace(steps_of(ticker), stop, allowance(len(bound.names), time_limit))
-        result, runs = identify(runs, bound, top, knowledge, hidden, interpolation, trace, formula)
+        result, runs = identify(
+            runs, bound, top, knowledge, hidden, interpolation, trace, formula, widening=dictionary is None
+        )
     if dictionary is None:
         degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
         degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])

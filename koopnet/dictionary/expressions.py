@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 Values = np.ndarray
+Constants = Sequence[float] | Mapping[int, float] | np.ndarray
 
 # Each function, and its derivative from the argument and the value.
 FUNCTIONS: dict[str, tuple[Callable[[Values], Values], Callable[[Values, Values], Values]]] = {
@@ -78,11 +79,15 @@ class Expression:
         node = build(self.kind, [part.mapped(change) for part in self.parts]) if self.parts else self
         return change(node) if node.kind in (self.kind, "number") else node  # else it is a part, changed already
 
-    def frozen(self, constants: Sequence[float] | np.ndarray) -> "Expression":
+    def frozen(self, constants: Constants) -> "Expression":
         """With these values as numbers in place of its constants."""
         return self.mapped(lambda node: number(constants[node.index]) if node.kind == "constant" else node)
 
-    def __call__(self, points: np.ndarray, constants: Sequence[float] | np.ndarray = ()) -> Values:
+    def renumbered(self, indices: Mapping[int, int] | Sequence[int]) -> "Expression":
+        """With the constant indices[k] in place of each constant k."""
+        return self.mapped(lambda node: constant(indices[node.index]) if node.kind == "constant" else node)
+
+    def __call__(self, points: np.ndarray, constants: Constants = ()) -> Values:
         """The values at (m, variables) points. If it depends on time, that is their last column."""
         with np.errstate(all="ignore"):
             return _values(self, points, constants) + np.zeros(len(points))
@@ -152,7 +157,7 @@ def whole_exponent(node: Expression) -> int | None:
     return exponent.index if whole else None
 
 
-def _values(node: Expression, points: np.ndarray, constants: Sequence[float] | np.ndarray) -> Values:
+def _values(node: Expression, points: np.ndarray, constants: Constants) -> Values:
     """A fractional power takes a negative base as zero, so that a tank which has drained stays empty."""
     if node.kind in ("number", "constant"):
         return np.array(node.value if node.kind == "number" else constants[node.index], dtype=float)

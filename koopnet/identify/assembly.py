@@ -1,14 +1,16 @@
 """From the chosen model to a `Result`: equations of the user's own columns, as the sensors read them."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.expressions import Expression, number, product, total, variable
+from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics import polynomials
@@ -17,10 +19,11 @@ from koopnet.dynamics.polynomials import Polynomial
 from koopnet.identify import variances
 from koopnet.identify.choice import Choice
 from koopnet.identify.diagnose import Diagnosed, diagnose
+from koopnet.identify.laws.simplify import lettered
 from koopnet.identify.likelihood import Likelihood
-from koopnet.identify.parameters import Entries, Parameters
+from koopnet.identify.parameters import Entries, Parameters, constant_index
 from koopnet.identify.refined import Refined
-from koopnet.identify.result import Growth, Record, Result
+from koopnet.identify.result import Growth, Parameter, Record, Result
 from koopnet.identify.structure import Task
 
 
@@ -198,8 +201,21 @@ class Assembly:
             sensors=self.sensors(theta.entries),
             relations=self.relations,
             record=record,
+            parameters=tuple(self._constants()),
         )
         return result, points
+
+    def _constants(self) -> Iterator[Parameter]:
+        """Those that the search found, each named by a letter and the first atom that holds it."""
+        given, errors = self.choice.model.found.problem.prior.named, self.own.errors[self.theta.inner].tolist()
+        for key, error in zip(compress(self.theta.keys, self.theta.inner), errors, strict=True):
+            atom = next((own for own in self.atoms.values() if constant_index(key) in own.constants), None)
+            if atom is not None and not atom.constants & given.keys():
+                letters = lettered(atom, self.dictionary.names)
+                spelled = PLAIN.formula(
+                    atom, self.dictionary.names, [letters.get(k, "") for k in range(max(letters) + 1)]
+                )
+                yield Parameter(f"{letters[constant_index(key) or 0]} in {spelled}", self.theta.entries[key], error)
 
     def _variances(self) -> np.ndarray:
         """After shooting, the process error that a filter needs to follow a whole record with these weights."""

@@ -16,6 +16,8 @@ UNIT = 0.15 * WORK
 SEARCH_WORK = 150 * UNIT
 # No further hidden state is tried once this much has been spent on them.
 HIDDEN_WORK = 50 * UNIT
+# The search for terms beyond polynomials, each time that it is made.
+LAWS_WORK = 80 * UNIT
 # The most numbers in one matrix of candidates: 400 MB.
 STORED = WORK / 20
 # A regression needs about this many rows for each candidate to choose reliably among them.
@@ -26,6 +28,11 @@ SHARED_TERMS = int((WORK / ROWS_PER_TERM) ** (1 / 3))
 SEARCH_ROWS = ROWS_PER_TERM * SHARED_TERMS
 # What to do when a fit does not have the memory it needs.
 FEWER_TERMS = "Offer fewer terms, by allow=, graph= or a smaller dictionary, or pass fewer snapshots."
+
+
+def first_fit(values: int) -> float:
+    """A first fit that takes more than this is one of stiff, wrong polynomials, as a rule."""
+    return UNIT * max(12, values / 300)
 
 
 def search_rows(states: int) -> int:

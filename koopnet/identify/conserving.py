@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.identify.choice import Choice, finished
+from koopnet.identify.choice import Choice
 from koopnet.identify.conservation import Sums, independent
 from koopnet.identify.invariants import exact_sums, holds
+from koopnet.identify.laws.choosing import with_other_terms
 from koopnet.identify.refined import Matched, Refined
 from koopnet.identify.relations import exact_invariants
 from koopnet.identify.result import Invariant, Result
@@ -33,7 +34,7 @@ def under_exact_sums(task: Task, plain: Choice | None, plan: Plan) -> Choice | N
         return None
     task.trace.note("sums that the data keep exactly", str(len(weights)))
     summed = replace(task, knowledge={**task.knowledge, "conserve": weights})
-    choice = Choice(summed, finished(search(Starts(summed.problem())), plan), np.zeros(task.data.states))
+    choice = with_other_terms(summed, search(Starts(summed.problem())), plan)
     if not isinstance(own := choice.model.found, Refined):
         return None
     if found and found.fit.exact:

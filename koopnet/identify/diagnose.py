@@ -8,7 +8,7 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import CONSTANT_SPREAD
-from koopnet.dictionary.terms import ATOM
+from koopnet.dictionary.terms import ATOM, divisors
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.simulate import RightHandSide
 from koopnet.errors import listing
@@ -22,6 +22,7 @@ from koopnet.identify.parameters import Entries, Parameters, constant_index
 from koopnet.identify.refined import NUMERICAL, Matched, Refined
 from koopnet.identify.residuals import follows_the_state
 from koopnet.identify.selection import candidates
+from koopnet.identify.series import patchworks, series_like
 
 # A misfit below this many standard deviations is that of the integrator or the digits in a file.
 NEGLIGIBLE_MISFIT = 1e-5
@@ -81,8 +82,10 @@ def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
             ),
             1,
         )
-    if not fit.exact:
-        doubts += islice(chain(_series(fit.theta.entries, dictionary), _surrogates(fit.theta, data, dictionary)), 1)
+    doubts += found.doubts
+    doubts += islice(
+        chain(() if fit.exact else _surrogates(fit.theta, data, dictionary), _series(found, dictionary)), 1
+    )
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
     # The two rows of a pair that was made from a derivative differ by its noise alone, however the filter shares it.
     noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
@@ -197,15 +200,18 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
         yield Diagnostic.of("aliasing", turns=turn / np.pi)
 
 
-def _series(entries: Entries, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """Three or more powers of one variable up to the highest on offer, which look like a truncated series."""
-    for i, variable in sorted({(i, term[0][0]) for i, term in entries if len(term) == 1 and term[0][0] < ATOM}):
-        functions = dictionary.bases[variable].functions
-        powers = [f.order for k, f in enumerate(functions) if f.is_polynomial and (i, ((variable, k),)) in entries]
-        if len(powers) >= 3 and powers[-1] >= max(4, *(f.order - 1 for f in functions if f.is_polynomial)):
-            yield Diagnostic.of(
-                "series", equation=dictionary.names[i], name=dictionary.names[variable], power=powers[-1]
-            )
+def _series(found: Refined, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Powers of a variable that build up to the fourth or to the highest on offer, as a truncated series does."""
+    yield from (Diagnostic.of("patchwork", equation=dictionary.names[i]) for i in patchworks(found))
+    for i in series_like(found):
+        terms = [term for row, term in found.theta.keys if row == i and ATOM not in dict(term)]
+        for term in sorted(terms, key=dictionary.degree, reverse=True):
+            variable, index = max(term, key=lambda factor: dictionary.degree((factor,)), default=(0, 0))
+            functions, lower = dictionary.bases[variable].functions, set(divisors(term, dictionary.bases)) - {()}
+            high = dictionary.degree(term) >= max(4, *(f.order - 1 for f in functions if f.is_polynomial))
+            if high and functions[index].is_polynomial and functions[index].order > 1 and len(lower & {*terms}) >= 3:
+                name = dictionary.names[variable]
+                yield Diagnostic.of("series", equation=dictionary.names[i], name=name, power=functions[index].order)
 
 
 def _surrogates(theta: Parameters, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:

@@ -37,11 +37,15 @@ WORDING = {
     "quantity, feedback, or too little motion). Other equations fit as well as these." + _MORE_DATA,
     "competing_term": "the data cannot tell {term} from {other}, which fits almost as well in its place.{relation}"
     + _MORE_DATA,
+    "competing_law": "the data cannot tell these equations from {equation}' = {law}, which fits almost as well and "
+    "differs by {share:.0%} just outside their range. Add runs that go farther, or give the law's form as equations=.",
     "further_term": "the data cannot rule out a further term, {term} with a weight near {weight:.2g}, which fits "
     "almost as well.{relation}" + _MORE_DATA,
     "series": "{equation}' has powers of {name} up to {power}, which may be the series of a function that the "
-    "dictionary lacks. If so, the equations hold only over the range of the data; try Fourier or Functions in "
-    "dictionary=.",
+    "dictionary lacks. If so, the equations hold only over the range of the data; add runs that go farther, or give "
+    "the function in equations= or dictionary=.",
+    "patchwork": "{equation}' is a long sum of functions, which may be only a series for the true one. If so, the "
+    "equations hold only over the range of the data; add runs that go farther, or give the law's form as equations=.",
     "surrogate": "{term} is of high degree in a hidden state, and may stand in for a quotient. If so, the equations "
     "hold only over the range of the data. If you know what the hidden state is, name it and give its terms.",
     "loose_relation": "{name} is taken as a function of the other columns, which leaves {share:.0%} of its spread "

@@ -41,14 +41,16 @@ def identify(
     interpolation: str | None,
     trace: Trace,
     formula: Formula | None = None,
+    *,
+    widening: bool = False,
 ) -> tuple[Result, Runs]:
     """The equations of total degree up to `top_degree`, and the runs for their generator.
 
-    `knowledge` holds the keywords of `prior`.
+    `knowledge` holds the keywords of `prior`. With `widening`, terms beyond the dictionary may be added.
     """
 
     def observed(rows: int) -> tuple[Observations, list[int]]:
-        data, zeroed = without_rounding_noise(observe(runs, dictionary, rows))
+        data, zeroed = without_rounding_noise(observe(runs, dictionary, rows, any_angle=widening and formula is None))
         return data.with_inputs([Interpolation(interpolation or "held")] * len(runs.input_names)), zeroed
 
     sampled, steps = budget.search_rows(len(runs.names)), sum(run.steps for run in runs.runs)
@@ -57,7 +59,7 @@ def identify(
     data, zeroed = observed(sampled)
     placed = dictionary.placed(data.points)
     placed.factors(data.points)  # refuses a basis that is not defined on these data
-    task = Task(data, placed, top_degree, knowledge, interpolation, trace)
+    task = Task(data, placed, top_degree, knowledge, interpolation, trace, widening)
     with trace.stage("", budget.SEARCH_WORK):
         choice = choose(task, hidden) if formula is None else fit_formula(task, formula)
         more = min(budget.rows(len(runs.names)), steps)

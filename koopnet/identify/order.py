@@ -11,6 +11,8 @@ from koopnet.identify import budget, delays, hidden, named
 from koopnet.identify.choice import WORTHWHILE, Choice, best_of, finished, validated
 from koopnet.identify.conserving import under_exact_sums
 from koopnet.identify.dense import dense_law
+from koopnet.identify.laws.choosing import either, size_of, told_by_the_clock, with_other_terms
+from koopnet.identify.laws.widen import widened
 from koopnet.identify.observations import Observations
 from koopnet.identify.refined import Refined
 from koopnet.identify.relations import Relation, exact_invariants, relations
@@ -41,35 +43,64 @@ def choose(task: Task, count: int | None) -> Choice:
         return summed
     starts = Starts(task.problem())
     if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
-        plain = Choice(task, finished(dense or search(starts), plan), zeros)
+        plain = with_other_terms(task, dense or search(starts), plan)
         return under_exact_sums(task, plain, plan) or plain
     return _widened(task, starts, plan)
 
 
 def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
     """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
-    first = Choice(task, validated(first_fit(starts), plan), np.zeros(task.data.states))
+    trace, zeros, cuts = task.trace, np.zeros(task.data.states), set(task.trace.curtailed)
+    # Where polynomials are costly as well as poor, more of them would use up the work that other terms need.
+    wary = task.widening and not task.data.inputs.size
+    with trace.stage("", budget.first_fit(task.data.count) if wary else np.inf):
+        start = first_fit(starts)
+    if early := wary and trace.curtailed != cuts and not start.explains:
+        trace.curtailed = cuts  # since it is made again in full, if other terms do not explain the data
+    wider = widened(task, start) if early else start
+    if early and (other := _explained_by(wider, start, task, plan)):
+        return other
+    first = Choice(task, validated(first_fit(starts) if early else start, plan), zeros)
     if (summed := under_exact_sums(task, first, plan)) and not summed.fails:
         return summed
     if not first.model.refined.fit.exact and not task.trace.exhausted and (invariants := tuple(exact_invariants(task))):
         reduced = _Chains(task, invariants).beyond(None)  # otherwise terms that cancel through them would fit the noise
-        return (
-            summed if summed and not (reduced.order > reduced.task.data.states and reduced.beats(summed)) else reduced
-        )
+        if summed and not (reduced.order > reduced.task.data.states and reduced.beats(summed)):
+            return summed
+        return reduced
     if summed:
         return _Chains(task).beyond(summed)
     found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
     # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
-    if found and not first.useful and (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:
-        return reduced
+    if found and not first.useful:
+        if not early and (other := _explained_by(wider := widened(task, start), start, task, plan)):
+            return other
+        early = True
+        if (reduced := _Chains(task, found).beyond(first)).relations and reduced.useful:
+            return reduced
     plain = continued(first.model.refined, starts)
-    best = replace(first, model=finished(plain, plan))
+    if not early or plain.complete:
+        wider = widened(task, plain)
+    elif wider.fit is start.fit:
+        wider = plain
+    best = either(first, plain, wider, plan)
+    if told_by_the_clock(best):
+        free = _Chains(task).beyond(replace(first, model=finished(plain, plan)))
+        return free if free.explains >= best.explains and size_of(free) <= size_of(best) else best
     if not best.fails:
         return best
     best = _Chains(task, found).beyond(best) if found and first.useful else best
     if not best.relations and best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain):
         return best
     return _Chains(task).beyond(best)
+
+
+def _explained_by(wider: Refined, start: Refined, task: Task, plan: Plan) -> Choice | None:
+    """The finished model, if terms beyond the polynomials of `start` leave nothing to look for."""
+    if wider.fit is start.fit or not wider.complete:
+        return None
+    choice = Choice(task, finished(wider, plan), np.zeros(task.data.states))
+    return None if told_by_the_clock(choice) else choice
 
 
 def _lacks_a_term(found: Refined) -> bool:
@@ -124,6 +155,7 @@ class _Chains:
         self.task, self.relations, self.trace = task.without(gone), found, task.trace
         self.plan, self.limit = Plan.of(self.task.data), task.trace.work + budget.HIDDEN_WORK * task.trace.allowance
         self.chains = hidden.Chains((0,) * self.task.data.states)
+        self._plain: dict[Choice, Refined] = {}
 
     @property
     def _spent(self) -> bool:
@@ -133,12 +165,12 @@ class _Chains:
         self.limit = np.inf
         for _ in range(count - 1):
             self._lengthened(lambda first: False)
-        return self._lengthened(lambda first: True)
+        return self._widened(self._lengthened(lambda first: True))
 
     def beyond(self, best: Choice | None) -> Choice:
         """`best`, or a model with further states that beats it. None stands for the model with none."""
         if best is None:
-            best = self._finished(*self._begun(self.chains), lambda first: True)
+            best = self._widened(self._finished(*self._begun(self.chains), lambda first: True))
         elif self.trace.exhausted:
             return best
         elif self.relations and (reduced := self._finished(*self._begun(self.chains), self._promising(best))).beats(
@@ -151,8 +183,19 @@ class _Chains:
                 self.trace.note("no more hidden states", "the runs or the budget of work allow none")
                 break
             newest = self._lengthened(self._promising(best))
+            newest = self._widened(newest) if sum(self.chains.lengths) == 1 and newest.useful else newest
             best, idle = (newest, 0) if newest.beats(best) else (best, idle + 1)
-        return best
+        return self._widened(best)
+
+    def _widened(self, choice: Choice) -> Choice:
+        """With terms beyond polynomials, unless they were tried. They take nothing from the budget for states."""
+        if (plain := self._plain.pop(choice, None)) is None or choice.model.validation.useless:
+            return choice
+        before = self.trace.work
+        with self.trace.stage("", budget.LAWS_WORK / 3):
+            choice = either(choice, plain, widened(choice.task, plain), self.plan, choice.model)
+        self.limit += self.trace.work - before
+        return choice
 
     def _promising(self, best: Choice) -> Callable[[Choice], bool]:
         """The whole search is only made if a first fit forecasts about as well as the best so far."""
@@ -196,4 +239,6 @@ class _Chains:
         if not first.explains and not promising(first):
             return first
         found = continued(first.model.refined, starts)
-        return replace(first, model=finished(found, self.plan, np.flatnonzero(first.origins).tolist()))
+        choice = replace(first, model=finished(found, self.plan, np.flatnonzero(first.origins).tolist()))
+        self._plain[choice] = found
+        return choice

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from koopnet.identify.diagnostics import Diagnostic
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import Match
 from koopnet.identify.network.refinement import NAME, Refinement, refine
@@ -21,12 +22,13 @@ SOLVER_MARGIN = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """Equations refined by likelihood. `method` says how they were reached."""
+    """Equations refined by likelihood. `method` says how they were reached, and `doubts` what arose on the way."""
 
     likelihood: Likelihood
     fit: Fit
     library: Library
     method: str
+    doubts: tuple[Diagnostic, ...] = ()
 
     @property
     def problem(self) -> Problem:

@@ -24,8 +24,11 @@ GAP = 5.0
 RESTING_ROWS = 10
 
 
-def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
-    """Lay out up to about `room` rows. A state whose basis has sines is an angle, and may come wrapped."""
+def observe(runs: Runs, dictionary: Dictionary, room: int, *, any_angle: bool = False) -> Observations:
+    """Lay out up to about `room` rows. A state whose basis has sines is an angle, and may come wrapped.
+
+    With `any_angle`, so is any state that jumps by whole turns and is smooth otherwise.
+    """
     d = len(runs.names)
     angles = {
         i: all(f.is_periodic for f in basis.functions)
@@ -35,6 +38,9 @@ def observe(runs: Runs, dictionary: Dictionary, room: int) -> Observations:
     excess = sum(run.steps for run in runs.runs) / room
     landmarks = _landmarks(runs) if excess > 1 else []
     data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
+    if any_angle and (found := _wrapped_states(data)):
+        angles |= dict.fromkeys(found, False)
+        data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
     if excess > 1 and not runs.input_names and not runs.step and all(run.y is None for run in runs.runs):
         stride = 1
         while stride < excess and len(data.spans(2 * stride)) > len(data.steps) // 2:
@@ -55,6 +61,17 @@ def _under_way(data: Observations) -> bool:
     if 2 * data.turn < STRETCH or 4 * len(data.spans(2 * lag)) < len(data.steps):
         return False
     return bool((data.move(2 * lag) > 1.5 * data.move(lag)).any())  # 2 at a steady speed, √2 for rare jumps
+
+
+def _wrapped_states(data: Observations) -> list[int]:
+    """Those that lie in [−π, π] or [0, 2π], and whose steps are all within a sixth of a turn of 0 or of a whole one."""
+    if data.kind != "flow":
+        return []
+    steps, x = np.abs(data.values[data.steps + 1] - data.values[data.steps]), data.points[:, : data.states]
+    jumps, low, high = steps > np.pi, x.min(axis=0), x.max(axis=0)
+    smooth = ~(np.abs(steps - 2 * np.pi * jumps) > np.pi / 3).any(axis=0)
+    within = ((low > -1.1 * np.pi) & (high < 1.1 * np.pi)) | ((low > -0.1 * np.pi) & (high < 2.1 * np.pi))
+    return np.flatnonzero(jumps.any(axis=0) & smooth & within).tolist()
 
 
 def _landmarks(runs: Runs) -> list[int]:

@@ -31,6 +31,7 @@ class Task:
         dictionary: the bases of the data's columns and inputs.
         knowledge: the keywords of `prior`.
         interpolation: the kind for every input, or None to choose.
+        widening: whether the search may go beyond the dictionary, which is then of monomials.
     """
 
     data: Observations
@@ -39,6 +40,7 @@ class Task:
     knowledge: Mapping[str, Any]
     interpolation: str | None
     trace: Trace
+    widening: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:

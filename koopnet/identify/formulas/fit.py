@@ -18,6 +18,7 @@ from koopnet.identify.formulas.multistart import Estimate
 from koopnet.identify.formulas.posing import prior_of, widened
 from koopnet.identify.formulas.report import Estimated
 from koopnet.identify.formulas.slopes import Slopes, Smoothed
+from koopnet.identify.laws import widen
 from koopnet.identify.likelihood import Fit, Likelihood
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.optimise import optimise
@@ -54,7 +55,7 @@ def fit_formula(task: Task, formula: Formula) -> Estimated:
     with task.trace.stage("how the inputs act, and the noise", share=0.5):
         found = with_interpolation(found)
         found = with_noise_growth(found, lambda problem: _refined(problem, found.fit, found.library, found.method))
-    found = overdispersed(found) if formula.open else found
+    found = overdispersed(widen.widened(task, found)) if formula.open else found
     free = thresholded(replace(found, fit=freed(found.problem, found.fit)))
     null = null_directions(free.problem, free.fit) if np.isfinite(free.fit.score) else np.zeros((0, len(free.theta)))
     if (fit := held(free.fit, null)) is not found.fit:

@@ -1,0 +1,1 @@
+"""The search beyond polynomials: terms with constants inside them."""

@@ -1,0 +1,191 @@
+"""The step of the search that goes beyond polynomials: the weak form proposes laws, and the likelihood judges them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.identify import budget, variances
+from koopnet.identify.fluxes import balanced
+from koopnet.identify.laws.law import Evaluator, Law
+from koopnet.identify.laws.posing import Laws, Poser, joined, laws_of, spelled
+from koopnet.identify.laws.propose import proposals
+from koopnet.identify.laws.rivals import doubts_of
+from koopnet.identify.laws.simplify import Change, replaced, simplifications
+from koopnet.identify.laws.weak import believed, noise_of
+from koopnet.identify.likelihood import Fit
+from koopnet.identify.optimise import optimise
+from koopnet.identify.refined import Refined
+from koopnet.identify.relations import differences
+from koopnet.identify.search import overdispersed, thresholded
+from koopnet.identify.selection import candidates, select
+from koopnet.identify.series import series_like
+from koopnet.identify.structure import Task
+
+ROUNDS = 3
+# On noisy data the likelihood also tries so many of an equation's other laws, if the weak form's score is this near.
+RIVALS, NEAR = 4, 15.0
+# Beside a misfit that is not noise, a state counts as so many independent values.
+SYSTEMATIC = 60
+
+
+def widened(task: Task, found: Refined) -> Refined:
+    """The equations with terms beyond polynomials, if those fail or look like a series and such terms do better."""
+    problem = found.problem
+    fed = any(problem.data.states <= row < 2 * problem.data.states for row, _ in found.theta.keys)
+    if not task.widening or fed or not np.isfinite(found.fit.score) or not _open(found):
+        return found
+    if problem.data.kind == "flow" and next(differences(task), None):  # whose error no term should mimic
+        return found
+    with problem.trace.stage("terms beyond polynomials", budget.LAWS_WORK, share=0.7):
+        search = _Search(Poser(task, found))
+        for _ in range(ROUNDS):
+            if problem.trace.exhausted or not search.improved():
+                break
+    best = search.best
+    if best is not found and problem.prior.sums is not None:
+        best = search.poser.posed(laws_of(best), best.fit, conserving=True)
+        fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
+        best = replace(best, fit=select(best.likelihood, fit, best.library))
+        best = best if better(best, found) else found
+    best = found if best is found else thresholded(overdispersed(best))
+    return replace(best, doubts=(*found.doubts, *doubts_of(best, search.rivals)))
+
+
+def _open(found: Refined) -> list[int]:
+    """The equations to search."""
+    d, allowed = found.problem.data.states, found.problem.prior.allowed
+    return [i for i in (series_like(found) if found.complete else range(d)) if i not in allowed]
+
+
+def better(new: Refined, old: Refined) -> bool:
+    """By the score; where neither leaves only noise, with penalties as for few independent values."""
+    data = new.problem.data
+    if not np.isfinite(new.fit.score):
+        return False
+    factor = 1.0 if _white(new) or _white(old) else max(data.count / (SYSTEMATIC * data.states), 1.0)
+
+    def merit(found: Refined) -> float:
+        prior = found.problem.prior
+        penalty = prior.penalties(found.theta.keys, data.count).sum() + prior.price
+        return float(found.fit.score + (factor - found.likelihood.overdispersion) * penalty)
+
+    return merit(new) < merit(old)
+
+
+def _white(found: Refined) -> bool:
+    return found.complete and not found.numerical and not found.fit.exact
+
+
+class _Search:
+    """`best` so far, and the `rivals` that also leave only noise."""
+
+    def __init__(self, poser: Poser) -> None:
+        self.poser, self.best, self.trace = poser, poser.base, poser.base.problem.trace
+        self.rivals: list[Refined] = []
+
+    def improved(self) -> bool:
+        """Make a round, and say whether another may bring more."""
+        before = self.best
+        laws = laws_of(before)
+        thorough = not _white(before)
+        equations = (
+            _open(before)
+            if before is self.poser.base or not thorough
+            else [i for i in laws if i not in before.problem.prior.allowed]
+        )
+        with self.trace.stage("", share=0.75):
+            pools = proposals(before, laws, equations, thorough=thorough)
+        if (
+            not pools
+            or not all(pools.values())
+            or not any(law.atoms for pool in pools.values() for law in pool if law.score < pool[0].score + NEAR)
+        ):
+            self.trace.note("terms beyond polynomials", "none fit")
+            return False
+        trial = self._fitted(joined(laws, {i: pool[0] for i, pool in pools.items()}), None)
+        if _white(trial) or _white(before):
+            trial = self._compared(trial, pools)
+        trial = self._simplified(trial).noted()
+        self.trace.note("terms proposed", "; ".join(spelled(trial)))
+        self.rivals += [before, trial]
+        if not trial.problem.prior.price > self.poser.base.problem.prior.price or not better(trial, before):
+            return False
+        self.best = trial
+        return not trial.fit.exact and not _white(trial)
+
+    def _fitted(self, laws: Laws, start: Fit | None) -> Refined:
+        """Optimised; and where that leaves only noise, with its terms selected again."""
+        found = self.poser.posed(laws, start or self.best.fit)
+        fit = optimise(found.likelihood, found.fit if start else _restarted(found))
+        found = replace(found, fit=fit)
+        if np.isfinite(fit.score) and (fit.exact or _white(found)):
+            found = replace(found, fit=select(found.likelihood, fit, found.library))
+        if found.fit is not fit and len({atom for law in laws_of(found).values() for atom in law.atoms}) < len(
+            {atom for law in laws.values() for atom in law.atoms}
+        ):
+            return self._fitted(laws_of(found), found.fit)
+        return found
+
+    def _compared(self, best: Refined, pools: dict[int, list[Law]]) -> Refined:
+        """Each equation's other laws in turn, the present ones of the fit among them."""
+        for i, pool in pools.items():
+            others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
+            for law in others:
+                if self.trace.exhausted:
+                    return best
+                trial = self._fitted(joined(laws_of(best), {i: law}), best.fit if _white(best) else None)
+                self.rivals += [best, trial]
+                best = trial if better(trial, best) else best
+        return best
+
+    def _simplified(self, found: Refined) -> Refined:
+        """With constants made round, or shared between equations, while that does as well."""
+        refused: set[str] = set()
+        while np.isfinite(found.fit.score) and not self.trace.exhausted and found.theta.inner.any():
+            laws, wide = laws_of(found), candidates(found.likelihood, found.fit)
+            constants = {k: value for law in laws.values() for k, value in law.constants.items()}
+            spread = wide.spread(found.theta)[found.theta.inner] * found.residuals.memory**0.5
+            spread = spread[[k - len(found.theta.constants) for k in constants]]
+            atoms = [atom for law in laws.values() for atom in law.atoms]
+            for distance, change in simplifications(atoms, constants, spread)[:6]:
+                name = str(
+                    [
+                        (node.frozen(np.zeros(len(found.theta.constants))), float(f"{constants[k]:.2g}"))
+                        for node in change
+                        for k in node.constants
+                    ]
+                )
+                if distance < (4 if _white(found) else 30) and name not in refused:
+                    trial = self._fitted(_changed(found, laws, change, constants), found.fit)
+                    if better(trial, found) or (trial.fit.exact and found.fit.exact):
+                        found = trial
+                        break
+                    refused.add(name)
+            else:
+                break
+        return found
+
+
+def _changed(found: Refined, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law]:
+    """The laws after a change of their atoms, with the weights that keep their values."""
+    dictionary, data = found.problem.prior.dictionary, found.problem.data
+    evaluator = Evaluator(dictionary, data.at(found.fit.states)[:: len(data.values) // 500 + 1])
+    changed = dict(laws)
+    for i, law in laws.items():
+        other = Law.of([replaced(term, change, dictionary) for term in law.terms], constants)
+        if other.terms != law.terms:
+            old, new = (np.transpose([evaluator.plain(term, constants) for term in own.terms]) for own in (law, other))
+            rows = np.isfinite(old).all(axis=1) & np.isfinite(new).all(axis=1)
+            sizes = np.linalg.norm(new[rows], axis=0) + 1e-300
+            changed[i] = replace(other, weights=np.linalg.lstsq(new[rows] / sizes, old[rows] @ law.weights)[0] / sizes)
+    return changed
+
+
+def _restarted(found: Refined) -> Fit:
+    """At the data, to within their noise, and with a process error that fits the new equations' steps from there."""
+    data, fit = found.problem.data, found.fit
+    noise = noise_of(data, np.sqrt(fit.variances[0]))
+    fit = replace(fit, states=believed(data, fit.states, noise))
+    linear = found.likelihood.linearized(fit).linear
+    process = np.quantile(np.abs(linear.defects[data.steps]) / data.scale, 0.9, axis=0) + np.sqrt(variances.LEAST)
+    return replace(fit, variances=np.array([np.maximum(noise, 0.1 * process), process]) ** 2)

@@ -1,0 +1,100 @@
+"""Terms beyond polynomials, found with nothing given. The truth is written in NumPy and integrated by SciPy."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from truth import noisy
+
+import koopnet
+from koopnet import KoopnetWarning, Model
+
+T = np.linspace(0, 10, 120)
+LAWS = {
+    "quotient": (lambda t, x: [0.6 - 1.5 * x[0] / (0.3 + x[0])], [[0.02], [2.0]]),
+    "hill": (lambda t, x: [3 / (1 + (x[0] / 1.4) ** 2.6) - 0.4 * x[0]], [[0.1], [5.0]]),
+    "logarithm": (lambda t, x: [0.3 * x[0] * np.log(4 / x[0])], [[0.2], [9.0]]),
+    "root": (lambda t, x: [1 - 0.7 * np.sqrt(x[0])], [[0.3], [7.0]]),
+    "sigmoid": (lambda t, x: [2 / (1 + np.exp(3 * x[0] - 1)) - 0.3 * x[0]], [[-2.0], [4.0]]),
+    "difference": (lambda t, x: [1 + 0.4 * np.sin(x[1] - x[0]), 2 + 0.3 * np.sin(x[0] - x[1])], [[0, 1], [2, -1]]),
+    "kink": (lambda t, x: [x[1], -1.5 * x[0] - 0.8 * abs(x[0] - 0.4) - 0.1 * x[1]], [[2, 0]]),
+    "friction": (lambda t, x: [x[1], -2 * x[0] - 0.1 * np.sign(x[1])], [[2, 0]]),
+    "forcing": (lambda t, x: [x[1], -x[0] - 0.3 * x[1] + 0.5 * np.sin(2.3 * t + 0.4)], [[2, 0]]),
+    "drift": (lambda t, x: [x[1], -(1 + 0.1 * t) * x[0]], [[2, 0]]),
+}
+
+
+def runs_of(rhs, starts, t=T):
+    return [solve_ivp(rhs, t[[0, -1]], x0, "DOP853", t, rtol=1e-11, atol=1e-13).y.T for x0 in starts]
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_each_kind_of_law_holds_beyond_its_data(name):
+    rhs, starts = LAWS[name]
+    runs = runs_of(rhs, starts)
+    model = koopnet.fit(runs, [T] * len(runs))
+    far = 2 * np.abs(np.vstack(runs)).max(axis=0) * [1, 0.3][: len(starts[0])]
+    assert model.rhs(17.0, far) == pytest.approx(rhs(17.0, far), rel=1e-5)
+    assert model.verdict == "trusted" and not model.hidden_names
+    assert Model(str(model)).rhs(1.0, far) == pytest.approx(rhs(1.0, far), rel=1e-3)
+    if name == "difference":
+        assert set(model.terms()["x1"]) == {"1", "sin(x1 - x2)"}
+
+
+def test_constants_have_standard_errors():
+    model = koopnet.fit([noisy(run, 0.002, k) for k, run in enumerate(runs_of(*LAWS["forcing"]))], [T])
+    values, errors = model.parameters(), model.parameter_errors()
+    for name, truth in (("omega in sin(omega*t + phi)", 2.3), ("phi in sin(omega*t + phi)", 0.4)):
+        assert abs(values[name] - truth) < 4 * errors[name] < 0.05
+
+
+def test_a_flux_has_one_constant_in_both_equations_and_may_be_conserved():
+    def rhs(t, x):
+        return np.array([-1, 1]) * (1.2 * x[0] / (0.8 + x[0]) - 0.3 * x[1])
+
+    runs = runs_of(rhs, [[5, 0], [0.2, 3], [9, 4], [0.1, 1], [8, 0]])
+    runs = list(runs + np.random.default_rng(0).normal(0, 0.001, (5, len(T), 2)))
+    model = koopnet.fit(runs, [T] * 5, names=["S", "P"], conserve=["S + P"])
+    assert model.parameters() == {"K in 1/(S + K)": pytest.approx(0.8, rel=0.02)}
+    assert model.terms()["S"] == {term: -weight for term, weight in model.terms()["P"].items()}
+
+
+def test_a_pendulum_from_its_angle_alone():
+    runs = runs_of(lambda t, x: [x[1], -4 * np.sin(x[0]) - 0.1 * x[1]], [[2.6, 0]], t := np.linspace(0, 20, 300))
+    model = koopnet.fit(noisy(runs[0][:, 0], 0.001), t, names=["a"], hidden=1)
+    assert model.terms()["a'"] == pytest.approx({"sin(a)": -4, "a'": -0.1}, rel=0.01)
+
+
+def test_a_wrapped_angle_is_recognised():
+    (run,) = runs_of(lambda t, x: [x[1], 1.7 - np.sin(x[0]) - 0.6 * x[1]], [[0, 0]])
+    run[:, 0] = (run[:, 0] + np.pi) % (2 * np.pi) - np.pi
+    model = koopnet.fit(run, T, names=["a", "v"])
+    assert model.terms()["v"] == pytest.approx({"1": 1.7, "sin(a)": -1, "v": -0.6})
+
+
+def test_a_free_oscillation_is_not_spelled_out_by_the_clock():
+    with pytest.warns(KoopnetWarning, match="cannot tell"):  # its energy is conserved
+        model = koopnet.fit(noisy(np.cos(2 * T + 0.3), 0.001), T, names=["x"])
+    assert model.terms()["x'"] == pytest.approx({"x": -4}, rel=1e-3)
+
+
+def test_a_map_and_measured_derivatives():
+    x = [0.3]
+    for _ in range(150):
+        x.append(x[-1] * np.exp(2.8 * (1 - x[-1])))
+    model = koopnet.fit(np.array(x), discrete=True)
+    assert model.simulate([4.0], [0, 1])[1, 0] == pytest.approx(4 * np.exp(-8.4), rel=1e-6)
+    s = np.linspace(0.1, 5, 60)
+    assert koopnet.fit(s, x_dot=-2 * s / (0.7 + s)).derivative([50.0]) == pytest.approx(-100 / 50.7)
+
+
+def test_a_formula_gets_the_term_that_it_lacks():
+    runs = runs_of(*LAWS["quotient"])
+    model = koopnet.fit(runs, [T] * 2, names=["s"], equations="s' = 0.6 + ...")
+    assert model.derivative([30.0]) == pytest.approx(0.6 - 45 / 30.3)
+
+
+def test_a_dictionary_limits_the_search_and_the_series_is_called_one():
+    runs = runs_of(lambda t, x: [0.4 * x[0] - 0.24 * x[0] / (x[0] + 50) - 0.004 * x[0] ** 2], [[21.0], [44.0]])
+    with pytest.warns(KoopnetWarning, match="series"):
+        model = koopnet.fit(runs, [T] * 2, dictionary=koopnet.Monomials(5))
+    assert not model.parameters()
