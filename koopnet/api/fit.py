@@ -71,6 +71,9 @@ def fit(
 ) -> Model:
     """Find sparse equations dx/dt = F(x, u), and the Koopman generator, from sampled time series.
 
+    The equations start from integral regression and are refined by maximum likelihood; the generator is computed
+    afterwards. A fit that finds nothing still returns a `Model`, and warns: read `model.verdict`.
+
     Args:
         x: an (m, d) array, a 1-D array, a data frame, a table from `read`, or a list of runs. NaN is a missing value,
             and a column of NaN is a hidden state with your name for it.
@@ -81,7 +84,7 @@ def fit(
         names: the variables; by default x1 … xd, or the frame's columns.
         input_names: the inputs; by default u1, u2, …
         dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
-            monomials. By default, polynomials whose degree is chosen from the data.
+            monomials. By default, polynomials whose degree is chosen from the data; other functions where those fail.
         equations: your own formula, such as "s' = -V*s/(K + s)". Its unknown names are fitted, and "+ ..." lets the
             search add terms. It may hold guesses and bounds, as in "0 < K ~ 2".
         fixed: weights known in advance, {name: {term: weight}}.
