@@ -87,7 +87,11 @@ class Explorer:
     def _promising(self) -> bool:
         """Whether atoms have brought much. Where a state or an input is missing they do not."""
         assert self._first is not None
-        return self._left < HOPELESS and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
+        timed = any(atom.has("time") for atom in self.pool[0].atoms)  # which mimics a missing state at first
+        return (
+            self._left < HOPELESS / (30 if timed else 1)
+            and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
+        )
 
     def offer(self, laws: Sequence[Law]) -> None:
         """Try the atoms of other equations' laws, as of a flux or a denominator that they share."""

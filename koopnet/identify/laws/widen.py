@@ -26,6 +26,8 @@ ROUNDS = 3
 RIVALS, NEAR = 4, 15.0
 # Beside a misfit that is not noise, a state counts as so many independent values.
 SYSTEMATIC = 60
+# Forcing that leaves this share of a step unexplained is not built upon.
+MIMICKED = 0.01
 
 
 def widened(task: Task, found: Refined) -> Refined:
@@ -36,7 +38,7 @@ def widened(task: Task, found: Refined) -> Refined:
         return found
     if problem.data.kind == "flow" and next(differences(task), None):  # whose error no term should mimic
         return found
-    with problem.trace.stage("terms beyond polynomials", budget.LAWS_WORK, share=0.7):
+    with problem.trace.stage("terms beyond polynomials", budget.LAWS_WORK, share=0.6):
         search = _Search(Poser(task, found))
         for _ in range(ROUNDS):
             if problem.trace.exhausted or not search.improved():
@@ -47,6 +49,12 @@ def widened(task: Task, found: Refined) -> Refined:
         fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
         best = replace(best, fit=select(best.likelihood, fit, best.library))
         best = best if better(best, found) else found
+    if best is not found and not best.complete:  # beside a misfit, shooting would pile up multiples of the atoms
+        dictionary, keys = best.problem.prior.dictionary, set(best.theta.keys)
+        library = (
+            tuple(t for t in row if (i, t) in keys or dictionary.degree(t) <= 1) for i, row in enumerate(best.library)
+        )
+        best = replace(best, library=tuple(library))
     best = found if best is found else thresholded(overdispersed(best))
     return replace(best, doubts=(*found.doubts, *doubts_of(best, search.rivals)))
 
@@ -111,7 +119,9 @@ class _Search:
         if not trial.problem.prior.price > self.poser.base.problem.prior.price or not better(trial, before):
             return False
         self.best = trial
-        return not trial.fit.exact and not _white(trial)
+        # Where a state is missing, functions of time mimic it, and each round would add more of them.
+        mimics = trial.problem.prior.dictionary.timed and trial.likelihood.relative_error(trial.fit) > MIMICKED
+        return not trial.fit.exact and not _white(trial) and not mimics
 
     def _fitted(self, laws: Laws, start: Fit | None) -> Refined:
         """Optimised; and where that leaves only noise, with its terms selected again."""
