@@ -23,7 +23,7 @@ from koopnet.api.records import model_of
 from koopnet.cli import console, main, parser, syntax
 from koopnet.cli import fit as fit_command
 from koopnet.dynamics.inputs import KINDS
-from koopnet.identify.diagnostics import WORDING
+from koopnet.identify.diagnostics import WORDING, Diagnostic
 from koopnet.identify.result import Result, Verdict
 
 ROOT = Path(__file__).parents[1]
@@ -254,7 +254,7 @@ def test_json_has_what_was_observed_and_judged(run):
 @pytest.mark.parametrize(("word", "code"), [("approximate", "misfit"), ("failed", "failed")])
 def test_the_verdict_has_the_figures_and_the_warning_the_cause(run, word, code):
     verdict = Verdict(word, 0.07, 3.0, 0.2, 1.0)
-    message = WORDING[code].format(forecast=verdict.forecasts, cause=WORDING["unrecorded"])
+    message = Diagnostic.of(code, forecast=verdict.forecasts, cause=WORDING["unrecorded"]).message
     swing(verdict=verdict, warnings=(message,)).save("m")
     out, err = run("show", "m")
     assert f"Verdict: {word}" in out

@@ -80,23 +80,27 @@ def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
         wider = widened(task, plain)
     elif wider.fit is start.fit:
         wider = plain
-    best = either(first, plain, wider, plan)
+    done = None if wider.complete or wider is plain else finished(plain, plan)
+    best = either(first, plain, wider, plan, done)
     if not told_by_the_clock(best):
         return _with_states(best, plain, found if first.useful else ())
-    free = _with_states(replace(first, model=finished(plain, plan)), plain, found if first.useful else ())
+    free = _with_states(replace(first, model=done or finished(plain, plan)), None, found if first.useful else ())
     wins = (
         free.explains and size_of(free) <= size_of(best) if best.explains else free.cost < best.cost or not best.useful
     )
     return free if wins else best
 
 
-def _with_states(best: Choice, plain: Refined, found: tuple[Relation, ...]) -> Choice:
-    """`best`; or if it fails, a model that beats it without the columns of these relations, or with hidden states."""
+def _with_states(best: Choice, plain: Refined | None, found: tuple[Relation, ...]) -> Choice:
+    """`best`; or if it fails, a model that beats it without the columns of these relations, or with hidden states.
+
+    Those are not tried if the misfit of the `plain` polynomials shows that no state is missing.
+    """
     if not best.fails:
         return best
     task = best.task
     best = Lengthener(task, found).beyond(best) if found else best
-    if not best.relations and best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain):
+    if plain and not best.relations and best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain):
         return best
     return Lengthener(task).beyond(best)
 
