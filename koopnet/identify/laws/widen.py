@@ -10,7 +10,7 @@ from koopnet.identify.laws.law import Evaluator, Law
 from koopnet.identify.laws.posing import Laws, Poser, joined, laws_of, spelled
 from koopnet.identify.laws.propose import proposals
 from koopnet.identify.laws.rivals import doubts_of
-from koopnet.identify.laws.simplify import Change, replaced, simplifications
+from koopnet.identify.laws.simplify import Change, replaced, simplifications, skeleton
 from koopnet.identify.laws.weak import believed, noise_of
 from koopnet.identify.likelihood import Fit
 from koopnet.identify.optimise import optimise
@@ -43,20 +43,22 @@ def widened(task: Task, found: Refined) -> Refined:
         for _ in range(ROUNDS):
             if problem.trace.exhausted or not search.improved():
                 break
-    best = search.best
-    if best is not found and problem.prior.sums is not None:
-        best = search.poser.posed(laws_of(best), best.fit, conserving=True)
-        fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
-        best = replace(best, fit=select(best.likelihood, fit, best.library))
-        best = best if better(best, found) else found
-    if best is not found and not best.complete:  # beside a misfit, shooting would pile up multiples of the atoms
-        dictionary, keys = best.problem.prior.dictionary, set(best.theta.keys)
-        library = (
-            tuple(t for t in row if (i, t) in keys or dictionary.degree(t) <= 1) for i, row in enumerate(best.library)
-        )
-        best = replace(best, library=tuple(library))
-    best = found if best is found else thresholded(overdispersed(best))
+    best = found if search.best is found else _settled(search.poser, search.best)
     return replace(best, doubts=(*found.doubts, *doubts_of(best, search.rivals)))
+
+
+def _settled(poser: Poser, best: Refined) -> Refined:
+    """Under any conserved sums, and with no more terms than a misfit or the user's threshold allows."""
+    if poser.base.problem.prior.sums is not None:
+        best = poser.posed(laws_of(best), best.fit, conserving=True)
+        fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
+        if not better(best := replace(best, fit=select(best.likelihood, fit, best.library)), poser.base):
+            return poser.base
+    if not best.complete:  # beside a misfit, shooting would pile up multiples of the atoms
+        degree, keys = best.problem.prior.dictionary.degree, set(best.theta.keys)
+        rows = (tuple(t for t in row if (i, t) in keys or degree(t) <= 1) for i, row in enumerate(best.library))
+        best = replace(best, library=tuple(rows))
+    return thresholded(overdispersed(best))
 
 
 def _open(found: Refined) -> list[int]:
@@ -80,12 +82,17 @@ def better(new: Refined, old: Refined) -> bool:
     return merit(new) < merit(old)
 
 
+def _atoms(laws: Laws) -> int:
+    return len({atom for law in laws.values() for atom in law.atoms})
+
+
 def _white(found: Refined) -> bool:
+    """Whether the fit leaves measurement noise, and nothing else."""
     return found.complete and not found.numerical and not found.fit.exact
 
 
 class _Search:
-    """`best` so far, and the `rivals` that also leave only noise."""
+    """`best` so far, and its `rivals`: every fit that was compared."""
 
     def __init__(self, poser: Poser) -> None:
         self.poser, self.best, self.trace = poser, poser.base, poser.base.problem.trace
@@ -96,18 +103,11 @@ class _Search:
         before = self.best
         laws = laws_of(before)
         thorough = not _white(before)
-        equations = (
-            _open(before)
-            if before is self.poser.base or not thorough
-            else [i for i in laws if i not in before.problem.prior.allowed]
-        )
+        every = thorough and before is not self.poser.base
+        equations = [i for i in laws if i not in before.problem.prior.allowed] if every else _open(before)
         with self.trace.stage("", share=0.75):
             pools = proposals(before, laws, equations, thorough=thorough)
-        if (
-            not pools
-            or not all(pools.values())
-            or not any(law.atoms for pool in pools.values() for law in pool if law.score < pool[0].score + NEAR)
-        ):
+        if not any(law.atoms for pool in pools.values() for law in pool if law.score < pool[0].score + NEAR):
             self.trace.note("terms beyond polynomials", "none fit")
             return False
         trial = self._fitted(joined(laws, {i: pool[0] for i, pool in pools.items()}), None)
@@ -130,14 +130,13 @@ class _Search:
         found = replace(found, fit=fit)
         if np.isfinite(fit.score) and (fit.exact or _white(found)):
             found = replace(found, fit=select(found.likelihood, fit, found.library))
-        if found.fit is not fit and len({atom for law in laws_of(found).values() for atom in law.atoms}) < len(
-            {atom for law in laws.values() for atom in law.atoms}
-        ):
-            return self._fitted(laws_of(found), found.fit)
-        return found
+        kept = laws_of(found)
+        return (
+            self._fitted(kept, found.fit) if _atoms(kept) < _atoms(laws) else found
+        )  # which no longer pays for the others
 
     def _compared(self, best: Refined, pools: dict[int, list[Law]]) -> Refined:
-        """Each equation's other laws in turn, the present ones of the fit among them."""
+        """Each equation's other laws in turn."""
         for i, pool in pools.items():
             others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
             for law in others:
@@ -158,13 +157,8 @@ class _Search:
             spread = spread[[k - len(found.theta.constants) for k in constants]]
             atoms = [atom for law in laws.values() for atom in law.atoms]
             for distance, change in simplifications(atoms, constants, spread)[:6]:
-                name = str(
-                    [
-                        (node.frozen(np.zeros(len(found.theta.constants))), float(f"{constants[k]:.2g}"))
-                        for node in change
-                        for k in node.constants
-                    ]
-                )
+                # The constants are numbered anew after each change, so a refusal is known by form and rough value.
+                name = str([(skeleton(node), f"{constants[k]:.2g}") for node in change for k in node.constants])
                 if distance < (4 if _white(found) else 30) and name not in refused:
                     trial = self._fitted(_changed(found, laws, change, constants), found.fit)
                     if better(trial, found) or (trial.fit.exact and found.fit.exact):
