@@ -1,5 +1,7 @@
 """The refinement on the graph, and what else lets a fit reach a thousand variables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,7 +13,8 @@ import koopnet
 from koopnet import KoopnetError, Monomials, memory, systems
 from koopnet.api import generator as generator_api
 from koopnet.identify import budget, generator, matching, refined
-from koopnet.identify.network import normal
+from koopnet.identify.network import normal, refinement
+from koopnet.identify.trace import Trace
 from koopnet.koopman.screen import Screen
 
 RING = systems.lorenz96(8)
@@ -75,6 +78,45 @@ def test_missing_values_cost_clean_data_nothing(fit, runs):
 
 def test_a_skipped_refinement_is_in_the_trace(fit, runs):
     assert "skipped, since the noise is negligible" in fit(runs[:1]).trace
+
+
+@pytest.fixture(scope="module")
+def start(runs):
+    """The problem and the match that a fit hands to the refinement."""
+    handed = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(budget, "affords_likelihood", lambda *_: False)
+        patch.setattr(refined, "refine", lambda *arguments: handed.append(arguments))
+        koopnet.fit(measured(runs[:2], 0.1), 0.05, dictionary=Monomials(2), keep_degree=1)
+    return handed[0]
+
+
+def test_a_dense_graph_is_refined_briefly_or_not_at_all(start, monkeypatch):
+    monkeypatch.setattr(refinement, "LEAST_WORK", 0.0)
+    (problem, match), sparse, dense = start, Trace(), Trace()
+    allowed = refinement.WORK_PER_VALUE * problem.data.values.size
+    assert refinement.refine(replace(problem, trace=sparse), match) is not None
+    assert allowed / 10 < sparse.work < allowed
+    entries = {(i, term): 1e-3 for i in range(8) for term in problem.prior.dictionary.up_to(2)} | match.theta.entries
+    match = replace(match, theta=problem.prior.parameters(entries))
+    refinement.refine(replace(problem, trace=dense), match)
+    assert dense.work < 2 * allowed
+    assert "the work ran out" in dense.lines[-1]
+    monkeypatch.setattr(refinement, "WORK_PER_VALUE", refinement.WORK_PER_VALUE / 10)
+    assert refinement.refine(replace(problem, trace=(skipped := Trace())), match) is None
+    assert skipped.work < dense.work / 10
+    assert "too much work, with 45 terms an equation" in skipped.lines[-1]
+
+
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.8])
+def test_a_stopped_refinement_ends_within_a_few_solves(start, share):
+    (problem, match), whole = start, Trace()
+    refinement.refine(replace(problem, trace=whole), match)
+    trace = Trace(stop=lambda: "interrupted" * (trace.work > share * whole.work))
+    found = refinement.refine(replace(problem, trace=trace), match)
+    assert trace.stopped
+    assert trace.work < (share + 0.1) * whole.work
+    assert (found is None) == (share < 0.5) == ("given up" in trace.lines[-1])
 
 
 def test_a_wrong_start_loses_and_gains_terms(fit, runs, monkeypatch):

@@ -11,7 +11,7 @@ import numpy as np
 
 from koopnet.dictionary.terms import Term
 from koopnet.identify import budget
-from koopnet.identify.matching import IntegralMatching
+from koopnet.identify.matching import IntegralMatching, Match
 from koopnet.identify.parameters import Entries
 from koopnet.identify.prior import Library
 from koopnet.identify.refined import Matched
@@ -38,6 +38,12 @@ def _couplings(starts: Starts, equations: Iterable[int]) -> Library:
 
 def _couples(entries: Entries) -> int:
     return len({(i, variable) for i, term in entries for variable, _ in term})
+
+
+def _explains_as_well(screened: Match, dense: Match, states: int) -> bool:
+    """Noise brings the two residuals close. So the screened law only gets a margin if it is sparse itself."""
+    sparse = _couples(screened.theta.entries) < PROBED_SHARE * states**2
+    return screened.error < (1.5 if sparse else 1.0) * dense.error
 
 
 def dense_law(starts: Starts) -> Matched | None:
@@ -71,7 +77,7 @@ def dense_law(starts: Starts) -> Matched | None:
         )
         if _couples(entries) < data.states**2 / 2:
             return None
-    if not starts.complete(match) and starts.first[1].error < 1.5 * match.error:
-        return None  # the many terms only take up what a sparse law explains as well
+    if not starts.complete(match) and _explains_as_well(starts.first[1], match, data.states):
+        return None
     own = tuple(tuple(term for term in terms if (i, term) in entries) for i, terms in enumerate(library))
     return Matched.of(problem, replace(match, library=own), "integral matching on all pairwise couplings")

@@ -106,6 +106,7 @@ def _of_equations(pairs: Pairs, field: Field, terms: list[Term], options: FrameO
     rows, features = np.empty((2, frame.rank, count)), Projector(standard, frame).features
     rows[0] = features(starts)
     rows[1] = features(ends) - rows[0]
-    rows = rows.reshape(-1, count)
-    moments = Moments(gram_triangle(rows @ rows.T), count)  # the jitter keeps them well enough conditioned for that
+    stacked = rows.reshape(-1, count)
+    # The jitter keeps them well enough conditioned for a Gram matrix.
+    moments = Moments(gram_triangle(stacked @ stacked.T), count)
     return solve(standard, frame, moments, Process(step, pairs.inputs, False, False, 1, ()), 1, (note,))[0]

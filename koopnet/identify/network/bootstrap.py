@@ -49,7 +49,10 @@ class Replicates:
         return bool((self.dispersion > np.maximum(SIZEABLE, np.exp(6 * self._ratios[:, 1:].std(axis=1)))).any())
 
 
-def replicates(found: Smoothed, random: np.random.Generator) -> Replicates:
+def replicates(found: Smoothed, random: np.random.Generator) -> Replicates | None:
+    """None if the trace is exhausted before they are complete."""
+    if (trace := found.path.problem.trace).exhausted:
+        return None
     path, around = found.path, found.linearized()
     normal, seen = around.normal, np.isfinite(path.data.values).T
     trust, sizes = normal.trust * seen, (path.misfits / np.sqrt(found.left[:, None])).astype(np.float32)
@@ -57,12 +60,15 @@ def replicates(found: Smoothed, random: np.random.Generator) -> Replicates:
     defects[:, 0] = normal.stiffness * (path.defects + normal.defects(around.solved()))
     changes, kept, converged = np.empty((REPETITIONS, len(path.theta))), np.zeros(len(seen)), True
     for k in range(REPETITIONS):
+        if trace.exhausted:
+            return None
         noise = sizes * (2 * random.integers(2, size=seen.shape, dtype=np.int8) - 1)
-        solution = normal.solve(noise)
+        solution = around.solve(noise)
         changes[k], defects[:, 1 + k] = around.change(solution), normal.stiffness * normal.defects(solution)
         kept += np.sum(trust * (noise - solution.states) ** 2, axis=1) / REPETITIONS
         converged &= solution.converged
-        path.problem.trace.tick()
+        trace.spend(25 * noise.size)
+        trace.tick()
     left = np.clip(kept / (np.sum(trust * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
     factors = np.sqrt(found.left / left)  # the misfits were scaled up by the share that was expected
     defects[:, 1:] *= factors[:, None, None]

@@ -119,6 +119,7 @@ class Solution(NamedTuple):
     weights: np.ndarray  # φ
     gain: float  # what it takes off the sum of squares
     converged: bool
+    work: float  # in the units of `budget`
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +163,7 @@ class Normal:
         for i, defect in enumerate(() if defects is None else defects):
             _pull(self.graph, i, (-self.stiffness[i] * defect).astype(np.float32), right, right_phi)
         sizes, path, gain = list[float](), list[np.ndarray](), 0.0
+        each = 4e4 + 5 * self.trust.size + 0.3 * (self.graph.couplings.size + self.graph.columns.size)
         for _ in range(MOST_STEPS):
             _substitute(*self._blocks, right, out)
             out_phi[:] = right_phi
@@ -169,7 +171,7 @@ class Normal:
             path = [*path[-LAST_STEPS:], self._parts(solution)[1].copy()]
             settled = np.linalg.norm(path[-1] - path[0]) <= TOLERANCE * np.linalg.norm(path[-1])
             if not sizes[-1] > 1e-12 * sizes[0] or (settled and sizes[-1] < TOLERANCE**2 * sizes[0]):
-                return Solution(*self._parts(solution), gain, bool(np.isfinite(sizes[-1])))
+                return Solution(*self._parts(solution), gain, bool(np.isfinite(sizes[-1])), each * len(sizes))
             direction *= sizes[-1] / sizes[max(len(sizes) - 2, 0)]
             direction += image
             np.multiply(self.trust, z, out=out)
@@ -179,4 +181,4 @@ class Normal:
             _add(solution, length, direction)
             _add(residual, -length, image)
             gain += float(length) * sizes[-1]
-        return Solution(*self._parts(solution), gain, False)
+        return Solution(*self._parts(solution), gain, False, each * len(sizes))

@@ -20,6 +20,11 @@ from koopnet.memory import reserve
 
 NAME = "4D-Var on the graph"
 MOST_ROUNDS = 8
+# The work allowed for each value, and at least. A solve takes more steps, and each costs more, the more terms an
+# equation has. So this affords a sparse graph several rounds, and a dense one few or none.
+WORK_PER_VALUE, LEAST_WORK = 1e5, 20 * budget.UNIT
+# The fewest solves that give a result: some Gauss-Newton steps, and two draws of the bootstrap.
+LEAST_SOLVES = 8 + 2 * REPETITIONS
 # About this share of the noise's variance stays in the misfits of a long run. The bootstrap then measures it.
 LEFT = 0.95
 
@@ -98,6 +103,44 @@ def _at_least(spread: np.ndarray, errors: np.ndarray, random: np.random.Generato
     return np.where((errors > np.linalg.norm(spread, axis=1))[:, None], independent, spread)
 
 
+def _rounds(found: Smoothed, random: np.random.Generator, limit: float) -> tuple[Smoothed, list[Replicates]] | None:
+    """Optimise and choose terms in turn, while another round would keep the trace's work below `limit`.
+
+    If the trace is exhausted, this is the last fit whose bootstrap was complete, if any.
+    """
+    trace, dropped, best = found.path.problem.trace, Counter[Key](), None
+    for left in reversed(range(MOST_ROUNDS)):
+        before, found = trace.work, optimise(found)
+        if (draw := replicates(found, random)) is None:
+            break
+        found, theta = replace(found, left=draw.left), found.path.theta
+        found = replace(found, noise=found.measured_noise())
+        best = found, [draw]
+        trace.note(NAME, f"{len(theta)} terms, noise {np.sqrt(found.noise.mean()):.2g}")
+        if trace.exhausted:
+            break
+        fewer = needless(found.path, np.linalg.norm(_spread(*best), axis=1), 0.5)
+        barred = {key for key, times in dropped.items() if times > 1}
+        last = not left or trace.work + (trace.work - before) > limit
+        more = [] if last or found.exact else wanted(found.path, draw, barred)
+        if last or not (fewer or more):  # only the last choice needs precise errors
+            if (second := replicates(found, random)) is None:
+                break
+            best = found, [draw, second]
+            fewer = needless(found.path, np.linalg.norm(_spread(*best), axis=1))
+        if last:
+            break
+        if not (fewer or more):
+            return best
+        dropped.update(fewer)
+        entries = {key: theta.entries[key] for key in theta.entries.keys() - fewer}
+        theta = Parameters.of(entries | dict.fromkeys(more, 0.0), theta.fixed)
+        found = replace(found, path=replace(found.path, theta=theta))
+    if best is not None:
+        trace.note(NAME, "no further terms were added or dropped, since the rounds or the work ran out")
+    return best
+
+
 def refine(problem: Problem, match: Match) -> Refinement | None:
     """None if there is nothing to gain or it cannot be done, and then the trace says why."""
     if (obstacle := _obstacle(problem, match)) is not None:
@@ -106,34 +149,20 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
     # Three paths with their integrals; in single precision, two linearisations and two draws of the bootstrap.
     floats = 4 * len(match.theta.entries) + (2 * REPETITIONS + 24) * problem.data.states
     reserve(len(problem.data.values) * floats, f"refining {len(match.theta):,} weights", budget.FEWER_TERMS)
-    data, random, dropped = problem.data, np.random.default_rng(0), Counter[Key]()
+    data, random = problem.data, np.random.default_rng(0)
     size = deviation(match.step_residuals)
     noise = bounded(np.maximum(np.minimum(size / np.sqrt(2), data.roughness), data.rounding) ** 2)
     path = Path(problem, match.theta, data.points[:, : data.states], float(np.sqrt(noise.mean())))
     found = Smoothed(path, noise, np.maximum(size**2 - 4 * noise, 0.0), np.full(data.states, LEFT))
-    for left in reversed(range(MOST_ROUNDS)):
-        found = optimise(found)
-        draws = [replicates(found, random)]
-        found, theta = replace(found, left=draws[0].left), found.path.theta
-        found, last = replace(found, noise=found.measured_noise()), not left or problem.trace.exhausted
-        problem.trace.note(NAME, f"{len(theta)} terms, noise {np.sqrt(found.noise.mean()):.2g}")
-        fewer = needless(found.path, np.linalg.norm(_spread(found, draws), axis=1), 0.5)
-        more = (
-            []
-            if last or found.exact
-            else wanted(found.path, draws[0], {key for key, times in dropped.items() if times > 1})
-        )
-        if last or not (fewer or more):  # only the last choice needs precise errors
-            draws.append(replicates(found, random))
-            fewer = needless(found.path, np.linalg.norm(_spread(found, draws), axis=1))
-        if last:
-            problem.trace.note(NAME, "no further terms were added or dropped, since the rounds or the work ran out")
-        if last or not (fewer or more):
-            break
-        dropped.update(fewer)
-        entries = {key: theta.entries[key] for key in theta.entries.keys() - fewer}
-        theta = Parameters.of(entries | dict.fromkeys(more, 0.0), theta.fixed)
-        found = replace(found, path=replace(found.path, theta=theta))
+    limit = problem.trace.work + max(WORK_PER_VALUE * data.values.size, LEAST_WORK)
+    if LEAST_SOLVES * found.linearized().solved().work > limit - problem.trace.work:
+        terms = len(match.theta) / data.states
+        problem.trace.note(NAME, f"skipped, since it would take too much work, with {terms:.0f} terms an equation")
+        return None
+    if (chosen := _rounds(found, random, limit)) is None:
+        problem.trace.note(NAME, "given up, since the search was cut short")
+        return None
+    found, draws = chosen
     found = replace(found, converged=found.converged and all(draw.converged for draw in draws))
     spread = _spread(found, draws)
     if found.lacking.any():

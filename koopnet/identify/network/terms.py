@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.dictionary.terms import Term
+from koopnet.identify.budget import factoring
 from koopnet.identify.network.bootstrap import SIZEABLE, Replicates
 from koopnet.identify.network.variational import Path, moved_to
 from koopnet.identify.observations import SYSTEMATIC_VALUES
@@ -36,7 +37,7 @@ def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
 
 
 def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
-    """In each equation that has room, the candidate that most exceeds its penalty."""
+    """In each equation that has room, the candidate that most exceeds its penalty, until the trace is exhausted."""
     problem, prior, data = path.problem, path.problem.prior, path.data
     library = Starts(replace(problem, data=moved_to(data, path.states))).offers(
         path.theta.entries, noise.defects[:, 0].T
@@ -50,11 +51,14 @@ def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
     edges = np.linspace(0, points.shape[1], min(points.shape[1] // LEAST_ROWS, STRETCHES) + 2).astype(int)
     found, stretches = [], [slice(*ends) for ends in pairwise(edges)]
     for i, (terms, dispersion) in enumerate(zip(library, noise.dispersion, strict=False)):
+        if problem.trace.exhausted:
+            break
         keys = [(i, term) for term in terms if (i, term) not in path.theta.entries and (i, term) not in barred]
         if not keys or counts[i] >= prior.limits[i]:
             continue
         own = np.reshape([integral(term) for term in terms if (i, term) in path.theta.entries], (-1, points.shape[1]))
         columns, basis = np.array([integral(term) for _, term in keys]), np.linalg.qr(own.T)[0]
+        problem.trace.spend(factoring(*own.T.shape) + len(keys) * (2e4 + points.shape[1] * (15 + len(own) / 4)))
         sizes = np.linalg.norm(columns, axis=1)
         columns -= columns @ basis @ basis.T  # which the defects are orthogonal to, but for the solver's tolerance
         scores = np.array([columns[:, rows] @ noise.defects[i, :, rows].T for rows in stretches])

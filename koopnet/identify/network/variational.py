@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.dictionary.terms import Term
+from koopnet.identify.budget import CALL, factoring
 from koopnet.identify.matching import ROWS_AT_ONCE
 from koopnet.identify.network.normal import Graph, Normal, Solution
 from koopnet.identify.observations import EXACT, Observations, deviation
@@ -79,6 +80,7 @@ class Path:
         defects = np.ascontiguousarray(np.diff(self.states, axis=0, append=0.0).T) * (self.data.durations > 0)
         for (i, term), weight in self.theta.entries.items():
             defects[i] -= weight * self._integrals[term]
+        self.problem.trace.spend(CALL + 40 * defects.size + (3000 + len(self.states)) * len(self.theta.entries))
         return defects / self.data.scale[:, None]
 
     @cached_property
@@ -100,6 +102,7 @@ class Path:
                 for other in (factor for factor in term if factor[0] != v):
                     entry *= value(*other)
                 entries[slots[i, v]] += entry
+        self.problem.trace.spend((1e4 + 6 * points.shape[1]) * sum(len(term) for _, term in self.theta.entries))
         return np.array(pairs, dtype=np.int64).reshape(-1, 2), entries
 
     def linearized(self, noise: np.ndarray, process: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
@@ -119,6 +122,7 @@ class Path:
             own = np.reshape([self._integrals[term] for _, term in self.theta.keys[first:stop]], (-1, len(lengths)))
             bases.append(_orthonormal(own * np.sqrt(stiffness[i]) / data.scale[i]))
             columns[first:stop] = bases[-1].T @ own / data.scale[i]
+            self.problem.trace.spend(factoring(*own.T.shape) + 60 * len(lengths))
         graph = Graph(np.searchsorted(pairs[:, 0], states), pairs[:, 1].copy(), couplings, edges, columns)
         return Linearized(self, Normal(graph, trust.astype(np.float32), stiffness.astype(np.float32)), bases)
 
@@ -145,8 +149,13 @@ class Linearized:
         parts = np.split(solution.weights, self.normal.graph.weight_edges[1:-1])
         return np.concatenate([basis @ part for basis, part in zip(self.bases, parts, strict=True)])
 
+    def solve(self, misfits: np.ndarray, defects: np.ndarray | None = None) -> Solution:
+        solution = self.normal.solve(misfits, defects)
+        self.path.problem.trace.spend(solution.work)
+        return solution
+
     def solved(self) -> Solution:
-        return self.normal.solve(self.path.misfits, self.path.defects)
+        return self.solve(self.path.misfits, self.path.defects)
 
     def stepped(self, solution: Solution, share: float = 1.0) -> Path:
         path = self.path
