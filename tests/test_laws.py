@@ -47,6 +47,18 @@ def test_constants_have_standard_errors():
         assert abs(values[name] - truth) < 4 * errors[name] < 0.05
 
 
+def test_a_late_clock_keeps_its_phase_in_print():
+    rhs, starts = LAWS["forcing"]
+    model = koopnet.fit(runs_of(rhs, starts)[0], T + 1e7 + 345)
+    assert Model(str(model)).rhs(1e7 + 348, [0, 0]) == pytest.approx(rhs(3, [0, 0]), abs=1e-3)
+
+
+def test_a_noisy_quotient_is_not_doubted_for_its_other_spelling():
+    runs = runs_of(*LAWS["quotient"]) + np.random.default_rng(0).normal(0, 0.001, (2, len(T), 1))
+    model = koopnet.fit(list(runs), [T] * 2, names=["s"])
+    assert model.verdict == "trusted" and model.parameters() == {"K in 1/(s + K)": pytest.approx(0.3, rel=0.03)}
+
+
 def test_a_flux_has_one_constant_in_both_equations_and_may_be_conserved():
     def rhs(t, x):
         return np.array([-1, 1]) * (1.2 * x[0] / (0.8 + x[0]) - 0.3 * x[1])

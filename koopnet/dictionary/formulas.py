@@ -1,17 +1,20 @@
 """Writing an expression as people do: with differences, quotients and roots, and no more brackets than it needs."""
 
+import copy
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from koopnet.dictionary.expressions import Expression, number, power, product
+from koopnet.dictionary.expressions import TIME, Expression, number, power, product
 
 if TYPE_CHECKING:
     from koopnet.dictionary.notation import Notation
 
 # How tightly a piece of text binds.
 SUM, PRODUCT, POWER, LEAF = range(4)
+# The origin of a late clock is written with this many digits, since a few would lose the phase.
+CLOCK_DIGITS = 15
 
 
 class Piece(NamedTuple):
@@ -96,8 +99,12 @@ class Writer:
         summands = [_signed(part) for part in parts]
         if summands[0][0] and not summands[-1][0] and parts[-1].kind == "number":  # 1 - x reads better than -x + 1
             summands.insert(0, summands.pop())
+        writer = self
+        if TIME in parts and self.notation.digits < CLOCK_DIGITS:
+            writer = replace(self, notation=copy.copy(self.notation))
+            writer.notation.digits = CLOCK_DIGITS
         signed = (
-            self.notation.sign(negative=negative, first=not k) + self._within(self.piece(size), PRODUCT)
+            self.notation.sign(negative=negative, first=not k) + self._within(writer.piece(size), PRODUCT)
             for k, (negative, size) in enumerate(summands)
         )
         return Piece("".join(signed), SUM)

@@ -112,18 +112,25 @@ def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary
     entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
     columns, moves = wide.regression.moves(wide.active)
 
+    def respells(column: int) -> bool:
+        """Whether an identity gives the term, as x/(x + K) = 1 − K/(x + K)."""
+        equation, term = keys[column]
+        own = [own for i, own in entries if i == equation]
+        return any(ATOM in dict(each) for each in own) and _relation(term, own, points, dictionary, 1e-12)[2] < 1e-10
+
     def relation(column: int) -> str:
         equation, term = keys[column]
         text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
         return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
 
     rows = wide.theta.rows
-    if (
-        exchanges := np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
-    ).size and exchanges.min() < margin:
-        position, column = map(int, np.unravel_index(exchanges.argmin(), exchanges.shape))
-        term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
-        yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
+    exchanges = np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
+    for place in np.argsort(exchanges, axis=None, kind="stable")[: np.count_nonzero(exchanges < margin)]:
+        position, column = map(int, np.unravel_index(place, exchanges.shape))
+        if not respells(column):
+            term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
+            yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
+            break
     sample = _sampled(points)
     speeds = np.linalg.norm(Field.of(dictionary, d, entries)(sample), axis=0)
     for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:

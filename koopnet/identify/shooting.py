@@ -84,7 +84,9 @@ def _restricted(model: Validated, library: Library, keys: list[Key], name: str, 
     likelihood, fit = Likelihood(model.found.problem), model.refined.fit
     start = candidates(likelihood, fit, library if adding else ())
     columns = start.regression.independent(
-        np.flatnonzero(start.around.theta.inner | [key in keys for key in start.around.theta.keys])
+        np.flatnonzero(
+            start.around.theta.inner | np.array([key in keys for key in start.around.theta.keys], dtype=bool)
+        )
     )
     fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.solved(columns)).pruned()))
     return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))

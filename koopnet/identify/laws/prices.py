@@ -41,7 +41,7 @@ class Prices:
     def term(self, term: Product, values: float) -> float:
         """On a tie, x/(x + K) is preferred to 1/(x + K)."""
         saturates = any(atom.kind == "power" and atom.variables & dict(term[0]).keys() for atom in term[1])
-        return self.monomial(term[0], values) + len(term[1]) - 0.01 * saturates
+        return self.monomial(term[0], values) + len(term[1]) - 0.3 * saturates
 
     def inside(self, atoms: Iterable[Expression], values: float) -> float:
         """Of these distinct atoms and their constants. A Hill term's numerator comes with its denominator."""

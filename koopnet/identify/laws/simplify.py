@@ -26,6 +26,8 @@ Change = Mapping[Expression, Expression]
 Simplification = tuple[float, Change]
 # Constants that agree to this share are not told apart, whatever their standard errors.
 INDISTINCT = 1e-6
+# A phase this uncertain belongs to an argument far from zero, where a change of frequency could stand in for it.
+LOOSE_PHASE = 0.1
 
 
 def _roles(atoms: Iterable[Expression]) -> dict[int, tuple[str, Expression]]:
@@ -62,6 +64,8 @@ def simplifications(atoms: Sequence[Expression], constants: Constants, spread: n
         error += INDISTINCT * (1.0 if roles[k][0] == "phase" else abs(value))
         # A factor of 1 is natural for an angle. Elsewhere it depends on the units, so it must be plain to see.
         unit = k in angles or error < 0.003 * abs(value)
+        if roles[k][0] == "phase" and error > LOOSE_PHASE:
+            continue
         found += [(abs(value - target) / error, change) for target, change in _round(k, value, *roles[k], unit)]
         for other, own in constants.items():
             if other < k and roles[other][0] == roles[k][0] and skeleton(roles[other][1]) == skeleton(roles[k][1]):

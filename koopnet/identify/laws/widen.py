@@ -44,7 +44,10 @@ def widened(task: Task, found: Refined) -> Refined:
             if problem.trace.exhausted or not search.improved():
                 break
     best = found if search.best is found else _settled(search.poser, search.best)
-    return replace(best, doubts=(*found.doubts, *doubts_of(best, search.rivals)))
+    rivals = [
+        own for own in search.rivals if (np.abs(own.theta.values) >= problem.prior.threshold)[~own.theta.inner].all()
+    ]
+    return replace(best, doubts=(*found.doubts, *doubts_of(best, rivals)))
 
 
 def _settled(poser: Poser, best: Refined) -> Refined:
@@ -63,8 +66,14 @@ def _settled(poser: Poser, best: Refined) -> Refined:
 
 def _open(found: Refined) -> list[int]:
     """The equations to search."""
-    d, allowed = found.problem.data.states, found.problem.prior.allowed
-    return [i for i in (series_like(found) if found.complete else range(d)) if i not in allowed]
+    free = _free(found)
+    return [i for i in series_like(found) if i in free] if found.complete and free else free
+
+
+def _free(found: Refined) -> list[int]:
+    """Those that have no list of terms. Other functions would only mimic a term that is forbidden."""
+    prior = found.problem.prior
+    return [i for i in range(prior.states) if i not in prior.allowed and all(row != i for row, _ in prior.forbidden)]
 
 
 def better(new: Refined, old: Refined) -> bool:
@@ -104,7 +113,7 @@ class _Search:
         laws = laws_of(before)
         thorough = not _white(before)
         every = thorough and before is not self.poser.base
-        equations = [i for i in laws if i not in before.problem.prior.allowed] if every else _open(before)
+        equations = _free(before) if every else _open(before)
         with self.trace.stage("", share=0.75):
             pools = proposals(before, laws, equations, thorough=thorough)
         if not any(law.atoms for pool in pools.values() for law in pool if law.score < pool[0].score + NEAR):
