@@ -72,7 +72,7 @@ def test_a_flux_has_one_constant_in_both_equations_and_may_be_conserved():
 
 def test_a_pendulum_from_its_angle_alone():
     runs = runs_of(lambda t, x: [x[1], -4 * np.sin(x[0]) - 0.1 * x[1]], [[2.6, 0]], t := np.linspace(0, 20, 300))
-    model = koopnet.fit(noisy(runs[0][:, 0], 0.001), t, names=["a"], hidden=1)
+    model = koopnet.fit(noisy(runs[0][:, 0], 0.001), t, names=["a"])
     assert model.terms()["a'"] == pytest.approx({"sin(a)": -4, "a'": -0.1}, rel=0.01)
 
 

@@ -17,7 +17,7 @@ SIZES = ((9, 3 * SYSTEMATIC, 0.4), (14, 2 * SYSTEMATIC, 0.6), (30, SYSTEMATIC, 1
 # A step tries so many new terms in each context, pursues so many families, and finishes the best so many trials.
 TRIED, PURSUED, FINISHED = 14, 10, 6
 # More functions of time than this would only spell the record out.
-WAVES = 3
+WAVES = 2
 # The laws that are kept, and the steps in a row that may fail to lower the best score by `GAIN`.
 POOL, PATIENCE, GAIN = 12, 3, 3.0
 # Shares of the signal's variance: a law that leaves the first is of no use, and one that leaves the second is near.
@@ -30,6 +30,10 @@ def _best(laws: Iterable[Law], count: int | None = None) -> list[Law]:
 
 def _form(law: Law) -> tuple[Expression, ...]:
     return tuple(sorted(map(skeleton, law.atoms)))
+
+
+def _waves(law: Law) -> int:
+    return sum(atom.has("time") for atom in law.atoms)
 
 
 class Explorer:
@@ -46,11 +50,14 @@ class Explorer:
         """Whether a small law explains the data."""
         return bool(self.pool) and self.equation.explained(self.pool[0]) and self.pool[0].size < SIZES[0][0] - 1
 
-    def run(self, start: Law, *, thorough: bool) -> None:
-        """Small laws come first, since a long series can mimic any on smooth data."""
+    def run(self, start: Law, *, thorough: bool, measured: bool) -> None:
+        """Small laws come first, since a long series can mimic any on smooth data.
+
+        The changes of a state that is not `measured` are those of the last fit, so only a much simpler law may win.
+        """
         equation = self.equation
         for size, values, share in SIZES:
-            equation.limit(size, values if thorough else SYSTEMATIC)
+            equation.limit(size, values if thorough and measured else SYSTEMATIC)
             self._expanded = set()
             laws, self.pool = [*self.pool[:4], start], []
             self._add(map(self._finished, laws))
@@ -81,17 +88,14 @@ class Explorer:
 
     @property
     def _close(self) -> bool:
-        return self._left < CLOSE
+        return self._left < CLOSE and _waves(self.pool[0]) < 2
 
     @property
     def _promising(self) -> bool:
         """Whether atoms have brought much. Where a state or an input is missing they do not."""
         assert self._first is not None
-        timed = any(atom.has("time") for atom in self.pool[0].atoms)  # which mimics a missing state at first
-        return (
-            self._left < HOPELESS / (30 if timed else 1)
-            and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
-        )
+        bar = HOPELESS * (1, 0.03, 0)[min(_waves(self.pool[0]), 2)]  # functions of time mimic a missing state
+        return self._left < bar and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
 
     def offer(self, laws: Sequence[Law]) -> None:
         """Try the atoms of other equations' laws, as of a flux or a denominator that they share."""
@@ -190,11 +194,7 @@ class Explorer:
 
     def _add(self, laws: Iterable[Law]) -> None:
         """As the best law gets better, the rows are weighted anew."""
-        pool = _best(
-            law
-            for law in [*self.pool, *laws]
-            if law.size <= self.equation.size and sum(atom.has("time") for atom in law.atoms) <= WAVES
-        )
+        pool = _best(law for law in [*self.pool, *laws] if law.size <= self.equation.size and _waves(law) <= WAVES)
         self.pool = _best({_form(law): law for law in reversed(pool)}.values(), POOL)
         for _ in range(3):
             if not self.pool or not self.equation.reweigh(self.pool[0]):

@@ -71,7 +71,7 @@ def proposals(found: Refined, laws: Laws, equations: Sequence[int], *, thorough:
         equation = Equation(rows, evaluator, prices, plain, offered(prior, i, MULTIPLIERS, 2), trace)
         explorer = Explorer(equation, grid(tuple(sorted(variables))), dictionary)
         with trace.stage(f"other terms for {dictionary.names[i]}", share=1 / (left + 0.3)):
-            explorer.run(laws[i], thorough=thorough)
+            explorer.run(laws[i], thorough=thorough, measured=bool(data.measured[i]))
         explorers |= {i: explorer} if explorer.pool else {}
     for explorer in explorers.values() if thorough and prior.drivers is None else ():
         if not explorer.done and not trace.exhausted:

@@ -120,7 +120,7 @@ class _Search:
             self.trace.note("terms beyond polynomials", "none fit")
             return False
         trial = self._fitted(joined(laws, {i: pool[0] for i, pool in pools.items()}), None)
-        if _white(trial) or _white(before):
+        if _white(trial) or _white(before) or not before.problem.data.measured.all():
             trial = self._compared(trial, pools)
         trial = self._simplified(trial).noted()
         self.trace.note("terms proposed", "; ".join(spelled(trial)))
