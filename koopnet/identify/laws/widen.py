@@ -22,6 +22,8 @@ from koopnet.identify.series import series_like
 from koopnet.identify.structure import Task
 
 ROUNDS = 3
+# With fewer steps than this for each state, the many candidates would fit anything.
+STEPS_PER_STATE = 10
 # On noisy data the likelihood also tries so many of an equation's other laws, if the weak form's score is this near.
 RIVALS, NEAR = 4, 15.0
 # Beside a misfit that is not noise, a state counts as so many independent values.
@@ -33,8 +35,7 @@ MIMICKED = 0.01
 def widened(task: Task, found: Refined) -> Refined:
     """The equations with terms beyond polynomials, if those fail or look like a series and such terms do better."""
     problem = found.problem
-    fed = any(problem.data.states <= row < 2 * problem.data.states for row, _ in found.theta.keys)
-    if not task.widening or fed or not np.isfinite(found.fit.score) or not _open(found):
+    if not _possible(task, found) or not _open(found):
         return found
     if problem.data.kind == "flow" and next(differences(task), None):  # whose error no term should mimic
         return found
@@ -48,6 +49,15 @@ def widened(task: Task, found: Refined) -> Refined:
         own for own in search.rivals if (np.abs(own.theta.values) >= problem.prior.threshold)[~own.theta.inner].all()
     ]
     return replace(best, doubts=(*found.doubts, *doubts_of(best, rivals)))
+
+
+def _possible(task: Task, found: Refined) -> bool:
+    """Other functions would only mimic a term that is forbidden, and the weak form knows nothing of sensors."""
+    data, trace = found.problem.data, found.problem.trace
+    fed = any(data.states <= row < 2 * data.states for row, _ in found.theta.keys)
+    if not task.widening or task.knowledge.get("forbid") or fed or not np.isfinite(found.fit.score):
+        return False
+    return len(data.steps) >= STEPS_PER_STATE * data.states and trace.left > budget.UNIT
 
 
 def _settled(poser: Poser, best: Refined) -> Refined:
@@ -71,9 +81,9 @@ def _open(found: Refined) -> list[int]:
 
 
 def _free(found: Refined) -> list[int]:
-    """Those that have no list of terms. Other functions would only mimic a term that is forbidden."""
+    """Those that have no list of terms."""
     prior = found.problem.prior
-    return [i for i in range(prior.states) if i not in prior.allowed and all(row != i for row, _ in prior.forbidden)]
+    return [i for i in range(prior.states) if i not in prior.allowed]
 
 
 def better(new: Refined, old: Refined) -> bool:
