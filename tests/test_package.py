@@ -48,7 +48,8 @@ def imports(node, for_typing):
         return {name if name in MODULES else node.module for name in names} & MODULES.keys()
     if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING" and not for_typing:
         return set()
-    return {module for child in ast.iter_child_nodes(node) for module in imports(child, for_typing)}
+    statements = (child for child in ast.iter_child_nodes(node) if not isinstance(child, ast.expr))
+    return {module for child in statements for module in imports(child, for_typing)}
 
 
 @functools.cache
