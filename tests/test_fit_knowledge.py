@@ -121,6 +121,7 @@ def test_a_decay_faster_than_the_sampling_is_only_a_bound():
     warned("over within a step", [stiff.simulate(start, t) for start in ([1, 0], [2, 1], [-1, 3])], t)
 
 
+@pytest.mark.long
 def test_one_short_run_of_many_variables_settles_nothing():
     rates, t = np.linspace(0.5, 2, 25), np.linspace(0, 8, 80)
     chain, start = np.diag(rates[:-1], -1) - np.diag(rates), np.random.default_rng(0).random(25)

@@ -164,6 +164,7 @@ def test_a_cubic_term_in_many_variables_comes_from_a_grown_library():
     assert_equations(fit(x, 0.1, y=Model(truth).predict(x, 0.1)), truth, 1e-7)
 
 
+@pytest.mark.long
 def test_a_dense_law():
     rng, d = np.random.default_rng(0), 14
     system = systems.kuramoto(rng.normal(0, 2, d), rng.uniform(0.05, 0.15, (d, d)) * (1 - np.eye(d)))

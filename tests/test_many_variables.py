@@ -47,6 +47,7 @@ def test_the_generator_screens_its_own_terms(ring):
     assert found == pytest.approx(wanted, rel=0.05)
 
 
+@pytest.mark.long
 def test_the_user_may_give_the_graph(ring):
     runs, names, truth = ring
     graph = koopnet.Model(truth).interaction_graph()

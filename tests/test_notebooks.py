@@ -65,6 +65,7 @@ def test_every_notebook_is_run_and_stored_small_with_its_pictures():
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.long
 def test_a_notebook_runs(name, tmp_path, monkeypatch):
     pictures, checks = NOTEBOOKS[name]
     notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", 4)
