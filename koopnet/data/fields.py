@@ -11,9 +11,10 @@ from koopnet import xarrays
 from koopnet.checks import real_array, whole_number
 from koopnet.data.chunks import Stream, is_chunked
 from koopnet.data.labelled import Labelled, labelled
+from koopnet.data.parts import is_reordered, parts_of
 from koopnet.data.pod import Pod, Spectrum, coordinates, leading_axes, spectrum
 from koopnet.data.rows import is_dask, matrix
-from koopnet.data.runs import MOST_VARIABLES, _parts, _reordered
+from koopnet.data.runs import MOST_VARIABLES
 from koopnet.errors import KoopnetError, warn
 from koopnet.progress import bar
 from koopnet.readers.arrays.fields import LEAST_SNAPSHOTS, SURELY_VARIABLES, looks_like_film
@@ -90,7 +91,7 @@ def reduced(
     certain |= isinstance(x, Table) and not x.names
     if not (asked or certain or possible):
         return Reduction(x, t, y)
-    if any(_reordered(part, t) for part in parts if u is not None and is_frame(part)):
+    if any(is_reordered(part, t) for part in parts if u is not None and is_frame(part)):
         raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
     if y is None and all(map(is_frame, parts)):
         x, t = table_from_frames(parts, t), None
@@ -139,7 +140,7 @@ def _opened(value: Any, name: str, is_film: Callable[[Any], bool]) -> tuple[Any,
         return value, value.x or [np.empty(0)]
     if (isinstance(value, np.ndarray) or is_dask(value)) and value.ndim == 3 and is_film(value):
         return value, [value]
-    parts = _parts(value, name)
+    parts = parts_of(value, name)
     if not any(is_chunked(part) for part in parts):
         return value, parts
     places = [name] if len(parts) == 1 else [f"run {k + 1} of {name}" for k in range(len(parts))]

@@ -7,7 +7,8 @@ import numpy as np
 
 from koopnet import complexes
 from koopnet.checks import by_name, real_array
-from koopnet.data.runs import Run, Runs, _parts, _reordered
+from koopnet.data.parts import is_reordered, parts_of
+from koopnet.data.runs import Run, Runs
 from koopnet.errors import KoopnetError
 from koopnet.memory import reserve
 from koopnet.readers.frames import is_frame
@@ -18,9 +19,9 @@ MOVE = 0.05
 
 def with_rates(runs: Runs, x_dot: Any, x: Any, t: Any) -> Runs:
     """`runs` are the user's x and t, normalised."""
-    if any(is_frame(part) and _reordered(part, t) for part in _parts(x, "x")):
+    if any(is_frame(part) and is_reordered(part, t) for part in parts_of(x, "x")):
         raise KoopnetError("the frame's rows are reordered or dropped on reading, so x_dot would not line up with them")
-    parts = complexes.split_runs(_parts(x_dot, "x_dot"), len(runs.names))
+    parts = complexes.split_runs(parts_of(x_dot, "x_dot"), len(runs.names))
     if len(parts) != len(runs.runs):
         raise KoopnetError(f"x has {len(runs.runs)} runs of two or more rows, and x_dot has {len(parts)}")
     reserve(4 * sum(run.x.size for run in runs.runs), "the derivatives", "Pass fewer snapshots.")

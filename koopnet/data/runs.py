@@ -1,18 +1,17 @@
 """The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
 
-import inspect
-from collections import deque
-from collections.abc import Sequence, ValuesView
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from koopnet import complexes, naming
-from koopnet.checks import column_order, name_order, places, real_array
+from koopnet import complexes
+from koopnet.checks import column_order
 from koopnet.data import times
 from koopnet.data.labelled import Labelled, is_labelled, labelled
-from koopnet.data.rows import columns, first_flaws, is_dask, is_lazy, matrix
+from koopnet.data.parts import aligned, input_arrays, is_reordered, named_inputs, parts_of
+from koopnet.data.rows import columns, first_flaws, matrix
 from koopnet.dictionary.product import checked_names
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.readers.columns import units
@@ -94,20 +93,21 @@ def normalize(
     calendar: bool = True,
 ) -> Runs:
     """Check the user's data. NaN is an error unless `missing` allows it. `calendar` lets dates count in months."""
-    parts, unit, unnamed, unnamed_inputs = _parts(x, "x"), None, False, False
-    if (real := complexes.split_runs(both := parts + ([] if y is None else _parts(y, "y")))) is not both:
+    parts, unit, unnamed, unnamed_inputs = parts_of(x, "x"), None, False, False
+    if (real := complexes.split_runs(both := parts + ([] if y is None else parts_of(y, "y")))) is not both:
         parts, y, unnamed = real[: len(parts)], real[len(parts) :] or None, names is None
         names = complexes.names_of(names, parts[0].shape[1] // 2, "x")
-    if u is not None and any(map(complexes.is_complex, _parts(u, "u"))):
-        lone = len(parts) > 1 and len(_parts(u, "u")) == 1  # one value or row for each run
-        u = complexes.split_runs([np.reshape(row, (1, -1)) for row in u] if lone and np.iterable(u) else _parts(u, "u"))
+    if u is not None and any(map(complexes.is_complex, parts_of(u, "u"))):
+        inputs_of_runs = parts_of(u, "u")
+        lone = len(parts) > 1 and len(inputs_of_runs) == 1  # one value or row for each run
+        u = complexes.split_runs([np.reshape(row, (1, -1)) for row in u] if lone and np.iterable(u) else inputs_of_runs)
         input_names, unnamed_inputs = complexes.names_of(input_names, u[0].shape[1] // 2, "u"), input_names is None
     if any(map(is_frame, parts)) and y is None:
         if not all(map(is_frame, parts)):
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
-        if u is not None and any(_reordered(part, t) for part in parts):
+        if u is not None and any(is_reordered(part, t) for part in parts):
             raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
-        x, t, unit = table_from_frames(parts, t, calendar=calendar), None, _unit(t, len(parts))
+        x, t, unit = table_from_frames(parts, t, calendar=calendar), None, times.unit_of_runs(t, len(parts))
     if isinstance(x, Table):
         if t is not None:
             raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
@@ -121,7 +121,7 @@ def normalize(
             units.time_unit(x.time_unit or "") or unit,
         )
     if u is not None:
-        u, input_names = _named_inputs(u, input_names)
+        u, input_names = named_inputs(u, input_names)
 
     clock = t if isinstance(t, str) else None
     given = [labelled(part, "x" if len(parts) == 1 else f"run {k + 1} of x", clock) for k, part in enumerate(parts)]
@@ -129,10 +129,10 @@ def normalize(
         t, unit = times.counted([part.clock for part in given], calendar)
     if t is None:
         raise KoopnetError("t is missing. Pass the sampling interval, or the time of each row.")
-    successors = [] if y is None else [labelled(part, "y") for part in _parts(y, "y")]
+    successors = [] if y is None else [labelled(part, "y") for part in parts_of(y, "y")]
     if y is not None and len(successors) != len(given):
         raise KoopnetError(f"x has {len(given)} runs and y has {len(successors)}")
-    xs, ys, names = _aligned(given, successors, names, "x", bare=is_labelled(parts[0]) and not is_frame(parts[0]))
+    xs, ys, names = aligned(given, successors, names, "x", bare=is_labelled(parts[0]) and not is_frame(parts[0]))
     _check_widths(xs, "variables")
     if names is None and np.isscalar(t) and _rows_as_runs(parts):
         warn(
@@ -141,7 +141,7 @@ def normalize(
         )
     named = names is not None and not unnamed
     names = _names(names, xs[0].shape[1], "x", "names")
-    us = _inputs(u, xs)
+    us = input_arrays(u, xs)
     _check_widths(us, "inputs")
     if u is None and input_names:
         raise KoopnetError("input_names was given without u")
@@ -149,7 +149,7 @@ def normalize(
     checked_names(names + inputs)
 
     runs = []
-    for k, (xk, tk, yk, uk) in enumerate(zip(xs, _times(t, xs), ys, us, strict=True)):
+    for k, (xk, tk, yk, uk) in enumerate(zip(xs, times.of_each(t, xs), ys, us, strict=True)):
         place = f"run {k + 1}, " if len(xs) > 1 else ""
         gaps = _has_gaps(xk, names, place, missing)
         if yk is not None:
@@ -157,13 +157,13 @@ def normalize(
                 raise KoopnetError(f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor")
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
         gaps |= _has_gaps(uk, inputs, f"{place}u, ", missing)
-        runs.append(Run(xk, _checked_time(tk, len(xk), yk is not None, place), yk, uk, gaps))
+        runs.append(Run(xk, times.checked(tk, len(xk), yk is not None, place), yk, uk, gaps))
     if not any(run.steps for run in runs):
         raise KoopnetError(
             f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
             "Rows are snapshots and columns are variables."
         )
-    kept, unit = tuple(run for run in runs if run.steps), unit or _unit(t, len(xs))
+    kept, unit = tuple(run for run in runs if run.steps), unit or times.unit_of_runs(t, len(xs))
     return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit)
 
 
@@ -209,81 +209,6 @@ def _rows_as_runs(parts: list[Any]) -> bool:
     return len(shapes) == 1 and len(shape := shapes.pop()) == 1 and len(parts) >= ROWS_AS_RUNS * shape[0]
 
 
-def _unit(t: Any, runs: int) -> str | None:
-    return times.shared_unit(list(t) if isinstance(t, list | tuple) and len(t) == runs else [t])
-
-
-def _aligned(
-    parts: list[Labelled], successors: list[Labelled], names: Sequence[str] | None, what: str, *, bare: bool
-) -> tuple[list[Any], list[Any], Sequence[str] | None]:
-    """The matrices of the runs and of their successors with the columns in one order, and their names.
-
-    That is the order of `names` if those are the labels, and else the first run's. `bare` drops units from labels.
-    """
-    order = parts[0].labels
-    if names is not None and len(names := checked_names(names)) == len(order) and None not in places(order, names):
-        order = [order[place] for place in column_order(order, names, what)]
-    xs: list[Any] = []
-    ys: list[Any] = []
-    for k, part in enumerate(parts):
-        moved = name_order(part.labels, order, f"run {k + 1} of {what}")
-        xs.append(part.taken(moved).rows)
-        if not successors:
-            ys.append(None)
-        elif any(place is not None for place in places(successors[k].labels, order or names or ())):
-            ys.append(successors[k].like(order or names or (), "y").rows)
-        else:  # its columns are those of its own x
-            ys.append(successors[k].taken(moved if successors[k].rows.shape == part.rows.shape else None).rows)
-    if names is None and order:
-        names = [name for name, _ in naming.bare_names(order)] if bare else [str(label) for label in order]
-    return xs, ys, names
-
-
-def _named_inputs(u: Any, names: Sequence[str] | None) -> tuple[Any, Sequence[str] | None]:
-    """Inputs in containers that name their columns as matrices, and their names. Others stay as they are."""
-    parts = _parts(u, "u")
-    if not (isinstance(parts[0], Labelled) or is_labelled(parts[0])):
-        return u, names
-    rows, _, names = _aligned([labelled(part, "u") for part in parts], [], names, "u", bare=False)
-    return rows if isinstance(u, list | tuple) else rows[0], names
-
-
-def _reordered(frame: Any, t: Any) -> bool:
-    """Whether reading a frame changes its rows."""
-    if isinstance(t, list | tuple):
-        return False
-    table = table_from_frames([frame], t)
-    rows = np.concatenate(table.x)
-    if len(rows) != len(frame):
-        return True
-    name = table.names[0]
-    if name not in list(getattr(frame, "columns", ())):
-        return False
-    column = np.asarray(frame[name])
-    return column.dtype.kind in "biuf" and not np.array_equal(column, rows[:, 0], equal_nan=True)
-
-
-def _parts(value: Any, name: str) -> list[Any]:
-    """The runs in `value`. A nested Python list of plain numbers is one table."""
-    value = list(value) if isinstance(value, ValuesView | deque) else value
-    if isinstance(value, list | tuple):
-        if not value:
-            raise KoopnetError(f"{name} is empty")
-        first = value[0]
-        nested = isinstance(first, list | tuple) and len(first) > 0 and np.iterable(first[0])
-        if (
-            nested
-            or isinstance(first, Labelled)
-            or is_labelled(first)
-            or is_lazy(first)
-            or getattr(first, "ndim", 0) > 0
-        ):
-            return list(value)
-    if (isinstance(value, np.ndarray) or is_dask(value)) and value.ndim == 3 and len(value):
-        return list(value)
-    return [value]
-
-
 def _check_widths(arrays: list[np.ndarray], what: str) -> None:
     rows, width = arrays[0].shape
     if width > MOST_VARIABLES:
@@ -303,88 +228,6 @@ def _names(names: Sequence[str] | None, width: int, stem: str, keyword: str) -> 
     if len(listed) != width:
         raise KoopnetError(f"{keyword} has {len(listed)} entries, but {stem} has {width} columns. Rows are snapshots.")
     return listed
-
-
-def _inputs(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
-    """One (m, inputs) array for each run. A number, or a single row, is a parameter of the whole run."""
-    if u is None:
-        return [np.empty((len(x), 0)) for x in xs]
-    if callable(u) and not np.iterable(u) and _needs_arguments(u):
-        raise KoopnetError("u is a function of time. Pass its values, one row for each snapshot.")
-    parts = list(u) if len(xs) > 1 and isinstance(u, list | tuple | np.ndarray) and np.iterable(u) else _parts(u, "u")
-    if len(parts) != len(xs):
-        raise KoopnetError(f"x has {len(xs)} runs, so u must be a list of {len(xs)}, not of {len(parts)}")
-    listed = len(xs) > 1 and isinstance(u, np.ndarray)  # then a short part is a row of it
-    arrays = []
-    for k, (part, x) in enumerate(zip(parts, xs, strict=True)):
-        array = matrix(part, "u") if is_lazy(part) else real_array(part, "u")
-        if is_lazy(array) and len(array) != len(x):
-            array = np.asarray(array)
-        if array.ndim == 0 or (
-            array.ndim == 1 and len(array) < len(x) - 1 and (listed or isinstance(part, tuple | list))
-        ):
-            array = array.reshape(1, -1)
-        array = matrix(array, "u")
-        if len(array) == 1:
-            array = np.broadcast_to(array, (len(x), array.shape[1]))
-        elif len(array) == len(x) - 1:
-            array = np.vstack([array, array[-1:]])
-        elif len(array) != len(x):
-            raise KoopnetError(
-                f"run {k + 1}: u has {len(array)} rows and x has {len(x)}. Give one row for each snapshot, "
-                "or a single row of parameters."
-            )
-        arrays.append(array)
-    return arrays
-
-
-def _needs_arguments(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except (TypeError, ValueError):
-        return True
-    return False
-
-
-def _times(t: Any, xs: list[np.ndarray]) -> list[Any]:
-    """One entry for each run: a list with as many entries as runs is taken apart, anything else is shared."""
-    if isinstance(t, list | tuple) or (isinstance(t, np.ndarray) and t.ndim == 2 and t.shape[1] > 1):
-        if len(t) == len(xs) and (len(xs[0]) != len(t) or np.ndim(t[0]) > 0):
-            return list(t)
-        if len(t) and np.ndim(t[0]) > 0:
-            raise KoopnetError(f"x has {len(xs)} runs, but t has {len(t)} time arrays")
-    return [t] * len(xs)
-
-
-def _checked_time(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
-    values = times.numbers(t)
-    if values.dtype.kind in "iu" and values.size > 1 and not lone and np.abs(values).max() > 2**53:
-        values = values.astype(np.int64) - np.int64(values.flat[0])  # epoch nanoseconds would lose digits
-    values = values.astype(float, copy=False)
-    if values.ndim == 0:
-        if not 0 < values < np.inf:
-            raise KoopnetError(f"{place}the sampling interval must be a positive number, not {t!r}")
-        return float(values)
-    if values.shape not in ((rows,), (rows, 1)):
-        hint = " Rows are snapshots: x may be transposed." if values.ndim == 1 else ""
-        raise KoopnetError(f"{place}t has shape {values.shape}, but x has {rows} rows.{hint}")
-    values = values.ravel()
-    if len(bad := np.flatnonzero(~np.isfinite(values))):
-        raise KoopnetError(f"{place}row {bad[0]}: the time is {values[bad[0]]}. Drop that row.")
-    if lone:
-        if len(bad := np.flatnonzero(values <= 0)):
-            raise KoopnetError(
-                f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
-            )
-    elif len(bad := np.flatnonzero(values[1:] <= values[:-1])):
-        before, after = values[bad[0] : bad[0] + 2]
-        if before == after:
-            raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")
-        raise KoopnetError(
-            f"{place}row {bad[0] + 1}: time goes from {before:g} back to {after:g}. "
-            "If these are separate runs, pass them as a list."
-        )
-    return values
 
 
 def _has_gaps(array: Any, names: Sequence[str], place: str, missing: bool) -> bool:

@@ -106,3 +106,50 @@ def in_unit(t: Any, unit: str | None, *, dates: bool = True) -> np.ndarray:
     if _kind(t) == "M":
         (t,), given = counted([t], unit in CALENDAR)
     return finite_array(numbers(t), "t") * factor(given, unit)
+
+
+def unit_of_runs(t: Any, runs: int) -> str | None:
+    """The unit that t states, which may be a list with an entry for each of so many runs."""
+    return shared_unit(list(t) if isinstance(t, list | tuple) and len(t) == runs else [t])
+
+
+def of_each(t: Any, xs: list[np.ndarray]) -> list[Any]:
+    """One entry for each run: a list with as many entries as runs is taken apart, anything else is shared."""
+    if isinstance(t, list | tuple) or (isinstance(t, np.ndarray) and t.ndim == 2 and t.shape[1] > 1):
+        if len(t) == len(xs) and (len(xs[0]) != len(t) or np.ndim(t[0]) > 0):
+            return list(t)
+        if len(t) and np.ndim(t[0]) > 0:
+            raise KoopnetError(f"x has {len(xs)} runs, but t has {len(t)} time arrays")
+    return [t] * len(xs)
+
+
+def checked(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
+    """The t of one run as `Run` holds it. `lone` says that the rows are pairs, and `place` starts an error."""
+    values = numbers(t)
+    if values.dtype.kind in "iu" and values.size > 1 and not lone and np.abs(values).max() > 2**53:
+        values = values.astype(np.int64) - np.int64(values.flat[0])  # epoch nanoseconds would lose digits
+    values = values.astype(float, copy=False)
+    if values.ndim == 0:
+        if not 0 < values < np.inf:
+            raise KoopnetError(f"{place}the sampling interval must be a positive number, not {t!r}")
+        return float(values)
+    if values.shape not in ((rows,), (rows, 1)):
+        hint = " Rows are snapshots: x may be transposed." if values.ndim == 1 else ""
+        raise KoopnetError(f"{place}t has shape {values.shape}, but x has {rows} rows.{hint}")
+    values = values.ravel()
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise KoopnetError(f"{place}row {bad[0]}: the time is {values[bad[0]]}. Drop that row.")
+    if lone:
+        if len(bad := np.flatnonzero(values <= 0)):
+            raise KoopnetError(
+                f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
+            )
+    elif len(bad := np.flatnonzero(values[1:] <= values[:-1])):
+        before, after = values[bad[0] : bad[0] + 2]
+        if before == after:
+            raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")
+        raise KoopnetError(
+            f"{place}row {bad[0] + 1}: time goes from {before:g} back to {after:g}. "
+            "If these are separate runs, pass them as a list."
+        )
+    return values
