@@ -45,18 +45,48 @@ def choose(task: Task, count: int | None) -> Choice:
 
 
 def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
-    """Equations of the measured variables; where those fail, with fewer of them or with hidden states."""
-    trace, zeros, cuts = task.trace, np.zeros(task.data.states), set(task.trace.curtailed)
-    # Where polynomials are costly as well as poor, more of them would use up the work that other terms need.
-    wary = task.widening and not task.data.inputs.size
-    with trace.stage("", budget.first_fit(task.data.count) if wary else np.inf):
-        start = first_fit(starts)
-    if early := wary and trace.curtailed != cuts and not start.explains:
-        trace.curtailed = cuts  # since it is made again in full, if other terms do not explain the data
-    wider = widened(task, start) if early else start
-    if early and (other := _explained_by(wider, start, task, plan)):
+    """Equations of the measured variables; where those fail, with fewer of them or with hidden states.
+
+    Terms beyond polynomials are tried once, just before the first step that is costly where polynomials are poor: a
+    first fit in full, leaving out columns, or hidden states. `wider` is None until then.
+    """
+    start, cut_short = _brief_first_fit(task, starts)
+    wider = widened(task, start) if cut_short else None
+    if wider and (other := _explained_by(wider, start, task, plan)):
         return other
-    first = Choice(task, validated(first_fit(starts) if early else start, plan), zeros)
+    first = Choice(task, validated(first_fit(starts) if cut_short else start, plan), np.zeros(task.data.states))
+    if conserving := _with_invariants(first, plan):
+        return conserving
+    found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
+    # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
+    if found and not first.useful:
+        if wider is None and (other := _explained_by(wider := widened(task, start), start, task, plan)):
+            return other
+        if (reduced := Lengthener(task, found).beyond(first)).relations and reduced.useful:
+            return reduced
+    plain = continued(first.model.refined, starts)
+    if wider is None or plain.complete:
+        wider = widened(task, plain)
+    elif wider.fit is start.fit:
+        wider = plain
+    return _best_of_both(first, plain, wider, found if first.useful else (), plan)
+
+
+def _brief_first_fit(task: Task, starts: Starts) -> tuple[Refined, bool]:
+    """The first polynomials, and whether they were given up, so as to leave work for other terms."""
+    if not task.widening or task.data.inputs.size:
+        return first_fit(starts), False
+    trace, cuts = task.trace, set(task.trace.curtailed)
+    with trace.stage("", budget.first_fit(task.data.count)):
+        start = first_fit(starts)
+    if cut_short := trace.curtailed != cuts and not start.explains:
+        trace.curtailed = cuts  # since it is made again in full, if other terms do not explain the data
+    return start, cut_short
+
+
+def _with_invariants(first: Choice, plan: Plan) -> Choice | None:
+    """The finished model, if the data keep a sum or another relation exactly."""
+    task = first.task
     if (summed := under_exact_sums(task, first, plan)) and not summed.fails:
         return summed
     if not first.model.refined.fit.exact and not task.trace.exhausted and (invariants := tuple(exact_invariants(task))):
@@ -65,26 +95,16 @@ def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
         if summed and not (reduced.order > reduced.task.data.states and reduced.beats(summed)):
             return summed
         return reduced
-    if summed:
-        return Lengthener(task).beyond(summed)
-    found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
-    # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
-    if found and not first.useful:
-        if not early and (other := _explained_by(wider := widened(task, start), start, task, plan)):
-            return other
-        early = True
-        if (reduced := Lengthener(task, found).beyond(first)).relations and reduced.useful:
-            return reduced
-    plain = continued(first.model.refined, starts)
-    if not early or plain.complete:
-        wider = widened(task, plain)
-    elif wider.fit is start.fit:
-        wider = plain
+    return Lengthener(task).beyond(summed) if summed else None
+
+
+def _best_of_both(first: Choice, plain: Refined, wider: Refined, found: tuple[Relation, ...], plan: Plan) -> Choice:
+    """The `plain` polynomials or the `wider` equations; where they fail or lean on the clock, with other states."""
     done = None if wider.complete or wider is plain else finished(plain, plan)
     best = either(first, plain, wider, plan, done)
     if not told_by_the_clock(best):
-        return _with_states(best, plain, found if first.useful else ())
-    free = _with_states(replace(first, model=done or finished(plain, plan)), None, found if first.useful else ())
+        return _with_states(best, plain, found)
+    free = _with_states(replace(first, model=done or finished(plain, plan)), None, found)
     wins = (
         free.explains and size_of(free) <= size_of(best) if best.explains else free.cost < best.cost or not best.useful
     )

@@ -27,7 +27,7 @@ STEPS_PER_STATE = 10
 # On noisy data the likelihood also tries so many of an equation's other laws, if the weak form's score is this near.
 RIVALS, NEAR = 4, 15.0
 # Beside a misfit that is not noise, a state counts as so many independent values.
-SYSTEMATIC = 60
+VALUES_PER_STATE = 60
 # Forcing that leaves this share of a step unexplained is not built upon.
 MIMICKED = 0.01
 
@@ -91,7 +91,7 @@ def better(new: Refined, old: Refined) -> bool:
     data = new.problem.data
     if not np.isfinite(new.fit.score):
         return False
-    factor = 1.0 if _white(new) or _white(old) else max(data.count / (SYSTEMATIC * data.states), 1.0)
+    factor = 1.0 if _white(new) or _white(old) else max(data.count / (VALUES_PER_STATE * data.states), 1.0)
 
     def merit(found: Refined) -> float:
         prior = found.problem.prior
