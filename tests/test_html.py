@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html import unescape
 from html.parser import HTMLParser
 
@@ -59,6 +60,12 @@ def test_a_model_shows_equations_diagrams_sizes_and_warnings():
     assert page.tags.count("svg") == 2
     for piece in ("2 variables · 4 terms", "Warning: a <i>doubt</i>", "rank 9 of 9 terms", "x2: 0.2"):
         assert piece in page.text
+
+
+def test_the_warnings_of_a_models_generator_are_set_apart():
+    estimate = replace(generator(2)._estimate, warnings=("a rough row",))
+    text = Page(as_fitted(model(2), estimate=estimate)).text
+    assert "1 warning about the generator, not about the equations" in text and "a rough row" in text
 
 
 def test_functions_numbers_and_greek_names_are_typeset():

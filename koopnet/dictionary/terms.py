@@ -18,6 +18,10 @@ def _squeezed(text: str) -> str:
     return re.sub(r"\s*([*()])\s*", r"\1", text.strip().replace("^", "**"))
 
 
+class UnknownTerm(KoopnetError):
+    """The text spells no term of the dictionary."""
+
+
 class Spelling:
     """Reads terms by looking their factors up, so that nothing is evaluated and any name is allowed."""
 
@@ -48,7 +52,7 @@ class Spelling:
             raise KoopnetError(f"a term is text such as {self.write(((0, len(self.bases[0]) - 1),))!r}, not {text!r}")
         factors = self._split(_squeezed(text).split("*"))
         if factors is None:
-            raise KoopnetError(
+            raise UnknownTerm(
                 f"{text!r} is not a term of this dictionary. Terms are products, joined by *, of: "
                 + listing((label for labels in self.labels for label in labels[1:]), 12)
             )
@@ -76,7 +80,7 @@ class Spelling:
         for index, function in enumerate(functions):
             if a.kind == b.kind == function.kind == "power" and function.order == a.order + b.order:
                 return index
-        raise KoopnetError(
+        raise UnknownTerm(
             f"{text!r} is not a term of this dictionary: it multiplies two functions of "
             f"{self.names[variable]}, and their product is not in {self.bases[variable]}"
         )

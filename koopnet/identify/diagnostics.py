@@ -102,6 +102,10 @@ class Diagnostic:
     def of(cls, code: str, **facts: object) -> "Diagnostic":
         return cls(code, facts)
 
+    def advising(self, **remedies: str) -> "Diagnostic":
+        """With other things to try: any of `remedy`, `knowledge` and `narrowing`."""
+        return Diagnostic(self.code, {**self.facts, **remedies})
+
     @property
     def message(self) -> str:
         return (WORDING | STOCHASTIC_WORDING)[self.code].format_map({**_REMEDIES, **self.facts})

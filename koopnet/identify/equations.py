@@ -86,6 +86,9 @@ def identify(
     result, points = assembly.result(float(np.median(runs.runs[0].intervals()[:1000])))
     if isinstance(choice, Estimated):
         result, doubts = choice.reported(result, assembly), list(map(reworded, doubts))
+    elif result.field.dictionary.atoms:  # which no keyword but equations= can name
+        formula_of = "the law's form as equations="
+        doubts = [each.advising(knowledge=formula_of, narrowing=f"give {formula_of}") for each in doubts]
     relations = {**{column: {} for column in zeroed}, **result.relations}
     relations |= {each.column: each.polynomial for each in choice.implied}
     result = replace(result, invariants=invariants(task, choice, result, points))

@@ -10,7 +10,7 @@ import numpy as np
 
 from koopnet.checks import finite_number, whole_number
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Equations, Term
+from koopnet.dictionary.terms import Equations, Term, UnknownTerm
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError
 from koopnet.identify.conservation import Sums
@@ -146,8 +146,11 @@ def prior(
     conserve: np.ndarray | None = None,
 ) -> Prior:
     """Check and parse the keywords of `fit`."""
-    known = dictionary.parse_equations({} if fixed is None else fixed, "fixed")
-    allowed, banned = _lists(allow, "allow", dictionary, states), _lists(forbid, "forbid", dictionary, states)
+    try:
+        known = dictionary.parse_equations({} if fixed is None else fixed, "fixed")
+        allowed, banned = _lists(allow, "allow", dictionary, states), _lists(forbid, "forbid", dictionary, states)
+    except UnknownTerm as error:
+        raise KoopnetError(f"{error}. For any other term, write the law's form as equations=.") from None
     if inputs := [i for i in [*allowed, *banned, *(i for i, _ in known)] if i >= states]:
         raise KoopnetError(f"{dictionary.names[inputs[0]]} is an input, so it has no equation")
     forbidden = frozenset((i, term) for i, terms in banned.items() for term in terms)

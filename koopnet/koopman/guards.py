@@ -179,12 +179,12 @@ def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stoc
         return [
             f"the dictionary leaves {misfit.max():.0%} of the step-to-step change of {labels[misfit.argmax()]} "
             "unpredicted: the data are noisy, the interval is long, or terms are missing, and the coefficients are "
-            "biased. koopnet.fit corrects for the first two; for a random process pass stochastic=True."
+            "biased. The equations of koopnet.fit are free of the first two; a random process needs stochastic=True."
         ]
     if not stochastic and (share := reduced.noise_share(rows @ reduced.expand)) > TOLERATED_NOISE:
         return [
             f"some terms are dependent on these data but for noise or rounding, as with a conserved quantity, and that "
             f"noise sets {min(share, 1):.0%} of the coefficients. Add runs from other initial states, lower "
-            "keep_degree, or use koopnet.fit."
+            "keep_degree, or take the equations from koopnet.fit."
         ]
     return []

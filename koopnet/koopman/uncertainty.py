@@ -57,5 +57,5 @@ def error_warnings(labels: list[str], relative: np.ndarray) -> list[str]:
     return [
         f"the coefficients in the rows of {listing(doubtful, 4)} are uncertain by up to {min(relative.max(), 1):.0%}: "
         "they change when stretches of the data are left out. standard_errors() gives each one's. Add data, "
-        "lower keep_degree, or use koopnet.fit, which keeps only the terms that are needed."
+        "lower keep_degree, or take the equations from koopnet.fit, which keeps only the terms that are needed."
     ]

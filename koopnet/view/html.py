@@ -66,7 +66,7 @@ def _beside(*blocks: str) -> str:
 def _aligned(sides: Sequence[tuple[str, str]]) -> str:
     look = (
         "display:grid;grid-template-columns:max-content minmax(12em,1fr);align-items:baseline;row-gap:0.5em;"
-        "font-size:1.1em;padding:0.4em 0;overflow-x:auto"
+        "font-size:1.1em;line-height:1.7;padding:0.4em 0;overflow-x:auto"
     )
     cells = "".join(f'<div style="text-align:right">{left}</div><div>{right}</div>' for left, right in sides)
     return f'<div style="{look}">{cells}</div>'
@@ -129,9 +129,14 @@ def model_html(result: Result) -> str:
     if (estimate := result.estimate) is None:
         parts.append(_remark(f"No generator: {result.absence}"))
     else:
-        doubts = [counted(len(estimate.warnings), "warning")] if estimate.warnings else []
-        content = _warnings(estimate.warnings) + svg(network_scene(estimate))
-        parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:] + doubts), content, is_open=True))
+        content = svg(network_scene(estimate))
+        if estimate.warnings:
+            # A deterministic fit does not read its equations from the generator.
+            scope = " about the generator, not about the equations" * (result.diffusion is None)
+            content += _folded(
+                counted(len(estimate.warnings), "warning") + scope, _warnings(estimate.warnings), is_open=False
+            )
+        parts.append(_folded("Generator: " + " · ".join(_facts(estimate)[1:]), content, is_open=True))
     return _ROOT + "".join(parts) + "</div>"
 
 

@@ -52,9 +52,8 @@ class Estimated(Choice):
 
 def reworded(doubt: Diagnostic) -> Diagnostic:
     """With the remedies that a formula has."""
-    facts = {**doubt.facts, "remedy": _REMEDY, "knowledge": "known values", "narrowing": "give guesses and bounds"}
-    if facts.get("cause") == Diagnostic.of("ruled_out").message:
-        facts["cause"] = (
-            f"the formula does not describe these data, or its best values were not found. Check it; {_REMEDY}."
-        )
-    return Diagnostic(doubt.code, facts)
+    doubt = doubt.advising(remedy=_REMEDY, knowledge="known values", narrowing="give guesses and bounds")
+    if doubt.facts.get("cause") != Diagnostic.of("ruled_out").message:
+        return doubt
+    cause = f"the formula does not describe these data, or its best values were not found. Check it; {_REMEDY}."
+    return Diagnostic(doubt.code, {**doubt.facts, "cause": cause})
