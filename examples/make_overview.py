@@ -24,10 +24,10 @@ def main(path: Path) -> None:
     model = koopnet.fit(table)
 
     figure = plt.figure(figsize=(11.5, 3.3), layout="constrained")
-    data, network, weights = figure.subplots(1, 3, width_ratios=[1.2, 1.1, 0.85])
+    data, weights, network = figure.subplots(1, 3, width_ratios=[1.2, 0.85, 1.1])
     plot.simulation(model, table.x[0][:SHOWN_ROWS], table.t[0][:SHOWN_ROWS], ax=data)
-    model.generator.draw(ax=network)
     plot.coefficients(model, TRUTH, ax=weights)
+    model.generator.draw(ax=network)
     figure.savefig(path, dpi=140, metadata={"Software": None})
     plt.close(figure)
 

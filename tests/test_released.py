@@ -57,6 +57,7 @@ def in_todays_docs(program):
     return False
 
 
+@pytest.mark.long
 def test_the_released_programs_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, program in RELEASED["programs"].items():
