@@ -125,3 +125,11 @@ def test_doubts_about_such_terms_advise_no_keyword_that_refuses_them():
     with pytest.warns(KoopnetWarning):
         model = koopnet.fit(list(runs), [T] * 2)
     assert model.diagnostics["competing_term"].endswith("settle it with the law's form as equations=.")
+
+
+@pytest.mark.parametrize("name", ["logarithm", "hill", "root"])
+def test_a_schedule_of_lengthening_steps_hides_no_law(name):
+    """A path of high order through such times swings far outside the data."""
+    (rhs, ((low,), (high,))), t = LAWS[name], 0.4 * np.array([0, 1, 2, 4, 6, 8, 10, 15, 20, 30])
+    model = koopnet.fit(runs_of(rhs, np.geomspace(low, high, 4)[:, None], t), [t] * 4)
+    assert model.rhs(0, [2 * high]) == pytest.approx(rhs(0, [2 * high]), rel=1e-5)

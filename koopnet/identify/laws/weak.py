@@ -18,6 +18,8 @@ from koopnet.identify.step import Successors
 ROWS, STEPS = 256, 1024
 # The snapshots that a path is interpolated through.
 STENCIL = 10
+# Steps are uneven if they differ by this share of the usual one.
+UNEVEN = 0.5
 # No change is known better than this, in standard deviations.
 PRECISION = 1e-11
 # A hidden state follows the equations that it was estimated by, so its changes are only trusted to this share.
@@ -100,8 +102,14 @@ def _quadrature(
     """Gauss's points in each step, their weights, and the errors, which two orders of interpolation show."""
     shares, weights = np.polynomial.legendre.leggauss(nodes)
     shares = (shares + 1) / 2
-    path = _path(data, states, steps, shares, STENCIL)
-    gap = np.abs(path - _path(data, states, steps, shares, STENCIL - 2)).max(axis=1)
+    # Through uneven times a high order can swing wildly, so each step then takes the order that converges best.
+    lowest = 2 if np.ptp(data.durations[steps]) > UNEVEN * data.usual_step else STENCIL - 2
+    paths = np.array([_path(data, states, steps, shares, size) for size in range(STENCIL, lowest - 1, -2)])
+    gaps = np.abs(np.diff(paths, axis=0)).max(axis=2)
+    sizes = STENCIL - 2 * np.arange(len(gaps))[:, None]
+    shortness = sizes - 2 >= np.bincount(data.run)[data.run[steps]]  # two orders that use the whole run are one
+    best = np.where(shortness, np.inf, (gaps / data.scale).max(axis=2)).argmin(axis=0), np.arange(len(steps))
+    path, gap = paths[best], gaps[best]
     gap = np.maximum(gap - 0.3 * blur[steps], 0) / data.scale
     gap[np.bincount(data.run)[data.run[steps]] < STENCIL] = np.minimum(data.move(1), 1.0) ** 2 / 50
     worst = gap.max(axis=1, keepdims=True)
