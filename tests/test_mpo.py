@@ -272,3 +272,15 @@ def test_bad_requests(generator):
     ]:
         with pytest.raises(KoopnetError, match=message):
             call()
+
+
+@pytest.mark.parametrize("built", [{"order": ["b", "a"]}, {"dictionary": koopnet.Hermite(2)}])
+def test_a_liouvillian_of_another_dictionary_is_refused(built):
+    dictionary = koopnet.Dictionary(koopnet.Monomials(2), ["a", "b"])
+    operator = koopnet.Model("a' = -a; b' = a - 2*b").liouvillian(**{"dictionary": dictionary, **built})
+    for evolve, state in (
+        (mpo.evolve_distribution, mpo.gaussian(dictionary, [1, 0], 0.1)),
+        (mpo.evolve_observable, mpo.observable(dictionary, "a")),
+    ):
+        with pytest.raises(koopnet.KoopnetError, match=r"operator\.dictionary"):
+            evolve(operator, dictionary, state, 0.1)

@@ -129,7 +129,7 @@ def evolve_observable(
     if isinstance(operator, Model):
         matrix, wide = closure.whole_rows(operator, dictionary)
     elif not isinstance(operator, Generator):
-        matrix = operator_cores(operator, "operator", dictionary.shape)
+        matrix = _cores(operator, dictionary)
     gauge = Gauge.plain(wide)
     if around is not None:
         means = _means(states.distribution_cores(dictionary, around, "around"))
@@ -155,8 +155,19 @@ def _trains(generator: Generator, dictionary: Dictionary) -> Trains:
     return trains_of(generator)
 
 
+def _cores(operator: "MatrixProductOperator", dictionary: Dictionary) -> Cores:
+    """A Liouvillian knows its dictionary; of any other MPO, only the sizes can be checked."""
+    matrix, own = operator_cores(operator, "operator", dictionary.shape), getattr(operator, "dictionary", dictionary)
+    if own.bases != dictionary.bases or (own.names != dictionary.names and set(own.names) == set(dictionary.names)):
+        raise KoopnetError(
+            f"the operator was built on {own}. Build the states on "
+            "operator.dictionary and pass that, or pass the model itself."
+        )
+    return matrix
+
+
 def _real(operator: "MatrixProductOperator", dictionary: Dictionary) -> Cores:
-    matrix = operator_cores(operator, "operator", dictionary.shape)
+    matrix = _cores(operator, dictionary)
     if any(np.iscomplexobj(core) for core in matrix):
         raise KoopnetError("the operator is complex, and the moments of a distribution are real")
     return matrix
