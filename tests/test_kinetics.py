@@ -1,5 +1,7 @@
 """Reversible estimates, singular functions, sets and periodic Gaussians, against dense and closed forms."""
 
+from functools import partial
+
 import edmd
 import numpy as np
 import pytest
@@ -34,6 +36,25 @@ def test_a_reversible_estimate_solves_the_symmetric_eigenproblem(seed):
     for generator in (whole, parts):
         assert not generator.eigenvalues.imag.any()
         np.testing.assert_allclose(np.sort(generator.eigenvalues.real), np.sort(expected), atol=1e-8)
+
+
+@pytest.mark.parametrize("estimate", [koopnet.estimate_generator, partial(koopnet.implied_timescales, lags=[1])])
+def test_a_process_that_circulates_is_not_taken_as_reversible(estimate):
+    kicks = np.random.default_rng(0).normal(size=(5000, 2)) @ [1, 1j]
+    z = lfilter([1], [1, -0.9 * np.exp(0.2j)], kicks)
+    with pytest.warns(KoopnetWarning, match="not reversible: they circulate in the plane of x1 and x2"):
+        estimate(np.column_stack([z.real, z.imag]), 0.1, keep_degree=1, reversible=True)
+
+
+@QUICK
+@given(st.integers(0, 99), st.sampled_from([100, 3000]), st.sampled_from([1, 10]))
+def test_a_reversible_process_is_not_said_to_circulate(seed, rows, lag):
+    rng = np.random.default_rng(seed)
+    modes = [lfilter([1], [1, -keep], rng.normal(size=rows + 500))[500:] for keep in (0.5, 0.9, 0.99)]
+    generator = edmd.quietly(
+        np.transpose(modes) @ rng.normal(size=(3, 3)), 0.1, keep_degree=1, lag=lag, reversible=True
+    )
+    assert not any("not reversible" in message for message in generator.warnings)
 
 
 def test_delays_are_not_reversible():

@@ -76,3 +76,10 @@ def test_equations_that_rest_on_forgotten_modes_warn_when_they_are_asked_for():
         generator = koopnet.estimate_generator(slow_and_forgotten(), 1.0, keep_degree=1, stochastic=True, modes=modes)
         with pytest.warns(koopnet.KoopnetWarning, match="die out within a step"):
             generator.terms()
+
+
+def test_eigenvalues_from_few_pairs_are_printed_with_that_doubt():
+    x = np.random.default_rng(0).normal(size=(40, 2))
+    few, many = (koopnet.estimate_generator(x[:n], 0.1, y=x[:n] * [0.9, 0.7], keep_degree=2) for n in (20, 40))
+    assert all("6 terms were fitted to only 20 pairs" in text for text in (str(few), few._repr_html_()))
+    assert "fitted to only" not in str(many)

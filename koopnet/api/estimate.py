@@ -86,7 +86,7 @@ def estimate_generator(
             or those at these numbers of steps. The copy of x from 3 steps earlier is the variable "x[-3]".
         stochastic: the data come from a random process, so steps are not expected to be predictable.
         reversible: the process is in equilibrium and obeys detailed balance, so each pair counts in both directions
-            and the spectrum is real. It implies `stochastic`.
+            and the spectrum is real. No variable may be a velocity. It implies `stochastic`.
         modes: find only this many of the slowest modes, iteratively. By default all up to rank 1500, and 20 above.
         pod: reduce a field to this many POD coordinates; True chooses the rank, and takes a 3-D array as
             (m, ny, nx). By default, hundreds of columns or more are reduced if their rank is low.

@@ -20,7 +20,7 @@ from koopnet.koopman import doubts, network, operators, queries
 from koopnet.koopman.amuset import DENSE_RANK, Estimate, completed
 from koopnet.koopman.ito import Ito
 from koopnet.koopman.leading import leading
-from koopnet.koopman.modes import Modes, modes
+from koopnet.koopman.modes import Modes, modes, overfitting
 from koopnet.koopman.network import Chain
 from koopnet.koopman.predict import predict
 from koopnet.koopman.sets import metastable_sets
@@ -68,7 +68,8 @@ class Generator:
             f"leading eigenvalues: {', '.join(map(str, lines)) or 'none is resolved'}"
         )
         field = [] if self.pod is None else [repr(self.pod)]
-        return "\n".join([head, *field, *(f"warning: {message}" for message in self.warnings)])
+        messages = self.warnings + overfitting(self._estimate) * bool(lines)
+        return "\n".join([head, *field, *(f"warning: {message}" for message in messages)])
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import generator_html

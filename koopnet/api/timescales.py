@@ -14,6 +14,7 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.amuset import estimate
 from koopnet.koopman.framing import FrameOptions
+from koopnet.koopman.guards import probes, reversibility_warnings
 from koopnet.koopman.learn import learned, learning_plan
 from koopnet.koopman.logarithm import rates
 from koopnet.koopman.modes import PAIRS_PER_MODE, timescales
@@ -87,6 +88,8 @@ def implied_timescales(
             eigenvalues = np.delete(eigenvalues, np.abs(eigenvalues).argmin())
             rows.append(np.sort(timescales(eigenvalues, pairs.dt))[::-1][:count])
     warn(*lagged[0].notes)
+    if reversible:
+        warn(*reversibility_warnings(*probes(standard, frame, first.inputs), frame, first.moments, first.lag))
     if len(lagged[-1]) < PAIRS_PER_MODE * frame.rank:
         warn(
             f"lag {steps[-1]} leaves only {len(lagged[-1])} pairs for {frame.rank} terms, so its timescales are "

@@ -20,6 +20,7 @@ from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.leading import leading
+from koopnet.koopman.modes import overfitting
 from koopnet.readers.table import Table
 from koopnet.view import equations as written
 
@@ -103,7 +104,7 @@ def _spectrum(generator: Generator) -> list[str]:
     lines = [f"Leading eigenvalues of the generator ({shown} of {total}):", *columns(rows)]
     if not found:
         lines = [f"The data resolve none of the generator's {total} eigenvalues, beyond the trivial zeros."]
-    if doubts := generator.warnings:
+    if doubts := generator.warnings or overfitting(estimate_of(generator)) * bool(found):
         cause = re.split(r"(?<!\d)[.:;] |[.:;] (?=\D)|, so ", doubts[0])[0].rstrip(".")
         more = f" (and {len(doubts) - 1} more in --json)" if len(doubts) > 1 else ""
         lines.append(f"Treat them with care: {with_flags(cause)}{more}.")

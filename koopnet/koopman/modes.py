@@ -146,6 +146,16 @@ class Modes(Sequence[Mode]):
         return np.array([mode.residual for mode in self])
 
 
+def overfitting(estimate: Estimate) -> list[str]:
+    """The doubt that goes with any ranking of the modes by their residuals on the fitted pairs."""
+    if estimate.moments.count >= PAIRS_PER_MODE * estimate.frame.rank:
+        return []
+    return [
+        f"{estimate.frame.rank} terms were fitted to only {estimate.moments.count} pairs, so the residuals on those "
+        "pairs are too small, and false modes may look resolved. Measure them on other data: modes(x, t)."
+    ]
+
+
 def modes(
     estimate: Estimate, x: Any, t: Any, y: Any, lag: int | None, max_residual: float | None, count: int | None
 ) -> Modes:
@@ -159,11 +169,7 @@ def modes(
         raise KoopnetError("t, y and lag describe the data x on which to measure residuals, and x is missing")
     else:
         residuals = log.residuals
-        if estimate.moments.count < PAIRS_PER_MODE * estimate.frame.rank:
-            warn(
-                f"{estimate.frame.rank} terms were fitted to only {estimate.moments.count} pairs, so the residuals on "
-                "those pairs are too small. Measure them on other data: modes(x, t)."
-            )
+        warn(*overfitting(estimate))
     doubts = residuals
     if estimate.stochastic:  # noise makes this residual; a mode that beats it lives on a few transient snapshots
         doubts = np.maximum(residuals, np.sqrt(-np.expm1(2 * estimate.dt * np.minimum(log.eigenvalues.real, 0.0))))

@@ -14,6 +14,7 @@ from koopnet.identify.result import Result
 from koopnet.koopman import doubts, queries
 from koopnet.koopman.amuset import Estimate
 from koopnet.koopman.leading import leading
+from koopnet.koopman.modes import overfitting
 from koopnet.view.diagrams import network_scene
 from koopnet.view.equations import derivatives, measured, remarks, verdict_line, written_names
 from koopnet.view.equations import sides as equation_sides
@@ -211,4 +212,5 @@ def _leading_modes(estimate: Estimate) -> str:
         cells += [style.complex_text(line.eigenvalue, 4).replace("+", "±"), number_text(line.residual, 2)]
     look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
     grid = f'<div style="{look}">{"".join(f"<div>{cell}</div>" for cell in cells)}</div>'
-    return grid + _remark(f"The {'slowest' if estimate.stochastic else 'best'} resolved of {modes}.")
+    remark = _remark(f"The {'slowest' if estimate.stochastic else 'best'} resolved of {modes}.")
+    return grid + remark + _warnings(overfitting(estimate))
