@@ -128,7 +128,7 @@ def test_a_wrong_formula_is_not_trusted():
         ({"forbid": ["s"]}, "no equation ends in"),
         ({"discrete": True}, "next values"),
         ({"equations": "S' = -k*S"}, "names of the data: s"),
-        ({"equations": "s = a*exp(-k*t)"}, "write its rate"),
+        ({"equations": "s = a*exp(-k*t)"}, "needs a rate"),
         ({"equations": "s' = k - k - s"}, "cancels"),
         ({"equations": "s' = -k*s; s(0) = 10"}, "is measured"),
         ({"equations": "s'' = -k*s; s'(1) = 0"}, "no run starts"),
@@ -151,3 +151,9 @@ def test_the_command_takes_text_or_a_file(tmp_path, monkeypatch, capsys):
     assert main(["fit", "assay.csv", "--equations", "lwa.txt"])
     assert "cannot be read as a file" in capsys.readouterr().err
     assert main(["fit", "assay.csv", "--equations", "law.txt", "--save", "law.txt"])
+
+
+def test_a_variable_in_the_wrong_case_is_pointed_out():
+    t = np.linspace(0, 3, 30)
+    with pytest.warns(koopnet.KoopnetWarning, match="does s mean the variable S"):
+        koopnet.fit(np.exp(-t), t, names=["S"], equations="S' = -k*s*S")

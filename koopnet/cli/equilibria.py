@@ -82,7 +82,8 @@ def _mode(eigenvalue: complex, damping: float, time_unit: str | None) -> str:
         change = "grows" if rate > 0 else "decays"
         return f"{change} with time constant {PLAIN.number(1 / abs(rate))}{unit} (eigenvalue {rate:.5g})"
     period = 2 * np.pi / eigenvalue.imag
-    cycles = {"s": " Hz", "ms": " kHz", None: ""}.get(time_unit, f" per {time_unit}")
+    one = unit.removesuffix("s") if time_unit in ("days", "weeks", "months", "years") else unit
+    cycles = {"s": " Hz", "ms": " kHz", None: ""}.get(time_unit, f" per{one}")
     return (
         f"frequency {PLAIN.number(1 / period)}{cycles}, period {PLAIN.number(period)}{unit}, "
         f"damping ratio {damping if rate else 0:.3g} (eigenvalue {rate:.5g} ± {eigenvalue.imag:.5g}i)"

@@ -109,7 +109,11 @@ class Reader:
         if left.name in own or (own is not self.initial and left.name in self.equations.keys() | self.definitions):
             raise self._error(statement, f"{left.name} is given twice")
         if left.kind == "value" and left.name in self.columns:
-            raise self._error(statement, f"{left.name} is a column of the data, so write its rate, as {left.name}' =")
+            raise self._error(
+                statement,
+                f"{left.name} is a column of the data, so it needs a rate, {left.name}' =. If it measures a function f "
+                f"of the states, write {left.name}' = (f - {left.name})/lag, and give lag a value below the interval",
+            )
         first = next(iter(self.equations.values()), (left,))[0]
         if own is self.equations and (left.kind == "next") != (first.kind == "next"):
             raise self._error(statement, "differential equations and the steps of a map cannot be mixed")

@@ -22,7 +22,8 @@ WORDING = {
     "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "
     "hidden=1.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
-    "from them, as is usual for measured data; if the forecasts are too far off, {remedy}.",
+    "from them or from the model of the noise, as is usual for measured data, so the standard errors may be far too "
+    "small. If the forecasts are too far off, {remedy}.",
     "small_misfit": "a small systematic misfit is left ({size:.1g} of the spread in a step), as a loose integrator "
     "or a filter leaves. Terms of that size may be spurious: integrate more tightly, or pass the raw data.",
     "poor_forecast": "the equations fit the data but do not carry over from one stretch to another: {forecast}. Add "
@@ -34,7 +35,8 @@ WORDING = {
     "loud_noise": "the equations leave {share:.0%} of the spread of {names} to noise. Unless the data are that noisy, "
     "the misfit is motion that is sampled too coarsely, or that the dictionary cannot express.",
     "dependent_terms": "the data cannot tell some terms apart, because {relation} throughout them (a conserved "
-    "quantity, feedback, or too little motion). Other equations fit as well as these." + _MORE_DATA,
+    "quantity, feedback, too little motion, or columns that are replicates and should be runs). Other equations fit "
+    "as well as these." + _MORE_DATA,
     "competing_term": "the data cannot tell {term} from {other}, which fits almost as well in its place.{relation}"
     + _MORE_DATA,
     "competing_law": "the data cannot tell these equations from {equation}' = {law}, which fits almost as well and "
@@ -59,7 +61,7 @@ WORDING = {
     "runs that start away from it.",
     "uncertain_weights": "the data barely determine {terms}." + _MORE_DATA,
     "unidentifiable": "the data cannot tell the values of {names}: other values give the same measurements, so only "
-    "combinations of them are determined. Give {count} of them a value, or a hidden state its first value.",
+    "combinations of them are determined. Give {count} of them a value, or a hidden state its first value.{hint}",
     "competing_values": "the data cannot tell these values from others that fit as well: {values}. Settle it with "
     "guesses or bounds.",
     "at_bound": "the fit ends at a bound, {values}, and the data ask for more. The standard errors ignore the bound.",

@@ -64,7 +64,11 @@ def fit_formula(task: Task, formula: Formula) -> Estimated:
     model = finished(found, Plan.of(task.data))
     moving = [constant_index(key) for key, moves in zip(free.theta.keys, null.T, strict=True) if moves.any()]
     if names := [unknown.name for k, unknown in enumerate(formula.unknowns) if k in moving]:
-        rivals = [Diagnostic.of("unidentifiable", names=listing(names), count=len(null))]
+        variables = {name.casefold(): name for name in (*formula.states, *formula.inputs)}
+        slips = (
+            f" Or does {name} mean the variable {own}?" for name in names if (own := variables.get(name.casefold()))
+        )
+        rivals = [Diagnostic.of("unidentifiable", names=listing(names), count=len(null), hint=next(slips, ""))]
     doubts = (*rivals, *_at_bounds(model.refined))
     return Estimated(task, model, np.zeros(task.data.states), doubts=doubts, free=free.theta, null=null)
 
