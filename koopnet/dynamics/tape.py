@@ -89,7 +89,7 @@ def run_tape(atoms: np.ndarray, numbers: np.ndarray, start: int, work: np.ndarra
             lower = 1.0
             for _ in range(abs(atoms[a, 2] - 1)):
                 lower *= z if atoms[a, 2] > 0 else 1 / z
-            value, slope = lower * z, lower * atoms[a, 2]
+            value, slope = lower * z if lower else 0.0, lower * atoms[a, 2]  # a steep sigmoid has 1/∞
         elif operation == EXP:
             value = slope = math.exp(z)
         elif operation == LOG:
