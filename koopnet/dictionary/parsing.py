@@ -226,7 +226,11 @@ class Parser:
             return self.meaning(delay, start)
         if not (known and self._takes(self.argument, adjacent=True)):
             if known and self._sees(r"\(\s*t\s*[-−+]|\[", adjacent=True):
-                raise source.error(self.at, f"{stem} can only be taken at the present time: delays are not supported")
+                raise source.error(
+                    self.at,
+                    f"{stem} can only be taken at the present time: delays are not supported, but for an input's dead "
+                    "time, which fit finds by itself",
+                )
             if not known and stem not in ("t", "pi", "π") and self._sees(r"\(", adjacent=True):
                 raise source.error(
                     start,

@@ -28,7 +28,7 @@ from koopnet.identify.problem import Problem
 from koopnet.identify.refined import Refined
 from koopnet.identify.search import overdispersed, thresholded
 from koopnet.identify.selection import candidates, select
-from koopnet.identify.sensing import with_interpolation, with_noise_growth
+from koopnet.identify.sensing import with_dead_times, with_interpolation, with_noise_growth
 from koopnet.identify.starts import Starts
 from koopnet.identify.structure import Task
 from koopnet.identify.validation import Plan
@@ -54,7 +54,8 @@ def fit_formula(task: Task, formula: Formula) -> Estimated:
         found, rivals = search.settled(search.best())
     with task.trace.stage("how the inputs act, and the noise", share=0.5):
         found = with_interpolation(found)
-        found = with_noise_growth(found, lambda problem: _refined(problem, found.fit, found.library, found.method))
+        found = with_dead_times(found, partial(_restarted, found))
+        found = with_noise_growth(found, partial(_restarted, found))
     found = overdispersed(widen.widened(task, found)) if formula.open else found
     free = thresholded(replace(found, fit=freed(found.problem, found.fit)))
     null = null_directions(free.problem, free.fit) if np.isfinite(free.fit.score) else np.zeros((0, len(free.theta)))
@@ -87,6 +88,10 @@ def _refined(problem: Problem, fit: Fit, library: Library, method: str, bar: flo
         if fit.converged or fit.score > bar or before - fit.score < 1 or not np.isfinite(fit.score):
             break
     return Refined(likelihood, select(likelihood, fit, library) if any(library) else fit, library, method)
+
+
+def _restarted(found: Refined, problem: Problem) -> Refined:
+    return _refined(problem, found.fit, found.library, found.method)
 
 
 class _Search:
