@@ -133,3 +133,34 @@ def test_a_schedule_of_lengthening_steps_hides_no_law(name):
     (rhs, ((low,), (high,))), t = LAWS[name], 0.4 * np.array([0, 1, 2, 4, 6, 8, 10, 15, 20, 30])
     model = koopnet.fit(runs_of(rhs, np.geomspace(low, high, 4)[:, None], t), [t] * 4)
     assert model.rhs(0, [2 * high]) == pytest.approx(rhs(0, [2 * high]), rel=1e-5)
+
+
+def held_steps(rhs, u, dt, delay):
+    """A motor's speed under an input that is held, and acts `delay` steps late."""
+    x = [0.0]
+    for k in range(len(u) - 1):
+        x.append(solve_ivp(rhs, (0, dt), x[-1:], args=(u[max(k - delay, 0)],), rtol=1e-8, atol=1e-9).y[0, -1])
+    return np.array(x)
+
+
+@pytest.mark.long
+def test_friction_that_sticks_is_found_as_a_jump():
+    rng = np.random.default_rng(1)
+    u = rng.uniform(-4, 4, 25).repeat(25) * (np.arange(625) % 200 < 150)
+    x = held_steps(lambda t, x, v: -3 * x - 10 * np.tanh(x / 0.01) + 25 * v, u, 0.02, 0)
+    model = koopnet.fit(x + rng.normal(0, 0.1, len(x)), 0.02, u=u)
+    assert model.terms()["x1"] == pytest.approx({"x1": -3, "u1": 25, "sign(x1)": -10}, rel=0.03)
+
+
+def test_a_formula_gets_the_dead_time_of_its_input():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, 20).repeat(8)
+    x = held_steps(lambda t, x, v: -2 * x + 3 * v, u, 0.1, 3)
+    model = koopnet.fit(x + rng.normal(0, 0.005, len(x)), 0.1, u=u, equations="x1' = -a*x1 + b*u1")
+    assert model.parameters() == pytest.approx({"a": 2, "b": 3}, rel=0.01)
+    assert "dead time of 0.3" in str(model)
+
+
+@pytest.mark.parametrize("sigmoid", ["1/(1 + exp(20*x))", "1/(1 + exp(20*x))**2", "x/cosh(20*x)"])
+def test_a_denominator_may_overflow(sigmoid):
+    assert Model(f"x' = -1 + {sigmoid}").simulate([100], [0, 1])[-1] == pytest.approx([99])

@@ -173,10 +173,10 @@ def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Pa
         own = own._replace(residuals=linear.residuals, spread=own.spread * ~held_out)
         return likelihood.misfit(own, likelihood.filtered(own, fit.variances))
 
-    # A formula's constants can be far from linear, so their step is damped until it does help on those rows.
+    # Constants inside terms can be far from linear, so their step is damped until it does help on those rows.
     for damping in (1e-8, 1e-5, 1e-3, 1e-1):
         theta = around.theta.at(np.clip(around.theta.values + newton.step(damping), *box))
-        if not found.problem.prior.named:
+        if not theta.inner.any():
             break
         if misfit(likelihood.linearized(replace(fit, theta=theta)).linear) < 1.01 * misfit(linear) + 1:
             break

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopnet.dictionary.expressions import whole_exponent
 from koopnet.identify import budget, variances
 from koopnet.identify.fluxes import balanced
 from koopnet.identify.laws.law import Evaluator, Law
@@ -155,10 +156,11 @@ class _Search:
         )  # which no longer pays for the others
 
     def _compared(self, best: Refined, pools: dict[int, list[Law]]) -> Refined:
-        """Each equation's other laws in turn."""
+        """Each equation's close rivals in turn; and its shortest law, since the weak form blurs a jump."""
         for i, pool in pools.items():
             others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
-            for law in others:
+            shortest = min(pool, key=lambda law: law.size if law.atoms else np.inf)
+            for law in others + [shortest] * all(shortest is not law for law in (pool[0], *others)):
                 if self.trace.exhausted:
                     return best
                 trial = self._fitted(joined(laws_of(best), {i: law}), best.fit if _white(best) else None)
@@ -179,8 +181,9 @@ class _Search:
                 # The constants are numbered anew after each change, so a refusal is known by form and rough value.
                 name = str([(skeleton(node), f"{constants[k]:.2g}") for node in change for k in node.constants])
                 if distance < (4 if _white(found) else 30) and name not in refused:
-                    trial = self._fitted(_changed(found, laws, change, constants), found.fit)
-                    if better(trial, found) or (trial.fit.exact and found.fit.exact):
+                    changed = _changed(found, laws, change, constants)
+                    trial = changed and self._fitted(changed, found.fit)
+                    if trial and (better(trial, found) or (trial.fit.exact and found.fit.exact)):
                         found = trial
                         break
                     refused.add(name)
@@ -189,19 +192,28 @@ class _Search:
         return found
 
 
-def _changed(found: Refined, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law]:
-    """The laws after a change of their atoms, with the weights that keep their values."""
+def _changed(found: Refined, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law] | None:
+    """The laws after a change of their atoms, with the weights that keep their values; None if that makes a pole."""
     dictionary, data = found.problem.prior.dictionary, found.problem.data
     evaluator = Evaluator(dictionary, data.at(found.fit.states)[:: len(data.values) // 500 + 1])
     changed = dict(laws)
     for i, law in laws.items():
         other = Law.of([replaced(term, change, dictionary) for term in law.terms], constants)
         if other.terms != law.terms:
+            if _has_pole(other, evaluator, constants) and not _has_pole(law, evaluator, constants):
+                return None
             old, new = (np.transpose([evaluator.plain(term, constants) for term in own.terms]) for own in (law, other))
             rows = np.isfinite(old).all(axis=1) & np.isfinite(new).all(axis=1)
             sizes = np.linalg.norm(new[rows], axis=0) + 1e-300
             changed[i] = replace(other, weights=np.linalg.lstsq(new[rows] / sizes, old[rows] @ law.weights)[0] / sizes)
     return changed
+
+
+def _has_pole(law: Law, evaluator: Evaluator, constants: dict[int, float]) -> bool:
+    """Whether a denominator changes its sign among the data."""
+    powers = (node for atom in law.atoms for node in atom.nodes() if node.kind == "power")
+    bases = (node.parts[0](evaluator.points, constants) for node in powers if (whole_exponent(node) or 0) < 0)
+    return any(np.min(base) <= 0 <= np.max(base) for base in bases)
 
 
 def _restarted(found: Refined) -> Fit:
