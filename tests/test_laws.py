@@ -7,6 +7,7 @@ from truth import noisy
 
 import koopnet
 from koopnet import KoopnetWarning, Model
+from koopnet.identify.laws.law import Undefined, projected
 
 T = np.linspace(0, 10, 120)
 LAWS = {
@@ -164,3 +165,9 @@ def test_a_formula_gets_the_dead_time_of_its_input():
 @pytest.mark.parametrize("sigmoid", ["1/(1 + exp(20*x))", "1/(1 + exp(20*x))**2", "x/cosh(20*x)"])
 def test_a_denominator_may_overflow(sigmoid):
     assert Model(f"x' = -1 + {sigmoid}").simulate([100], [0, 1])[-1] == pytest.approx([99])
+
+
+def test_a_term_too_small_to_square_is_undefined():
+    matrix = np.random.default_rng(0).normal(size=(20, 3)) * [1e-170, 1, 1e150]
+    with np.errstate(all="ignore"), pytest.raises(Undefined):
+        projected(matrix, 1, np.array([0]), np.ones((1, 1)))

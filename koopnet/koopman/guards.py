@@ -96,8 +96,8 @@ def logarithm_warnings(log: Logarithm, reduced: Reduced, rows: np.ndarray, dt: f
         (zero, "are zero: those modes die out within one step, and their rates are only a bound"),
         (
             negative,
-            "are negative, so the logarithm has an imaginary part that does not cancel; `eigenvalues` and "
-            "`sigma` show it, and the coefficients hold only the real part",
+            "are negative factors over a step, so the logarithm has an imaginary part that does not cancel; "
+            "`eigenvalues` and `sigma` show it, and the coefficients hold only the real part",
         ),
         (
             doubtful & ~zero & ~negative,

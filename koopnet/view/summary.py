@@ -61,6 +61,7 @@ def summary(result: Result, x: Any, t: Any = None, *, u: Any = None) -> Any:
         _excuse(right, f"No spectrum: {result.absence}")
     else:
         spectrum(result.estimate, ax=right)
+        right.set_xlabel(right.get_xlabel() + ", of the Koopman generator")  # which are easily taken for poles
     return figure
 
 

@@ -180,4 +180,7 @@ def projected(matrix: np.ndarray, terms: int, owners: np.ndarray, mixing: np.nda
         else np.zeros(0)
     )
     rest = np.triu(factor[terms:, terms:]) * sizes[terms:]
-    return Projection(weights, float(rest[:, -1] @ rest[:, -1]), rest[:, :-1] * weights[owners] @ mixing, rest[:, -1])
+    jacobian = rest[:, :-1] * weights[owners] @ mixing
+    if not math.isfinite(weights.sum() + jacobian.sum()):  # a term so small that its square underflows
+        raise Undefined
+    return Projection(weights, float(rest[:, -1] @ rest[:, -1]), jacobian, rest[:, -1])

@@ -18,8 +18,8 @@ from koopnet.identify.step import Successors
 ROWS, STEPS = 256, 1024
 # The snapshots that a path is interpolated through.
 STENCIL = 10
-# Steps are uneven if they differ by this share of the usual one.
-UNEVEN = 0.5
+# At even times, such a path magnifies errors by less than this (its Lebesgue constant).
+MAGNIFICATION = 18.0
 # No change is known better than this, in standard deviations.
 PRECISION = 1e-11
 # A hidden state follows the equations that it was estimated by, so its changes are only trusted to this share.
@@ -102,14 +102,7 @@ def _quadrature(
     """Gauss's points in each step, their weights, and the errors, which two orders of interpolation show."""
     shares, weights = np.polynomial.legendre.leggauss(nodes)
     shares = (shares + 1) / 2
-    # Through uneven times a high order can swing wildly, so each step then takes the order that converges best.
-    lowest = 2 if np.ptp(data.durations[steps]) > UNEVEN * data.usual_step else STENCIL - 2
-    paths = np.array([_path(data, states, steps, shares, size) for size in range(STENCIL, lowest - 1, -2)])
-    gaps = np.abs(np.diff(paths, axis=0)).max(axis=2)
-    sizes = STENCIL - 2 * np.arange(len(gaps))[:, None]
-    shortness = sizes - 2 >= np.bincount(data.run)[data.run[steps]]  # two orders that use the whole run are one
-    best = np.where(shortness, np.inf, (gaps / data.scale).max(axis=2)).argmin(axis=0), np.arange(len(steps))
-    path, gap = paths[best], gaps[best]
+    path, gap = _steadiest_path(data, states, steps, shares)
     gap = np.maximum(gap - 0.3 * blur[steps], 0) / data.scale
     gap[np.bincount(data.run)[data.run[steps]] < STENCIL] = np.minimum(data.move(1), 1.0) ** 2 / 50
     worst = gap.max(axis=1, keepdims=True)
@@ -163,10 +156,33 @@ def _windows(data: Observations, steps: np.ndarray) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array(entries, (sum(counts) + 1, len(steps)))[:-1]
 
 
-def _path(data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.ndarray, size: int) -> np.ndarray:
-    """(steps, shares, d): Lagrange's interpolation through the nearest `size` snapshots of each step's run."""
+def _steadiest_path(
+    data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The path (steps, shares, d), and its gap (steps, d) to that of the next lower order.
+
+    Through uneven times a high order can swing far outside the data. Such a step takes a lower one that has less gap.
+    """
+    (path, wild), (lower, next_wild) = (_path(data, states, steps, shares, STENCIL - k) for k in (0, 2))
+    gap, lengths = np.abs(path - lower).max(axis=1), np.bincount(data.run)[data.run[steps]]
+    gap[wild & (lengths <= STENCIL - 2)] = np.inf  # both orders take the whole run
+    for size in range(STENCIL - 4, 0, -2):
+        if not wild.any():
+            break
+        lowest, last_wild = _path(data, states, steps, shares, size)
+        own = np.abs(lower - lowest).max(axis=1)
+        closer = wild & (size < lengths) & ((own / data.scale).max(axis=1) < (gap / data.scale).max(axis=1))
+        path[closer], gap[closer] = lower[closer], own[closer]
+        lower, wild, next_wild = lowest, wild & next_wild, last_wild
+    return path, gap
+
+
+def _path(
+    data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lagrange's interpolation through the nearest `size` snapshots of each step's run, and where that is wild."""
     lengths, clock = np.bincount(data.run)[data.run[steps]], np.append(0.0, np.cumsum(data.durations))
-    path = np.empty((len(steps), len(shares), data.states))
+    path, wild = np.empty((len(steps), len(shares), data.states)), np.empty(len(steps), dtype=bool)
     for width in np.unique(widths := np.minimum(lengths, size)):
         own = steps[widths == width]
         first = np.clip(data.position[own] + 1 - width // 2, 0, lengths[widths == width] - width)
@@ -178,7 +194,8 @@ def _path(data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.
         ]
         basis = np.prod(np.where(same, 1.0, ratios), axis=3)
         path[widths == width] = states[own, None] + basis @ (states[rows] - states[own, None])
-    return path
+        wild[widths == width] = np.abs(basis).sum(axis=2).max(axis=1) > MAGNIFICATION
+    return path, wild
 
 
 class Rotated:
