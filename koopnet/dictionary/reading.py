@@ -111,8 +111,8 @@ class Reader:
         if left.kind == "value" and left.name in self.columns:
             raise self._error(
                 statement,
-                f"{left.name} is a column of the data, so it needs a rate, {left.name}' =. If it measures a function f "
-                f"of the states, write {left.name}' = (f - {left.name})/lag, and give lag a value below the interval",
+                f"{left.name} is a column of the data, so it needs a rate, {left.name}' =. If it measures a function "
+                "of the states, get its rate by the chain rule, and let it replace one of them",
             )
         first = next(iter(self.equations.values()), (left,))[0]
         if own is self.equations and (left.kind == "next") != (first.kind == "next"):
