@@ -57,6 +57,15 @@ def test_a_reversible_process_is_not_said_to_circulate(seed, rows, lag):
     assert not any("not reversible" in message for message in generator.warnings)
 
 
+@QUICK
+@given(st.integers(0, 99))
+def test_heavy_tails_are_no_circulation(seed):
+    z = lfilter([0.436], [1, -0.9], np.random.default_rng(seed).normal(size=(3000, 4)), axis=0)
+    for x, basis in ((z * np.exp(z[:, :1]), Monomials(1)), (z[:, 0] ** 2, Gaussians(12))):
+        generator = edmd.quietly(x, 0.1, dictionary=basis, keep_degree=1, reversible=True)
+        assert not any("not reversible" in message for message in generator.warnings)
+
+
 def test_delays_are_not_reversible():
     with pytest.raises(KoopnetError, match="not reversible"):
         koopnet.estimate_generator(walks(0), 0.1, delays=2, reversible=True)

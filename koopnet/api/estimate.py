@@ -15,7 +15,7 @@ from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import guards
+from koopnet.koopman import guards, reversibility
 from koopnet.koopman.amuset import estimate, trimmed
 from koopnet.koopman.doubts import forgotten_share
 from koopnet.koopman.exponentials import MOST_NONLINEAR, linear_estimate
@@ -116,6 +116,8 @@ def estimate_generator(
         )
     if pairs.delays:
         bound = Dictionary(bound.bases * (1 + len(pairs.delays)), pairs.names)
+    if reversible:
+        pairs = reversibility.tested(pairs, bound, seed)
     learns, options = learning_plan(learn, options, bound, len(pairs), restricted=graph is not None)
     # Screening finds the terms of equations by their effect in time's direction.
     spectral = reversible or (learns and stochastic and any(basis.state_index is None for basis in bound.bases))

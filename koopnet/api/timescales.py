@@ -12,9 +12,9 @@ from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import normalize
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.errors import KoopnetError, warn
+from koopnet.koopman import reversibility
 from koopnet.koopman.amuset import estimate
 from koopnet.koopman.framing import FrameOptions
-from koopnet.koopman.guards import probes, reversibility_warnings
 from koopnet.koopman.learn import learned, learning_plan
 from koopnet.koopman.logarithm import rates
 from koopnet.koopman.modes import PAIRS_PER_MODE, timescales
@@ -70,6 +70,8 @@ def implied_timescales(
     count, runs = whole_number(count, "count", 1), normalize(x, t, names=names)
     lagged = [pairs_of(runs, lag) for lag in steps]
     bound = Dictionary(DEFAULT_BASIS if dictionary is None else dictionary, runs.names)
+    if reversible:
+        lagged[0] = reversibility.tested(lagged[0], bound, seed)
     learns, options = learning_plan(learn, options, bound, len(lagged[0]))
     first = estimate(lagged[0], bound, options, stochastic=True, reversible=reversible, progress=progress)
     if learns:
@@ -88,8 +90,6 @@ def implied_timescales(
             eigenvalues = np.delete(eigenvalues, np.abs(eigenvalues).argmin())
             rows.append(np.sort(timescales(eigenvalues, pairs.dt))[::-1][:count])
     warn(*lagged[0].notes)
-    if reversible:
-        warn(*reversibility_warnings(*probes(standard, frame, first.inputs), frame, first.moments, first.lag))
     if len(lagged[-1]) < PAIRS_PER_MODE * frame.rank:
         warn(
             f"lag {steps[-1]} leaves only {len(lagged[-1])} pairs for {frame.rank} terms, so its timescales are "

@@ -211,7 +211,6 @@ def solve(
         log = found or logarithm(reduced, dt, moments.count)
         messages = (
             *notes,
-            *(guards.reversibility_warnings(labels, rows, frame, moments, process.lag) if process.reversible else ()),
             *guards.dependence_warnings(standard, frame, reduced, moments.count, delayed=bool(process.delays)),
             *guards.logarithm_warnings(log, reduced, rows, dt, _asked(log, process, moments.count, modes)),
             *guards.closure_warnings(labels, rows, reduced, stochastic),

@@ -6,7 +6,6 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
 from koopnet.errors import listing
 from koopnet.koopman.logarithm import NEAR_CUT, ZERO, Logarithm
-from koopnet.koopman.moments import Moments
 from koopnet.koopman.reduced import Reduced
 from koopnet.train.frame import Frame
 
@@ -27,8 +26,6 @@ SCATTER, LASTING = 3.0, 0.5
 RESOLVED_CHANGE, RESOLVED_SIZE = 0.75, 0.2
 # A residual below this is rounding, whatever the change.
 ROUNDING = 1e-9
-# A circulation counts if it is this many times its scatter, and this share of the mean square change over a step.
-SIGNIFICANT, CIRCULATING = 5.0, 0.2
 
 
 def probe_factors(dictionary: Dictionary, inputs: int) -> list[tuple[int, int]]:
@@ -191,23 +188,3 @@ def closure_warnings(labels: list[str], rows: np.ndarray, reduced: Reduced, stoc
             "keep_degree, or take the equations from koopnet.fit."
         ]
     return []
-
-
-def reversibility_warnings(labels: list[str], rows: np.ndarray, frame: Frame, moments: Moments, lag: int) -> list[str]:
-    """Under detailed balance the mean of a Δb − b Δa vanishes for any two observables: nothing circulates."""
-    values, changes = np.hsplit(moments.factor, 2)
-    one, values, changes = values @ constant(frame).T, values @ rows.T, changes @ rows.T
-    values = values - one * (one.T @ values) / (one.T @ one)
-    sizes = np.linalg.norm(values, axis=0) + 1e-300
-    values, changes = values / sizes, changes / sizes
-    steps, circulation = np.linalg.norm(changes, axis=0), np.abs(values.T @ changes - changes.T @ values)
-    scatter = (steps[:, None] + steps) * np.sqrt(lag / moments.count)
-    excess = circulation - np.maximum(SIGNIFICANT * scatter, CIRCULATING * np.outer(steps, steps))
-    if not excess.max(initial=0.0) > ROUNDING:
-        return []
-    a, b = sorted(np.unravel_index(excess.argmax(), excess.shape))
-    return [
-        f"the data are not reversible: they circulate in the plane of {labels[a]} and {labels[b]}, as a position and "
-        "its velocity do, or a driven system, or runs that are not in equilibrium. The eigenvalues are then wrong. "
-        "Pass stochastic=True in place of reversible=True."
-    ]

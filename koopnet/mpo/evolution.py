@@ -158,7 +158,8 @@ def _trains(generator: Generator, dictionary: Dictionary) -> Trains:
 def _cores(operator: "MatrixProductOperator", dictionary: Dictionary) -> Cores:
     """A Liouvillian knows its dictionary; of any other MPO, only the sizes can be checked."""
     matrix, own = operator_cores(operator, "operator", dictionary.shape), getattr(operator, "dictionary", dictionary)
-    if own.bases != dictionary.bases or (own.names != dictionary.names and set(own.names) == set(dictionary.names)):
+    moved = any(a != b and a in dictionary.names for a, b in zip(own.names, dictionary.names, strict=True))
+    if moved or str(own.bases) != str(dictionary.bases):  # as text, since the user's functions may be made twice
         raise KoopnetError(
             f"the operator was built on {own}. Build the states on "
             "operator.dictionary and pass that, or pass the model itself."
