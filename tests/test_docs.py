@@ -19,6 +19,7 @@ from surface import blocks, pages
 
 import koopnet
 from koopnet import cli
+from koopnet.identify.diagnostics import STOCHASTIC_WORDING, WORDING
 
 ROOT = Path(__file__).parents[1]
 PAGES = pages(ROOT)
@@ -152,3 +153,9 @@ def test_the_site_has_the_docstring_of_everything_public():
     text = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.rst"))
     listed = set(re.findall(r"^\.\. auto\w+:: koopnet\.([\w.]+)", text, re.MULTILINE))
     assert {*koopnet.__all__, *(f"mpo.{name}" for name in koopnet.mpo.__all__)} - listed == {"__version__"}
+
+
+def test_every_warning_has_its_row():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
+    only_as_causes = {"unrecorded", "ruled_out", "too_few_values", "equilibrium"}  # of a fit that failed
+    assert {*WORDING, *STOCHASTIC_WORDING} - set(re.findall(r"`(\w+)`", "".join(rows))) == only_as_causes
