@@ -11,6 +11,7 @@ from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.reading import Formula
 from koopnet.dynamics.inputs import Interpolation
+from koopnet.errors import warn
 from koopnet.identify import budget
 from koopnet.identify.assembly import Assembly
 from koopnet.identify.choice import Choice
@@ -30,6 +31,9 @@ from koopnet.identify.structure import Task
 from koopnet.identify.trace import Trace
 from koopnet.identify.verdict import judge
 from koopnet.memory import reserve
+
+# Snapshots that cannot be used are worth a warning if they are this share of the others.
+NOTABLE_LOSS = 0.02
 
 
 def identify(
@@ -57,6 +61,7 @@ def identify(
     floats = min(sampled, steps) * (2 * sum(dictionary.shape) + 12 * len(runs.names))  # the bases, and working copies
     reserve(floats, f"laying out {len(runs.names):,} variables", "Pass fewer snapshots, or a smaller dictionary.")
     data, zeroed = observed(sampled)
+    _tell_of_lost(data, trace)
     placed = dictionary.placed(data.points)
     placed.factors(data.points)  # refuses a basis that is not defined on these data
     task = Task(data, placed, top_degree, knowledge, interpolation, trace, widening)
@@ -98,6 +103,17 @@ def identify(
     if runs.rates:
         return replace(result, noise=own.noise / task.data.usual_step), runs
     return result, _smoothed_runs(choice, result, points) if result.hidden or _biased(choice, result) else runs
+
+
+def _tell_of_lost(data: Observations, trace: Trace) -> None:
+    if not data.lost:
+        return
+    trace.note("snapshots left out", str(len(data.lost)))
+    if len(data.lost) > NOTABLE_LOSS * len(data.values):
+        warn(
+            f"the fit leaves out {len(data.lost)} of the snapshots, the first at t = {data.lost[0]:.6g}. A gap or "
+            "a missing input parts them from all others, or their run has no value at all of some variable."
+        )
 
 
 def _feedthrough(result: Result) -> np.ndarray:

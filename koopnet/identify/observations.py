@@ -45,6 +45,7 @@ class Observations:
         interpolation, laws: what `inputs` and `profile` were made by.
         times: (N,), by the data's own clock; None for lone pairs, which have none.
         started: the hidden states whose first value is known, and stands among the `values`.
+        lost: the times of the snapshots that were left out, since no fit could use them.
         every: integral matching takes one step in so many.
         derived: the states whose values are the rest of an exact total, and so tell the likelihood nothing new.
         kind: what leads from a row to the next: a "flow", a "map", or Euler's step along measured "rates".
@@ -63,6 +64,7 @@ class Observations:
     kind: str = "flow"
     derived: tuple[int, ...] = ()
     started: tuple[int, ...] = ()
+    lost: tuple[float, ...] = ()
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -20,6 +20,8 @@ TURNS = 3
 FINE_STEP = 0.05
 # A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
 GAP = 5.0
+# In a run of so few rows, a first or last step is only a gap if it is that much longer than all the rest together.
+SHORT_RUN = 30
 # A run that ends at rest, unchanged to the last digit, keeps this many such rows.
 RESTING_ROWS = 10
 
@@ -142,7 +144,10 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...
     if len(durations) > 2:
         padded = np.pad(durations, 1)
         usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
-        durations = np.where(durations > GAP * usual, 0.0, durations)
+        gaps = durations > GAP * usual
+        if len(rows) <= SHORT_RUN:  # a schedule may start or end with one far sample, which a gap would strand
+            gaps[[0, -1]] &= durations[[0, -1]] > GAP * (durations.sum() - durations[[0, -1]])
+        durations = np.where(gaps, 0.0, durations)
     return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)], times
 
 
@@ -167,6 +172,7 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
         raise KoopnetError(
             "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
         )
+    lost = times[~usable & np.isfinite(values).any(axis=1) & np.isfinite(times)]
     values, inputs, durations, run = values[usable], inputs[usable], durations[usable], run[usable]
     if runs.step:  # a map may jump by any amount, so only a variable that fills one turn is taken as wrapped
         for i in angles:
@@ -178,9 +184,8 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     points = np.hstack([interpolated(values, durations, run), inputs])
     clock = times[usable] if np.isfinite(times).all() else None
     kind = "map" if runs.step else "rates" if runs.rates else "flow"
-    return Observations(
-        values, points, durations, wrapped, inputs[:, :, None].copy(), np.ones_like(values), times=clock, kind=kind
-    )
+    curves, profile = inputs[:, :, None].copy(), np.ones_like(values)
+    return Observations(values, points, durations, wrapped, curves, profile, times=clock, kind=kind, lost=tuple(lost))
 
 
 def _on_grid(
