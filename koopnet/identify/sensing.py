@@ -148,14 +148,19 @@ def _best_lag(found: Refined, k: int) -> int:
     if len(rows) < 2 * data.states + 10:
         return 0
     states = data.points[:, : data.states] / data.scale  # fitted hidden states would have taken up the delay
-    basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), states[rows] + states[rows + 1]]))[0]
+    lengths = data.durations[rows, None] / data.usual_step
+    basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), states[rows] + states[rows + 1]]) * lengths)[0]
     lags = np.unique(np.linspace(0, most, 200).round().astype(int))
+    clock = np.append(0.0, np.cumsum(data.durations)[:-1]) / data.usual_step
+    # The step in which each delayed midpoint lies, within the same run.
+    earlier = np.searchsorted(clock, clock[rows, None] + lengths / 2 - lags, side="right") - 1
+    earlier = np.maximum(earlier, (rows - data.position[rows])[:, None])
     mean = (
         data.points[:, data.states + k]
         + (data.interpolation[k].kind != "held") * np.diff(data.points[:, data.states + k], append=0) / 2
     )
     changes, inputs = (
-        part - basis @ (basis.T @ part) for part in (states[rows + 1] - states[rows], mean[rows[:, None] - lags])
+        part - basis @ (basis.T @ part) for part in (states[rows + 1] - states[rows], mean[earlier] * lengths)
     )
     correlations = (changes.T @ inputs) ** 2 / (
         np.outer(np.sum(changes**2, axis=0), np.sum(inputs**2, axis=0)) + 1e-300
