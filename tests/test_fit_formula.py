@@ -157,3 +157,39 @@ def test_a_variable_in_the_wrong_case_is_pointed_out():
     t = np.linspace(0, 3, 30)
     with pytest.warns(koopnet.KoopnetWarning, match="does s mean the variable S"):
         koopnet.fit(np.exp(-t), t, names=["S"], equations="S' = -k*s*S")
+
+
+HOURS = np.array([0, 0.5, 1, 2, 3, 4, 6, 8, 24])
+ORAL = "G' = -ka*G; C' = ka*G/V - ke*C; G(0) = 100"
+
+
+def bateman(t, ka, ke, volume):
+    return 100 / volume * ka / (ka - ke) * (np.exp(-ke * t) - np.exp(-ka * t))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rates_that_can_change_places_are_told(seed):
+    t = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24])
+    x = bateman(t, 0.15, 1.2, 2.5) + np.random.default_rng(seed).normal(0, 0.1, len(t))
+    with pytest.warns(koopnet.KoopnetWarning, match="cannot tell these values from others"):
+        koopnet.fit(x, t, names=["C"], equations=ORAL)
+
+
+def test_the_last_sample_of_a_schedule_is_used():
+    x = bateman(HOURS, 1.2, 0.05, 20) + np.random.default_rng(0).normal(0, 0.03, len(HOURS))
+    model = koopnet.fit(x, HOURS, names=["C"], equations=ORAL + "; ka > 0.5")
+    assert model.parameters()["ke"] == pytest.approx(0.05, rel=0.05) and "left out" not in model.trace
+
+
+def test_a_snapshot_that_cannot_be_used_is_told():
+    t = np.append(np.linspace(0, 3, 20), 1000)
+    with pytest.warns(koopnet.KoopnetWarning, match="leaves out 1 of the snapshots, the first at t = 1000"):
+        assert koopnet.fit(np.exp(-t), t).terms() == {"x1": {"x1": pytest.approx(-1)}}
+
+
+def test_a_dead_time_is_found_on_an_uneven_schedule():
+    t = np.array([0, 2, 4, 6, 8, 10, 11, 12, 13, 14, 16, 18, 20, 23, 26, 30, 31, 32, 33, 34, 36, 38, 40, 45, 50, 60.0])
+    rise = [np.where(t > start, 1 - np.exp(-0.2 * (t - start)), 0) for start in (14, 34)]
+    x = rise[0] - rise[1] + np.random.default_rng(0).normal(0, 0.003, len(t))
+    model = koopnet.fit(x, t, u=1.0 * ((t >= 10) & (t < 30)), equations="x1' = k*(u1 - x1)")
+    assert "held, after a dead time of 4" in str(model) and model.parameters()["k"] == pytest.approx(0.2, rel=0.02)

@@ -169,7 +169,8 @@ class _Search:
         close = sorted(
             (e for e in close if oddity(e.constants) <= oddity(first.constants)), key=lambda e: oddity(e.constants)
         )
-        fits = [best, *(self.tried.get(e) or self._refined(e, best.fit.score + 10 * AS_LIKELY) for e in close[:2])]
+        others = close[:2] + multistart.exchanged(first, best.theta.constants[: len(self.formula.unknowns)])
+        fits = [best, *(self.tried.get(e) or self._refined(e, best.fit.score + 10 * AS_LIKELY) for e in others)]
         least = min(own.fit.score for own in fits)
         fits = [own for own in fits if own.fit.score < least + AS_LIKELY or (best.numerical and own.numerical)]
         best = min(fits, key=lambda own: (oddity(own.theta.constants), not own.explains, own.fit.score))

@@ -1,6 +1,7 @@
 """Initial estimates of the unknowns: many draws descend together by Levenberg-Marquardt, and the best go on."""
 
 from dataclasses import dataclass
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -16,6 +17,8 @@ DRAWS = 256
 STAGES = ((32, 6), (10, 30))
 # A value moves as sinh(z): by factors while it is above this share of its first size, and through zero below it.
 LINEAR_BELOW = 0.05
+# After an exchange, the other values may grow by this factor to make up for it.
+EXCHANGED_GROWTH = 100.0
 # Misfits within this share of each other are a tie.
 TIE = 2e-3
 # The most numbers in the arrays of one evaluation.
@@ -90,6 +93,25 @@ def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[E
     return distinct
 
 
+def exchanged(best: Estimate, constants: np.ndarray) -> list[Estimate]:
+    """Starts in which two of these `constants` have changed places, as the rates of a chain can; the best first.
+
+    The others make up for it. The two are held, since slopes are too rough to tell one minimum from its twin.
+    """
+    slopes = best.slopes
+    pairs = np.array(list(islice(combinations(range(slopes.count), 2), STAGES[0][0])), dtype=int).reshape(-1, 2)
+    trials, sizes = (np.tile(row, (len(pairs), 1)) for row in (best.trial, best.sizes))
+    trials[:, : slopes.count], held = constants, np.zeros(trials.shape, dtype=bool)
+    np.put_along_axis(trials, pairs, constants[pairs[:, ::-1]], axis=1)
+    np.put_along_axis(held, pairs, values=True, axis=1)
+    low, high = np.reshape([(own.low, own.high) for own in slopes.formula.unknowns], (-1, 2)).T
+    if not (inside := ((low <= trials[:, : slopes.count]) & (trials[:, : slopes.count] <= high)).all(axis=1)).any():
+        return []
+    sizes = np.maximum(sizes, np.abs(trials))[inside]
+    trials, misfits = _descended(slopes, trials[inside], sizes, STAGES[1][1], EXCHANGED_GROWTH, held[inside])
+    return [_estimate(slopes, trials[k], sizes[k]) for k in np.argsort(misfits, kind="stable")[:2]]
+
+
 def _varied(values: np.ndarray, misfits: np.ndarray) -> np.ndarray:
     """The trials from the best on, but with those last that are close to a better one."""
     order = np.argsort(misfits, kind="stable")
@@ -148,13 +170,20 @@ def _misfits(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarra
 
 
 def _descended(
-    slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, iterations: int, growth: float
+    slopes: Slopes,
+    trials: np.ndarray,
+    sizes: np.ndarray,
+    iterations: int,
+    growth: float,
+    fixed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trials and their misfits after these iterations. Each tries two dampings, and stops when it stalls."""
     free, unknowns = np.flatnonzero(slopes.searched), slopes.formula.unknowns
     units, more = LINEAR_BELOW * sizes[:, free], trials.shape[1] - len(unknowns)
     low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -growth * sizes)[:, free]
     high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), growth * sizes)[:, free]
+    if fixed is not None:
+        low, high = (np.where(fixed[:, free], trials[:, free], bound) for bound in (low, high))
 
     def moved(which: np.ndarray, steps: np.ndarray, *, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
         """For steps of shape (trials, alternatives, free), the new trials and their residuals."""

@@ -117,7 +117,8 @@ def _initial_rows(formula: Formula, data: Observations, measured: np.ndarray) ->
         if not len(found[i]):
             raise KoopnetError(
                 f"{name} is given at the time {time:g}, when no run starts. The first has its first value at "
-                f"{times[0]:.10g}: give {name} there, or leave it to be estimated."
+                f"{times[0]:.10g}. If the experiment began at {time:g}, add a row there with the values that you know, "
+                f"such as 0 before a dose. Otherwise leave {name} to be estimated."
             )
     return found
 
