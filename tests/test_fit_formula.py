@@ -159,7 +159,7 @@ def test_a_variable_in_the_wrong_case_is_pointed_out():
         koopnet.fit(np.exp(-t), t, names=["S"], equations="S' = -k*s*S")
 
 
-HOURS = np.array([0, 0.5, 1, 2, 3, 4, 6, 8, 24])
+HOURS = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 24])
 ORAL = "G' = -ka*G; C' = ka*G/V - ke*C; G(0) = 100"
 
 
@@ -175,6 +175,7 @@ def test_rates_that_can_change_places_are_told(seed):
         koopnet.fit(x, t, names=["C"], equations=ORAL)
 
 
+@pytest.mark.filterwarnings("ignore:the equations fit the data but do not carry over")
 def test_the_last_sample_of_a_schedule_is_used():
     x = bateman(HOURS, 1.2, 0.05, 20) + np.random.default_rng(0).normal(0, 0.03, len(HOURS))
     model = koopnet.fit(x, HOURS, names=["C"], equations=ORAL + "; ka > 0.5")
