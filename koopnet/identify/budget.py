@@ -18,6 +18,8 @@ SEARCH_WORK = 150 * UNIT
 HIDDEN_WORK = 50 * UNIT
 # The search for terms beyond polynomials, each time that it is made.
 LAWS_WORK = 80 * UNIT
+# The trial steps of one cross-validation. Each integrates all rows, which is slow where the equations are stiff.
+REFIT_WORK = 20 * UNIT
 # The most numbers in one matrix of candidates: 400 MB.
 STORED = WORK / 20
 # A regression needs about this many rows for each candidate to choose reliably among them.

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from koopnet.identify import kalman
-from koopnet.identify.budget import ROWS_PER_TERM, SEARCH_ROWS
+from koopnet.identify.budget import REFIT_WORK, ROWS_PER_TERM, SEARCH_ROWS
 from koopnet.identify.likelihood import Fit, Linearization
 from koopnet.identify.matching import IntegralMatching
 from koopnet.identify.observations import Observations
@@ -21,6 +21,8 @@ FOLDS, ORIGINS_PER_FOLD = 6, 4
 LOST = 2.0
 # Forecasts are useful up to this error, in standard deviations, and useless beyond this share of a constant's.
 USEFUL, USELESS = 0.2, 0.6
+# The Levenberg-Marquardt dampings of a fold's refit, in turn.
+DAMPINGS = 1e-8, 1e-5, 1e-3, 1e-1
 # From so many states on, the linear model rounds uneven steps more coarsely, since each length takes an inverse.
 MANY_STATES = 100
 
@@ -142,8 +144,9 @@ def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Valida
 def _by_folds(found: Refined, data: Observations, plan: Plan) -> Iterator[tuple[int, Parameters, np.ndarray]]:
     """Each forecast's number, weights and first state."""
     around, count = found.likelihood.linearized(found.fit), len(plan.origins)
+    limit = found.problem.trace.work + REFIT_WORK * found.problem.trace.allowance
     for fold in np.array_split(np.arange(count), min(FOLDS, count)):
-        theta = _refitted(found, around, plan.held_out(fold, len(found.fit.states)))
+        theta = _refitted(found, around, plan.held_out(fold, len(found.fit.states)), limit)
         for k, state in zip(fold, _filtered_states(found, theta, data, plan, fold), strict=True):
             yield k, theta, state
 
@@ -160,8 +163,11 @@ def _in_one_fold(found: Matched, plan: Plan) -> Iterator[tuple[int, Parameters, 
     return ((k, theta, states[plan.origins[k]]) for k in fold)
 
 
-def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Parameters:
-    """One Gauss-Newton step on the other rows, damped so that what they cannot tell stays as it is."""
+def _refitted(found: Refined, around: Linearization, held_out: np.ndarray, limit: float) -> Parameters:
+    """One Gauss-Newton step on the other rows, damped so that what they cannot tell stays as it is.
+
+    Dampings are tried only until the trace's work passes `limit`.
+    """
     linear = around.linear._replace(
         residuals=np.where(held_out[:, None], np.nan, around.linear.residuals), spread=around.linear.spread * ~held_out
     )
@@ -173,14 +179,18 @@ def _refitted(found: Refined, around: Linearization, held_out: np.ndarray) -> Pa
         own = own._replace(residuals=linear.residuals, spread=own.spread * ~held_out)
         return likelihood.misfit(own, likelihood.filtered(own, fit.variances))
 
+    def stepped(damping: float) -> Parameters:
+        return around.theta.at(np.clip(around.theta.values + newton.step(damping), *box))
+
+    if not around.theta.inner.any():
+        return stepped(DAMPINGS[0])
     # Constants inside terms can be far from linear, so their step is damped until it does help on those rows.
-    for damping in (1e-8, 1e-5, 1e-3, 1e-1):
-        theta = around.theta.at(np.clip(around.theta.values + newton.step(damping), *box))
-        if not theta.inner.any():
+    for theta in map(stepped, DAMPINGS[:-1]):
+        if found.problem.trace.work > limit:
             break
         if misfit(likelihood.linearized(replace(fit, theta=theta)).linear) < 1.01 * misfit(linear) + 1:
-            break
-    return theta
+            return theta
+    return stepped(DAMPINGS[-1])
 
 
 def _filtered_states(found: Refined, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray) -> np.ndarray:
