@@ -1,4 +1,4 @@
-"""What a release promises. In a release's checkout, `python tests/surface.py . > released.json` records it."""
+"""What a release promises. In a release's checkout, `python tests/surface.py . > released-COMMIT.json` records it."""
 
 import dataclasses
 import importlib

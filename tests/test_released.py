@@ -2,13 +2,17 @@
 
 import ast
 import json
+import pickle
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from surface import blocks, pages, surface
 
 ROOT = Path(__file__).parents[1]
-RELEASED = json.loads((ROOT / "tests" / "data" / "released.json").read_text(encoding="utf-8"))
+DATA = ROOT / "tests" / "data"
+RELEASES = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(DATA.glob("released*.json"))]
 
 
 def broken(released, today):
@@ -25,7 +29,22 @@ def broken(released, today):
 
 @pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 def test_the_released_surface_stays():
-    assert broken(RELEASED["surface"], surface()) == []
+    today = surface()
+    assert [fault for release in RELEASES for fault in broken(release["surface"], today)] == []
+
+
+def test_objects_that_a_release_pickled_still_work():
+    held = pickle.loads((DATA / "released-b23ff5e.pickle").read_bytes())  # made from simulated data
+    model, expected = held["formula"], held["expected"]
+    assert str(model).splitlines()[:2] == expected["text"].splitlines()[:2]
+    forecast = model.forecast(expected["past"], 0.1 * np.arange(200), expected["u"])
+    np.testing.assert_allclose(forecast.ravel(), expected["forecast"], atol=1e-3)
+    assert set(model.parameter_errors()) == {"k", "g", "c", "b"}
+    assert "S + I + R" in repr(held["sums"])
+    assert held["written"].diffusion() == {"x": {"x": {"1": 0.5}}}
+    np.testing.assert_allclose(held["generator"].eigenvalues, expected["eigenvalues"])
+    assert len(held["modes"]) == len(expected["eigenvalues"])
+    np.testing.assert_allclose(held["equilibria"][0].eigenvalues, model.equilibria()[0].eigenvalues, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +77,12 @@ def in_todays_docs(program):
 
 
 @pytest.mark.long
-def test_the_released_programs_run(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_programs_run(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, program in RELEASED["programs"].items():
+    for path in (ROOT / "examples").glob("*.csv"):
+        shutil.copy(path, tmp_path)
+    for name, program in release["programs"].items():
         if not in_todays_docs(program):
             exec(compile("\n".join(program), f"the released {name}", "exec"), {"__name__": "snippet"})
