@@ -9,6 +9,8 @@ import importlib
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
+from koopnet import moved
+
 # The one list of exports. Type checkers read it as it stands, and `_homes` reads it for the lazy imports.
 if TYPE_CHECKING:
     from koopnet import mpo as mpo
@@ -48,6 +50,7 @@ def _homes() -> dict[str, str]:
     return {alias.name: line.module for line in block for alias in line.names}
 
 
+moved.install()
 _HOMES = _homes()
 # Without Estimator, so that `import *` works without scikit-learn.
 __all__ = sorted(_HOMES.keys() - {"Estimator"})

@@ -20,7 +20,7 @@ from koopnet.dictionary.terms import Equations
 from koopnet.drawing.chain import drawing_width
 from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError
-from koopnet.koopman.modes import Mode, Modes
+from koopnet.koopman.spectra.modes import Mode, Modes
 from koopnet.mpo import Committor, SlowModes, Stationary
 from koopnet.train.chains import operator_cores, state_cores
 from koopnet.view import chains, fields, rare, series, sizes, spectra, weights

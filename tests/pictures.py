@@ -12,7 +12,7 @@ from matplotlib.transforms import Affine2D
 
 import koopnet
 from koopnet.api.records import model_of
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 
 matplotlib.use("agg")
 

@@ -7,7 +7,8 @@ import numpy as np
 from koopnet import Model, Monomials
 from koopnet.api.records import model_of, result_of
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.identify.result import Growth, Parameter, Record, Result, Verdict
+from koopnet.fitted.result import Parameter, Record, Result, Verdict
+from koopnet.statespace.data.noise import Growth
 
 # The angular frequency of `swing`.
 OMEGA = 3.99**0.5

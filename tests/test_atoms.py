@@ -20,7 +20,7 @@ from koopnet.cli import main
 from koopnet.dictionary.expressions import FUNCTIONS, TIME, call, number, power, product, total, variable
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.view.labels import Labels
 from koopnet.view.mathml import MathML
 

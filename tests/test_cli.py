@@ -23,8 +23,8 @@ from koopnet.api.records import model_of
 from koopnet.cli import console, main, parser, syntax
 from koopnet.cli import fit as fit_command
 from koopnet.dynamics.inputs import KINDS
-from koopnet.identify.diagnostics import WORDING, Diagnostic
-from koopnet.identify.result import Result, Verdict
+from koopnet.fitted.diagnostics import WORDING, Diagnostic
+from koopnet.fitted.result import Result, Verdict
 
 ROOT = Path(__file__).parents[1]
 LORENZ = {"x": {"x": -10, "y": 10}, "y": {"x": 28, "y": -1, "x*z": -1}, "z": {"z": -8 / 3, "x*y": 1}}

@@ -14,7 +14,7 @@ from truth import assert_equations
 
 import koopnet
 from koopnet import KoopnetError, Model, cli
-from koopnet.identify.conservation import circuits
+from koopnet.statespace.model.constraints import circuits
 
 T = np.arange(0, 80, 2.0)
 SIR = {"S": {"S*I": -6e-5}, "I": {"I": -0.1, "S*I": 6e-5}, "R": {"I": 0.1}}
@@ -77,7 +77,7 @@ def test_a_fixed_weight_is_balanced_and_a_map_hands_its_states_on():
 
 
 def test_sums_hold_where_the_likelihood_is_too_dear():
-    with mock.patch("koopnet.identify.budget.affords_likelihood", return_value=False):
+    with mock.patch("koopnet.statespace.budget.affords_likelihood", return_value=False):
         model = fit(RUNS + (NOISY - RUNS) / 20, conserve="S + I + R")
     assert np.abs(model.derivative(RUNS[0]).sum(axis=1)).max() < 1e-9
     assert model.terms()["R"]["I"] == pytest.approx(0.1, rel=0.02)

@@ -11,9 +11,9 @@ from koopnet import KoopnetError, systems
 from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import normalize
 from koopnet.dictionary.product import Dictionary
-from koopnet.koopman import moments
-from koopnet.koopman.amuset import estimate
-from koopnet.koopman.framing import FrameOptions
+from koopnet.koopman.estimation import moments
+from koopnet.koopman.estimation.amuset import estimate
+from koopnet.koopman.estimation.framing import FrameOptions
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")

@@ -19,7 +19,7 @@ from surface import blocks, pages
 
 import koopnet
 from koopnet import cli
-from koopnet.identify.diagnostics import STOCHASTIC_WORDING, WORDING
+from koopnet.fitted.diagnostics import STOCHASTIC_WORDING, WORDING
 
 ROOT = Path(__file__).parents[1]
 PAGES = pages(ROOT)

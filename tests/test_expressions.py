@@ -7,12 +7,12 @@ from scipy.integrate import solve_ivp
 from koopnet import Dictionary, Monomials
 from koopnet.dictionary.expressions import FUNCTIONS, TIME, call, constant, number, power, product, total, variable
 from koopnet.dictionary.terms import ATOM
+from koopnet.dynamics.compiled.program import Compiler
 from koopnet.dynamics.field import Field
-from koopnet.dynamics.program import Compiler
-from koopnet.dynamics.simulate import RightHandSide
-from koopnet.identify.observations import Observations
-from koopnet.identify.parameters import Parameters, constant_key
-from koopnet.identify.step import Flow
+from koopnet.dynamics.solvers.simulate import RightHandSide
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.model.flow_step import Flow
+from koopnet.statespace.model.parameters import Parameters, constant_key
 
 X, Y = variable(0), variable(1)
 

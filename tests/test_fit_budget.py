@@ -15,10 +15,10 @@ import koopnet
 from koopnet import Dictionary, KoopnetError, Monomials, progress, systems
 from koopnet.cli import main
 from koopnet.data.runs import normalize
-from koopnet.identify import budget
-from koopnet.identify.piecewise import interpolation_error
-from koopnet.identify.sampling import observe
-from koopnet.identify.trace import Trace
+from koopnet.statespace import budget
+from koopnet.statespace.data.sampling import observe
+from koopnet.statespace.data.solver_error import interpolation_error
+from koopnet.statespace.trace import Trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 

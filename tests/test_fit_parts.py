@@ -11,14 +11,14 @@ from scipy.interpolate import CubicSpline
 
 from koopnet import Dictionary, Fourier, Monomials
 from koopnet.dynamics import polynomials
+from koopnet.dynamics.compiled.program import Compiler
 from koopnet.dynamics.inputs import Interpolation, over_steps
-from koopnet.dynamics.program import Compiler
-from koopnet.identify import kalman
-from koopnet.identify.observations import Observations
-from koopnet.identify.parameters import Parameters
-from koopnet.identify.step import Flow
-from koopnet.identify.subsets import Regression, Rules
 from koopnet.linalg import triangle
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.inference import kalman
+from koopnet.statespace.inference.subsets import Regression, Rules
+from koopnet.statespace.model.flow_step import Flow
+from koopnet.statespace.model.parameters import Parameters
 
 seeds = given(st.integers(0, 10**6))
 quick = settings(max_examples=20, deadline=None, derandomize=True)

@@ -14,7 +14,7 @@ from truth import assert_equations, noisy
 import koopnet
 from koopnet import Model, systems
 from koopnet.api.records import result_of
-from koopnet.identify.diagnostics import WORDING
+from koopnet.fitted.diagnostics import WORDING
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples" / "benchmarks"))
 from random_systems import compared, random_system
@@ -61,12 +61,12 @@ def weak_damping():
 
 
 def held_to_a_stricter_limit():
-    with mock.patch("koopnet.identify.verdict.NEAR_NOISE", 0.5):
+    with mock.patch("koopnet.identify.report.verdict.NEAR_NOISE", 0.5):
         return fit(noisy(X, 0.01), T)
 
 
 def on_a_small_budget():
-    with mock.patch("koopnet.identify.budget.SEARCH_WORK", 1e7):
+    with mock.patch("koopnet.statespace.budget.SEARCH_WORK", 1e7):
         return fit(noisy(X, 0.01), T)
 
 

@@ -17,7 +17,7 @@ from pictures import DT, HOSTILE, as_fitted, data, generator, model, quietly
 from records import rig, swing
 
 import koopnet
-from koopnet.identify.result import Verdict
+from koopnet.fitted.result import Verdict
 
 TAGS = {
     *["div", "strong", "details", "summary", "wbr", "svg", "g", "polyline", "polygon", "circle", "text", "math"],

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numba.core import caching
 
-from koopnet.dynamics import kernels
-from koopnet.dynamics.tableaus import EIGHTH, FIFTH
+from koopnet.dynamics.compiled import kernels
+from koopnet.dynamics.compiled.tableaus import EIGHTH, FIFTH
 
 HEAD = "from koopnet.dynamics.kernels import compiled\n"
 

@@ -136,7 +136,7 @@ def test_a_periodic_gaussian_is_a_von_mises_bump_everywhere(period):
 
 def test_periodic_gaussians_give_the_spectrum_of_diffusion_on_a_circle():
     from koopnet.dictionary.functions import ONE
-    from koopnet.koopman.algebra import local_operator
+    from koopnet.koopman.exact.algebra import local_operator
 
     basis = Gaussians(9, 0.7, period=2 * np.pi)
     for order, expected in ((1, [0, 1j, -1j, 2j]), (2, [0, -1, -4])):

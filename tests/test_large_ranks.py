@@ -6,7 +6,7 @@ import pytest
 
 import koopnet
 from koopnet import KoopnetWarning, Monomials, systems
-from koopnet.koopman import amuset, krylov
+from koopnet.koopman.estimation import amuset, krylov
 
 SYSTEM = systems.lorenz96(8)
 X = np.random.default_rng(0).normal(2, 3, (2500, 8))

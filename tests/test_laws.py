@@ -7,7 +7,7 @@ from truth import noisy
 
 import koopnet
 from koopnet import KoopnetWarning, Model
-from koopnet.identify.laws.law import Undefined, projected
+from koopnet.identify.nonlinear.law import Undefined, projected
 
 T = np.linspace(0, 10, 120)
 LAWS = {

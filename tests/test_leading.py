@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import koopnet
 from koopnet import Monomials, systems
-from koopnet.koopman.leading import leading
+from koopnet.koopman.spectra.leading import leading
 
 POINTS = np.random.default_rng(0).normal(size=(300, 2))
 

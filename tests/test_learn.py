@@ -11,7 +11,7 @@ from switches import slowest, timescale, trapped
 
 import koopnet
 from koopnet import Fourier, KoopnetError, KoopnetWarning, Monomials
-from koopnet.koopman.network import dense_train
+from koopnet.koopman.reading.network import dense_train
 from koopnet.train import ridge
 from koopnet.train.als import Train
 from koopnet.train.frame import Frame
@@ -157,7 +157,7 @@ def test_a_learned_generator_survives_a_file_and_an_update(trap, tmp_path):
 
 
 def test_chunks_and_dask_learn_on_a_sample(monkeypatch):
-    monkeypatch.setattr("koopnet.koopman.learn.RANDOM_PAIRS", 5000)
+    monkeypatch.setattr("koopnet.koopman.refinement.learned_functions.RANDOM_PAIRS", 5000)
     x = trapped(4, 1, 8000)[0]
     options = {"dictionary": Fourier(1), "reversible": True, "keep_degree": 1, "learn": True}
     whole = edmd.quietly(x, 1.0, **options)

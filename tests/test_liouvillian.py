@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import Dictionary, Fourier, Functions, Gaussians, KoopnetError, KoopnetWarning, Model, Monomials, mpo
-from koopnet.koopman.liouvillian import liouvillian
+from koopnet.koopman.exact.liouvillian import liouvillian
 
 
 def symbolic_matrix(model, degree, order=None, diffusion=None):

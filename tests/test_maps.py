@@ -16,10 +16,10 @@ import koopnet
 from koopnet import KoopnetError, Model, cli, mpo, plot
 from koopnet.dictionary.expressions import call, constant, product, variable
 from koopnet.dictionary.terms import ATOM
-from koopnet.dynamics.program import Compiler
-from koopnet.identify.maps import Map
-from koopnet.identify.observations import Observations
-from koopnet.identify.parameters import Parameters, constant_key
+from koopnet.dynamics.compiled.program import Compiler
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.model.map_steps import Map
+from koopnet.statespace.model.parameters import Parameters, constant_key
 
 HENON = {"x": {"1": 1.0, "y": 1.0, "x**2": -1.4}, "y": {"x": 0.3}}
 
@@ -112,7 +112,7 @@ def test_a_missing_function_is_not_taken_for_chance_or_for_a_delay():
 
 def test_in_many_variables_noise_is_still_told_from_a_missing_term():
     x = noisy(X, 0.003)
-    with mock.patch("koopnet.identify.budget.affords_likelihood", return_value=False):
+    with mock.patch("koopnet.statespace.budget.affords_likelihood", return_value=False):
         logistic = fit(noisy(orbit(lambda x: [3.9 * x * (1 - x)], [0.3], 300), 0.003))
         assert "misfit" not in logistic.diagnostics
         assert fit(x, forbid={"x1": ["x2"]}, dictionary=koopnet.Monomials(2)).verdict != "trusted"

@@ -8,8 +8,8 @@ import pytest
 import koopnet
 from koopnet import Chunks, Dictionary, KoopnetError, Monomials, memory
 from koopnet.data.runs import normalize
-from koopnet.identify import matching
-from koopnet.identify.sampling import observe
+from koopnet.identify.initial import matching
+from koopnet.statespace.data.sampling import observe
 
 MB = 10**6
 

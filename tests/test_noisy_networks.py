@@ -12,10 +12,12 @@ from truth import assert_equations
 import koopnet
 from koopnet import KoopnetError, Monomials, memory, systems
 from koopnet.api import generator as generator_api
-from koopnet.identify import budget, generator, matching, refined
+from koopnet.identify import candidate
+from koopnet.identify.initial import logarithm, matching
 from koopnet.identify.network import normal, refinement
-from koopnet.identify.trace import Trace
-from koopnet.koopman.screen import Screen
+from koopnet.koopman.estimation.screening import Screen
+from koopnet.statespace import budget
+from koopnet.statespace.trace import Trace
 
 RING = systems.lorenz96(8)
 
@@ -86,7 +88,7 @@ def start(runs):
     handed = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(budget, "affords_likelihood", lambda *_: False)
-        patch.setattr(refined, "refine", lambda *arguments: handed.append(arguments))
+        patch.setattr(candidate, "refine", lambda *arguments: handed.append(arguments))
         koopnet.fit(measured(runs[:2], 0.1), 0.05, dictionary=Monomials(2), keep_degree=1)
     return handed[0]
 
@@ -127,8 +129,8 @@ def test_a_wrong_start_loses_and_gains_terms(fit, runs, monkeypatch):
             matching.IntegralMatching(problem, match.library).evaluate(problem.prior.parameters(entries), 0.1)[0],
         )
 
-    refine = refined.refine
-    monkeypatch.setattr(refined, "refine", misled)
+    refine = candidate.refine
+    monkeypatch.setattr(candidate, "refine", misled)
     assert_equations(fit(measured(runs, 0.1), fixed={"x2": {"1": 8}}), RING.terms, 0.03)
 
 
@@ -159,7 +161,7 @@ def test_screening_finds_a_product_whose_factors_do_not_show():
 
 
 def test_a_generator_that_the_data_cannot_determine_comes_from_the_equations(monkeypatch):
-    monkeypatch.setattr(generator, "FRAME_RANK", 10)
+    monkeypatch.setattr(logarithm, "FRAME_RANK", 10)
     monkeypatch.setattr(generator_api, "MOST_CHAIN_ELEMENTS", 10)
     x = runs_of(RING, np.random.default_rng(0).normal(2, 3.5, (8, 1)), 45, 0.05)
     found = koopnet.fit(x, 0.05, allow={name: list(terms) for name, terms in RING.terms.items()}).generator

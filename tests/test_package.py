@@ -16,7 +16,7 @@ from koopnet.errors import require
 PACKAGE = Path(koopnet.__file__).parent
 # From the bottom up. Those on one line do not import each other.
 LAYERS = [
-    "complexes errors naming terminal version",
+    "complexes errors moved naming terminal version",
     "xarrays",
     "checks linalg memory progress tensors",
     "drawing systems",
@@ -25,6 +25,8 @@ LAYERS = [
     "data",
     "train dynamics",
     "koopman",
+    "statespace",
+    "fitted",
     "identify",
     "view storage",
     "api",
@@ -33,6 +35,11 @@ LAYERS = [
     "cli",
     "__main__",
 ]
+# The same inside the packages that have folders. "*" stands for the package's own modules that are not named.
+INNER_LAYERS = {
+    "dynamics": ["*", "compiled", "solvers"],
+    "koopman": ["estimation exact", "refinement reading", "spectra"],
+}
 MODULES = {
     ".".join(("koopnet", *path.relative_to(PACKAGE).with_suffix("").parts)).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -69,6 +76,15 @@ def test_layers_import_only_those_below():
     level = {f"koopnet.{part}": k for k, layer in enumerate(LAYERS) for part in layer.split()} | {"koopnet": 99}
     parts = {name: ".".join(name.split(".")[:2]) for name in MODULES}
     edges = graph(for_typing=True).edges
+    assert [(a, b) for a, b in edges if parts[a] != parts[b] and level[parts[a]] <= level[parts[b]]] == []
+
+
+@pytest.mark.parametrize("package", INNER_LAYERS)
+def test_the_folders_of_a_package_import_only_those_below(package):
+    level = {part: k for k, layer in enumerate(INNER_LAYERS[package]) for part in layer.split()}
+    inside = {name: name.split(".")[2] for name in MODULES if name.startswith(f"koopnet.{package}.")}
+    parts = {name: part if part in level else "*" for name, part in inside.items()}
+    edges = graph(for_typing=True).subgraph(parts).edges
     assert [(a, b) for a, b in edges if parts[a] != parts[b] and level[parts[a]] <= level[parts[b]]] == []
 
 

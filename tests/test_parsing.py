@@ -16,7 +16,7 @@ from koopnet.dictionary.expressions import FUNCTIONS, TIME, call, number, power,
 from koopnet.dictionary.reading import Reader
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 
 POINTS = np.random.default_rng(0).uniform(0.3, 1.7, (7, 3))
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=60)

@@ -10,7 +10,7 @@ from records import OMEGA, rig, swing, swinging
 import koopnet
 from koopnet import plot
 from koopnet.api.timescales import ImpliedTimescales
-from koopnet.identify.result import Verdict
+from koopnet.fitted.result import Verdict
 
 SPRING = koopnet.Model({"x": {"v": 1.0}, "v": {"x": -1.0}})
 TIMES = np.linspace(0, 6, 31)

@@ -13,7 +13,7 @@ from scipy.special import iv
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning, Model, mpo
 from koopnet.api.records import model_of, result_of
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.tensors import quimb
 
 CHAIN, RING = nx.path_graph, nx.cycle_graph

@@ -24,10 +24,11 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.identify.result import Growth, Parameter, Record, Result, Verdict
-from koopnet.koopman import logarithm
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.moments import Moments
+from koopnet.fitted.result import Parameter, Record, Result, Verdict
+from koopnet.koopman.estimation import logarithm
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.moments import Moments
+from koopnet.statespace.data.noise import Growth
 from koopnet.storage import write
 from koopnet.train.frame import Frame
 

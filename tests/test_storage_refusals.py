@@ -18,7 +18,7 @@ from records import rig
 import koopnet
 from koopnet import Fourier, Gaussians, KoopnetError, Monomials, systems
 from koopnet.api.records import model_of
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 seeded = settings(max_examples=100, derandomize=True, deadline=None, database=None)

@@ -14,8 +14,8 @@ from koopnet import KoopnetError, KoopnetWarning, Monomials, systems
 from koopnet.data.chunks import Chunks
 from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import normalize
-from koopnet.koopman import moments
-from koopnet.koopman.framing import FrameOptions, frame_for
+from koopnet.koopman.estimation import moments
+from koopnet.koopman.estimation.framing import FrameOptions, frame_for
 
 X = systems.lorenz63().trajectory(4000, 0.01, settle=5)
 WHOLE = koopnet.estimate_generator(X, 0.01)

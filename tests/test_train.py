@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from koopnet import Dictionary, Monomials, linalg, systems
-from koopnet.koopman.network import dense_train
+from koopnet.koopman.reading.network import dense_train
 from koopnet.train import search
 from koopnet.train.svd import leading, sweep
 

@@ -10,7 +10,7 @@ import numpy as np
 from measuring import describe, on_attractor, runge_kutta, timed
 
 import koopnet
-from koopnet.koopman.amuset import DEFAULT_MODES, completed, solve
+from koopnet.koopman.estimation.amuset import DEFAULT_MODES, completed, solve
 
 DT, VARIABLES, DEGREE, PAIRS = 0.01, 14, 4, 15_000
 

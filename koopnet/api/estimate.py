@@ -15,22 +15,17 @@ from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import guards, reversibility
-from koopnet.koopman.amuset import estimate, trimmed
-from koopnet.koopman.doubts import forgotten_share
-from koopnet.koopman.exponentials import MOST_NONLINEAR, linear_estimate
-from koopnet.koopman.framing import (
-    FEW_VARIABLES,
-    QUADRATIC_RANK,
-    FrameOptions,
-    frame_for,
-    protected_degree,
-)
-from koopnet.koopman.ito import diffusion_warnings
-from koopnet.koopman.learn import learned, learning_plan
-from koopnet.koopman.moments import WHITENING_SNAPSHOTS, Projector, blas_threads, block_size, gather
-from koopnet.koopman.network import with_mode_site
-from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.koopman.estimation import guards
+from koopnet.koopman.estimation.amuset import estimate, trimmed
+from koopnet.koopman.estimation.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
+from koopnet.koopman.estimation.moments import WHITENING_SNAPSHOTS, Projector, blas_threads, block_size, gather
+from koopnet.koopman.estimation.reduced import independent_features, reduce
+from koopnet.koopman.reading.doubts import forgotten_share
+from koopnet.koopman.reading.ito import diffusion_warnings
+from koopnet.koopman.reading.network import with_mode_site
+from koopnet.koopman.refinement.learned_functions import learned, learning_plan
+from koopnet.koopman.refinement.optimised_dmd import MOST_NONLINEAR, linear_estimate
+from koopnet.koopman.spectra import reversibility
 from koopnet.memory import reserve
 
 if TYPE_CHECKING:
@@ -167,7 +162,7 @@ def _chosen_terms(
     many = options.automatic and len(dictionary.names) > FEW_VARIABLES and dictionary.count(2) > QUADRATIC_RANK
     if graph is None and not (many and screen):
         return dictionary.up_to(1) if many else None
-    from koopnet.koopman.screen import screened_terms  # brings in networkx
+    from koopnet.koopman.estimation.screening import screened_terms
 
     return screened_terms(pairs, dictionary, graph, options.seed, noisy=noisy)
 

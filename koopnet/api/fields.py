@@ -14,8 +14,8 @@ from koopnet.data.pairs import pairs_of
 from koopnet.data.pod import combined, is_field
 from koopnet.data.runs import Runs
 from koopnet.errors import BlowUpError, KoopnetError
-from koopnet.identify.result import Result
-from koopnet.koopman.exponentials import linear_estimate
+from koopnet.fitted.result import Result
+from koopnet.koopman.refinement.optimised_dmd import linear_estimate
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -18,21 +18,21 @@ from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import Equations
+from koopnet.dynamics.compiled.program import interruptible
 from koopnet.dynamics.inputs import KINDS
-from koopnet.dynamics.program import interruptible
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.identify.budget import FEWER_TERMS, allowance
-from koopnet.identify.conservation import parsed
-from koopnet.identify.equations import identify
-from koopnet.identify.formulas.posing import formula_for, is_map
-from koopnet.identify.generator import generator_for
-from koopnet.identify.prior import TermLists
-from koopnet.identify.result import Result
-from koopnet.identify.trace import Trace
-from koopnet.koopman.framing import FrameOptions, protected_degree
+from koopnet.fitted.result import Result
+from koopnet.identify.formulas.to_problem import formula_for, is_map
+from koopnet.identify.initial.logarithm import generator_for
+from koopnet.identify.pipeline import identify
+from koopnet.koopman.estimation.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
 from koopnet.progress import bar, steps_of, stopping
+from koopnet.statespace.budget import FEWER_TERMS, allowance
+from koopnet.statespace.model.constraints import parsed
+from koopnet.statespace.model.prior import TermLists
+from koopnet.statespace.trace import Trace
 
 # Without a dictionary, polynomials are tried up to this total degree.
 DEFAULT_DEGREE = 5

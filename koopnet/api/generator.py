@@ -16,15 +16,15 @@ from koopnet.data.times import in_unit
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import doubts, network, operators, queries
-from koopnet.koopman.amuset import DENSE_RANK, Estimate, completed
-from koopnet.koopman.ito import Ito
-from koopnet.koopman.leading import leading
-from koopnet.koopman.modes import Modes, modes, overfitting
-from koopnet.koopman.network import Chain
-from koopnet.koopman.predict import predict
-from koopnet.koopman.sets import metastable_sets
-from koopnet.koopman.singular import SingularFunctions, singular_functions
+from koopnet.koopman.estimation.amuset import DENSE_RANK, Estimate, completed
+from koopnet.koopman.reading import doubts, network, operators, queries
+from koopnet.koopman.reading.ito import Ito
+from koopnet.koopman.reading.network import Chain
+from koopnet.koopman.reading.predict import predict
+from koopnet.koopman.spectra.leading import leading
+from koopnet.koopman.spectra.modes import Modes, modes, overfitting
+from koopnet.koopman.spectra.sets import metastable_sets
+from koopnet.koopman.spectra.singular import SingularFunctions, singular_functions
 from koopnet.memory import count_text, exhaustion, reserve, size_text
 from koopnet.tensors import quimb
 from koopnet.terminal import printed
@@ -368,7 +368,7 @@ class Generator:
 
     def updated(self, x: Any, t: Any = None, *, y: Any = None, progress: bool | None = None) -> "Generator":
         """A new generator that adds these snapshots, on the same frame, without revisiting the old ones."""
-        from koopnet.koopman.update import updated
+        from koopnet.koopman.estimation.update import updated
 
         return Generator(updated(self._estimate, x, t, y=y, progress=progress))
 

@@ -6,7 +6,7 @@ from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.dictionary.product import DictionaryLike
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import Supply, supply_from
 from koopnet.storage.read import read_record

@@ -20,15 +20,16 @@ from koopnet.dictionary.notation import PRINTED_DIGITS
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.dynamics import diffusion as noise
-from koopnet.dynamics import simulate, text
-from koopnet.dynamics.equilibria import Equilibrium, equilibria
+from koopnet.dynamics import text
 from koopnet.dynamics.field import Field
-from koopnet.dynamics.paths import random_paths
+from koopnet.dynamics.solvers import simulate
+from koopnet.dynamics.solvers.equilibria import Equilibrium, equilibria
+from koopnet.dynamics.solvers.random_paths import random_paths
 from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError, warn
-from koopnet.identify import estimation, scoring
-from koopnet.identify.result import Result
-from koopnet.identify.running import Runner
+from koopnet.fitted import forecasting, scoring
+from koopnet.fitted.result import Result
+from koopnet.fitted.running import Runner
 from koopnet.terminal import printed
 from koopnet.view.equations import latex, lines, parameter_lines, remarks
 
@@ -251,7 +252,7 @@ class Model:
         point = np.array(x if type(x) is np.ndarray else real_array(by_name(x, names, "x"), "x"), float, ndmin=1)
         if point.shape != (len(names),):
             raise KoopnetError(f"x must have shape ({len(names)},), not {point.shape}; `derivative` takes many")
-        point = estimation.completed(self._runner, point[None])[0] if self._result.hidden else point
+        point = forecasting.completed(self._runner, point[None])[0] if self._result.hidden else point
         if u is not None or self._field.inputs:
             point = np.concatenate([point, simulate.input_rows(self._field, u(t) if callable(u) else u, 1)[0]])
         return np.append(point, finite_number(t, "t")) if self._field.timed else point, len(names)
@@ -274,7 +275,7 @@ class Model:
         if (clock := finite_array(time, "time")).shape not in ((), (1,), (len(states),)):
             raise KoopnetError(f"time must be a number, or one for each of the {len(states)} rows of x")
         clock = np.broadcast_to(clock, len(states))
-        full = estimation.completed(self._runner, states, inputs, clock if self._field.timed else None)
+        full = forecasting.completed(self._runner, states, inputs, clock if self._field.timed else None)
         return self._field.clocked(np.hstack([full, inputs]), clock), single, states.shape[1]
 
     @on_snapshots(rate=True)
@@ -331,7 +332,7 @@ class Model:
             return random_paths(self._runner.rhs, self._result.diffusion, start, times, u, paths, seed)
         if len(start) != 1:
             raise KoopnetError(f"x0 must be one state, not {len(start)}; `predict` takes many")
-        states = self._runner.simulate(estimation.completed(self._runner, start)[0], times, u)
+        states = self._runner.simulate(forecasting.completed(self._runner, start)[0], times, u)
         return self._runner.narrowed(states, start.shape[1])
 
     @on_snapshots()
@@ -347,12 +348,12 @@ class Model:
         if times.ndim != 1 or not (np.diff(times) > 0).all():
             raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
         self._runner.check_clock(t)
-        return estimation.forecast(self._runner, past, times, u)
+        return forecasting.forecast(self._runner, past, times, u)
 
     @on_runs
     def smooth(self, x: Any, t: Any = None, u: Any = None) -> np.ndarray | list[np.ndarray]:
         """The likeliest full state at each row of a run, in any form that `fit` takes. Several runs give a list."""
-        runs = estimation.smooth(self._runner, self._runner.runs(x, t, u=u))
+        runs = forecasting.smooth(self._runner, self._runner.runs(x, t, u=u))
         if not self.hidden_names and any(map(is_complex, x if isinstance(x, list | tuple) else [x])):
             runs = list(map(joined, runs))
         return runs[0] if len(runs) == 1 and not (isinstance(x, list | tuple) and len(x) == 1) else runs
@@ -381,7 +382,7 @@ class Model:
                 the range of the fitted data.
             time: at which equations that depend on it are taken.
         """
-        from koopnet.koopman.liouvillian import liouvillian
+        from koopnet.koopman.exact.liouvillian import liouvillian
 
         self._flow_only("the Liouvillian", "a fitted map's `generator` has its Koopman spectrum")
         field, record = self._stopped(time, "liouvillian"), self._result.record
@@ -390,7 +391,7 @@ class Model:
 
     def site_order(self) -> list[str]:
         """An order of the variables that keeps the Liouvillian's bonds small."""
-        from koopnet.koopman.liouvillian import site_order
+        from koopnet.koopman.exact.liouvillian import site_order
 
         return site_order(self._field.at(1.0), self._result.diffusion)
 

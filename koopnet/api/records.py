@@ -5,9 +5,9 @@ from typing import Any
 from koopnet.api.generator import Generator
 from koopnet.api.model import Model
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.network import Trains
+from koopnet.fitted.result import Result
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading.network import Trains
 
 
 def model_of(result: Result) -> Model:

@@ -12,14 +12,14 @@ from koopnet.data.pairs import pairs_of
 from koopnet.data.runs import normalize
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import reversibility
-from koopnet.koopman.amuset import estimate
-from koopnet.koopman.framing import FrameOptions
-from koopnet.koopman.learn import learned, learning_plan
-from koopnet.koopman.logarithm import rates
-from koopnet.koopman.modes import PAIRS_PER_MODE, timescales
-from koopnet.koopman.moments import gather
-from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.koopman.estimation.amuset import estimate
+from koopnet.koopman.estimation.framing import FrameOptions
+from koopnet.koopman.estimation.logarithm import rates
+from koopnet.koopman.estimation.moments import gather
+from koopnet.koopman.estimation.reduced import independent_features, reduce
+from koopnet.koopman.refinement.learned_functions import learned, learning_plan
+from koopnet.koopman.spectra import reversibility
+from koopnet.koopman.spectra.modes import PAIRS_PER_MODE, timescales
 from koopnet.linalg import one_thread
 
 

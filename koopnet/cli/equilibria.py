@@ -7,8 +7,8 @@ import numpy as np
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.dictionary.notation import PLAIN
-from koopnet.dynamics.equilibria import UNDAMPED, Equilibrium
-from koopnet.dynamics.iteration import delays
+from koopnet.dynamics.solvers.equilibria import UNDAMPED, Equilibrium
+from koopnet.dynamics.solvers.iteration import delays
 from koopnet.errors import listing
 from koopnet.view.equations import derivatives
 

@@ -19,8 +19,8 @@ from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman.leading import leading
-from koopnet.koopman.modes import overfitting
+from koopnet.koopman.spectra.leading import leading
+from koopnet.koopman.spectra.modes import overfitting
 from koopnet.readers.table import Table
 from koopnet.view import equations as written
 

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from koopnet.identify import variances
-from koopnet.identify.choice import Choice, finished
-from koopnet.identify.likelihood import Likelihood
-from koopnet.identify.optimise import optimise
-from koopnet.identify.order import choose
-from koopnet.identify.refined import Refined
-from koopnet.identify.search import continued
-from koopnet.identify.selection import select
-from koopnet.identify.starts import Starts
-from koopnet.identify.structure import Task
+from koopnet.identify.candidate import Refined
+from koopnet.identify.compare import Choice, finished
+from koopnet.identify.initial.first_fit import restarted
+from koopnet.identify.initial.starts import Starts
+from koopnet.identify.stages import choose
+from koopnet.identify.task import Task
+from koopnet.identify.terms.refinement import continued
+from koopnet.identify.terms.selection import select
 from koopnet.identify.validation import Plan
+from koopnet.statespace.inference.likelihood import Likelihood
+from koopnet.statespace.inference.optimise import optimise
 
 # A refinement and its cross-validation take about as much work as this many linearisations.
 PASSES = 30
@@ -42,7 +42,7 @@ def on_more_rows(task: Task, choice: Choice) -> Choice:
             .with_growth(sample.growth, task.data.levels)
         )
         likelihood = Likelihood(problem := replace(found.problem, data=data))
-        fit = optimise(likelihood, variances.restarted(data, found.fit))
+        fit = optimise(likelihood, restarted(data, found.fit))
         if sample.laws:  # the fitted states are better levels than the noisy data
             likelihood = Likelihood(problem := replace(problem, data=data.with_growth(sample.growth, fit.states)))
             fit = optimise(likelihood, fit)

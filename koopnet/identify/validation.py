@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from koopnet.identify import kalman
-from koopnet.identify.budget import REFIT_WORK, ROWS_PER_TERM, SEARCH_ROWS
-from koopnet.identify.likelihood import Fit, Linearization
-from koopnet.identify.matching import IntegralMatching
-from koopnet.identify.observations import Observations
-from koopnet.identify.optimise import Newton
-from koopnet.identify.parameters import Parameters
-from koopnet.identify.refined import Matched, Refined
+from koopnet.identify.candidate import Matched, Refined
+from koopnet.identify.initial.matching import IntegralMatching
+from koopnet.statespace.budget import REFIT_WORK, ROWS_PER_TERM, SEARCH_ROWS
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.inference import kalman
+from koopnet.statespace.inference.likelihood import Fit, Linearization
+from koopnet.statespace.inference.optimise import Newton
+from koopnet.statespace.model.parameters import Parameters
 
 # The weights are refitted this many times, each without the stretches that follow this many origins.
 FOLDS, ORIGINS_PER_FOLD = 6, 4

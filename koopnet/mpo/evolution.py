@@ -13,8 +13,8 @@ from koopnet.api.records import trains_of
 from koopnet.checks import finite_array
 from koopnet.dictionary.product import Dictionary
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.koopman.network import Trains
-from koopnet.koopman.operators import transposed
+from koopnet.koopman.reading.network import Trains
+from koopnet.koopman.reading.operators import transposed
 from koopnet.linalg import one_thread
 from koopnet.mpo import closure, states
 from koopnet.mpo.gauge import Gauge, centered, location, marginals

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from koopnet.errors import KoopnetError
-from koopnet.koopman.network import Trains
+from koopnet.koopman.reading.network import Trains
 from koopnet.mpo import taylor
 from koopnet.mpo.gauge import Gauge
 from koopnet.train.chains import Cores, added, closed, overlap

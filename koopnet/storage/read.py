@@ -4,8 +4,8 @@ import os
 import stat
 
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
-from koopnet.koopman.amuset import Estimate
+from koopnet.fitted.result import Result
+from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.storage.archive import Archive
 from koopnet.storage.decode import decode
 from koopnet.storage.header import DamageError

@@ -6,14 +6,16 @@ import os
 import numpy as np
 
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
-from koopnet.koopman.amuset import Estimate
+from koopnet.fitted.result import Result
+from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.storage.archive import check_layout, header_bytes, write_archive
 from koopnet.storage.atomic import path_text, replacing
 from koopnet.storage.decode import decode
-from koopnet.storage.encode import Arrays, Header, encode_generator, encode_model
+from koopnet.storage.generator import encode_generator
 from koopnet.storage.header import DamageError, Entry
+from koopnet.storage.model import encode_model
 from koopnet.storage.own import stand_in
+from koopnet.storage.parts import Arrays, Header
 
 
 def save_model(result: Result, path: str | os.PathLike[str]) -> None:

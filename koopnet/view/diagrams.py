@@ -20,7 +20,7 @@ from koopnet.drawing.chain import (
 )
 from koopnet.drawing.scene import NAME, SMALL, Disc, Label, Line, Role, Scene
 from koopnet.drawing.style import count_label, counted, text_width
-from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.view.labels import Labels
 
 SNAPSHOTS = Role("basis at the snapshots", style.GREEN, symbol="Ψ")

@@ -10,9 +10,9 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
-from koopnet.dynamics.iteration import delays
+from koopnet.dynamics.solvers.iteration import delays
 from koopnet.dynamics.text import Derivatives, Latex
-from koopnet.identify.result import Invariant, Parameter, Result, Verdict
+from koopnet.fitted.result import Invariant, Parameter, Result, Verdict
 
 
 def _chained(result: Result) -> list[int]:

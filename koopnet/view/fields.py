@@ -9,9 +9,9 @@ from koopnet.data.pod import Pod
 from koopnet.drawing import style
 from koopnet.drawing.axes import TICK_SIZE, axes_for, finished, verbatim
 from koopnet.errors import KoopnetError
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.leading import leading
-from koopnet.koopman.modes import Mode, in_place
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.spectra.leading import leading
+from koopnet.koopman.spectra.modes import Mode, in_place
 
 # An axis this short holds the components of a vector field, which are drawn one above the other.
 MOST_COMPONENTS = 4

@@ -9,9 +9,9 @@ import numpy as np
 from koopnet.checks import whole_number
 from koopnet.data.runs import in_order
 from koopnet.errors import BlowUpError, KoopnetError
-from koopnet.identify.estimation import forecast
-from koopnet.identify.result import Result
-from koopnet.identify.running import Runner
+from koopnet.fitted.forecasting import forecast
+from koopnet.fitted.result import Result
+from koopnet.fitted.running import Runner
 
 # A plot cannot resolve more rows than this, and simulating them all could take minutes.
 MOST_ROWS = 10_000

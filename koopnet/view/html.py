@@ -10,11 +10,11 @@ from koopnet.drawing.style import count_label, counted, number_text
 from koopnet.drawing.svg import svg
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify.result import Result
-from koopnet.koopman import doubts, queries
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.leading import leading
-from koopnet.koopman.modes import overfitting
+from koopnet.fitted.result import Result
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading import doubts, queries
+from koopnet.koopman.spectra.leading import leading
+from koopnet.koopman.spectra.modes import overfitting
 from koopnet.view.diagrams import network_scene
 from koopnet.view.equations import derivatives, measured, remarks, verdict_line, written_names
 from koopnet.view.equations import sides as equation_sides

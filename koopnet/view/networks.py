@@ -9,8 +9,8 @@ from koopnet.drawing.chain import dictionary_scene, drawing_width
 from koopnet.drawing.scene import Scene
 from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, warn
-from koopnet.koopman import queries
-from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading import queries
 from koopnet.train import amplitude
 from koopnet.view import diagrams
 from koopnet.view.order import order_scene

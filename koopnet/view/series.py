@@ -10,7 +10,7 @@ from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, axes_for, finished, is_dark, room
 from koopnet.dynamics.field import Field, wrapped
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.readers.table import Table
 from koopnet.view import spacetime
 from koopnet.view.equations import derivatives

@@ -10,7 +10,7 @@ import numpy as np
 from koopnet.drawing import style
 from koopnet.drawing.axes import axes_for, color_bar, finished, name_ticks
 from koopnet.errors import require
-from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.estimation.amuset import Estimate
 
 # Singular values below this share of the largest are rounding, and are drawn at it.
 FLOOR = 1e-17

@@ -8,7 +8,7 @@ from koopnet.drawing import style
 from koopnet.drawing.axes import TICK_SIZE, color_bar, is_dark
 from koopnet.dynamics.field import wrapped
 from koopnet.errors import require
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.view.forecasts import Excerpt, Forecasts
 
 # In inches.

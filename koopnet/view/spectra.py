@@ -11,10 +11,10 @@ from koopnet.checks import whole_number
 from koopnet.drawing import style
 from koopnet.drawing.axes import TICK_SIZE, axes_for, color_bar, finished, verbatim
 from koopnet.errors import KoopnetError, require
-from koopnet.koopman import queries
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.logarithm import ZERO
-from koopnet.koopman.modes import Mode, Modes
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.logarithm import ZERO
+from koopnet.koopman.reading import queries
+from koopnet.koopman.spectra.modes import Mode, Modes
 
 # The aliasing limit is drawn if a frequency reaches this share of it. Otherwise it would flatten the spectrum.
 NEAR_LIMIT = 0.4

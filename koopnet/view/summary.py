@@ -9,7 +9,7 @@ from koopnet.data.fields import projected
 from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE
 from koopnet.errors import KoopnetError, require
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.view import fields, series, weights
 from koopnet.view.equations import verdict_line
 from koopnet.view.forecasts import excerpt

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.koopman import queries
-from koopnet.koopman.amuset import Estimate
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading import queries
 
 # This many columns of L take a fraction of a second at any rank; a search of all n^d may take minutes.
 MOST_COLUMNS = 3000

@@ -16,9 +16,9 @@ from koopnet.drawing import style
 from koopnet.drawing.axes import POINTS_PER_INCH, TICK_SIZE, WIDTH, axes_for, finished, name_ticks, room
 from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
-from koopnet.koopman import doubts, queries
-from koopnet.koopman.amuset import Estimate
+from koopnet.fitted.result import Result
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading import doubts, queries
 from koopnet.view.equations import implied
 from koopnet.view.labels import Labels
 

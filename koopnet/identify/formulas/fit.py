@@ -9,29 +9,29 @@ import numpy as np
 
 from koopnet.dictionary.reading import Formula
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify import variances
-from koopnet.identify.choice import finished
-from koopnet.identify.diagnostics import Diagnostic
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.candidate import Refined
+from koopnet.identify.compare import finished
 from koopnet.identify.formulas import multistart
 from koopnet.identify.formulas.identifiability import freed, held, null_directions
 from koopnet.identify.formulas.multistart import Estimate
-from koopnet.identify.formulas.posing import prior_of, widened
 from koopnet.identify.formulas.report import Estimated
 from koopnet.identify.formulas.slopes import Slopes, Smoothed
-from koopnet.identify.laws import widen
-from koopnet.identify.likelihood import Fit, Likelihood
-from koopnet.identify.matching import IntegralMatching
-from koopnet.identify.optimise import optimise
-from koopnet.identify.parameters import constant_index
-from koopnet.identify.prior import Library, keys_of
-from koopnet.identify.problem import Problem
-from koopnet.identify.refined import Refined
-from koopnet.identify.search import overdispersed, thresholded
-from koopnet.identify.selection import candidates, select
-from koopnet.identify.sensing import with_dead_times, with_interpolation, with_noise_growth
-from koopnet.identify.starts import Starts
-from koopnet.identify.structure import Task
+from koopnet.identify.formulas.to_problem import prior_of, widened
+from koopnet.identify.initial.first_fit import started
+from koopnet.identify.initial.matching import IntegralMatching
+from koopnet.identify.initial.starts import Starts
+from koopnet.identify.nonlinear.search import widened as with_laws
+from koopnet.identify.task import Task
+from koopnet.identify.terms.inputs import with_dead_times, with_interpolation, with_noise_growth
+from koopnet.identify.terms.refinement import overdispersed, thresholded
+from koopnet.identify.terms.selection import candidates, select
 from koopnet.identify.validation import Plan
+from koopnet.statespace.inference.likelihood import Fit, Likelihood
+from koopnet.statespace.inference.optimise import optimise
+from koopnet.statespace.model.parameters import constant_index
+from koopnet.statespace.model.prior import Library, keys_of
+from koopnet.statespace.model.problem import Problem
 
 # Until the data are explained, a round of draws is made for each of these factors by which a value may grow. Smoothed
 # slopes can favour a limit, such as K → ∞, from which the likelihood does not return.
@@ -56,7 +56,7 @@ def fit_formula(task: Task, formula: Formula) -> Estimated:
         found = with_interpolation(found)
         found = with_dead_times(found, partial(_restarted, found))
         found = with_noise_growth(found, partial(_restarted, found))
-    found = overdispersed(widen.widened(task, found)) if formula.open else found
+    found = overdispersed(with_laws(task, found)) if formula.open else found
     free = thresholded(replace(found, fit=freed(found.problem, found.fit)))
     null = null_directions(free.problem, free.fit) if np.isfinite(free.fit.score) else np.zeros((0, len(free.theta)))
     if (fit := held(free.fit, null)) is not found.fit:
@@ -135,7 +135,7 @@ class _Search:
         theta = problem.prior.parameters(estimate.entries)
         match = IntegralMatching(problem, ((),) * data.states).evaluate(theta, 1e-3)[0]
         method = f"likelihood, from slopes that miss by {np.sqrt(estimate.misfit):.2g}"
-        fit = replace(variances.started(problem.data, match), states=problem.step.filled(problem.data, theta))
+        fit = replace(started(problem.data, match), states=problem.step.filled(problem.data, theta))
         fit = fit if data.measured.all() else held(fit, null_directions(problem, fit))
         least = max((problem.prior.dictionary.degree(term) for _, term in estimate.slopes.further), default=0)
         for library in [own for degree, own in self.libraries.items() if degree >= min(least, max(self.libraries))]:

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
-from koopnet.identify.likelihood import Fit
-from koopnet.identify.parameters import Parameters
-from koopnet.identify.problem import Problem
 from koopnet.linalg import triangle
+from koopnet.statespace.inference.likelihood import Fit
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.problem import Problem
 
 # A combination of normalised sensitivities below this is an error of their integration, which is asked to be finer.
 DEPENDENT, ACCURACY = 1e-8, 1e-8

@@ -10,7 +10,7 @@ from koopnet.dictionary.expressions import constant
 from koopnet.dictionary.reading import Formula
 from koopnet.identify.formulas.draws import Draws
 from koopnet.identify.formulas.slopes import Slopes
-from koopnet.identify.parameters import Entries, constant_key
+from koopnet.statespace.model.parameters import Entries, constant_key
 
 DRAWS = 256
 # How many trials go on, for how many iterations, in each stage.

@@ -7,11 +7,11 @@ from itertools import compress
 
 import numpy as np
 
-from koopnet.identify.assembly import Assembly
-from koopnet.identify.choice import Choice
-from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.parameters import Parameters, constant_index
-from koopnet.identify.result import Parameter, Result
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.result import Parameter, Result
+from koopnet.identify.compare import Choice
+from koopnet.identify.report.assembly import Assembly
+from koopnet.statespace.model.parameters import Parameters, constant_index
 
 _REMEDY = 'end an equation in "+ ..." to search for what it lacks, or give guesses, as in "K ~ 2"'
 

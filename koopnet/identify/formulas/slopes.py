@@ -15,15 +15,15 @@ from koopnet.dictionary.expressions import SWITCHES, ZERO, Expression, constant,
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import ATOM
-from koopnet.dynamics import flow, maps
-from koopnet.dynamics.program import Compiler
-from koopnet.identify import budget
-from koopnet.identify.formulas.posing import drivers
-from koopnet.identify.hidden import derivatives
-from koopnet.identify.observations import Observations
-from koopnet.identify.parameters import Key
-from koopnet.identify.problem import Problem
-from koopnet.identify.step import SUBSTEPS, SWITCH_STEPS
+from koopnet.dynamics.compiled import flow, maps
+from koopnet.dynamics.compiled.program import Compiler
+from koopnet.identify.formulas.to_problem import drivers
+from koopnet.identify.initial.spline import derivatives
+from koopnet.statespace import budget
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.model.flow_step import SUBSTEPS, SWITCH_STEPS
+from koopnet.statespace.model.parameters import Key
+from koopnet.statespace.model.problem import Problem
 
 # The steps that are matched. Where hidden states are integrated, they lie in at most so many runs.
 STEPS, RUNS = 300, 6

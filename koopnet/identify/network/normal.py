@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dynamics.kernels import compiled
+from koopnet.dynamics.compiled.kernels import compiled
 
 # The iteration ends when the residual has fallen by this factor, and the last few steps have moved the weights, which
 # converge last, by no more than this share of their change.

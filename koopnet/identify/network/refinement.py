@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from koopnet.identify import budget
-from koopnet.identify.matching import IntegralMatching, Match
+from koopnet.identify.initial.matching import IntegralMatching, Match
+from koopnet.identify.initial.starts import Starts
 from koopnet.identify.network.bootstrap import REPETITIONS, Replicates, replicates
 from koopnet.identify.network.terms import needless, wanted
 from koopnet.identify.network.variational import Path, Smoothed, bounded, optimise
-from koopnet.identify.observations import EXACT, NEGLIGIBLE_NOISE, deviation
-from koopnet.identify.parameters import Key, Parameters
-from koopnet.identify.prior import Library
-from koopnet.identify.problem import Problem
-from koopnet.identify.starts import Starts
 from koopnet.memory import reserve
+from koopnet.statespace import budget
+from koopnet.statespace.data.observations import EXACT, NEGLIGIBLE_NOISE, deviation
+from koopnet.statespace.model.parameters import Key, Parameters
+from koopnet.statespace.model.prior import Library
+from koopnet.statespace.model.problem import Problem
 
 NAME = "4D-Var on the graph"
 MOST_ROUNDS = 8

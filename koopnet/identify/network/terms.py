@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.identify.budget import factoring
+from koopnet.identify.initial.starts import Starts
 from koopnet.identify.network.bootstrap import SIZEABLE, Replicates
 from koopnet.identify.network.variational import Path, moved_to
-from koopnet.identify.observations import SYSTEMATIC_VALUES
-from koopnet.identify.parameters import Key
-from koopnet.identify.starts import Starts
+from koopnet.statespace.budget import factoring
+from koopnet.statespace.data.observations import SYSTEMATIC_VALUES
+from koopnet.statespace.model.parameters import Key
 
 # A score's variance is summed over stretches. The repetitions alone are too few to judge the best of thousands.
 STRETCHES, LEAST_ROWS = 16, 100

@@ -13,13 +13,13 @@ from itertools import pairwise
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.identify.budget import CALL, factoring
-from koopnet.identify.matching import ROWS_AT_ONCE
+from koopnet.identify.initial.matching import ROWS_AT_ONCE
 from koopnet.identify.network.normal import Graph, Normal, Solution
-from koopnet.identify.observations import EXACT, Observations, deviation
-from koopnet.identify.parameters import Parameters
-from koopnet.identify.problem import Problem
 from koopnet.linalg import triangle
+from koopnet.statespace.budget import CALL, factoring
+from koopnet.statespace.data.observations import EXACT, Observations, deviation
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.problem import Problem
 
 # A step may be off by this share of the noise that the dynamics carry into it. That is not an estimate of a process
 # error: it bounds the condition number, and so the steps of conjugate gradients, at a small loss of precision.

@@ -14,12 +14,12 @@ from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term, terms_of_degree
 from koopnet.dynamics.field import wrapped
 from koopnet.errors import KoopnetError
-from koopnet.identify.subsets import Regression, Rules
-from koopnet.koopman import guards
-from koopnet.koopman.amuset import Estimate, completed, estimate
-from koopnet.koopman.framing import FrameOptions, frame_for
-from koopnet.koopman.moments import gather
-from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.koopman.estimation import guards
+from koopnet.koopman.estimation.amuset import Estimate, completed, estimate
+from koopnet.koopman.estimation.framing import FrameOptions, frame_for
+from koopnet.koopman.estimation.moments import gather
+from koopnet.koopman.estimation.reduced import independent_features, reduce
+from koopnet.statespace.inference.subsets import Regression, Rules
 
 # Higher powers are ruled by a few outlying snapshots.
 MOST_DEGREE = 7

@@ -13,16 +13,16 @@ from koopnet.dictionary.product import Dictionary, DictionaryLike, products
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify.diagnostics import Diagnostic
-from koopnet.identify.result import Result, Verdict
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.result import Result, Verdict
 from koopnet.identify.stochastic.enlargement import SPARE_DEGREES, enlarged_generator, steps, without_jumps
 from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
-from koopnet.koopman.amuset import Estimate
-from koopnet.koopman.framing import FrameOptions
-from koopnet.koopman.ito import Ito
-from koopnet.koopman.logarithm import logarithm
-from koopnet.koopman.moments import Moments, gather
-from koopnet.koopman.reduced import independent_features, reduce
+from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.framing import FrameOptions
+from koopnet.koopman.estimation.logarithm import logarithm
+from koopnet.koopman.estimation.moments import Moments, gather
+from koopnet.koopman.estimation.reduced import independent_features, reduce
+from koopnet.koopman.reading.ito import Ito
 from koopnet.linalg import one_thread
 from koopnet.progress import bar
 

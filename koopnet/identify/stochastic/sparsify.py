@@ -7,10 +7,10 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
-from koopnet.identify.competing import COMPETING
-from koopnet.identify.subsets import Regression, Rules
-from koopnet.koopman.reduced import DEPENDENT
+from koopnet.identify.report.competing import COMPETING
+from koopnet.koopman.estimation.reduced import DEPENDENT
 from koopnet.linalg import independent_columns, triangle
+from koopnet.statespace.inference.subsets import Regression, Rules
 
 # A term that explains less than this share of a function's size is within the generator's own bias.
 LEAST_SHARE = 0.015

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import root
 
-from koopnet.dynamics.paths import random_paths
-from koopnet.dynamics.simulate import RightHandSide
+from koopnet.dynamics.solvers.random_paths import random_paths
+from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning, ignoring, listing
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.mpo.rare.request import origin_of
 
 PATHS, TIMES = 200, 8

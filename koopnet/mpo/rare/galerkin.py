@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from koopnet.dynamics.diffusion import square_root
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.cosines import Cosines, fokker_planck
 from koopnet.mpo.rare.extent import extent

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, minimize
 
 from koopnet.dynamics.field import wrapped
 from koopnet.errors import KoopnetError, listing
-from koopnet.koopman.liouvillian import orderings
+from koopnet.koopman.exact.liouvillian import orderings
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.gibbs import LEAST_LOG, Gibbs, parents_of
 from koopnet.mpo.rare.potential import Potential

@@ -17,7 +17,7 @@ from scipy.special import chdtrc, erf
 from koopnet.dictionary.functions import ONE, Function
 from koopnet.dynamics.diffusion import constant
 from koopnet.errors import KoopnetError
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 
 # A product of one function for each of some variables, in their order. Polynomials are plain powers.
 Monomial = tuple[tuple[int, Function], ...]

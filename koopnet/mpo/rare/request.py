@@ -15,7 +15,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.separable import separable
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.identify.result import Result
+from koopnet.fitted.result import Result
 from koopnet.mpo.rare.axes import walls_of
 from koopnet.mpo.rare.landscape import Landscape, landscape, site_order
 from koopnet.mpo.rare.potential import IrreversibleError, potential_of

@@ -1,0 +1,1 @@
+"""Running equations for users: flows, maps and random paths, and their equilibria."""

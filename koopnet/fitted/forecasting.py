@@ -1,0 +1,115 @@
+"""Estimating the states of other data under a finished model, and forecasting from them."""
+
+from typing import Any
+
+import numpy as np
+
+from koopnet.checks import by_name, real_array
+from koopnet.data.runs import Run, Runs
+from koopnet.dynamics.solvers import simulate
+from koopnet.errors import KoopnetError, listing, warn
+from koopnet.fitted.running import Runner
+from koopnet.fitted.smoothing import Smoothed, nearest_states, smoothed
+
+
+def completed(
+    runner: Runner, x: np.ndarray, inputs: np.ndarray | None = None, times: np.ndarray | None = None
+) -> np.ndarray:
+    """Full states from rows of either width. Rows that come with `inputs` may be a run at the fitted interval.
+
+    Where the equations depend on time, the rows' `times` must show that too.
+    """
+    result, record = runner.result, runner.result.record
+    if x.shape[1] == runner.field.states:
+        return x
+    assert record is not None and result.scale is not None
+    moves = np.sqrt(np.mean(np.diff(x / result.scale[result.measured], axis=0) ** 2, axis=0)) if len(x) > 1 else np.inf
+    usual = record.moves[result.measured]
+    clock = record.dt * np.arange(len(x)) + (0.0 if times is None else times[0])
+    if (
+        inputs is not None
+        and (times is None or np.allclose(times - clock, 0.0, atol=1e-3 * record.dt))
+        and len(x) >= 3 * runner.field.states
+        and np.all(moves < np.minimum(3 * usual, (usual + 2**0.5) / 2))
+    ):
+        source = f"these rows, taken as a run with steps of {record.dt:.4g}"
+        states = smoothed(result, runner.widened(x), clock, inputs).states
+        states[:, result.measured] = x
+    else:
+        source, states = "the nearest point of the fitted record, which is only a guess", nearest_states(result, x)
+    warn(
+        f"{listing(result.hidden_names)} was not given, and was estimated from {source}. "
+        "Pass the full state, as `smooth` gives it, or use `forecast`."
+    )
+    return states
+
+
+def forecast(runner: Runner, past: Any, times: np.ndarray, u: Any) -> np.ndarray:
+    """The measured variables at all times: as estimated over the rows of `past`, and then running free."""
+    names = runner.names_for(past, rows=True)
+    x = real_array(by_name(past, names, "past"), "past").astype(float)
+    x = x.reshape((-1, 1) if len(names) == 1 else (1, -1)) if x.ndim < 2 else x
+    if x.ndim != 2 or x.shape[1] != len(names) or not 0 < len(x) <= len(times) or np.isinf(x).any():
+        raise KoopnetError(
+            f"past must be 1 to len(t) = {len(times)} finite rows of {listing(names)}, "
+            f"and has shape {x.shape}. "
+            "t covers the past and the forecast."
+        )
+    rows = (
+        np.vstack([simulate.input_rows(runner.field, u(t), 1) for t in times])
+        if callable(u)
+        else simulate.sampled_inputs(runner.field, u, len(times))
+    )
+    values, record = _checked(runner, runner.widened(x), "past"), runner.result.record
+    states = (
+        values if record is None and np.isfinite(values).all() else smoothed(runner.result, values, times, rows).states
+    )
+    if record is not None and record.stretch:  # the weights are those of free runs this long, so start as they did
+        k = int(np.searchsorted(times, times[len(x) - 1] - record.stretch))
+        free = (
+            smoothed(runner.result, values, times, rows, free_from=k).states
+            if np.isfinite(values[k:]).sum() >= 2 * runner.field.states
+            else states
+        )
+        states[k:] = free[k - len(x) :]
+    ahead = runner.simulate(states[-1], times, u, len(x) - 1)[1:]
+    _check_range(runner, states := np.vstack([states, ahead]), times)
+    return states[:, runner.result.measured]
+
+
+def _check_range(runner: Runner, states: np.ndarray, times: np.ndarray) -> None:
+    """Approximate equations, and any in hidden coordinates, are only known to hold where the data were."""
+    result, record = runner.result, runner.result.record
+    if record is not None and (result.hidden or result.warnings):
+        low, high = record.states.min(axis=0), record.states.max(axis=0)
+        beyond = (np.abs(states - (low + high) / 2) > 0.7 * (high - low)) & (high > low)
+        for row, i in np.argwhere(beyond)[:1]:
+            warn(
+                f"at t = {times[row]:.4g}, {runner.field.names[i]} = {states[row, i]:.3g} is well outside the fitted "
+                f"range, {low[i]:.3g} to {high[i]:.3g}. The forecast is an extrapolation from there on."
+            )
+
+
+def _checked(runner: Runner, values: np.ndarray, what: str) -> np.ndarray:
+    result = runner.result
+    states = [i for i in range(runner.field.states) if i not in result.relations]
+    if not np.isfinite(values[:, states]).any() or (result.record is None and np.isnan(values).all(axis=0).any()):
+        raise KoopnetError(
+            f"{what} has no values of {listing(np.array(runner.field.names)[np.isnan(values).all(axis=0)])}"
+        )
+    if (count := int(np.isfinite(values[:, states]).sum())) < len(states):
+        warn(f"{what} has {count} values, too few to settle the {len(states)} states. Give more rows.")
+    return values
+
+
+def smoothed_run(runner: Runner, run: Run) -> Smoothed:
+    times = run.times() if runner.field.timed else np.concatenate([[0.0], np.cumsum(run.intervals())])
+    if not np.isfinite(inputs := np.asarray(run.u[:], dtype=float)).all():
+        raise KoopnetError("u has missing values. Split the run there.")
+    return smoothed(
+        runner.result, _checked(runner, runner.widened(np.asarray(run.x[:], dtype=float)), "x"), times, inputs
+    )
+
+
+def smooth(runner: Runner, runs: Runs) -> list[np.ndarray]:
+    return [smoothed_run(runner, run).states for run in runner.ordered(runs).runs]

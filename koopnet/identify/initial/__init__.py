@@ -1,0 +1,1 @@
+"""Initial estimates of the equations, by regression, for the likelihood to refine."""

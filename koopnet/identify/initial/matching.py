@@ -1,0 +1,196 @@
+"""Integral matching: initial estimates, by regression on integrals along the model's own paths.
+
+Each round integrates the current equations from every snapshot, bends each path to end at the next snapshot,
+and regresses the observed change on the integral of each candidate along it. From no equations at all, the
+paths are straight. The true equations are a fixed point, however long the interval.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.linalg import triangle
+from koopnet.memory import reserve
+from koopnet.statespace.budget import FEWER_TERMS, SHARED_TERMS, STORED, factoring
+from koopnet.statespace.data.observations import EXACT, SYSTEMATIC_VALUES
+from koopnet.statespace.inference.optimise import PROGRESS
+from koopnet.statespace.inference.subsets import Regression, Rules
+from koopnet.statespace.model.parameters import Entries, Parameters
+from koopnet.statespace.model.prior import Library, keys_of
+from koopnet.statespace.model.problem import Problem
+
+# A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
+OUTLYING = 3.0
+# A matrix is transposed this many rows at a time, which stay in the cache.
+ROWS_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """An initial estimate, and how far each step from a snapshot ends from the next, in standard deviations.
+
+    `residuals` are summed over the regression's windows, if it has any, and `step_residuals` are not.
+    """
+
+    theta: Parameters
+    library: Library
+    residuals: np.ndarray
+    step_residuals: np.ndarray
+    score: float = np.inf
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.sqrt(np.mean(self.residuals**2, axis=1))
+
+    @cached_property
+    def typical(self) -> float:
+        return float(np.median(self.lengths))
+
+    @cached_property
+    def error(self) -> float:
+        """The residual that nine steps in ten stay below."""
+        return float(np.quantile(self.lengths, 0.9))
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Equations whose candidates are integrated together, and the column of each of those."""
+
+    equations: range
+    slots: dict[Term, int]
+
+
+def groups(library: Library, fixed: Entries, room: int) -> list[Group]:
+    """Consecutive equations, so that each group has about `room` distinct terms at most."""
+    known: dict[int, list[Term]] = {}
+    for i, term in fixed:
+        known.setdefault(i, []).append(term)
+    found, first, slots = [], 0, dict[Term, int]()
+    for i, terms in enumerate(library):
+        if len(slots) > room:
+            found.append(Group(range(first, i), slots))
+            first, slots = i, {}
+        for term in (*terms, *known.get(i, ())):
+            slots.setdefault(term, len(slots))
+    return [*found, Group(range(first, len(library)), slots)]
+
+
+class IntegralMatching:
+    """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form.
+
+    A `dense` law has too many terms to search among, and each is too weak to pass for a systematic misfit.
+    """
+
+    def __init__(self, problem: Problem, library: Library, *, dense: bool = False) -> None:
+        self.problem, self.library, self.dense, data = problem, library, dense, problem.data
+        self.groups = groups(library[: data.states], problem.prior.fixed, int(STORED / len(data.regressed_steps)))
+        # The integrals of two rounds, the weighted matrix, and one equation's columns.
+        width = max(len(group.slots) for group in self.groups)
+        floats = 4 * len(data.regressed_steps) * (width + data.states)
+        reserve(floats, f"the regression on {width:,} candidate terms", FEWER_TERMS)
+        self.windows = data.windows(data.lag) if data.lag > 1 else None
+        self.targets = data.points[data.regressed_steps + 1, : data.states]
+        self.changes = self._summed(data.changes(data.regressed_steps))
+        self.values = float(min(len(self.targets) / data.lag, np.inf if dense else SYSTEMATIC_VALUES))
+
+    def _summed(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.windows is None else self.windows @ rows
+
+    def evaluate(self, theta: Parameters, error: float, *, last: bool = False) -> tuple[Match, np.ndarray]:
+        """The match of these parameters and, unless it is the `last`, the first group's integrals along its paths."""
+        data = self.problem.data
+        ends, integrals = self.problem.step.integrals(data, theta, () if last else tuple(self.groups[0].slots), error)
+        residuals = np.nan_to_num((self.targets - ends) / data.scale, nan=OUTLYING)
+        match = Match(theta, self.library, self._summed(residuals), residuals)
+        variances = match.lengths**2 + match.typical**2 + data.rounding.max() ** 2 + (0.01 * EXACT) ** 2
+        penalty = self.problem.prior.penalties(theta.keys, self.values).sum()
+        score = self.values * data.states * np.log(variances).mean() + penalty
+        return replace(match, score=score), self._summed(integrals)
+
+    def _grouped(self, match: Match, integrals: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
+        """Each group with its integrals. Those of the first are given, and the others are made one at a time."""
+        yield self.groups[0], integrals
+        for group in self.groups[1:]:
+            own = self.problem.step.integrals(self.problem.data, match.theta, tuple(group.slots), match.typical)[1]
+            yield group, self._summed(own)
+
+    def regressions(self, match: Match, integrals: np.ndarray) -> Iterator[Regression]:
+        """One for each equation, on its candidates, with outlying steps weighted down."""
+        data, prior = self.problem.data, self.problem.prior
+        weights = 1 / np.hypot(1, match.lengths / (OUTLYING * max(match.typical, data.rounding.max()) + EXACT))
+        for group, own in self._grouped(match, integrals):
+            slots, first, width = group.slots, group.equations.start, len(group.slots)
+            matrix = np.empty((width + len(group.equations), len(weights))).T
+            for start in range(0, len(own), ROWS_AT_ONCE):
+                matrix[start : start + ROWS_AT_ONCE, :width] = own[start : start + ROWS_AT_ONCE]
+            matrix[:, width:] = self.changes[:, first : group.equations.stop]
+            for (i, term), weight in prior.fixed.items():
+                if i in group.equations:
+                    matrix[:, width + i - first] -= weight * own[:, slots[term]]
+            matrix *= weights[:, None]
+            if width <= SHARED_TERMS:
+                self.problem.trace.spend(factoring(*matrix.shape))
+                matrix = triangle(matrix, overwrite=True)
+            for i in group.equations:
+                terms, floor = self.library[i], float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
+                penalties = prior.penalties([(i, term) for term in terms], self.values)
+                limit = prior.limits[i : i + 1]
+                rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), limit, self.values, floor)
+                columns = [*(slots[term] for term in terms), width + i - first]
+                self.problem.trace.spend(factoring(len(matrix), len(columns)))
+                yield Regression.of(triangle(matrix[:, columns], overwrite=True), rules, self.problem.trace)
+
+    def active(self, theta: Parameters, equation: int) -> np.ndarray:
+        """The columns of an equation's regression that have a weight."""
+        return np.flatnonzero([(equation, term) in theta.entries for term in self.library[equation]])
+
+    def refitted(self, match: Match, integrals: np.ndarray, *, select: bool = False) -> Parameters:
+        """The weights of the next round, on the same terms unless it is to `select` them."""
+        entries: Entries = {}
+        for i, regression in enumerate(self.regressions(match, integrals)):
+            chosen = self.active(match.theta, i)
+            starts = [chosen, np.arange(0), np.arange(len(self.library[i]))]
+            if select:
+                chosen = regression.significant() if self.dense else regression.search(starts)[0]
+            else:
+                chosen = regression.independent(chosen)
+            entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
+        return self.problem.prior.parameters(entries)
+
+    def errors(self, match: Match, integrals: np.ndarray) -> Entries:
+        """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share noise."""
+        errors: Entries = {}
+        starts = np.unique(np.linspace(0, len(integrals), 30, endpoint=False).astype(int))
+        edges = np.searchsorted(match.theta.rows, np.arange(len(self.library) + 1))
+        for group, own in self._grouped(match, integrals):
+            for i in group.equations:
+                if not (keys := match.theta.keys[edges[i] : edges[i + 1]]):
+                    continue
+                design = own[:, [group.slots[term] for _, term in keys]]
+                sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
+                scores = np.add.reduceat(design / sizes * match.residuals[:, [i]], starts) * self.problem.data.scale[i]
+                inverse = np.linalg.pinv(triangle(design / sizes), rcond=0.0)
+                freedom = len(design) / max(len(design) - len(keys), 1) * len(starts) / max(len(starts) - 1, 1)
+                spreads = np.linalg.norm(scores @ inverse @ inverse.T, axis=0) * np.sqrt(freedom) / sizes
+                errors |= zip(keys, spreads, strict=True)
+        return errors
+
+    def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
+        """The best match from these weights, until the rounds make no more progress."""
+        prior, offered = self.problem.prior, set(keys_of(self.library))
+        theta = prior.parameters({key: weight for key, weight in entries.items() if key in offered})
+        best, integrals = self.evaluate(theta, error)
+        if (np.bincount(theta.rows, minlength=len(prior.limits)) > prior.limits).any():
+            best = replace(best, score=np.inf)
+        match = best
+        for left in reversed(range(rounds)):
+            theta = self.refitted(match, integrals, select=True)
+            match, integrals = self.evaluate(theta, match.typical, last=not left)
+            gain = (best.score - match.score) / (self.values * self.problem.data.states)
+            best = match if gain > 0 else best
+            if gain < PROGRESS or best.error < 0.1 * EXACT or self.problem.trace.exhausted:
+                break
+        return best

@@ -1,0 +1,244 @@
+"""Initial estimates: from libraries of rising degree or, in many variables, from one grown for each equation."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.terms import Term
+from koopnet.identify.initial.logarithm import logarithm_start
+from koopnet.identify.initial.matching import IntegralMatching, Match
+from koopnet.koopman.estimation.screening import MOST_SCREENED, Screen
+from koopnet.statespace.budget import ROWS_PER_TERM, SHARED_TERMS, affords_likelihood
+from koopnet.statespace.data.observations import EXACT, deviation
+from koopnet.statespace.model.parameters import Entries
+from koopnet.statespace.model.prior import Library, keys_of
+from koopnet.statespace.model.problem import Problem
+
+# Each growth of a library adds up to this many screened terms, while one explains this share of what is left.
+SCREENED, SCREENED_SHARE = 16, 1e-4
+# When a growth leaves more than the first share of the residual, higher degrees are offered; at the second, it ends.
+SLOW, STALLED = 0.3, 0.8
+# An equation whose residual is below this share of the largest waits for a later growth.
+SETTLED = 1e-3
+# The steps on which screened libraries grow. Those seldom pass 64 terms.
+GROWING_ROWS = 64 * ROWS_PER_TERM
+
+
+class Starts:
+    """A start is a pair: how it was made, and the initial estimate.
+
+    Integral matching knows nothing of sensors, so its `problem` is the one `posed`, less any feedthrough.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.posed, self.prior, d = problem, problem.prior, problem.data.states
+        gains = np.zeros((problem.data.inputs.shape[1], d))
+        for (row, term), gain in problem.sensors.items():
+            gains[term[0][0] - d, row - d] = gain
+        self.problem = replace(problem, data=problem.data.less(gains)) if problem.sensors else problem
+        self.data = self.problem.data
+        self.dictionary = problem.prior.dictionary
+        self.top = min(problem.top_degree, self.dictionary.top_degree)
+
+    def others(self) -> Iterator[tuple[str, Match]]:
+        """The starts after `first`, each made when it is reached."""
+        first = self.first
+        if not self.data.measured.all():  # estimates of hidden states are too rough to select terms by
+            small = tuple(
+                tuple(t for t in terms if self.dictionary.degree(t) <= 1 or i in self.prior.allowed)
+                for i, terms in enumerate(first[1].library)
+            )
+            matching = IntegralMatching(self.problem, small)
+            theta = self.prior.parameters(dict.fromkeys(keys_of(small), 1e-300))
+            dense = matching.evaluate(matching.refitted(*matching.evaluate(theta, 1.0)), 1.0)[0]
+            yield self._noted("all linear and listed terms", replace(dense, library=first[1].library))
+            return
+        if 3 <= max(self.libraries, default=0) < min(self.top, 5):
+            yield self.grown(first[1])
+        for degree, library in self.libraries.items():
+            if (
+                degree <= 3
+                and self.data.kind == "flow"
+                and (rows := logarithm_start(self.data, self.dictionary, degree))
+            ):
+                yield self._noted(
+                    f"the generator's rows to degree {degree}", IntegralMatching(self.problem, library).run(rows)
+                )
+
+    @cached_property
+    def libraries(self) -> dict[int, Library]:
+        """For each total degree whose terms are few enough to try them all, the library of those."""
+        if len(self.prior.allowed) == self.data.states:
+            return {self.top: self.prior.library([()] * self.data.states)}
+        drivers = self.prior.drivers or [frozenset(range(len(self.dictionary.names)))] * self.data.states
+        libraries = {}
+        for degree in range(min(2, self.top), self.top + 1):
+            if max(self.dictionary.count(degree, own) for own in set(drivers)) > SHARED_TERMS:
+                break
+            offers = {own: self.dictionary.up_to(degree, own) for own in set(drivers)}
+            libraries[degree] = self.prior.library([offers[own] for own in drivers])
+        return libraries
+
+    @cached_property
+    def first(self) -> tuple[str, Match]:
+        with self.problem.trace.stage("integral matching", share=0.4):
+            return self._rising()
+
+    def _rising(self) -> tuple[str, Match]:
+        """The degree rises until the match is complete, or no longer gets better; with hidden states, to 3."""
+        best = None
+        for degree, library in self.libraries.items():
+            name, match = self._noted(
+                f"integral matching to degree {degree}", IntegralMatching(self.problem, library).run({})
+            )
+            if best is not None and match.score > best[1].score - 1:
+                break
+            best = name, match
+            if self.complete(match) or (degree == 3 and not self.data.measured.all()) or self.problem.trace.exhausted:
+                break
+        if best is None:
+            return self.grown(None)
+        if max(self.libraries) < min(self.top, 3) and not self.complete(best[1]) and not self.problem.trace.exhausted:
+            return min(best, self.grown(best[1]), key=lambda start: start[1].score)
+        return best
+
+    def _noted(self, name: str, match: Match) -> tuple[str, Match]:
+        self.problem.trace.note(name, f"{len(match.theta)} terms, residual {match.error:.2g}")
+        return name, match
+
+    def complete(self, match: Match) -> bool:
+        """Whether a match is exact, or is off by no more than the noise of finely sampled data would make it."""
+        lag = self.data.lag
+        expected = np.pi / (2 * np.sqrt(lag)) * self.data.roughness  # a sine window's slope, applied to white noise
+        return match.error < EXACT or bool(lag > 1 and (deviation(match.residuals) < 1.3 * expected).all())
+
+    def _own_terms(self, entries: Entries) -> list[list[Term]]:
+        own: list[list[Term]] = [[] for _ in range(self.data.states)]
+        for equation, term in sorted(entries, key=lambda key: self.dictionary.degree(key[1])):
+            own[equation].append(term)
+        return own
+
+    def own_library(self, entries: Entries) -> Library:
+        """Each equation's own terms, and their divisors."""
+        return self.prior.library([self.dictionary.closure(terms) for terms in self._own_terms(entries)])
+
+    @cached_property
+    def _growing(self) -> Problem:
+        """Where only integral matching is affordable, screened libraries grow on a share of the steps."""
+        data = self.data
+        if self.libraries or data.lag > 1 or affords_likelihood(data.values.size, data.states, 4 * data.states):
+            return self.problem
+        return replace(self.problem, data=replace(data, every=max(len(data.regressed_steps) // GROWING_ROWS, 1)))
+
+    @cached_property
+    def _screen(self) -> Screen:
+        steps = self._growing.data.regressed_steps
+        return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + (self.data.kind == "flow")])
+
+    def screened_share(self, equations: list[int]) -> float:
+        """The share of the variance of these equations' rates that one screening explains, on average."""
+        data = self._growing.data
+        steps = data.regressed_steps
+        rates = data.changes(steps)[:, equations] / data.durations[steps, None]
+        found = self._screen.select(rates, [()] * len(equations), SCREENED, SCREENED_SHARE, equations)
+        return float(np.mean([sum(shares.values()) for shares in found]))
+
+    def _screened(self, known: list[list[Term]], rates: np.ndarray, wanting: Iterable[int]) -> list[list[Term]]:
+        """For each equation that is `wanting`, the terms up to degree two that may explain its residual rates."""
+        sharing: dict[frozenset[int] | None, list[int]] = {}
+        for i in wanting:
+            sharing.setdefault(None if self.prior.drivers is None else self.prior.drivers[i], []).append(i)
+        offers: list[list[Term]] = [[] for _ in known]
+        for drivers, equations in sharing.items():
+            own, targets = [known[i] for i in equations], rates[:, equations]
+            if drivers is None:
+                found = list(map(list, self._screen.select(targets, own, SCREENED, SCREENED_SHARE, equations)))
+            else:
+                found = self._among(sorted(drivers), equations, own, targets)
+            for i, terms in zip(equations, found, strict=True):
+                offers[i] = terms
+        return offers
+
+    def _among(
+        self, drivers: list[int], equations: list[int], known: list[list[Term]], rates: np.ndarray
+    ) -> list[list[Term]]:
+        """The same for equations that share their drivers: all terms if few, else the linear and the screened ones."""
+        whole, count = self.dictionary, self.dictionary.count(2, drivers)
+        if not SHARED_TERMS < count <= MOST_SCREENED:
+            return [whole.up_to(2 if count <= SHARED_TERMS else 1, drivers)] * len(known)
+        part = Dictionary([whole.bases[v] for v in drivers], [whole.names[v] for v in drivers])
+        points, steps = self.data.points[:, drivers], self._growing.data.regressed_steps
+        places, linear = {v: place for place, v in enumerate(drivers)}, part.up_to(1)
+        given = [
+            part.ordered(
+                [*linear, *(tuple((places[v], k) for v, k in t) for t in own if all(v in places for v, _ in t))]
+            )
+            for own in known
+        ]
+        screen = Screen(part, points[steps], points[steps + (self.data.kind == "flow")])
+        found = screen.select(rates, given, SCREENED, SCREENED_SHARE, [places[i] for i in equations])
+        return [
+            [tuple((drivers[v], k) for v, k in term) for term in (*first, *more)]
+            for first, more in zip(given, found, strict=True)
+        ]
+
+    def _neighbourhood(self, equation: int, terms: Sequence[Term]) -> list[Term]:
+        """Terms of higher degree in the variables that an equation already has. Each equation needs its own QR."""
+        variables = list(dict.fromkeys([equation, *(variable for term in terms for variable, _ in term)]))
+        degree, room = min(3, self.top), SHARED_TERMS // 2
+        while len(variables) > 1 and self.dictionary.count(degree, variables) > room:
+            variables.pop()
+        while degree < self.top and self.dictionary.count(degree + 1, variables) <= room:
+            degree += 1
+        return self.dictionary.up_to(degree, variables)
+
+    def offers(self, entries: Entries, residuals: np.ndarray) -> Library:
+        """Each equation's terms and their neighbours, and those that may explain its residuals after each row."""
+        own, steps = self._own_terms(entries), self._growing.data.regressed_steps
+        known = [self.dictionary.closure([(), *terms]) for terms in own]
+        found = (
+            self.libraries[min(self.libraries)]
+            if self.libraries
+            else self._screened(known, residuals[steps], range(len(own)))
+        )
+        return self.prior.library(
+            [dict.fromkeys([*known[i], *found[i], *self._neighbourhood(i, own[i])]) for i in range(len(own))]
+        )
+
+    def grown(self, match: Match | None) -> tuple[str, Match]:
+        """Each equation's library from its present terms, those that best explain its residuals, and neighbours."""
+        problem = self._growing
+        data, steps = problem.data, problem.data.regressed_steps
+        residuals = data.changes(steps)
+        best, wider = None, bool(self.libraries)
+        for _ in range(10):
+            entries = match.theta.entries if match else self.prior.fixed
+            own = self._own_terms(entries)
+            offers = [[(), *terms] for terms in own]
+            sizes = np.linalg.norm(residuals, axis=0)
+            wanting = (sizes >= SETTLED * sizes.max()) | (match is None or bool(self.libraries))
+            if not self.libraries:
+                known = [self.dictionary.closure(terms) for terms in own]
+                found = self._screened(known, residuals / data.durations[steps, None], np.flatnonzero(wanting).tolist())
+                offers = [[*terms, *more] for terms, more in zip(offers, found, strict=True)]
+            if wider:
+                offers = [
+                    [*terms, *(self._neighbourhood(i, own[i]) if wanting[i] else ())] for i, terms in enumerate(offers)
+                ]
+            matching = IntegralMatching(problem, self.prior.library(list(map(self.dictionary.closure, offers))))
+            before, match = match, matching.run(entries, match.error if match else 1.0, rounds=1)
+            if not self.libraries:  # better paths cost less than screening, and keep their error out of the next one
+                own_terms = IntegralMatching(problem, self.own_library(match.theta.entries))
+                match = replace(own_terms.run(match.theta.entries, match.error), library=match.library)
+            self.problem.trace.tick()
+            best = match if best is None or match.score < best.score else best
+            left = match.error / before.error if before else 0.0
+            if self.complete(match) or (left > STALLED and wider) or self.problem.trace.exhausted:
+                break
+            wider |= left > SLOW
+            residuals = match.step_residuals
+        assert best is not None
+        return self._noted("integral matching on grown libraries", best)

@@ -1,0 +1,202 @@
+"""The search for one equation's law: a pool of the best so far, of which one after another is built upon."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.product import Dictionary
+from koopnet.identify.nonlinear import moves
+from koopnet.identify.nonlinear.law import Law
+from koopnet.identify.nonlinear.pursuit import Grid, Scanner
+from koopnet.identify.nonlinear.regression import SYSTEMATIC, Equation
+from koopnet.identify.nonlinear.simplify import Change, replaced, simplifications, skeleton, tidied
+
+# Stage by stage: the most weights and constants in a law, the values that a misfit counts as, and the share of the
+# work that is left. A small law cannot grow into a series, so its terms may earn less.
+SIZES = ((9, 3 * SYSTEMATIC, 0.4), (14, 2 * SYSTEMATIC, 0.6), (30, SYSTEMATIC, 1.0))
+# A step tries so many new terms in each context, pursues so many families, and finishes the best so many trials.
+TRIED, PURSUED, FINISHED = 14, 10, 6
+# More functions of time than this would only spell the record out.
+WAVES = 2
+# The laws that are kept, and the steps in a row that may fail to lower the best score by `GAIN`.
+POOL, PATIENCE, GAIN = 12, 3, 3.0
+# Shares of the signal's variance: a law that leaves the first is of no use, and one that leaves the second is near.
+HOPELESS, CLOSE = 0.1, 1e-3
+
+
+def _best(laws: Iterable[Law], count: int | None = None) -> list[Law]:
+    return sorted((law for law in laws if math.isfinite(law.score)), key=lambda law: law.score)[:count]
+
+
+def _form(law: Law) -> tuple[Expression, ...]:
+    return tuple(sorted(map(skeleton, law.atoms)))
+
+
+def _waves(law: Law) -> int:
+    return sum(atom.has("time") for atom in law.atoms)
+
+
+class Explorer:
+    """`pool` holds the best law of each form, best first."""
+
+    def __init__(self, equation: Equation, grid: Grid, dictionary: Dictionary) -> None:
+        self.equation, self.grid, self.dictionary, self.scanner = equation, grid, dictionary, Scanner(equation, grid)
+        self.pool: list[Law] = []
+        self._first: Law | None = None
+        self._expanded: set[tuple[Expression, ...]] = set()
+
+    @property
+    def done(self) -> bool:
+        """Whether a small law explains the data."""
+        return bool(self.pool) and self.equation.explained(self.pool[0]) and self.pool[0].size < SIZES[0][0] - 1
+
+    def run(self, start: Law, *, thorough: bool, measured: bool) -> None:
+        """Small laws come first, since a long series can mimic any on smooth data.
+
+        The changes of a state that is not `measured` are those of the last fit, so only a much simpler law may win.
+        """
+        equation = self.equation
+        for size, values, share in SIZES:
+            equation.limit(size, values if thorough and measured else SYSTEMATIC)
+            self._expanded = set()
+            laws, self.pool = [*self.pool[:4], start], []
+            self._add(map(self._finished, laws))
+            if not self.pool:
+                continue
+            self._first = self._first or self.pool[0]
+            best, plain = self.pool[0], equation.explained(self.pool[0]) and not self.pool[0].atoms
+            if plain and best.size <= 3 and not equation.noisy:
+                break
+            with equation.trace.stage("", share=share):
+                if thorough and not (plain and best.size <= 3):
+                    self._search(pursuing=True)
+                else:
+                    self._expand(best, pursuing=False)
+            if equation.explained(self.pool[0]) and self.pool[0].size < size - 1:
+                break
+            if equation.trace.exhausted or not (self._promising or equation.explained(self.pool[0]) or self._close):
+                break
+        if equation.systematic > SYSTEMATIC and not equation.noisy:
+            equation.limit(equation.size, SYSTEMATIC)
+            laws, self.pool = self.pool[:4], []
+            self._add(map(self._finished, laws))
+
+    @property
+    def _left(self) -> float:
+        """The share of the signal's variance that the best law leaves."""
+        return self.pool[0].misfit / (float(self.equation.target @ self.equation.target) + 1e-300)
+
+    @property
+    def _close(self) -> bool:
+        return self._left < CLOSE and _waves(self.pool[0]) < 2
+
+    @property
+    def _promising(self) -> bool:
+        """Whether atoms have brought much. Where a state or an input is missing they do not."""
+        assert self._first is not None
+        bar = HOPELESS * (1, 0.03, 0)[min(_waves(self.pool[0]), 2)]  # functions of time mimic a missing state
+        return self._left < bar and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
+
+    def offer(self, laws: Sequence[Law]) -> None:
+        """Try the atoms of other equations' laws, as of a flux or a denominator that they share."""
+        best, equation, trials = self.pool[0], self.equation, []
+        for other in laws:
+            fresh = {k: next(self.grid.numbering) for k in other.constants}
+            constants = {**best.constants, **{fresh[k]: value for k, value in other.constants.items()}}
+            groups = sorted({tuple(atom.renumbered(fresh) for atom in atoms) for _, atoms in other.terms if atoms})
+            for own in ((), best.terms):
+                law = equation.fitted(Law.of([*own, *(((), atoms) for atoms in groups)], constants), 0)
+                trials.append(self._finished(equation.selected(law, held=True)))
+        self._add(trials)
+        if self.pool[0].score < equation.fitted(best).score - GAIN:
+            self._search(pursuing=False)
+
+    def _search(self, *, pursuing: bool) -> None:
+        equation, idle = self.equation, 0
+        while not equation.trace.exhausted:
+            before = self.pool[0]
+            if idle >= (PATIENCE if (self._promising or self._close) and not equation.explained(before) else 1):
+                break
+            if (law := next((own for own in self.pool if _form(own) not in self._expanded), None)) is None:
+                break
+            self._expanded.add(_form(law))
+            self._expand(law, pursuing=pursuing)
+            pursuing, idle = False, 0 if self.pool[0].score < equation.fitted(before).score - GAIN else idle + 1
+
+    def _expand(self, law: Law, *, pursuing: bool) -> None:
+        equation, numbering = self.equation, self.grid.numbering
+        contexts = [(own, TRIED) for own in [law, *moves.backgrounds(equation, law)]]
+        contexts[2:3] = [
+            (own, (1 + pursuing + (not law.atoms)) * TRIED) for own, _ in contexts[2:3]
+        ]  # beside the linear terms
+        added = self.scanner.additions(law, contexts + [(own, TRIED // 2) for own in moves.gaps(equation, law)])
+        near = [*moves.extended(equation, law, law.atoms, 2, numbering), *moves.saturated(equation, law, numbering)]
+        trials = _best(equation.fitted(trial, 4) for trial in [*(own for _, own in added), *near])
+        # Finishing prunes a dense background, so some are taken by their misfit alone.
+        closest = sorted(trials[FINISHED:], key=lambda trial: trial.misfit)[: FINISHED // 2]
+        self._add(map(self._finished, trials[:FINISHED] + closest))
+        if pursuing and not self.done:
+            firsts = {
+                equation.fitted(own, 4): family
+                for family, own in self.scanner.additions(law, contexts[2:4] or contexts)
+            }
+            leaders = {firsts[trial]: trial for trial in reversed(_best(firsts))}
+            pursued = (self._pursued(firsts[trial], trial) for trial in _best(leaders.values(), PURSUED))
+            self._add(map(self._finished, _best(pursued, FINISHED)))
+        if len((best := self.pool[0]).atoms) > 1:
+            fewer = (equation.fitted(moves.exchanged(best, atom, (), {}), 5) for atom in best.atoms)
+            self._add(map(self._finished, _best(fewer, 2)))
+
+    def _pursued(self, family: int, law: Law) -> Law:
+        """The law with further terms of the same family, as networks and broken lines have. One may not pay alone."""
+        equation = self.equation
+        best, idle = (law := equation.fitted(law, 10)), 0
+        while (
+            idle < 2
+            and 2 * len(law.atoms) < equation.size
+            and not equation.explained(law)
+            and not equation.trace.exhausted
+        ):
+            trials = [own for _, own in self.scanner.additions(law, [(law, 1)], family)]
+            trials += moves.extended(equation, law, law.atoms[-1:], 1, self.grid.numbering)
+            if not (found := _best(equation.fitted(trial, 8) for trial in trials)):
+                break
+            best, idle = (law, 0) if (law := found[0]).score < best.score else (best, idle + 1)
+        return best
+
+    def _changed(self, law: Law, change: Change) -> Law:
+        return self.equation.fitted(
+            Law.of([replaced(term, change, self.dictionary) for term in law.terms], law.constants)
+        )
+
+    def _simplified(self, law: Law) -> Law:
+        """With constants made round or equal, while that lowers the score."""
+        refused: list[Change] = []
+        while math.isfinite(law.score):
+            near = simplifications(law.atoms, law.constants, law.spread)
+            for change in [own for distance, own in near if distance < 4 and own not in refused][:4]:
+                if (trial := self._changed(law, change)).score < law.score:
+                    law = trial
+                    break
+                refused.append(change)
+            else:
+                break
+        return law
+
+    def _finished(self, law: Law) -> Law:
+        """With its constants fitted, its terms selected, and all as simple as it can be."""
+        equation = self.equation
+        law = equation.selected(equation.fitted(tidied(law)))
+        if tuple(replaced(term, {}, self.dictionary) for term in law.terms) != law.terms:
+            law = self._changed(law, {})
+        simpler = self._simplified(law)
+        return law if simpler is law else equation.selected(simpler)
+
+    def _add(self, laws: Iterable[Law]) -> None:
+        """As the best law gets better, the rows are weighted anew."""
+        pool = _best(law for law in [*self.pool, *laws] if law.size <= self.equation.size and _waves(law) <= WAVES)
+        self.pool = _best({_form(law): law for law in reversed(pool)}.values(), POOL)
+        for _ in range(3):
+            if not self.pool or not self.equation.reweigh(self.pool[0]):
+                break
+            self.pool = _best(map(self._finished, self.pool[: POOL // 2])) or self.pool

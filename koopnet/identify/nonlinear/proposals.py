@@ -1,0 +1,79 @@
+"""Laws for the open equations of a fit, from its weak form."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.identify.candidate import Refined
+from koopnet.identify.nonlinear.exploration import Explorer
+from koopnet.identify.nonlinear.law import Evaluator, Law
+from koopnet.identify.nonlinear.penalties import Prices
+from koopnet.identify.nonlinear.pursuit import Grid
+from koopnet.identify.nonlinear.regression import Equation
+from koopnet.identify.nonlinear.shapes import shapes
+from koopnet.identify.nonlinear.to_problem import Laws, field_of
+from koopnet.identify.nonlinear.weak_form import Rotated, WeakForm, believed, noise_of, weak_form
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.prior import Prior
+
+# The polynomials beside the other terms, and those that multiply them, go to the highest degree that has so many.
+POLYNOMIALS, MULTIPLIERS = 56, 15
+
+
+def offered(prior: Prior, equation: int, most: int, top: int) -> list[Term]:
+    """The constant, and the permitted terms up to the highest degree, at most `top`, that has at most so many."""
+    dictionary, drivers = prior.dictionary, None if prior.drivers is None else prior.drivers[equation]
+    degree = max(k for k in range(1, top + 1) if k == 1 or dictionary.count(k, drivers) <= most)
+    return [term for term in dictionary.up_to(degree, drivers) if prior.permits(equation, term) or not term]
+
+
+def _weak_form(found: Refined) -> WeakForm:
+    """About the fit's states. Polynomials that leave a misfit may be wild between snapshots, and correct nothing."""
+    fit, data = found.fit, found.problem.data
+    noise = noise_of(data, np.sqrt(fit.variances[0]))
+    noise *= 1.0 if found.complete or data.lag > 1 else 0.1  # on coarse steps, a poor fit takes its misfit for noise
+    states = believed(data, fit.states, noise)
+    flow = found.problem.step.linearized(data, Parameters.of({}, fit.theta.entries), states, fit.errors.min())
+    sound = found.complete or found.problem.prior.price
+    return weak_form(data, states, noise, flow, field_of(found, fit.theta.entries) if sound else None)
+
+
+def _variables(form: WeakForm, prior: Prior, equation: int) -> set[int]:
+    """Those that an atom may hold: no constant, no switch, and none that the graph rules out."""
+    every = range(len(prior.dictionary.names)) if prior.drivers is None else prior.drivers[equation]
+    return {v for v in every if np.ptp(form.points[:, v]) and (v, 2) not in prior.redundant}
+
+
+def proposals(found: Refined, laws: Laws, equations: Sequence[int], *, thorough: bool) -> dict[int, list[Law]]:
+    """The best laws for each of these equations, best first.
+
+    Unless it is `thorough`, the search only looks for a function of which the present `laws` may be the series.
+    """
+    data, prior, trace = found.problem.data, found.problem.prior, found.problem.trace
+    form, dictionary = _weak_form(found), prior.dictionary.with_atoms(())
+    evaluator, given = Evaluator(dictionary, form.points), field_of(found, found.theta.fixed)(form.points)
+    step = data.usual_step if thorough and data.times is not None and data.kind != "rates" else None
+
+    @functools.cache
+    def grid(variables: tuple[int, ...]) -> Grid:
+        return Grid(list(shapes(form.points, variables, prior.angles, step)), form, len(found.theta.constants))
+
+    explorers: dict[int, Explorer] = {}
+    for left, i in zip(range(len(equations), 0, -1), equations, strict=True):
+        variables = _variables(form, prior, i)
+        variables &= variables if thorough else {v for monomial, _ in laws[i].terms for v, _ in monomial}
+        if not variables or (explorers and trace.exhausted):
+            continue
+        plain = [term for term in offered(prior, i, POLYNOMIALS, found.problem.top_degree) if prior.permits(i, term)]
+        rows, prices = Rotated(form, i, given[:, i]), Prices(prior, int(prior.limits[i]))
+        equation = Equation(rows, evaluator, prices, plain, offered(prior, i, MULTIPLIERS, 2), trace)
+        explorer = Explorer(equation, grid(tuple(sorted(variables))), dictionary)
+        with trace.stage(f"other terms for {dictionary.names[i]}", share=1 / (left + 0.3)):
+            explorer.run(laws[i], thorough=thorough, measured=bool(data.measured[i]))
+        explorers |= {i: explorer} if explorer.pool else {}
+    for explorer in explorers.values() if thorough and prior.drivers is None else ():
+        if not explorer.done and not trace.exhausted:
+            explorer.offer([own.pool[0] for own in explorers.values() if own is not explorer and own.pool[0].atoms])
+    return {i: explorer.pool for i, explorer in explorers.items()}

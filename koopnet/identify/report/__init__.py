@@ -1,0 +1,1 @@
+"""From the chosen model to the result: standard errors, warnings and the verdict."""

@@ -1,0 +1,144 @@
+"""Competing models: other terms that would fit as well, and the relation on the data that lets them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from koopnet.dictionary.notation import Notation
+from koopnet.dictionary.product import Dictionary, products
+from koopnet.dictionary.standard import Standardizer
+from koopnet.dictionary.terms import ATOM, Term
+from koopnet.dynamics.field import Field
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.candidate import Refined
+from koopnet.identify.terms.selection import Candidates
+from koopnet.linalg import independent_columns, triangle
+from koopnet.statespace.budget import SHARED_TERMS
+from koopnet.statespace.inference.subsets import Regression, Rules
+from koopnet.statespace.model.parameters import Entries, Key
+from koopnet.statespace.model.prior import Library, keys_of
+
+# Another choice of terms within this much of the best score is at least a tenth as probable.
+COMPETING = 4.6
+# A term that was left out is worth a warning if it would be this share of its equation.
+SIZEABLE = 0.03
+# Terms are dependent when one is a combination of others to this share of its size.
+DEPENDENT = 1e-7
+
+
+def named(key: Key, dictionary: Dictionary, states: int) -> str:
+    row, term = key
+    if row == 2 * states:
+        return "a constant inside a term"
+    return f"{dictionary.label(term)} in " + (
+        f"{dictionary.names[row]}'" if row < states else f"the reading of {dictionary.names[row - states]}"
+    )
+
+
+def _sampled(points: np.ndarray) -> np.ndarray:
+    return points[:: len(points) // 3000 + 1]
+
+
+def _relation(
+    term: Term, others: list[Term], points: np.ndarray, dictionary: Dictionary, floor: float = 1e-3
+) -> tuple[str, list[Term], float]:
+    """`term` as a sparse combination of `others`: in words, the terms that take part, and the share left over.
+
+    No term is added for less than the share `floor`.
+    """
+    factor = triangle(dictionary.evaluate([*others, term], _sampled(points)).T)
+    size, degrees = np.linalg.norm(factor[:, -1]) + np.finfo(float).tiny, np.array(list(map(dictionary.degree, others)))
+    rules = Rules(
+        10.0 + degrees,
+        np.zeros(len(others), dtype=np.int64),
+        np.array([len(others)]),
+        100.0,
+        float(floor * size) ** 2,
+    )
+    regression = Regression.of(factor, rules)
+    used = regression.search([np.arange(0), np.arange(len(others))])[0]
+    weights = regression.solve(used)
+    rest = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / size)
+    shown = np.sort(used[np.argsort(-np.abs(weights * regression.sizes)[used])[:8]])
+    text = Notation(4).expression(dictionary, [(others[k], float(weights[k])) for k in shown]) + " + …" * (
+        len(shown) < len(used)
+    )
+    return f"{dictionary.label(term)} {'=' if rest < 10 * DEPENDENT else '≈'} {text}", [others[k] for k in used], rest
+
+
+def dependence(
+    library: Library, entries: Entries, points: np.ndarray, errors: np.ndarray, dictionary: Dictionary
+) -> Iterator[Diagnostic]:
+    """Relations among terms up to the equations' degree that hold to within the `errors` of each variable.
+
+    Any multiple of one could be added to the equations. One of degree two between variables counts in any case.
+    """
+    chosen, sample = {term for _, term in entries}, _sampled(points)
+    degree = max([2, *map(dictionary.degree, chosen)])
+    terms = dictionary.ordered(
+        term
+        for term in {term for _, term in keys_of(library)}
+        if dictionary.degree(term) <= degree and ATOM not in dict(term)
+    )
+    if not (terms := terms[: min(len(sample) // 2, 3 * SHARED_TERMS)]):
+        return
+    centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
+    standard = Standardizer.on(dictionary, sample, centred)
+    jolted = np.clip(
+        sample + errors * np.random.default_rng(0).normal(size=sample.shape), sample.min(axis=0), sample.max(axis=0)
+    )
+    values = products(terms, standard.factors(sample)).T
+    factor, noise = triangle(values), triangle(products(terms, standard.factors(jolted)).T - values)
+    floors = DEPENDENT * np.maximum(np.linalg.norm(factor, axis=0), np.sqrt(len(sample)) * centred)
+    kept = independent_columns(factor, floors)
+    # Column k of the inverse factor is term k less its best fit by the earlier ones, scaled to unit size.
+    blurred = kept[np.linalg.norm(solve_triangular(triangle(factor[:, kept]), noise[:, kept].T, trans="T"), axis=1) > 1]
+    for k in np.union1d(np.setdiff1d(np.arange(len(terms)), kept), blurred[:1])[:20]:
+        text, partners, rest = _relation(
+            terms[k], [terms[j] for j in kept if j < k], points, dictionary, 1e-3 if k in kept else DEPENDENT / 10
+        )
+        variables = {v for term in (terms[k], *partners) for v, _ in term}
+        if rest < 0.2 and (
+            chosen & {terms[k], *partners} - {()} or (len(variables) > 1 and dictionary.degree(terms[k]) <= 2)
+        ):
+            yield Diagnostic.of("dependent_terms", relation=text)
+
+
+def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
+    prior, keys, d = found.problem.prior, wide.theta.keys, found.problem.data.states
+    margin = COMPETING * found.residuals.memory
+    entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
+    columns, moves = wide.regression.moves(wide.active)
+
+    def respells(column: int) -> bool:
+        """Whether an identity gives the term, as x/(x + K) = 1 − K/(x + K)."""
+        equation, term = keys[column]
+        own = [own for i, own in entries if i == equation]
+        return any(ATOM in dict(each) for each in own) and _relation(term, own, points, dictionary, 1e-12)[2] < 1e-10
+
+    def relation(column: int) -> str:
+        equation, term = keys[column]
+        text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
+        return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
+
+    rows = wide.theta.rows
+    exchanges = np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
+    for place in np.argsort(exchanges, axis=None, kind="stable")[: np.count_nonzero(exchanges < margin)]:
+        position, column = map(int, np.unravel_index(place, exchanges.shape))
+        if not respells(column):
+            term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
+            yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
+            break
+    sample = _sampled(points)
+    speeds = np.linalg.norm(Field.of(dictionary, d, entries)(sample), axis=0)
+    for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
+        if (row := keys[column][0]) >= d:
+            continue
+        weight = wide.regression.solve(np.append(columns, column))[column]
+        size = abs(weight) * np.linalg.norm(dictionary.evaluate([keys[column][1]], sample))
+        if np.sum(found.fit.theta.rows == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
+            yield Diagnostic.of(
+                "further_term", term=named(keys[column], dictionary, d), weight=weight, relation=relation(column)
+            )

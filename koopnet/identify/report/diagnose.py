@@ -1,0 +1,221 @@
+"""Standard errors, and the reasons why fitted equations may be wrong."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+
+import numpy as np
+
+from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.standard import CONSTANT_SPREAD
+from koopnet.dictionary.terms import ATOM, divisors
+from koopnet.dynamics.field import Field
+from koopnet.dynamics.solvers.simulate import RightHandSide
+from koopnet.errors import listing
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.candidate import NUMERICAL, Matched, Refined
+from koopnet.identify.initial.matching import IntegralMatching
+from koopnet.identify.network.refinement import Refinement
+from koopnet.identify.report.competing import competitors, dependence, named
+from koopnet.identify.report.maps import handed_on
+from koopnet.identify.terms.selection import candidates
+from koopnet.identify.terms.series import patchworks, series_like
+from koopnet.statespace.data.observations import EXACT, Observations
+from koopnet.statespace.inference.residuals import follows_the_state
+from koopnet.statespace.model.parameters import Entries, Parameters, constant_index
+
+# A misfit below this many standard deviations is that of the integrator or the digits in a file.
+NEGLIGIBLE_MISFIT = 1e-5
+# Noise above this many standard deviations is more likely motion that the equations do not follow.
+LOUD = 0.35
+# A weight is uncertain when its standard error passes this share of it.
+UNCERTAIN = 0.2
+# After this many decay times, a transient is below the noise of any measurement.
+FASTEST_DECAY = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosed:
+    """The parameters' standard errors and a root `spread` of their covariance; each state's noise; the doubts."""
+
+    theta: Parameters
+    errors: np.ndarray
+    noise: np.ndarray
+    diagnostics: list[Diagnostic]
+    spread: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+def diagnose(found: Refined | Matched, dictionary: Dictionary) -> Diagnosed:
+    """`dictionary` is the search's own, with the names that the user will see and numbers for its constants."""
+    data, given = found.problem.data, found.problem.prior.named
+    own = _of_fit(found, dictionary) if isinstance(found, Refined) else _of_match(found)
+    entries = {key: weight for key, weight in own.theta.entries.items() if key[0] < data.states}
+    return replace(
+        own,
+        diagnostics=[
+            *own.diagnostics,
+            *_shortages(own, data, dictionary, given),
+            *(_unresolved(entries, data, dictionary) if data.kind == "flow" else ()),
+        ],
+    )
+
+
+def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
+    fit, data = found.fit, found.problem.data
+    doubts, spread = list(islice(_misfits(found, dictionary.names), 1)), np.diag(np.full(len(fit.theta), np.inf))
+    shot = found.likelihood.deterministic
+    if np.isfinite(fit.score):
+        wide = candidates(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
+        wide = wide.conserving(found.problem.prior)
+        spread = wide.spread(fit.theta) * np.sqrt(found.likelihood.overdispersion if shot else found.residuals.memory)
+        points = np.hstack([fit.states, data.points[:, data.states :]])
+        doubts += islice(
+            chain(
+                dependence(
+                    found.library[: data.states],
+                    fit.theta.entries,
+                    points,
+                    _blur(data, fit.errors * np.sqrt(30 / len(points))),
+                    dictionary,
+                ),
+                competitors(found, wide, data.at(fit.states), dictionary),
+            ),
+            1,
+        )
+    doubts += found.doubts
+    doubts += islice(
+        chain(() if fit.exact else _surrogates(fit.theta, data, dictionary), _series(found, dictionary)), 1
+    )
+    errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
+    # The two rows of a pair that was made from a derivative differ by its noise alone, however the filter shares it.
+    noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
+    return Diagnosed(fit.theta, errors, np.sqrt(noise * data.profile.mean(axis=0)) * data.scale, doubts, spread)
+
+
+def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:
+    """How well each state and input is known. A smoothed state is known better than one value, by its `errors`."""
+    return np.concatenate([errors * data.scale, 1.5 * data.input_noise])
+
+
+def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
+    """Residuals that are not mere noise, and no convergence; the likeliest cause first."""
+    fit, data = found.fit, found.problem.data
+    if found.likelihood.deterministic:
+        yield Diagnostic.of("misfit")
+    noise, left = np.sqrt(fit.variances[0] * data.profile.mean(axis=0)), found.residuals
+    loose = found.likelihood.relative_error(fit) > NUMERICAL and found.within_solver_error  # however fine the rows
+    negligible = fit.errors.max() < NEGLIGIBLE_MISFIT and not loose
+    if len(loud := np.flatnonzero((noise > LOUD) & data.measured)):
+        yield Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=listing(names[i] for i in loud))
+    if left.failures:
+        yield Diagnostic.of("no_convergence", how=f"{left.failures} of {len(data.steps)} steps could not be integrated")
+    if left.systematic and not negligible:
+        yield Diagnostic.of("small_misfit", size=fit.errors.max()) if found.numerical else Diagnostic.of("misfit")
+    if left.outliers > 2 + len(data.steps) / 500 and (not negligible or left.worst > 0.1):
+        yield Diagnostic.of("outliers", count=left.outliers, steps=len(data.steps))
+    if not fit.converged and not negligible:
+        yield Diagnostic.of("no_convergence", how="it stalled")
+    if left.random and not negligible:
+        yield Diagnostic.of("random_steps", share=min(float(np.sqrt(fit.variances[1, data.measured].max())), 1))
+
+
+def _of_refinement(found: Refinement) -> Diagnosed:
+    path, dictionary = found.path, found.path.problem.prior.dictionary
+    data, noise, doubts = path.data, np.sqrt(found.smoothed.noise), []
+    if len(loud := np.flatnonzero(noise > LOUD)):
+        names = listing(dictionary.names[i] for i in loud)
+        doubts.append(Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=names))
+    elif found.systematic and found.smoothed.error > NEGLIGIBLE_MISFIT:
+        doubts.append(Diagnostic.of("misfit"))
+    elif found.outliers > 2 + len(data.steps) / 500 and found.smoothed.error > NEGLIGIBLE_MISFIT:
+        doubts.append(Diagnostic.of("outliers", count=found.outliers, steps=len(data.steps)))
+    elif not found.smoothed.converged:
+        doubts.append(Diagnostic.of("no_convergence", how="it stalled"))
+    points = np.hstack([path.states, data.points[:, data.states :]])
+    blur = _blur(data, noise * np.sqrt(30 / len(points)))
+    doubts += islice(dependence(found.library, path.theta.entries, points, blur, dictionary), 1)
+    return Diagnosed(path.theta, np.linalg.norm(found.spread, axis=1), noise * data.scale, doubts, found.spread)
+
+
+def _of_match(found: Matched) -> Diagnosed:
+    if found.refinement is not None:
+        return _of_refinement(found.refinement)
+    match, data, dictionary = found.match, found.problem.data, found.problem.prior.dictionary
+    matching = IntegralMatching(found.problem, match.library)
+    errors = matching.errors(*matching.evaluate(match.theta, match.typical))
+    residuals, doubts = match.step_residuals, []
+    size = np.sqrt(np.mean(residuals**2, axis=0))
+    # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.
+    linked = np.diff(data.regressed_steps) == 1
+    carried = handed_on(found.problem, match) if data.discrete else residuals[:-1]
+    persistence = np.sum((residuals[1:] * carried)[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
+    misfit = size / np.maximum(data.move(1), CONSTANT_SPREAD)
+    suspect = (size > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
+    if data.kind != "flow":
+        by_row = np.zeros_like(data.values)
+        by_row[data.regressed_steps + 1] = residuals / (size + EXACT) * (size > NEGLIGIBLE_MISFIT)
+        suspect |= follows_the_state(data, by_row)
+    if suspect.any() and match.error >= EXACT:
+        doubts.append(Diagnostic.of("misfit"))
+    doubts += islice(dependence(match.library, match.theta.entries, data.points, _blur(data, 0 * size), dictionary), 1)
+    return Diagnosed(
+        match.theta, np.array([errors[key] for key in match.theta.keys]), size * data.scale / np.sqrt(2), doubts
+    )
+
+
+def _shortages(
+    own: Diagnosed, data: Observations, dictionary: Dictionary, given: Mapping[int, str]
+) -> Iterator[Diagnostic]:
+    """Too few values, states that never move, and weights and `given` constants that the data barely determine."""
+    few_rows = len(data.steps) <= data.states and bool(own.diagnostics or not len(own.theta))
+    if data.count < 3 * max(len(own.theta), data.states + 1) or few_rows:
+        hint = " Rows are snapshots: if the array is transposed, pass its .T." * bool(len(data.values) < data.states)
+        yield Diagnostic.of("too_few_values", rows=len(data.values), states=data.states, hint=hint or " Record more.")
+    if (data.move(1) <= CONSTANT_SPREAD).all():
+        yield Diagnostic.of("equilibrium", names=listing(dictionary.names[: data.states]))
+    labels = [given.get(k) if (k := constant_index(key)) is not None else "" for key in own.theta.keys]
+    shares = np.where([label is None for label in labels], 0.0, own.errors / np.abs(own.theta.values))
+    if worst := [
+        k for k in np.argsort(-shares) if shares[k] > UNCERTAIN and not any(d.code == "misfit" for d in own.diagnostics)
+    ]:
+        terms = (f"{labels[k] or named(own.theta.keys[k], dictionary, data.states)} (±{shares[k]:.0%})" for k in worst)
+        yield Diagnostic.of("uncertain_weights", terms=listing(terms, 4))
+
+
+def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
+    rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
+    steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
+    points = data.at(data.points[:, : data.states])
+    jacobians = (np.nan_to_num(rhs.jacobian(points[row]) * data.durations[row], posinf=0, neginf=0) for row in steps)
+    # A norm bounds the eigenvalues, whose cost is cubic in the states.
+    bounds = data.scale / data.scale[:, None]
+    rates = np.array(
+        [np.linalg.eigvals(j) if np.abs(j * bounds).sum(axis=1).max() > np.pi else 0 * j[0] for j in jacobians]
+    )
+    decay, turn = (float(np.quantile(part.max(axis=1), 0.1)) for part in (-rates.real, rates.imag))
+    if decay > FASTEST_DECAY:
+        yield Diagnostic.of("fast_decay", decay=decay)
+    elif turn > np.pi:
+        yield Diagnostic.of("aliasing", turns=turn / np.pi)
+
+
+def _series(found: Refined, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Powers of a variable that build up to the fourth or to the highest on offer, as a truncated series does."""
+    yield from (Diagnostic.of("patchwork", equation=dictionary.names[i]) for i in patchworks(found))
+    for i in series_like(found):
+        terms = [term for row, term in found.theta.keys if row == i and ATOM not in dict(term)]
+        for term in sorted(terms, key=dictionary.degree, reverse=True):
+            variable, index = max(term, key=lambda factor: dictionary.degree((factor,)), default=(0, 0))
+            functions, lower = dictionary.bases[variable].functions, set(divisors(term, dictionary.bases)) - {()}
+            high = dictionary.degree(term) >= max(4, *(f.order - 1 for f in functions if f.is_polynomial))
+            if high and functions[index].is_polynomial and functions[index].order > 1 and len(lower & {*terms}) >= 3:
+                name = dictionary.names[variable]
+                yield Diagnostic.of("series", equation=dictionary.names[i], name=name, power=functions[index].order)
+
+
+def _surrogates(theta: Parameters, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
+    """Derivatives as coordinates can make a polynomial law rational, and the search then finds its series."""
+    for key in theta.keys:
+        if dictionary.degree(key[1]) > 3 and any(v < data.states and not data.measured[v] for v, _ in key[1]):
+            yield Diagnostic.of("surrogate", term=named(key, dictionary, data.states))

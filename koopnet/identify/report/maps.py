@@ -1,0 +1,48 @@
+"""Diagnostics about maps: whether data that no flow fits come from one, and what differs for its own doubts."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.initial.matching import Match
+from koopnet.identify.initial.starts import Starts
+from koopnet.identify.task import Task
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.trace import Trace
+
+# Rows that are this many standard deviations apart show no path between them.
+JUMP = 0.8
+# A map must miss the next row by less than this share of the flow's miss, and of the spread.
+CLOSER = 0.35
+# The test costs one regression, which is only cheap in few variables.
+MOST_STATES = 10
+
+
+def like_a_map(task: Task, flow_miss: float) -> Iterator[Diagnostic]:
+    """`flow_miss` is the error of the flow's shortest forecasts, in standard deviations."""
+    data = task.data
+    even = np.ptp(data.durations[data.steps]) < 0.1 * data.usual_step
+    if data.kind != "flow" or not even or data.states > MOST_STATES or not data.measured.all():
+        return
+    if data.move(1).max() > JUMP and not task.trace.stopped and len(data.steps) > 10 * data.states:
+        posed = replace(task, data=replace(data, kind="map"), trace=Trace())
+        if (miss := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_miss, 1.0):
+            yield Diagnostic.of("like_a_map", share=max(miss, 0.01))
+
+
+def handed_on(problem: Problem, match: Match) -> np.ndarray:
+    """What each residual but the last has become one step later. Unlike a flow's short step, a map transforms it."""
+    data, residuals = problem.data, match.step_residuals
+    steps, points = data.regressed_steps, data.points.copy()
+    points[steps + 1, : data.states] -= residuals * data.scale
+    ends = problem.step.linearized(data, Parameters.of({}, match.theta.entries), points[:, : data.states], 1.0).ends
+    return (np.nan_to_num((data.points[steps + 1, : data.states] - ends[steps]) / data.scale) - residuals)[1:]
+
+
+def in_steps(message: str, names: Sequence[str]) -> str:
+    """A warning about a map, with each equation called x[k+1] and not x'."""
+    return re.sub(rf"(?<!\S)({'|'.join(map(re.escape, names))})'", r"\1[k+1]", message)

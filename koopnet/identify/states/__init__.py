@@ -1,0 +1,1 @@
+"""The stages that change which states a model has."""

@@ -1,0 +1,122 @@
+"""Columns that are no states of their own: functions of the others, rounding noise, and differences."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from koopnet.dictionary.terms import Term
+from koopnet.dynamics.polynomials import Polynomial, is_monomial
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.task import Task
+from koopnet.linalg import independent_columns, triangle
+from koopnet.statespace.budget import SHARED_TERMS
+from koopnet.statespace.data.observations import EXACT, NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
+from koopnet.statespace.inference.subsets import Regression, Rules
+
+# A column is a function of the others if one leaves less than this share of its spread.
+LEFT_OVER = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """column = polynomial(the other columns and inputs), up to a `residual` in standard deviations.
+
+    It is `tight` if noise accounts for that.
+    """
+
+    column: int
+    polynomial: Polynomial
+    errors: Polynomial
+    residual: float
+    tight: bool
+
+
+def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]:
+    """The data with exact zeros for each column that is white noise at the rounding level of another, and those."""
+    sizes = np.abs(data.points[:, : data.states]).max(axis=0)
+    noise = (sizes < 1e-12 * sizes.max()) & (sizes > 0)
+    if not noise.any() or len(data.spans(3)) < 10:
+        return data, []
+    white = np.all([np.abs(data.move(lag) ** 2 - 2) < 0.8 for lag in (1, 2, 3)], axis=0)
+    if white.all() or not (noise := noise & white).any():
+        return data, []
+    points = data.points.copy()
+    points[:, np.flatnonzero(noise)] = 0.0
+    return replace(data, values=data.values * ~noise, points=points), np.flatnonzero(noise).tolist()
+
+
+def relations(task: Task) -> list[Relation]:
+    """Columns that are polynomials of the remaining ones. Of two that are functions of each other, the later goes."""
+    found: list[Relation] = []
+    if is_monomial(task.dictionary) and not task.restricted:
+        for column in reversed(range(task.data.states)):
+            gone = [column, *(relation.column for relation in found)]
+            needed = any(v == column for relation in found for term in relation.polynomial for v, _ in term)
+            others = [v for v in range(task.data.states) if v not in gone]
+            if others and not needed and (relation := _relation(task, column, others)).residual < LEFT_OVER:
+                found.append(relation)
+    return found
+
+
+def exact_invariants(task: Task) -> list[Relation]:
+    """Columns that are exactly linear in earlier ones, as the last part of a conserved total is."""
+    data = task.data
+    x = data.points[:, : data.states]
+    moving = np.flatnonzero(np.ptp(x, axis=0))
+    if not is_monomial(task.dictionary) or len(x) < 10 * (data.states + 1):
+        return []
+    factor = triangle((x - x.mean(axis=0))[:, moving] / data.scale[moving])
+    kept = moving[independent_columns(factor, np.full(len(moving), EXACT * np.sqrt(len(x))))].tolist()
+    return [_relation(task, column, kept, 1) for column in moving.tolist() if kept and column not in kept]
+
+
+def _relation(task: Task, column: int, others: list[int], top: int = 4) -> Relation:
+    data, dictionary = task.data, task.dictionary
+    degree = max(
+        (k for k in range(1, top + 1) if dictionary.count(k, others) <= min(SHARED_TERMS, len(data.values) / 10)),
+        default=0,
+    )
+    terms: list[Term] = dictionary.up_to(degree, others)
+    factor = triangle(np.column_stack([dictionary.evaluate(terms, data.points).T, data.points[:, column]]))
+    values, size = float(min(len(data.values), SYSTEMATIC_VALUES)), len(data.values) * data.scale[column] ** 2
+    penalties = np.log(values) + 2 * np.log([dictionary.count(max(dictionary.degree(t), 1), others) for t in terms])
+    regression = Regression.of(
+        factor, Rules(penalties, np.zeros(len(terms), dtype=np.int64), np.array([len(terms)]), values, 1e-16 * size)
+    )
+    chosen = regression.search([np.arange(0), np.arange(len(terms))])[0]
+    weights, errors = regression.solve(chosen), regression.errors(chosen)
+    residual = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / np.sqrt(size))
+    # Noise also differs between rows that agree in the other columns, which a flaw in the function does not.
+    rows = slice(None, None, len(data.values) // 2000 + 1)
+    left, places = (
+        (dictionary.evaluate(terms, data.points[rows]).T @ weights - data.points[rows, column]) / data.scale[column],
+        data.points[rows][:, others] / data.scale[others],
+    )
+    scatter = np.std(left - left[scipy.spatial.KDTree(places).query(places, 2)[1][:, 1]]) / np.sqrt(2)
+    tight = bool(residual < min(3 * np.linalg.norm(data.roughness), 1.5 * scatter) + NEGLIGIBLE_NOISE)
+    return Relation(
+        column,
+        {terms[k]: float(weights[k]) for k in chosen},
+        {terms[k]: float(errors[k]) for k in chosen},
+        residual,
+        tight,
+    )
+
+
+def differences(task: Task) -> Iterator[Diagnostic]:
+    """Columns that are a finite difference of another: far nearer to that formula than the formula is to the slope."""
+    data = task.data
+    if len(rows := data.spans(2)[:2000]) < 10 or data.states > 20:
+        return
+    x, (before, after) = data.points[:, : data.states], data.durations[[rows, rows + 1], None]
+    backward, forward = (x[rows + 1] - x[rows]) / before, (x[rows + 2] - x[rows + 1]) / after
+    central = (backward * after + forward * before) / (before + after)
+    for formula in (central, forward, backward):
+        own_error = np.median(
+            np.abs(np.diff(central, 2, axis=0) / 6 if formula is central else forward - central), axis=0
+        )
+        gaps = np.median(np.abs(x[rows + 1, :, None] - formula[:, None, :]), axis=0)
+        for velocity, position in np.argwhere(gaps < 0.02 * own_error):
+            yield Diagnostic.of("differenced", velocity=task.names[velocity], position=task.names[position])

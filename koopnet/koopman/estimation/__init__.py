@@ -1,0 +1,1 @@
+"""From snapshot pairs to the generator: the reduced basis, the moments, and the operator logarithm."""

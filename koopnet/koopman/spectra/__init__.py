@@ -1,0 +1,1 @@
+"""Eigenvalues, modes, singular functions and metastable sets of an estimated generator."""

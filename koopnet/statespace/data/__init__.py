@@ -1,0 +1,1 @@
+"""The snapshots as the likelihood takes them: all runs in one array."""

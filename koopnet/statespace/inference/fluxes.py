@@ -1,0 +1,98 @@
+"""Fitting under conserved sums: the linearised problem in fluxes, and the step onto the constraints."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.terms import Term
+from koopnet.errors import KoopnetError
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.inference.likelihood import Fit, Likelihood
+from koopnet.statespace.inference.subsets import Regression
+from koopnet.statespace.model.constraints import Fluxes, independent
+from koopnet.statespace.model.flow_step import Step, Successors
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.prior import Prior
+
+
+def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Parameters:
+    """With a zero for every weight that could balance a term; without `partners`, only where that must be done."""
+    sums = prior.sums
+    assert sums is not None
+    owed, keys = sums.owed(prior.fixed), []
+    for term in sums.owed(theta.entries):
+        rows = [i for i in sums.members if prior.permits(i, term) or (i, term) in theta.keys]
+        if term in owed and not sums.can_pay(rows, owed[term]):
+            raise KoopnetError(
+                f"the sums cannot be conserved: no equation may hold the term {prior.dictionary.label(term)} so as to "
+                "balance it. Change conserve=, or the terms that are fixed, allowed or forbidden."
+            )
+        present = [i for i in rows if (i, term) in theta.keys]
+        keys += [(i, term) for i in rows if partners or (term in owed and not sums.can_pay(present, owed[term]))]
+    return theta.widened(keys)
+
+
+def balanced(likelihood: Likelihood, fit: Fit) -> Fit:
+    """The fit itself if it conserves the sums; else the likeliest that does, by the problem linearised about it."""
+    prior = likelihood.problem.prior
+    if prior.sums is None or not prior.sums.owed(fit.theta.entries):
+        return fit
+    theta = completed(prior, fit.theta, partners=not prior.threshold)  # which would bring dropped weights back
+    fluxes, around = prior.sums.fluxes(theta), likelihood.linearized(fit, theta)
+    rows = np.nan_to_num(likelihood.rows(around, likelihood.filtered(around.linear, fit.variances)), posinf=0, neginf=0)
+    near, design = fluxes.weights(fluxes.values), rows[:, :-1] @ fluxes.mixing
+    sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
+    change = np.linalg.lstsq(design / sizes, rows[:, -1] - rows[:, :-1] @ (near - theta.values), rcond=1e-9)[0] / sizes
+    weights = fluxes.weights(fluxes.values + change)
+    return replace(likelihood.stepped(fit, around, weights - theta.values), theta=theta.at(weights).pruned())
+
+
+def projected(prior: Prior, theta: Parameters) -> Parameters:
+    """The nearest weights that conserve the sums, for a fit that has no likelihood."""
+    assert prior.sums is not None
+    fluxes = prior.sums.fluxes(theta := completed(prior, theta, partners=False))
+    change = np.linalg.lstsq(fluxes.mixing, theta.values - fluxes.offset)[0]
+    return theta.at(fluxes.weights(change)).pruned()
+
+
+def in_fluxes(regression: Regression, fluxes: Fluxes) -> Regression:
+    """The regression for z, from that for the weights. A flux pays for each of its weights."""
+    design, rules = regression.matrix[:, :-1] * regression.sizes, regression.rules
+    factor = np.column_stack([design @ fluxes.mixing, regression.matrix[:, -1] - design @ fluxes.offset])
+    rules = rules._replace(penalties=rules.penalties @ (fluxes.mixing != 0), groups=rules.groups[fluxes.leads])
+    return Regression.of(factor, rules, regression.trace)
+
+
+@dataclass(frozen=True, eq=False)
+class Confined:
+    """A step for data that keep these sums exactly. Each `derived` state is taken as the rest of the data's own total.
+
+    Otherwise the estimated states could stray from it, and terms that cancel through it would fit the noise.
+    """
+
+    step: Step
+    weights: np.ndarray
+
+    @cached_property
+    def derived(self) -> list[int]:
+        return [self.weights.shape[1] - 1 - k for k in independent(self.weights[:, ::-1])]
+
+    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
+        away = np.zeros((data.states, data.states))
+        away[self.derived] = np.linalg.solve(self.weights[:, self.derived], self.weights)
+        found = self.step.linearized(data, theta, states - (states - data.points[:, : data.states]) @ away.T, error)
+        return found._replace(transitions=found.transitions - found.transitions @ away)
+
+    def free_run(
+        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
+    ) -> np.ndarray:
+        return self.step.free_run(data, theta, start, rows, error)
+
+    def integrals(
+        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.step.integrals(data, theta, terms, error)
+
+    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
+        return self.step.filled(data, theta)

@@ -1,0 +1,156 @@
+"""The likelihood of a state-space model, with the true state at every snapshot unknown.
+
+Observed values are states plus noise; each state is the step from the one before plus a process error. While the
+equations are wrong the process error is large, and the fit compares single steps, which is robust. As they improve
+it shrinks, and the fit becomes multiple shooting over ever longer stretches, which is as precise as the data allow.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopnet.statespace import budget
+from koopnet.statespace.data.observations import EXACT, SYSTEMATIC_VALUES, Observations
+from koopnet.statespace.inference import kalman
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.problem import Problem
+
+# What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
+FAILURE = 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Parameters with the states and variances that go with them.
+
+    Attributes:
+        states: (N, d), the estimated true states.
+        variances: (2, d), of a measurement and of the error in a usual step, in squared standard deviations.
+        score: −2 log likelihood plus the penalties of the parameters; lower is better.
+        around: the model linearised about this fit, once it is optimised.
+    """
+
+    theta: Parameters
+    states: np.ndarray
+    variances: np.ndarray
+    score: float = np.inf
+    converged: bool = False
+    around: "Linearization | None" = field(default=None, repr=False)
+
+    @property
+    def linear(self) -> kalman.Linear | None:
+        return None if self.around is None else self.around.linear
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each state's error in a step, of measurement and process together, in standard deviations."""
+        return np.sqrt(self.variances.sum(axis=0))
+
+    @property
+    def tight(self) -> bool:
+        """Whether the process error has all but vanished beside the noise."""
+        return bool((self.variances[1] < 1e-4 * self.variances[0]).all())
+
+    @property
+    def exact(self) -> bool:
+        """Whether the fit is as close as an integrator's error."""
+        return bool((self.errors <= EXACT).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The model linearised about a fit's states, in the parameters `theta`.
+
+    `sensitivities` is (N, d, len(theta)), and `source` holds the data and the states.
+    """
+
+    theta: Parameters
+    linear: kalman.Linear
+    sensitivities: np.ndarray
+    source: tuple[Observations, np.ndarray]
+
+    def moved(self, change: np.ndarray) -> kalman.Linear:
+        """The linear model once the parameters have changed by this much."""
+        return self.linear._replace(defects=self.linear.defects + self.sensitivities @ change)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The penalised likelihood of one problem.
+
+    Attributes:
+        overdispersion: scales every penalty, to make up for residuals that are not independent.
+        deterministic: whether the process error is held at zero, which makes this an output-error fit.
+        last: room for the last problem that was linearised in many candidates.
+    """
+
+    problem: Problem
+    overdispersion: float = 1.0
+    deterministic: bool = False
+    last: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def data(self) -> Observations:
+        return self.problem.data
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        return self.data.durations / self.data.usual_step
+
+    def linearized(self, fit: Fit, theta: Parameters | None = None) -> Linearization:
+        """In the fit's own parameters, or in `theta`, which is the same model with others."""
+        data, theta = self.data, fit.theta if theta is None else theta
+        if (known := fit.around) and known.source[0] is data and known.source[1] is fit.states and known.theta is theta:
+            return known
+        error = fit.errors.min() * np.sqrt(data.profile.min())
+        ends, transitions, sensitivities = self.problem.step.linearized(data, theta, fit.states, error)
+        # A step that stretches errors by more than the filter's digits tells nothing about the parameters.
+        stretch = np.abs(transitions).reshape(len(ends), -1) @ (data.scale / data.scale[:, None]).ravel()
+        linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
+        defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
+        linear = kalman.Linear(data.informative - fit.states, defects, transitions, self._spread * linked, data.profile)
+        return Linearization(theta, linear, sensitivities, (data, fit.states))
+
+    def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
+        noise, process = variances * self.data.scale**2
+        self.problem.trace.spend(budget.filtering(*linear.residuals.shape))
+        return kalman.forward(linear, noise, process, not self.deterministic)
+
+    def failures(self, linear: kalman.Linear) -> int:
+        """The steps that could not be integrated."""
+        return len(self.data.steps) - int(np.count_nonzero(linear.spread))
+
+    def misfit(self, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
+        """What a Gauss-Newton step lowers."""
+        return kalman.misfit(filtered) + FAILURE * self.data.states * self.failures(linear)
+
+    def score(self, theta: Parameters, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
+        prior = self.problem.prior
+        penalty = self.overdispersion * (prior.penalties(theta.keys, self.data.count).sum() + prior.price)
+        return float(kalman.deviance(filtered) + FAILURE * self.data.states * self.failures(linear) + penalty)
+
+    def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:
+        """[A, b] of the least-squares problem for a change in the parameters, with a row for each measured value."""
+        rows = kalman.responses(around.linear, filtered, around.sensitivities)
+        count, d, width = rows.shape  # whoever asks for the rows goes on to factor them
+        self.problem.trace.spend(rows.size * (3 + d / 2) + budget.factoring(count * d, width) + width**3 / 2)
+        return (rows if self.data.measured.all() else rows[:, self.data.measured]).reshape(-1, rows.shape[2])
+
+    def stepped(self, fit: Fit, around: Linearization, change: np.ndarray, share: float = 1.0) -> Fit:
+        """The fit after a share of this change in the parameters, and of the change in states that follows."""
+        linear = around.moved(change)
+        corrections = kalman.backward(linear, self.filtered(linear, fit.variances))[0]
+        theta = around.theta.at(around.theta.values + share * change)
+        return Fit(theta, fit.states + share * np.nan_to_num(corrections), fit.variances)
+
+    def relative_error(self, fit: Fit) -> float:
+        """The largest error in a step, as a share of the largest change over one."""
+        return float(fit.errors.max() / (self.data.move(1).max() + EXACT))
+
+    def redundancy(self, fit: Fit) -> float:
+        """How many values count as one while the process error rules; fine points are then not worth the time."""
+        noise, process = fit.variances
+        ruling = (process > noise) & (np.sqrt(process) > 100 * EXACT)
+        return max(self.data.count / SYSTEMATIC_VALUES, 1.0) if ruling.any() else 1.0

@@ -1,0 +1,166 @@
+"""The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from koopnet.dictionary.expressions import SWITCHES
+from koopnet.dictionary.terms import Term
+from koopnet.dynamics.compiled import flow
+from koopnet.dynamics.compiled.program import Compiler, Program
+from koopnet.dynamics.polynomials import evaluate
+from koopnet.memory import reserve
+from koopnet.statespace.budget import CALL, FEWER_TERMS, WORK
+from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.model.parameters import Parameters, constant_index
+
+# A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
+# these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
+SUBSTEPS = 15, 300
+# Closing in on a jump or a kink takes this many more.
+SWITCH_STEPS = 40
+# The steps that show whether a larger allowance would be used up everywhere.
+PILOT_STEPS = 40
+
+
+class Successors(NamedTuple):
+    """Where each row's step ends, NaN if it failed or there is none, and the derivatives of that."""
+
+    ends: np.ndarray  # (N, d)
+    transitions: np.ndarray  # (N, d, d), by the state
+    sensitivities: np.ndarray  # (N, d, P), by the parameters
+
+
+class Step(Protocol):
+    """States are as the sensors would read them. `error` is the size of the residuals, in standard deviations."""
+
+    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
+        """The step from each row's state."""
+
+    def free_run(
+        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
+    ) -> np.ndarray:
+        """The states at these rows of one run, from `start` at the first; NaN once a step fails."""
+
+    def integrals(
+        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the `regressed_steps`, its end, and what a unit weight on each term would add to it."""
+
+    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
+        """The states to start from: the values, with a first estimate of each that is missing."""
+
+
+class Flow:
+    """The step of a differential equation, by embedded Runge-Kutta methods. `spend` is told of the work done."""
+
+    def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
+        self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
+        self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
+        self._last: tuple[Any, ...] = (None,) * 4  # several free runs in a row take the same equations
+
+    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
+        return data.points[:, : data.states]
+
+    def _inputs(self, data: Observations) -> np.ndarray:
+        return data.clocked_inputs if self.timed else data.inputs
+
+    def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
+        """Paths are integrated a thousand times more closely than the data are fitted."""
+        if self._last[0] is not data or self._last[1] is not theta or self._last[2] != error:
+            self._last = data, theta, error, self._stepping(data, theta, error)
+        program, method = self._last[3]
+        return program, method._replace(evaluations=np.zeros(1))
+
+    def _stepping(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
+        program = self.compiler.program(
+            {key: w for key, w in theta.entries.items() if key[0] < data.states}, theta.constants
+        )
+        tolerance, share = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
+        least, most = (int(np.clip(n, *SUBSTEPS)) for n in (share, share / min(1.0, 1e4 * error + 1e-9)))
+
+        def stepper() -> flow.Stepper:
+            substeps = most + SWITCH_STEPS * self.switches
+            return flow.stepper(tolerance, data.scale, data.box, substeps, lenient=self.switches)
+
+        while most > least and self._foreseen(data, program, stepper()) > WORK:
+            most = max(most // 3, least)
+        return program, stepper()
+
+    def _foreseen(self, data: Observations, program: Program, method: flow.Stepper) -> float:
+        """About the work of linearising all steps, from a pilot on a few. Stiff equations are so in most of them."""
+        rows, d = data.steps[:: len(data.steps) // PILOT_STEPS + 1], data.states
+        starts, terms = data.points[rows, :d], program.terms._replace(factors=program.terms.factors[:0])
+        flow.path_integrals(program, method, terms, starts, starts, self._inputs(data)[rows], data.durations[rows])
+        self._charge(program, method, 0.0)
+        each = 170 + 18 * d * d + 20 * len(program.weights)
+        return float(method.evaluations[0] * each * len(data.steps) / max(len(rows), 1))
+
+    def _charge(self, program: Program, method: flow.Stepper, rest: float) -> None:
+        """Spend what the stepper's evaluations of the field took, and the `rest`."""
+        each = 70 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
+        self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
+
+    def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
+        """What the sensors add to the states, (N, d)."""
+        points = np.hstack([data.points[rows, : data.states], data.inputs[rows, :, 0]])
+        bias = np.zeros((len(points), data.states))
+        for (row, term), weight in theta.entries.items():
+            if data.states <= row < 2 * data.states:
+                bias[:, row - data.states] += weight * evaluate({term: 1.0}, points)
+        return bias
+
+    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
+        d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
+        terms = [term if row < 2 * d else () for row, term in theta.keys]
+        columns = np.array([slots.setdefault(term, len(slots)) for term in terms], dtype=np.int64)
+        constants = np.array([constant_index(key) for key in theta.keys if key[0] == 2 * d], dtype=np.int64)
+        edges = np.searchsorted(theta.rows, np.arange(d + 1))
+        # The derivatives, and the copies that the filter makes of them.
+        reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
+        program, method = self._compiled(data, theta, error)
+        ends, transitions, sensitivities, stages = flow.sensitivities(
+            program,
+            method,
+            self.compiler.terms(tuple(slots)).at(theta.constants),
+            columns,
+            edges,
+            constants,
+            states - bias,
+            self._inputs(data),
+            data.durations,
+        )
+        for p, (row, term) in enumerate(theta.keys[edges[-1] : len(theta) - len(constants)], edges[-1]):
+            values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
+            sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
+            sensitivities[:-1, row - d, p] += values[1:]
+        each = 90 + d * (18 * d + len(theta) / 10) + 5 * len(slots) + 11 * len(program.weights)
+        self._charge(program, method, stages * each + 5 * sensitivities.size)
+        ends[:-1] += bias[1:]
+        return Successors(ends, transitions, sensitivities)
+
+    def free_run(
+        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
+    ) -> np.ndarray:
+        bias, (program, method) = self._bias(data, theta, rows), self._compiled(data, theta, error)
+        states = flow.trajectory(program, method, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1])
+        self._charge(program, method, 4000 * len(states))  # which covers the baselines that a forecast is held against
+        return states + bias
+
+    def integrals(
+        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        steps, states = data.regressed_steps, data.points[:, : data.states]
+        program, method = self._compiled(data, theta, error)
+        ends, integrals = flow.path_integrals(
+            program,
+            method,
+            self.compiler.terms(terms).at(theta.constants),
+            states[steps],
+            states[steps + 1],
+            self._inputs(data)[steps],
+            data.durations[steps],
+        )
+        self._charge(program, method, 1.5 * len(terms) * method.evaluations[0] + 10 * integrals.size)
+        return ends, integrals
