@@ -17,7 +17,7 @@ PACKAGE = Path(koopnet.__file__).parent
 # From the bottom up. Those on one line do not import each other.
 LAYERS = [
     "complexes errors moved naming terminal version",
-    "xarrays",
+    "optimiser xarrays",
     "checks linalg memory progress tensors",
     "drawing systems",
     "dictionary",
@@ -27,7 +27,7 @@ LAYERS = [
     "koopman",
     "statespace",
     "fitted",
-    "identify",
+    "identify jumps",
     "view storage",
     "api",
     "mpo",
@@ -38,7 +38,7 @@ LAYERS = [
 # The same inside the packages that have folders. "*" stands for the package's own modules that are not named.
 INNER_LAYERS = {
     "dynamics": ["*", "compiled", "solvers"],
-    "koopman": ["estimation exact", "refinement reading", "spectra"],
+    "koopman": ["estimation exact", "refinement reading", "spectra", "local"],
 }
 MODULES = {
     ".".join(("koopnet", *path.relative_to(PACKAGE).with_suffix("").parts)).removesuffix(".__init__"): path

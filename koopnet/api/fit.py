@@ -23,7 +23,7 @@ from koopnet.dynamics.inputs import KINDS
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.fitted.result import Result
 from koopnet.identify.formulas.to_problem import formula_for, is_map
-from koopnet.identify.initial.logarithm import generator_for
+from koopnet.identify.generator import generator_for
 from koopnet.identify.pipeline import identify
 from koopnet.koopman.estimation.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
