@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from koopnet.api.estimator import Estimator as Estimator
     from koopnet.api.fit import fit as fit
     from koopnet.api.generator import Generator as Generator
+    from koopnet.api.jumps import JumpProcess as JumpProcess
     from koopnet.api.load import load as load
     from koopnet.api.model import Model as Model
     from koopnet.api.timescales import implied_timescales as implied_timescales

@@ -141,7 +141,7 @@ def test_paths_that_hold_no_file(tmp_path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    refused(path, zipped({HEADER: '{"format": "koopnet", "version": 4}'}), "version 4, which is newer.*Upgrade")
+    refused(path, zipped({HEADER: '{"format": "koopnet", "version": 99}'}), "version 99, which is newer.*Upgrade")
 
 
 def test_unknown_keys_are_skipped(path, sound):

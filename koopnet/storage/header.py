@@ -10,7 +10,7 @@ from koopnet.errors import KoopnetError
 
 FORMAT = "koopnet"
 # Raised whenever a reader that skips what it does not know would misread a file.
-VERSION = 3
+VERSION = 4
 # Whole numbers stay within what NumPy can index with.
 LARGEST_WHOLE = 2**62
 

@@ -1,0 +1,1 @@
+"""Markov jump processes: written down, simulated, and fitted to snapshots."""
