@@ -177,15 +177,9 @@ def test_an_irreversible_cascade_matches_lyapunovs_equation():
     assert second_moments(state) == pytest.approx(solve_continuous_lyapunov(matrix, -np.eye(6)), abs=1e-3)
 
 
-def test_an_irreversible_double_well_matches_finite_volumes_and_random_paths():
-    model = Model({"x": {"1": 0.1, "x": 1, "x**3": -1, "x*y**2": -3}, "y": {"y": -1, "x**2*y": -1}}, diffusion=0.5)
-    grids = [cells(-2.5, 2.5, 120), cells(-2.2, 2.2, 120)]
-    rates, x = jumps(lambda x, y: [0.1 + x - x**3 - 3 * x * y**2, -y - x**2 * y], [0.5, 0.5], grids)
-    state, masses = mpo.stationary(model), stationary_masses(rates)
-    assert state.expectation("x") == pytest.approx(masses @ x[0], rel=2e-3)
-    assert state.expectation("x**2*y**2") == pytest.approx(masses @ (x[0] * x[1]) ** 2, rel=2e-3)
-    ends = model.simulate(state.sample(3000, seed=0), [0, 2], paths=3000, seed=1)[:, -1]
-    assert (ends**2).mean(axis=0) == pytest.approx(np.diag(second_moments(state)), rel=0.08)
+def test_the_weights_of_irreversible_wells_are_not_guessed():
+    with pytest.raises(KoopnetError, match="several wells"):
+        mpo.stationary(Model("x' = x - x^3 + 0.02 - 0.5*y; y' = -y + 0.5*(x^3 - x - 0.02)", diffusion=0.03))
 
 
 @pytest.mark.parametrize(
@@ -200,11 +194,6 @@ def test_an_irreversible_double_well_matches_finite_volumes_and_random_paths():
 def test_noise_that_is_degenerate_or_depends_on_the_state(drift, diffusion, bounds, term, exact):
     state = mpo.stationary(Model(drift, diffusion=diffusion), bounds=bounds)
     assert state.expectation(term) == pytest.approx(exact, rel=1e-3)
-
-
-def test_a_second_attractor_is_found_far_from_the_first():
-    drift = {"x": {"x": -2, "x**2": 3, "x**3": -1}, "y": {"x": 0.2, "y": -1}}  # wells of one depth, at 0 and 2
-    assert mpo.stationary(Model(drift, diffusion=0.06)).expectation("y") == pytest.approx(0.2, rel=0.01)
 
 
 def test_a_driven_angle_is_irreversible():

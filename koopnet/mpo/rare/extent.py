@@ -32,6 +32,11 @@ def extent(result: Result, walls: np.ndarray, periodic: np.ndarray) -> tuple[np.
     near = _settled(result, np.tile(origin_of(result, walls), (PATHS, 1)), walls, free)
     spread = np.where(near.std(axis=0) > 0, near.std(axis=0), 1.0)
     states, others = near, _equilibria(result, near.mean(axis=0), spread, walls)
+    if len(others) and (np.ptp(others, axis=0) > 0.01 * spread).any():
+        raise KoopnetError(
+            "out of reach: this irreversible process has several wells, and the solver cannot weigh them against "
+            "each other reliably. Draw random paths with model.simulate(paths=)."
+        )
     if len(others := others[(np.abs(others - near.mean(axis=0)) > spread).any(axis=1)]):
         states = np.vstack([near, _settled(result, others[np.arange(PATHS) % len(others)], walls, free)])
     low, lower, upper, high = np.quantile(states, [0, 0.01, 0.99, 1], 0)

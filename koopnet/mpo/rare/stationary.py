@@ -193,6 +193,7 @@ def _difference(coarse: Density, fine: Density) -> float:
         changes.append(
             np.abs(density - covered * coarse.marginal(i, np.clip(x, old.low, old.high))).sum() * line.step / 2
         )
+        changes.append(-np.minimum(density, 0.0).sum() * line.step)  # negative mass is error, whatever has changed
         center = np.average(x, weights=np.abs(density))
         spread = np.sqrt(np.average((x - center) ** 2, weights=np.abs(density)))
         scores.append(np.sin if new.periodic else np.polynomial.Polynomial([-1, 1], [center, center + spread], [1, 2]))
