@@ -185,7 +185,7 @@ def test_the_weights_of_irreversible_wells_are_not_guessed():
 @pytest.mark.parametrize(
     ("drift", "diffusion", "bounds", "term", "exact"),
     [
-        ({"x": {"v": 1}, "v": {"x": 1, "x**3": -1, "v": -1}}, np.diag([0, 0.6]), None, "v**2", 0.3),
+        ({"x": {"v": 1}, "v": {"x": -1, "x**3": -1, "v": -1}}, np.diag([0, 0.6]), None, "v**2", 0.3),
         ({"x": {"x": -1}}, {"x": {"x": {"1": 0.2, "x**2": 0.1}}}, None, "x**2", 0.2 / 1.9),
         ({"x": {"1": 1, "x": -1}}, {"x": {"x": {"x": 0.5}}}, {"x": (0, None)}, "x**2", 1.25),
     ],
