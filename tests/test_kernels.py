@@ -2,16 +2,18 @@
 
 import errno
 import importlib
+import os
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 from numba.core import caching
 
-from koopnet.dynamics.compiled import kernels
+from koopnet.dynamics.compiled import numba_hooks
 from koopnet.dynamics.compiled.tableaus import EIGHTH, FIFTH
 
-HEAD = "from koopnet.dynamics.kernels import compiled\n"
+HEAD = "from koopnet.dynamics.compiled.kernels import compiled\n"
 
 
 @pytest.fixture
@@ -29,8 +31,8 @@ def fresh(tmp_path, monkeypatch):
         (tmp_path / "constant.py").write_text(f"C = {constant}\n")
         for name in ("caller", "callee", "constant"):
             sys.modules.pop(name, None)
-        kernels._file_digest.cache_clear()
-        kernels._say_uncached.cache_clear()
+        numba_hooks._file_digest.cache_clear()
+        numba_hooks._say_uncached.cache_clear()
         importlib.invalidate_caches()
         return importlib.import_module("caller").f
 
@@ -62,6 +64,45 @@ def test_a_read_only_or_full_disk_costs_only_time(fresh, monkeypatch, caplog, ow
     monkeypatch.setattr(owner, method, refuse)
     assert fresh()(1.0) == 2
     assert caplog.text.count("NUMBA_CACHE_DIR") == 1
+
+
+def last_line(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()[-1]
+
+
+DECAY = """
+import numpy as np, koopnet
+t = 0.2 * np.arange(25)
+model = koopnet.fit(np.exp(-0.5 * t) + 0.001 * np.random.default_rng(0).normal(size=25), t, names=["x"])
+print(model.verdict, f"{model.terms()['x']['x']:.2f}", f"{model.simulate([1], [0, 2])[-1, 0]:.2f}")
+"""
+
+
+def test_a_fit_runs_without_the_compiler():
+    assert last_line(DECAY, NUMBA_DISABLE_JIT="1") == "trusted -0.50 0.37"
+
+
+def test_a_renamed_private_name_of_numba_falls_back_to_plain_njit(tmp_path):
+    (tmp_path / "probe.py").write_text(HEAD + "@compiled\ndef f(x):\n    return 2 * x\n")
+    code = f"""
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+from numba.core.caching import Cache
+Cache._renamed = Cache._load_overload
+del Cache._load_overload
+Cache.load_overload = lambda self, *arguments: self._renamed(*arguments)
+from koopnet.dynamics.compiled import kernels
+from probe import f
+print(kernels.numba_hooks, f(2.0), len(f.signatures))
+"""
+    assert last_line(code) == "None 4.0 1"
+
+
+@pytest.mark.long
+def test_a_whole_fit_runs_on_plain_njit(tmp_path):
+    hidden = "import sys; sys.modules['koopnet.dynamics.compiled.numba_hooks'] = None"
+    assert last_line(hidden + DECAY, NUMBA_CACHE_DIR=str(tmp_path)) == "trusted -0.50 0.37"
 
 
 @pytest.mark.parametrize(("method", "order", "estimated"), [(FIFTH, 5, 4), (EIGHTH, 8, 5)])
