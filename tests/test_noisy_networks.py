@@ -13,7 +13,8 @@ import koopnet
 from koopnet import KoopnetError, Monomials, memory, systems
 from koopnet.api import generator as generator_api
 from koopnet.identify import candidate
-from koopnet.identify.initial import logarithm, matching
+from koopnet.identify import generator as identify_generator
+from koopnet.identify.initial import matching
 from koopnet.identify.network import normal, refinement
 from koopnet.koopman.estimation.screening import Screen
 from koopnet.statespace import budget
@@ -161,7 +162,7 @@ def test_screening_finds_a_product_whose_factors_do_not_show():
 
 
 def test_a_generator_that_the_data_cannot_determine_comes_from_the_equations(monkeypatch):
-    monkeypatch.setattr(logarithm, "FRAME_RANK", 10)
+    monkeypatch.setattr(identify_generator, "FRAME_RANK", 10)
     monkeypatch.setattr(generator_api, "MOST_CHAIN_ELEMENTS", 10)
     x = runs_of(RING, np.random.default_rng(0).normal(2, 3.5, (8, 1)), 45, 0.05)
     found = koopnet.fit(x, 0.05, allow={name: list(terms) for name, terms in RING.terms.items()}).generator

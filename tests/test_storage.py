@@ -50,7 +50,7 @@ STORED = {
     "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "time_unit pod "
     "standard frame moments log dt keep_degree inputs stochastic notes warnings "
-    "reversible lag delays learned learned_rows row_noise",
+    "reversible lag delays learned learned_rows row_noise local",
     Standardizer: "dictionary active shift scale means spreads",
     Frame: "shape terms fills singular_values",
     Moments: "factor count",

@@ -13,13 +13,15 @@ from koopnet.data.pairs import Pairs, pairs_of
 from koopnet.data.runs import MOST_VARIABLES, normalize
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.estimation import guards
 from koopnet.koopman.estimation.amuset import estimate, trimmed
 from koopnet.koopman.estimation.framing import FEW_VARIABLES, QUADRATIC_RANK, FrameOptions, frame_for, protected_degree
 from koopnet.koopman.estimation.moments import WHITENING_SNAPSHOTS, Projector, blas_threads, block_size, gather
 from koopnet.koopman.estimation.reduced import independent_features, reduce
+from koopnet.koopman.estimation.screening import neighbours, screened_terms
+from koopnet.koopman.local import joining
+from koopnet.koopman.local.logarithm import local_logarithm
 from koopnet.koopman.reading.doubts import forgotten_share
 from koopnet.koopman.reading.ito import diffusion_warnings
 from koopnet.koopman.reading.network import with_mode_site
@@ -42,6 +44,7 @@ def estimate_generator(
     names: Sequence[str] | None = None,
     dictionary: DictionaryLike | None = None,
     graph: Any = None,
+    local: bool | None = None,
     max_bond: int | None = None,
     cutoff: float | None = None,
     keep_degree: int | None = None,
@@ -67,6 +70,9 @@ def estimate_generator(
         dictionary: one basis for every variable, or a list or dict of one each; by default Monomials(2).
         graph: which variable may drive which, as a networkx graph or (driver, driven) pairs. The frame then holds
             the terms that it allows. Without it, those of many variables are screened from the data.
+        local: take the logarithm in each variable's light cone, and add the pieces into an MPO of small bond. The
+            options that shape the frame then concern only the spectrum. None does so in many variables, unless the
+            couplings turn out not to be sparse, or the frame was shaped by those options or by `learn=True`.
         max_bond: the largest bond. Room beside the protected terms is filled from the data.
         cutoff: the share of the sum of singular values that each site may discard; 0 keeps everything.
         keep_degree: terms up to this total degree are kept exactly. By default it is chosen from the data;
@@ -116,7 +122,20 @@ def estimate_generator(
     learns, options = learning_plan(learn, options, bound, len(pairs), restricted=graph is not None)
     # Screening finds the terms of equations by their effect in time's direction.
     spectral = reversible or (learns and stochastic and any(basis.state_index is None for basis in bound.bases))
-    terms = _chosen_terms(pairs, bound, graph, options, screen=not spectral, noisy=stochastic)
+    many = options.automatic and len(bound.names) > FEW_VARIABLES and bound.count(2) > QUADRATIC_RANK
+    if graph is not None and options.keep_degree is not None:
+        raise KoopnetError("graph and keep_degree both say which terms to keep. Pass one of them.")
+    cones, terms = None, None
+    if _is_local(local, many and not (spectral or learn), pairs):
+        drivers = None if graph is None else neighbours(graph, bound, len(pairs.names) - pairs.inputs)
+        cones = local_logarithm(pairs, bound, stochastic=not flow, drivers=drivers, seed=seed, progress=progress)
+        bound, learns = cones.standard.dictionary, learns and bool(learn or not flow or joining.may_lack_terms(cones))
+    if cones is not None and many and not spectral:
+        terms = joining.terms_for_spectrum(cones, pairs)
+    elif graph is not None or (many and not spectral):
+        terms = screened_terms(pairs, bound, graph, seed, noisy=stochastic)
+    elif many:
+        terms = bound.up_to(1)
     found = estimate(
         pairs,
         bound,
@@ -130,7 +149,9 @@ def estimate_generator(
     )
     if learns:
         found = learned(found, pairs, forced=bool(learn), max_bond=max_bond, modes=modes, seed=seed, progress=progress)
-    if found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
+    if cones is not None and (local or not joining.frame_is_better(cones, found)):
+        found = joining.joined(found, cones)
+    elif found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
         found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
     warn(*found.warnings)
     return Generator(replace(found, time_unit=runs.time_unit, pod=field.pod))
@@ -153,18 +174,12 @@ def _delay_steps(delays: Any, lag: int, variables: int) -> tuple[int, ...]:
     return tuple(steps)
 
 
-def _chosen_terms(
-    pairs: Pairs, dictionary: Dictionary, graph: Any, options: FrameOptions, *, screen: bool, noisy: bool
-) -> list[Term] | None:
-    """The terms to protect, where there is a graph or the quadratic ones are too many; None for whole degrees."""
-    if graph is not None and options.keep_degree is not None:
-        raise KoopnetError("graph and keep_degree both say which terms to keep. Pass one of them.")
-    many = options.automatic and len(dictionary.names) > FEW_VARIABLES and dictionary.count(2) > QUADRATIC_RANK
-    if graph is None and not (many and screen):
-        return dictionary.up_to(1) if many else None
-    from koopnet.koopman.estimation.screening import screened_terms
-
-    return screened_terms(pairs, dictionary, graph, options.seed, noisy=noisy)
+def _is_local(local: Any, by_default: bool, pairs: Pairs) -> bool:
+    if local is not None and not isinstance(local, bool | np.bool_):
+        raise KoopnetError(f"local must be True, False or None, not {local!r}")
+    if local and pairs.delays:
+        raise KoopnetError("delayed copies of a variable have no equations of their own. Leave out local or delays.")
+    return by_default and not pairs.delays if local is None else bool(local)
 
 
 @dataclass(frozen=True, eq=False)

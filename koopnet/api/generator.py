@@ -19,16 +19,18 @@ from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.estimation.amuset import DENSE_RANK, Estimate, completed
 from koopnet.koopman.reading import doubts, network, operators, queries
 from koopnet.koopman.reading.ito import Ito
+from koopnet.koopman.reading.local_operator import LocalOperator
 from koopnet.koopman.reading.network import Chain
-from koopnet.koopman.reading.predict import predict
+from koopnet.koopman.reading.predict import follow, predict
 from koopnet.koopman.spectra.leading import leading
 from koopnet.koopman.spectra.modes import Modes, modes, overfitting
 from koopnet.koopman.spectra.sets import metastable_sets
 from koopnet.koopman.spectra.singular import SingularFunctions, singular_functions
 from koopnet.memory import count_text, exhaustion, reserve, size_text
-from koopnet.tensors import quimb
+from koopnet.tensors import mps, quimb
 from koopnet.terminal import printed
 from koopnet.train import amplitude, search
+from koopnet.train.chains import Cores
 from koopnet.train.rounding import Limits
 
 if TYPE_CHECKING:
@@ -46,10 +48,12 @@ class Generator:
     """L with dψ/dt = L ψ, held as the network Ξ Σ Ξ⁺. `estimate_generator` and `fit` make one.
 
     A row of L is an observable and a column a term. Everything is in the user's units and basis.
+    If the generator `is_local`, L is an MPO instead, and Ξ, Σ and Ξ⁺ hold its spectrum on a frame of its terms.
     """
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
+        self._local = None if estimate.local is None else LocalOperator(estimate.local)
         self._checked_rows: dict[str, tuple[list[int], list[str], bool, frozenset[Term] | None]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Estimate]]:
@@ -61,10 +65,13 @@ class Generator:
         learned = f" and {self._estimate.learned} learned" if self._estimate.learned else ""
         unit = f" {self._estimate.time_unit}" if self._estimate.time_unit else ""
         lines = leading(self._estimate, PRINTED_EIGENVALUES)
+        frame = f"rank {self.rank} of {count_text(self.dictionary.size)} terms"
+        if (local := self._estimate.local) is None:
+            form = f"{frame}, all up to degree {self.keep_degree}{learned}, in {count_text(self.size)} elements"
+        else:
+            form = f"a local MPO from cones of depth {local.depth}, with its spectrum at {frame}"
         head = (
-            f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}{unit}: rank {self.rank} of "
-            f"{count_text(self.dictionary.size)} terms, all up to degree {self.keep_degree}{learned}, "
-            f"in {count_text(self.size)} elements\n"
+            f"Generator of {len(self.names)} variables at dt = {self.dt:.6g}{unit}: {form}\n"
             f"leading eigenvalues: {', '.join(map(str, lines)) or 'none is resolved'}"
         )
         field = [] if self.pod is None else [repr(self.pod)]
@@ -97,23 +104,30 @@ class Generator:
         return self._estimate.dt
 
     @property
+    def is_local(self) -> bool:
+        """Whether L comes from the local logarithm, so that `network` is an MPO of small bond."""
+        return self._local is not None
+
+    @property
     def keep_degree(self) -> int:
         """The frame holds every term up to this total degree exactly."""
         return self._estimate.keep_degree
 
     @property
     def rank(self) -> int:
-        """The size of the last bond."""
+        """The size of the last bond of Ξ."""
         return self._estimate.frame.rank
 
     @property
     def bond_sizes(self) -> list[int]:
-        """The bond to the right of each site, the same in both trains."""
+        """The bond to the right of each site, the same in both trains, Ξ and Ξ⁺."""
         return self._estimate.frame.bonds
 
     @property
     def size(self) -> int:
         """Elements in the tensors of `network`."""
+        if self._local:
+            return sum(core.size for core in self._local.cores)
         return 2 * self._estimate.frame.size + self.rank**2
 
     @property
@@ -169,6 +183,11 @@ class Generator:
         """This generator with every mode, which the whole operator and rows other than the state's need."""
         return self._completion or self
 
+    @property
+    def _parts(self) -> network.Trains | Cores:
+        """The arrays of the whole operator."""
+        return self._local.cores if self._local else self._whole._trains
+
     def _holding(self, row_terms: Sequence[Term]) -> "Generator":
         return self if queries.solved(self._estimate, row_terms) else self._whole
 
@@ -190,8 +209,11 @@ class Generator:
 
     @property
     def network(self) -> "TensorNetworkGenOperator":
-        """L = Ξ Σ Ξ⁺ with its trains unfused. Σ and the two mode sites are multiplied into one real centre."""
-        return network.operator(self._whole._trains)
+        """L = Ξ Σ Ξ⁺ with its trains unfused. Σ and the two mode sites are multiplied into one real centre.
+
+        That of a local generator is a `MatrixProductOperator`, with the same outer indices.
+        """
+        return self._local.mpo() if self._local else network.operator(self._whole._trains)
 
     def to_dense(self) -> np.ndarray:
         """L as a matrix in `np.kron` order, if it is small."""
@@ -200,13 +222,20 @@ class Generator:
                 f"L is {count_text(rows)} × {count_text(rows)}, which would take {size_text(8 * rows**2)} as a dense "
                 f"matrix; the limit is {MOST_DENSE_ROWS:,} rows. Use coefficients(), vector_field() or terms()."
             )
-        parts, remedy = self._whole._trains, "Use coefficients(), vector_field() or to_linear_operator()."
+        remedy = "Use coefficients(), vector_field() or to_linear_operator()."
         reserve(rows * (rows + 3 * self.rank), "L as a dense matrix", remedy)
         with exhaustion("to_dense", remedy):
+            if not isinstance(parts := self._parts, network.Trains):
+                return np.asarray(self.network.to_dense())
             return network.dense_train(parts.upper) @ parts.center @ network.dense_train(parts.lower).T
 
     def to_mpo(
-        self, *, max_bond: int | None = None, cutoff: float = operators.ROUNDING, norm: str = "frobenius"
+        self,
+        *,
+        max_bond: int | None = None,
+        cutoff: float = operators.ROUNDING,
+        norm: str = "frobenius",
+        order: Sequence[str] | None = None,
     ) -> "MatrixProductOperator":
         """L as an MPO, with two more attributes: `discarded_weight`, |L − MPO|² / |L|², and `equation_error`.
 
@@ -214,21 +243,37 @@ class Generator:
             max_bond: the largest bond.
             cutoff: each bond is cut further while that adds a relative error below this.
             norm: "frobenius", or "equations" for a norm in which the rows of low degree count most.
+            order: the variable at each site of a local generator's MPO, as from `site_order()`.
         """
-        return operators.to_mpo(self._whole._estimate, self._whole._trains, Limits(max_bond, cutoff), norm)
+        limits = Limits(max_bond, cutoff)
+        if self._local is None and order is None:
+            return operators.to_mpo(self._whole._estimate, self._whole._trains, limits, norm)
+        local = self._only_local("order=")
+        return operators.local_to_mpo(local.local, local.mpo(self.names if order is None else order), limits, norm)
+
+    def site_order(self) -> list[str]:
+        """An order of the variables that keeps the bonds of a local generator small, for `to_mpo(order=)`."""
+        from koopnet.koopman.exact.liouvillian import site_order
+
+        local = self._only_local("site_order()")
+        return site_order(local.field, local.diffusion)
+
+    def _only_local(self, asked: str) -> LocalOperator:
+        if self._local is None:
+            raise KoopnetError(f"{asked} needs a local generator. Estimate it with local=True.")
+        return self._local
 
     def to_linear_operator(self) -> "LinearOperator":
         """L as a SciPy operator on dense vectors in `np.kron` order. The matrix is never formed."""
-        return operators.linear_operator(self._whole._trains, self.dictionary.size)
+        return operators.linear_operator(self._parts, self.dictionary.size)
 
     def apply(self, state: "MatrixProductState", *, transpose: bool = False) -> "MatrixProductState":
         """L · state, exactly: the time derivative of a distribution or, with `transpose`, of an observable."""
-        parts = self._whole._trains
-        return operators.apply(operators.transposed(parts) if transpose else parts, state)
+        return operators.apply(self._parts, state, transpose)
 
     def expectation(self, observable: "MatrixProductState", distribution: "MatrixProductState") -> float | complex:
         """observableᵀ L distribution, the rate at which the observable's mean changes. Nothing is conjugated."""
-        return operators.expectation(self._whole._trains, observable, distribution)
+        return operators.expectation(self._parts, observable, distribution)
 
     # Coefficients.
 
@@ -243,7 +288,7 @@ class Generator:
 
     @cached_property
     def _row_doubts(self) -> list[str]:
-        affordable = self._estimate.process.forgetful and self.rank <= DENSE_RANK
+        affordable = not self._local and self._estimate.process.forgetful and self.rank <= DENSE_RANK
         return doubts.forgotten_share((self._whole if affordable else self)._estimate)
 
     def _rows(self, rows: Sequence[Term] | None = None) -> np.ndarray:
@@ -254,6 +299,11 @@ class Generator:
         warn(*messages, *self._row_doubts)
         return vectors
 
+    def _row_warnings(self, rows: Sequence[Term]) -> list[str]:
+        if self._local:
+            return [message for row in rows for message in self._local.row(row)[1]]
+        return queries.row_vectors(self._estimate, rows)[1] + self._row_doubts
+
     def coefficient(self, row: str, term: str, *, optimize: Any = None) -> float:
         """The weight of `term` in the time derivative of the observable `row`: one amplitude of `network`.
 
@@ -263,7 +313,7 @@ class Generator:
             parsed = self._row(row)
             self._checked_rows[row] = (
                 self.dictionary.digits(parsed),
-                queries.row_vectors(self._estimate, [parsed])[1] + self._row_doubts,
+                self._row_warnings([parsed]),
                 queries.solved(self._estimate, [parsed]),
                 doubts.candidates(self._estimate, parsed),
             )
@@ -272,29 +322,32 @@ class Generator:
             warn(*messages)
         if candidates is not None and column not in candidates:
             warn(*doubts.never_candidates(self._estimate, [self._row(row)], [column]))
-        if optimize is None and self._estimate.frame.size > MOST_CHAIN_ELEMENTS:
-            whole, rows = (self if solved else self._whole)._estimate, [self._row(row)]
-            left, right = queries.row_vectors(whole, rows)[0], queries.column_vectors(whole, [column])
-            return float((left @ whole.log.center @ right)[0, 0])
-        chain = self._chain if solved else self._whole._chain
+        source = self if solved or self._local else self._whole
+        size = self._local.size_bound if self._local else self._estimate.frame.size
+        if optimize is None and size > MOST_CHAIN_ELEMENTS:
+            return float(queries.entries(source._estimate, [self._row(row)], [column])[0, 0])
+        chain = self._local or source._chain
         return amplitude.plan(chain.bonds, optimize).contract(chain.at(digits, self.dictionary.digits(column)))
 
     def contraction_info(self, *, optimize: Any = None) -> Any:
         """opt_einsum's PathInfo for one coefficient. Print it, or read `opt_cost` and `path`."""
-        return amplitude.plan([*self.bond_sizes, *self.bond_sizes[::-1]], optimize).info
+        bonds = self._local.bonds if self._local else [*self.bond_sizes, *self.bond_sizes[::-1]]
+        return amplitude.plan(bonds, optimize).info
 
     def coefficients(self, rows: Sequence[str], terms: Sequence[str]) -> np.ndarray:
         """The block of L with these rows and columns, shape (len(rows), len(terms))."""
         if isinstance(rows, str) or isinstance(terms, str):
             raise KoopnetError("coefficients takes a list of rows and a list of terms; coefficient takes one of each")
         parsed, parsed_terms = [self._row(row) for row in rows], [self.dictionary.parse(term) for term in terms]
-        columns = queries.column_vectors(self._estimate, parsed_terms)
-        warn(*doubts.never_candidates(self._estimate, parsed, parsed_terms))
-        return self._rows(parsed) @ self._holding(parsed)._estimate.log.center @ columns
+        warn(*doubts.never_candidates(self._estimate, parsed, parsed_terms), *self._row_warnings(parsed))
+        return queries.entries((self if self._local else self._holding(parsed))._estimate, parsed, parsed_terms)
 
     def vector_field(self, row: str) -> "MatrixProductState":
         """All coefficients in the time derivative of `row`, with indices k0, k1, …"""
         parsed = [self._row(row)]
+        if self._local:
+            warn(*self._row_warnings(parsed))
+            return mps(self._local.row_cores(parsed[0]))
         return network.closed(self._trains.lower, self._rows(parsed)[0] @ self._holding(parsed)._estimate.log.center)
 
     @cached_property
@@ -304,23 +357,33 @@ class Generator:
     def terms(self, threshold: float = 1e-3) -> dict[str, dict[str, float]]:
         """The equations: every coefficient of magnitude above `threshold`, searched for among all n^d."""
         threshold = finite_number(threshold, "threshold", 0.0)
-        equations = {}
-        for name, vector in zip(self.names, self._rows() @ self._trains.center, strict=False):
-            found = search.entries_above(self._trains.lower, self._gauges, vector, threshold)
-            equations[name] = {self.dictionary.label(term): found[term] for term in self.dictionary.ordered(found)}
-        return equations
+        if self._local:
+            rows = [self._local.local.coefficients[cone.entry] for cone in self._local.local.drifts]
+            found = [{term: weight for term, weight in row.items() if abs(weight) > threshold} for row in rows]
+        else:
+            vectors = self._rows() @ self._trains.center
+            found = [search.entries_above(self._trains.lower, self._gauges, row, threshold) for row in vectors]
+        return {
+            name: {self.dictionary.label(term): row[term] for term in self.dictionary.ordered(row)}
+            for name, row in zip(self.names, found, strict=False)
+        }
 
     def standard_errors(self, threshold: float = 1e-3) -> dict[str, dict[str, float]]:
-        """The error of each of `terms(threshold)`, by a jackknife. Bias from noise or missing terms is not in it."""
+        """The error of each of `terms(threshold)`, by a jackknife.
+
+        That of a local generator includes its bias. In any other, the bias from noise or missing terms is not in it.
+        """
         return doubts.errors_of(self._estimate, self.terms(threshold))
 
     def rmse(self, truth: Equations, *, degree: int | None = None) -> float:
         """The root mean square error of the equations' coefficients: all n^d, or those up to a total degree."""
-        fields = self._rows() @ self._trains.center
         known = self.dictionary.parse_equations(truth, "truth")
-        if absent := [name for name in self.names[: len(fields)] if name not in truth]:
+        if absent := [name for name in self.names[: len(self.names) - self._estimate.inputs] if name not in truth]:
             raise KoopnetError(f"truth has no equation for {absent[0]}. Write {{}} for one that is zero.")
         limit = None if degree is None else whole_number(degree, "degree")
+        if self._local:
+            return queries.local_root_mean_square_error(self._local.local, known, limit)
+        fields = self._rows() @ self._trains.center
         return queries.root_mean_square_error(self._estimate, self._trains, fields, known, limit)
 
     def nrmse(self, truth: Equations, *, degree: int | None = None) -> float:
@@ -342,14 +405,22 @@ class Generator:
     @on_complex("x")
     def derivative(self, x: ArrayLike) -> np.ndarray:
         """The vector field dx/dt at x."""
+        if self._local:
+            at, single = queries.states(self._estimate, x)
+            rates = self._local.drift_at(at)
+            return rates[0] if single else rates
         return self._values(self._rows() @ self._estimate.log.center, x)
 
     def diffusion(self, x: ArrayLike) -> np.ndarray:
         """σσᵀ of dx = F dt + σ dW at x, (d, d) or (m, d, d), from L(x_k x_l) − x_k L x_l − x_l L x_k."""
-        (at, single), ito = queries.states(self._estimate, x), Ito(self._estimate)
-        warn(*self._row_doubts)
-        rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
-        matrices = ito.matrices(ito.read(rates.T, at)[1])
+        at, single = queries.states(self._estimate, x)
+        if self._local:
+            matrices = self._local.diffusion_at(at)
+        else:
+            ito = Ito(self._estimate)
+            warn(*self._row_doubts)
+            rates = queries.values_at(self._estimate, ito.rows @ self._whole._estimate.log.center, at)
+            matrices = ito.matrices(ito.read(rates.T, at)[1])
         return matrices[0] if single else matrices
 
     @on_complex("x", states=False)
@@ -362,15 +433,27 @@ class Generator:
     def predict(self, x: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The state a time t after x, from exp(tL) ψ(x). An array of times adds a first axis."""
         times = in_unit(t, self._estimate.time_unit, dates=False)
-        rows, (at, single) = self._rows(), queries.states(self._estimate, x)
-        states = predict(self._whole._estimate, rows, at, times)
+        at, single = queries.states(self._estimate, x)
+        if times.ndim > 1:
+            raise KoopnetError(f"t must be a time or a 1-D array of times, not of shape {times.shape}")
+        if self._local and not self._estimate.stochastic:
+            states = follow(self._local.field, at, times)
+        else:
+            states = predict(self._whole._estimate, self._rows(), at, times)
         return states[..., 0, :] if single else states
 
     def updated(self, x: Any, t: Any = None, *, y: Any = None, progress: bool | None = None) -> "Generator":
         """A new generator that adds these snapshots, on the same frame, without revisiting the old ones."""
-        from koopnet.koopman.estimation.update import updated
+        from koopnet.koopman.estimation.update import pairs_for, updated
+        from koopnet.koopman.local.joining import joined
+        from koopnet.koopman.local.logarithm import with_more_pairs
 
-        return Generator(updated(self._estimate, x, t, y=y, progress=progress))
+        pairs = pairs_for(self._estimate, x, t, y)
+        found = updated(self._estimate, pairs, progress)
+        if found.local is not None:
+            found = joined(found, with_more_pairs(found.local, pairs, found.dt))
+        warn(*found.warnings)
+        return Generator(found)
 
     # Pictures and files.
 

@@ -113,9 +113,25 @@ class Pairs:
 
         Neighbouring pairs are alike, so a free draw, with its clumps and holes, would cover an orbit less well.
         """
+        return self._take(self._spread(size, seed))
+
+    def chained_sample(self, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Like `sample`, but half of the pairs are those that continue the others, where the run goes on."""
+        chosen = self._spread(size if len(self) <= size else size // 2, seed)
+        return self._take(np.union1d(chosen, np.minimum(chosen + self.lag, len(self) - 1)))
+
+    def alone(self, x: np.ndarray, y: np.ndarray) -> "Pairs":
+        """Other lone pairs of the same variables, with the inputs as their last columns."""
+        states = len(self.names) - self.inputs
+        run = Run(x[:, :states], self.dt, y[:, :states], x[:, states:], False)
+        return Pairs((Segment(run, 1, None),), self.dt, self.names, self.inputs)
+
+    def _spread(self, size: int, seed: int) -> np.ndarray:
         total = len(self)
         bounds = np.arange(min(size, total) + 1) * total // min(size, total)
-        chosen = np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
+        return np.random.default_rng(seed).integers(bounds[:-1], bounds[1:])
+
+    def _take(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         edges = np.cumsum([0, *map(len, self.segments)])
         groups = np.split(chosen, np.searchsorted(chosen, edges[1:-1]))
         taken = [s.take(g - edge) for s, g, edge in zip(self.segments, groups, edges, strict=False) if len(g)]

@@ -1,5 +1,7 @@
 """The generator that a fitted model carries as `model.generator`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from koopnet.data.pairs import Pairs, pairs_of
@@ -12,6 +14,9 @@ from koopnet.koopman.estimation.amuset import Estimate, Process, estimate, solve
 from koopnet.koopman.estimation.framing import DENSE_COPIES, FEW_VARIABLES, PAIRS_PER_TERM, FrameOptions, frame_for
 from koopnet.koopman.estimation.moments import Moments, Projector
 from koopnet.koopman.estimation.screening import FRAME_RANK, frame_terms, room
+from koopnet.koopman.local.joining import frame_is_better, joined
+from koopnet.koopman.local.logarithm import local_logarithm
+from koopnet.koopman.local.search import MOST_TERMS
 from koopnet.linalg import gram_triangle
 from koopnet.memory import exhaustion, size_text
 from koopnet.statespace.budget import WORK
@@ -28,7 +33,8 @@ SHORT_STEP, JITTER = 1e-6, 0.5
 def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: bool | None) -> Estimate | str:
     """The generator of all the data, or why they give none.
 
-    In many variables, where the quadratic terms are too many, the frame protects those of the equations instead.
+    In many variables, where the quadratic terms are too many, the frame protects those of the equations instead,
+    and the operator is their local logarithm, unless they are a map or have terms that the dictionary lacks.
     If the data cannot determine one so large, it is computed from the equations, and says so.
     """
     dictionary = field.dictionary.with_atoms(())
@@ -53,9 +59,23 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     try:
         terms = frame_terms(dictionary, own, room(pairs)) if many else None
         with exhaustion("its estimate", "Lower keep_degree or max_bond."):
-            if terms and projectable and (costly or (rank > FRAME_RANK and _undetermined(pairs, rank))):
-                return _of_equations(pairs, field, terms, options)
-            return estimate(pairs, dictionary, options, terms=terms, progress=progress)
+            if not (terms and projectable):
+                return estimate(pairs, dictionary, options, terms=terms, progress=progress)
+            measured = not (costly or (rank > FRAME_RANK and _undetermined(pairs, rank)))
+            if measured:
+                found = estimate(pairs, dictionary, options, terms=terms, progress=progress)
+            else:
+                found, pairs = _of_equations(pairs, field, terms, options)
+            if max(map(len, own)) > MOST_TERMS:  # dense couplings have no light cones
+                return found
+            local = local_logarithm(
+                pairs, found.standard.dictionary, equations=own, seed=options.seed, progress=progress
+            )
+            return (
+                found
+                if frame_is_better(local, found)
+                else joined(found, local if measured else replace(local, errors={}))
+            )
     except KoopnetError as error:
         return str(error)
 
@@ -70,8 +90,8 @@ def _undetermined(pairs: Pairs, rank: int) -> bool:
     return bool(sizes[-1] < THIN * sizes[0])
 
 
-def _of_equations(pairs: Pairs, field: Field, terms: list[Term], options: FrameOptions) -> Estimate:
-    """The generator of short steps of the equations from jittered snapshots: their Galerkin projection on the terms."""
+def _of_equations(pairs: Pairs, field: Field, terms: list[Term], options: FrameOptions) -> tuple[Estimate, Pairs]:
+    """The generator of short steps of the equations from jittered snapshots, and those steps."""
     count, random, d = PAIRS_PER_TERM * len(terms), np.random.default_rng(options.seed), field.states
     sample = pairs.sample(count, options.seed)[0]
     starts = sample[np.arange(count) % len(sample)]
@@ -89,4 +109,5 @@ def _of_equations(pairs: Pairs, field: Field, terms: list[Term], options: FrameO
     stacked = rows.reshape(-1, count)
     # The jitter keeps them well enough conditioned for a Gram matrix.
     moments = Moments(gram_triangle(stacked @ stacked.T), count)
-    return solve(standard, frame, moments, Process(step, pairs.inputs, False, False, 1, ()), 1, (note,))[0]
+    found, _ = solve(standard, frame, moments, Process(step, pairs.inputs, False, False, 1, ()), 1, (note,))
+    return found, replace(pairs, dt=step).alone(starts, ends)

@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import Standardizer
+from koopnet.dictionary.terms import Term, divisors
 from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.cones import Cone, Local
 from koopnet.koopman.estimation.guards import probe_factors
 from koopnet.koopman.estimation.logarithm import Logarithm
-from koopnet.koopman.estimation.moments import Moments
+from koopnet.koopman.estimation.moments import STRETCHES, Moments
+from koopnet.koopman.local.integrals import DEEPEST
 from koopnet.storage.fields import encode_pod
 from koopnet.storage.header import Entry
 from koopnet.storage.own import Supply
@@ -26,6 +30,9 @@ from koopnet.storage.parts import (
 )
 from koopnet.train.frame import Frame
 
+# The attributes of a cone that the header holds as plain numbers.
+CONE_NUMBERS = ("end_share", "persistence", "bias")
+
 
 def encode_generator(estimate: Estimate) -> tuple[Header, Arrays]:
     generator, arrays = encode_estimate(estimate)
@@ -36,10 +43,7 @@ def encode_generator(estimate: Estimate) -> tuple[Header, Arrays]:
 def encode_estimate(estimate: Estimate) -> tuple[Header, Arrays]:
     standard, frame, log = estimate.standard, estimate.frame, estimate.log
     arrays = {
-        "shift": standard.shift,
-        "scale": standard.scale,
-        "means": np.concatenate(standard.means),
-        "spreads": np.concatenate(standard.spreads),
+        **_encode_standardizer(standard),
         **{f"fill{i}": fill for i, fill in enumerate(frame.fills) if fill.size},
         "singular_values": np.concatenate(frame.singular_values),
         "moments": estimate.moments.factor,
@@ -79,20 +83,37 @@ def encode_estimate(estimate: Estimate) -> tuple[Header, Arrays]:
         "notes": list(estimate.notes),
         "warnings": list(estimate.warnings),
     }
+    if estimate.local is not None:
+        header["local"], own = _encode_local(estimate.local)
+        arrays |= {f"local/{name}": array for name, array in own.items()}
     return header, under("generator", arrays)
+
+
+def _encode_standardizer(standard: Standardizer) -> Arrays:
+    means, spreads = np.concatenate(standard.means), np.concatenate(standard.spreads)
+    return {"shift": standard.shift, "scale": standard.scale, "means": means, "spreads": spreads}
+
+
+def _encode_local(local: Local) -> tuple[Header, Arrays]:
+    arrays = _encode_standardizer(local.standard)
+    arrays["weights"] = np.concatenate([cone.weights for cone in local.cones])
+    arrays["sums"] = np.concatenate([cone.sums.ravel() for cone in local.cones])
+    for name, rows in (("coefficients", local.coefficients), ("errors", local.errors)):
+        if rows:
+            arrays[name] = np.array([rows[cone.entry][term] for cone in local.cones for term in cone.terms])
+    cones = [
+        {"entry": list(map(int, cone.entry)), "terms": list(map(encode_term, cone.terms))}
+        | {name: float(getattr(cone, name)) for name in CONE_NUMBERS}
+        for cone in local.cones
+    ]
+    flags = {"searched": bool(local.searched), "has_errors": bool(local.errors)}
+    return {"cones": cones, "depth": int(local.depth), "omitted": float(local.omitted), **flags}, arrays
 
 
 def decode_estimate(entry: Entry, arrays: Folder, supply: Supply) -> Estimate:
     dictionary = decode_dictionary(entry["variables"], supply)
     shape = dictionary.shape
-    standard = Standardizer(
-        dictionary,
-        entry["standardized"].flag(),
-        arrays.finite("shift", len(shape)),
-        arrays.positive("scale", len(shape)),
-        _split(arrays.finite("means", sum(shape)), shape),
-        _split(arrays.positive("spreads", sum(shape)), shape),
-    )
+    standard = _standardizer(dictionary, entry["standardized"].flag(), arrays)
     frame = _frame(entry, arrays, shape)
     inputs = entry["inputs"].whole(0, len(shape) - 1)
     probes, delays = len(probe_factors(dictionary, inputs)), entry.get("delays", [])
@@ -116,10 +137,61 @@ def decode_estimate(entry: Entry, arrays: Folder, supply: Supply) -> Estimate:
         learned=entry.get("learned", 0).whole(0, frame.rank - len(frame.terms)),
         learned_rows=tuple(row.whole(0, probes - 1) for row in entry.get("learned_rows", []).items()),
         row_noise=arrays.unchecked("row_noise", probes) if entry.get("has_row_noise", False).flag() else None,
+        local=_local(entry.get("local", None), Folder(arrays.fetch, f"{arrays.name}/local"), dictionary, inputs),
     )
     # Worked out afresh it would rest on a tolerance, and a later release could take a partial centre for a whole one.
     vars(estimate)["partial"] = entry["partial"].flag()
     return estimate
+
+
+def _standardizer(dictionary: Dictionary, active: bool, arrays: Folder) -> Standardizer:
+    shape = dictionary.shape
+    means, spreads = arrays.finite("means", sum(shape)), arrays.positive("spreads", sum(shape))
+    shift, scale = arrays.finite("shift", len(shape)), arrays.positive("scale", len(shape))
+    return Standardizer(dictionary, active, shift, scale, _split(means, shape), _split(spreads, shape))
+
+
+def _local(entry: Entry, arrays: Folder, dictionary: Dictionary, inputs: int) -> Local | None:
+    if entry.is_null:
+        return None
+    listed, states = entry["cones"].items(), len(dictionary.names) - inputs
+    entries = [tuple(variable.whole(0, states - 1) for variable in cone["entry"].items()) for cone in listed]
+    first = [(i,) * order for order in ((1, 2) if len(entries) > states else (1,)) for i in range(states)]
+    rest = entries[len(first) :]
+    if entries[: len(first)] != first or len({pair for pair in rest if len(pair) == 2 and pair[0] < pair[1]}) < len(
+        rest
+    ):
+        raise entry["cones"].wrong("each drift in order, then the diffusion's diagonal, then distinct entries above it")
+    terms = [decode_terms(cone["terms"], dictionary.shape) for cone in listed]
+    for cone, own in zip(listed, terms, strict=True):
+        if own[:1] != ((),) or not all(part in own for term in own for part in divisors(term, dictionary.bases)):
+            raise cone["terms"].wrong("a list that starts with the constant and holds every divisor of each term")
+    counts = list(map(len, terms))
+    sizes = [STRETCHES * (2 * k + 1) * (k + 1) for k in counts]
+    weights, sums = (
+        _split(arrays.finite("weights", sum(counts)), counts),
+        _split(arrays.finite("sums", sum(sizes)), sizes),
+    )
+    cones = tuple(
+        Cone(
+            key, own, w, s.reshape(STRETCHES, -1, len(own) + 1), **{name: cone[name].number() for name in CONE_NUMBERS}
+        )
+        for cone, key, own, w, s in zip(listed, entries, terms, weights, sums, strict=True)
+    )
+
+    def by_entry(array: np.ndarray) -> dict[tuple[int, ...], dict[Term, float]]:
+        rows = zip(cones, _split(array, counts), strict=True)
+        return {cone.entry: dict(zip(cone.terms, row.tolist(), strict=True)) for cone, row in rows}
+
+    return Local(
+        _standardizer(dictionary, True, arrays),
+        cones,
+        entry["depth"].whole(1, DEEPEST),
+        entry["searched"].flag(),
+        by_entry(arrays.finite("coefficients", sum(counts))),
+        by_entry(arrays.not_negative("errors", sum(counts), finite=False)) if entry["has_errors"].flag() else {},
+        entry["omitted"].not_negative(),
+    )
 
 
 def _frame(entry: Entry, arrays: Folder, shape: tuple[int, ...]) -> Frame:

@@ -21,12 +21,17 @@ from koopnet.drawing.chain import (
 from koopnet.drawing.scene import NAME, SMALL, Disc, Label, Line, Role, Scene
 from koopnet.drawing.style import count_label, counted, text_width
 from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.reading.local_operator import LocalOperator
 from koopnet.view.labels import Labels
+
+# The cores of a larger MPO are not built for a picture, which then shows bounds on its bonds.
+LARGEST_MPO = 100_000_000
 
 SNAPSHOTS = Role("basis at the snapshots", style.GREEN, symbol="Ψ")
 UPPER = Role("Ξ: observables", style.SKY, symbol="Ξ")
 LOWER = Role("Ξ⁺: terms", style.ORANGE, "square", "Ξ⁺")
 CENTER = Role("Σ: centre", style.PURPLE, "diamond", "Σ")
+CORE = Role("core of the MPO", style.PURPLE, "square", "W")
 FRAME = Role("frame", style.SKY, symbol="U")
 INVERSE = Role("pseudo-inverse of Φ = UᵀΨ(X)", style.PURPLE, "hexagon", "Φ⁺")
 PICKED = Role("picks a factor", style.YELLOW)
@@ -96,9 +101,22 @@ def reduced_scene(estimate: Estimate, width: float = PAGE) -> Scene:
     return scene.captioned([FRAME, successors, INVERSE], footnote(layout))
 
 
-def _ladder(scene: Scene, layout: Columns, estimate: Estimate) -> None:
-    """Both trains and their centre, with bare legs."""
-    bonds, last = estimate.frame.bonds, layout.end - layout.pitch
+def _bonds(estimate: Estimate) -> list[int]:
+    """The bond to the right of each site of the operator."""
+    if estimate.local is None:
+        return estimate.frame.bonds
+    local = LocalOperator(estimate.local)
+    return [*(local.bonds if local.size_bound <= LARGEST_MPO else map(int, local.bond_bounds[:-1])), 1]
+
+
+def _operator(scene: Scene, layout: Columns, estimate: Estimate, bonds: list[int]) -> tuple[list[Role], float]:
+    """Both trains and their centre, or the MPO, with bare legs. Returns their roles, and how far the legs reach."""
+    if estimate.local is not None:
+        add_row(scene, layout, 0, CORE, bonds)
+        for side in (1, -1):
+            add_legs(scene, layout, 0, side * LEG, estimate.standard.dictionary.shape)
+        return [CORE], LEG
+    last = layout.end - layout.pitch
     for side, role in ((1, UPPER), (-1, LOWER)):
         y = side * ROW / 2
         add_row(scene, layout, y, role, bonds, side)
@@ -106,23 +124,27 @@ def _ladder(scene: Scene, layout: Columns, estimate: Estimate) -> None:
         scene.lines.append(Line([(last, y), (layout.end, y), (layout.end, 0)], stroke(bonds[-1])))
         scene.labels.append(Label(str(bonds[-1]), (last + layout.pitch / 2 + 2, y + side * 7.5), SMALL))
     scene.node((layout.end, 0), CENTER, RADIUS + 1)
+    return [UPPER, CENTER, LOWER], ROW / 2 + LEG
 
 
 def network_scene(estimate: Estimate, width: float = PAGE) -> Scene:
-    """L = Ξ Σ Ξ⁺, folded so that rows point up and columns down."""
-    dictionary, frame = estimate.standard.dictionary, estimate.frame
+    """L = Ξ Σ Ξ⁺, folded so that rows point up and columns down; or the MPO of a local generator."""
+    dictionary, frame, bonds = estimate.standard.dictionary, estimate.frame, _bonds(estimate)
     names, size = style.short_names(dictionary.names), count_label(dictionary.size)
-    layout = columns(names, frame.bonds, width)
-    scene = Scene(f"Generator L = Ξ Σ Ξ⁺: {size} × {size}, in {counted(2 * frame.size + frame.rank**2, 'element')}")
-    _ladder(scene, layout, estimate)
+    layout = columns(names, bonds, width)
+    if estimate.local is None:
+        scene = Scene(f"Generator L = Ξ Σ Ξ⁺: {size} × {size}, in {counted(2 * frame.size + frame.rank**2, 'element')}")
+    else:
+        scene = Scene(f"Local generator L: {size} × {size}, as an MPO with bonds of at most {max(bonds):,}")
+    roles, reach = _operator(scene, layout, estimate, bonds)
     for side in (1, -1):
-        add_names(scene, layout, side * (ROW / 2 + LEG), side, names)
-    return scene.captioned([UPPER, CENTER, LOWER], footnote(layout))
+        add_names(scene, layout, side * reach, side, names)
+    return scene.captioned(roles, footnote(layout))
 
 
 def query_scene(estimate: Estimate, row: Term, term: Term, value: float, width: float = PAGE) -> Scene:
     """One coefficient: the generator with a unit vector on every leg."""
-    dictionary, cap = estimate.standard.dictionary, 6.0
+    dictionary, bonds, cap = estimate.standard.dictionary, _bonds(estimate), 6.0
     names = style.short_names(dictionary.names)
     sides, notation = {1: dict(row), -1: dict(term)}, Labels(dictionary.names)
     labels = {
@@ -130,16 +152,16 @@ def query_scene(estimate: Estimate, row: Term, term: Term, value: float, width: 
         for side, picked in sides.items()
     }
     longer = [max(pair, key=lambda text: text_width(text, NAME)) for pair in zip(*labels.values(), strict=True)]
-    layout = columns(longer, estimate.frame.bonds, width, [*sides[1], *sides[-1]])
+    layout = columns(longer, bonds, width, [*sides[1], *sides[-1]])
     observable = notation.term(dictionary, row)
     scene = Scene(
         f"Coefficient of {notation.term(dictionary, term)} in d({observable})/dt: {style.number_text(value, 5)}"
     )
-    _ladder(scene, layout, estimate)
+    roles, reach = _operator(scene, layout, estimate, bonds)
     for side, picked in sides.items():
-        y = side * (ROW / 2 + LEG + cap)
+        y = side * (reach + cap)
         for site, x in layout.places.items():
             scene.node((x, y), PICKED if site in picked else UNPICKED, cap, str(picked.get(site, 0)))
         add_names(scene, layout, y + side * (cap + 1), side, labels[side], set(layout.places) - set(picked))
     note = "Unit vectors show their index; other numbers are sizes."
-    return scene.captioned([UPPER, CENTER, LOWER, PICKED, UNPICKED], footnote(layout, note))
+    return scene.captioned([*roles, PICKED, UNPICKED], footnote(layout, note))

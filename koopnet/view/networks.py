@@ -61,7 +61,7 @@ def _query(estimate: Estimate, whole: Callable[[], Estimate], row: str | None, t
     observable = (dictionary.state_term(0) or ((0, 1),)) if row is None else dictionary.parse(row)
     warn(*queries.row_vectors(estimate, [observable])[1])
     terms = low_terms(estimate)[1:] if term is None else [dictionary.parse(term)]
-    if not queries.solved(estimate, [observable]):
+    if estimate.local is None and not queries.solved(estimate, [observable]):
         estimate = whole()
     weights, shares = weights_and_shares(estimate, [observable], terms)
     best = int(np.argmax(shares[0]))

@@ -108,8 +108,7 @@ def generator_rows(estimate: Estimate, equations: Equations, truth: Equations | 
     dictionary, states = estimate.standard.dictionary, queries.state_rows(estimate)
     weights = dictionary.parse_equations(equations)
     if small := [key for key in _truth(dictionary, truth, {})[0] if key not in weights and key[0] < len(states)]:
-        columns = queries.column_vectors(estimate, [term for _, term in small])
-        block = queries.row_vectors(estimate, states)[0] @ estimate.log.center @ columns
+        block = queries.entries(estimate, states, [term for _, term in small])
         weights |= {key: float(block[key[0], k]) for k, key in enumerate(small)}
     errors = {}
     if estimate.row_noise is not None:

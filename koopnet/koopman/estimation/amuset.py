@@ -13,6 +13,7 @@ from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.estimation import guards
+from koopnet.koopman.estimation.cones import Local
 from koopnet.koopman.estimation.framing import FrameOptions, affordable_degree, frame_for, protected_degree
 from koopnet.koopman.estimation.krylov import SPARE_MODES, partial_logarithm, slowest
 from koopnet.koopman.estimation.logarithm import Logarithm, logarithm
@@ -70,6 +71,7 @@ class Estimate:
         row_noise: for each probe, the level of noise that sets the errors of its row; None if that is not known.
         time_unit: of `dt`, such as "s" or "days"; None if the data did not tell.
         pod: the modes of the field whose coordinates are the first variables; None if the data were no field.
+        local: the operator from the local logarithm, if there is one. The frame and `log` then give only the spectrum.
     """
 
     standard: Standardizer
@@ -90,6 +92,7 @@ class Estimate:
     row_noise: np.ndarray | None = None
     time_unit: str | None = None
     pod: Pod | None = None
+    local: Local | None = None
 
     @property
     def process(self) -> Process:

@@ -142,35 +142,42 @@ class Screen:
     def _forward(
         self, target: np.ndarray, given: list[Term], offers: list[Term], most: int, share: float
     ) -> tuple[dict[Term, float], np.ndarray]:
-        """Forward selection among `offers` for a target of unit norm, and the residual that it leaves.
-
-        The terms come in order of what dropping each would lose, so that early decoys come last.
-        """
         given = list(dict.fromkeys(given))
         terms = list(dict.fromkeys([*given, *offers]))
         first, second = np.array([[*map(self.slots.__getitem__, term), -1, -1][:2] for term in terms]).T
         values = np.empty((len(terms) + 1, len(target)))
         values[:-1], values[-1] = self.values[first] * self.values[second], target
-        gram = values @ values.T
-        sizes, dot, found, used = np.diag(gram)[:-1], gram[-1, :-1].copy(), {}, []
-        left, rows = sizes.copy(), np.zeros((len(given) + most, len(terms)))  # of a partial Cholesky factor
-        for k in range(len(rows)):
-            gains = np.where(left > 1e-11 * sizes, dot**2 / np.maximum(left, 1e-300), 0.0)
-            slot = k if k < len(given) else int(gains.argmax())
-            if k >= len(given):
-                if not gains[slot] > share:
-                    break
-                found[terms[slot]] = float(gains[slot])
-            if left[slot] > 1e-11 * sizes[slot]:
-                used.append(slot)
-                root = np.sqrt(left[slot])
-                rows[k] = (gram[slot, :-1] - rows[:k, slot] @ rows[:k]) / root
-                dot -= rows[k] * (dot[slot] / root)
-                left -= rows[k] ** 2
-        inverse = np.linalg.inv(gram[np.ix_(used, used)])
-        weights = inverse @ gram[used, -1]
-        ranking = (terms[used[k]] for k in np.argsort(-(weights**2) / np.diag(inverse)))
-        return {term: found[term] for term in ranking if term in found}, target - weights @ values[used]
+        return forward_selection(values, terms, len(given), most, share)
+
+
+def forward_selection(
+    values: np.ndarray, terms: Sequence[Term], given: int, most: int, share: float
+) -> tuple[dict[Term, float], np.ndarray]:
+    """Up to `most` terms beyond the first `given`, each with the share that it explains, and the residual.
+
+    The rows of `values` are the terms and then a target of unit norm. The terms come in order of what dropping each
+    would lose, so that early decoys come last.
+    """
+    gram = values @ values.T
+    sizes, dot, found, used = np.diag(gram)[:-1], gram[-1, :-1].copy(), {}, []
+    left, rows = sizes.copy(), np.zeros((given + most, len(terms)))  # of a partial Cholesky factor
+    for k in range(len(rows)):
+        gains = np.where(left > 1e-11 * sizes, dot**2 / np.maximum(left, 1e-300), 0.0)
+        slot = k if k < given else int(gains.argmax())
+        if k >= given:
+            if not gains[slot] > share:
+                break
+            found[terms[slot]] = float(gains[slot])
+        if left[slot] > 1e-11 * sizes[slot]:
+            used.append(slot)
+            root = np.sqrt(left[slot])
+            rows[k] = (gram[slot, :-1] - rows[:k, slot] @ rows[:k]) / root
+            dot -= rows[k] * (dot[slot] / root)
+            left -= rows[k] ** 2
+    inverse = np.linalg.inv(gram[np.ix_(used, used)])
+    weights = inverse @ gram[used, -1]
+    ranking = (terms[used[k]] for k in np.argsort(-(weights**2) / np.diag(inverse)))
+    return {term: found[term] for term in ranking if term in found}, values[-1] - weights @ values[used]
 
 
 def _largest(scores: np.ndarray) -> np.ndarray:

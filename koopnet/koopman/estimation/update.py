@@ -6,7 +6,7 @@ from koopnet.checks import whole_number
 from koopnet.data.fields import projected
 from koopnet.data.pairs import HARMLESS_JITTER, Pairs, commonest_interval, pairs_of
 from koopnet.data.runs import in_order, in_unit
-from koopnet.errors import KoopnetError, listing, warn
+from koopnet.errors import KoopnetError, listing
 from koopnet.koopman.estimation.amuset import Estimate, solved_again, trimmed
 from koopnet.koopman.estimation.moments import gather
 from koopnet.progress import bar
@@ -44,13 +44,12 @@ def pairs_for(
     return pairs_of(runs, whole_number(lag, "lag", 1), delays)
 
 
-def updated(estimate: Estimate, x: Any, t: Any, *, y: Any = None, progress: bool | None = None) -> Estimate:
+def updated(estimate: Estimate, pairs: Pairs, progress: bool | None = None) -> Estimate:
     """The estimate from the old pairs and these together, on the old frame. Its moments stand for the old pairs."""
-    pairs, standard, frame = pairs_for(estimate, x, t, y), estimate.standard, estimate.frame
+    standard, frame = estimate.standard, estimate.frame
     modes = len(estimate.log.eigenvalues) if estimate.partial else frame.rank
     with bar(progress, "generator", len(pairs), "pair") as ticker:
         added = gather(pairs, standard, frame, [range(len(pairs))], guide=estimate.moments, advance=ticker.update)
         notes = tuple(dict.fromkeys(estimate.notes + pairs.notes))
         found = solved_again(estimate, estimate.moments + added, notes, modes)
-    warn(*found.warnings)
     return trimmed(found, modes)

@@ -84,7 +84,7 @@ def _over(
     """The rows of these functions, by least squares over the span; NaN if a function is not defined on all of it."""
     x, roots = span[0] + (span[1] - span[0]) * _rule()[0], _rule()[1]
     with np.errstate(all="ignore"):
-        values, targets = basis(x) * roots, np.array([factor(x) * _derivative(f, x, order) * roots for f in functions])
+        values, targets = basis(x) * roots, np.array([factor(x) * derivative(f, x, order) * roots for f in functions])
     if not (np.isfinite(values).all() and np.isfinite(targets).all()):
         return np.full((len(functions), len(basis)), np.nan)
     return _fitted(values, targets, DEPENDENT)
@@ -119,7 +119,8 @@ def _wave_row(basis: Basis, factor: Function, function: Function, order: int) ->
     return row
 
 
-def _derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
+def derivative(function: Function, x: np.ndarray, order: int) -> np.ndarray:
+    """The function, or its first or second derivative, at x."""
     if order < 2:
         return function.derivative(x) if order else function(x)
     if function.is_polynomial:
@@ -149,7 +150,7 @@ def _projected(basis: Basis, factor: Function, order: int) -> np.ndarray:
         low, high, margin = -period / 2, period / 2, 0.0
     x = low - margin + (high - low + 2 * margin) * (np.arange(count) + 0.5) / count
     with np.errstate(all="ignore"):
-        return _fitted(basis(x), np.array([factor(x) * _derivative(f, x, order) for f in basis.functions]))
+        return _fitted(basis(x), np.array([factor(x) * derivative(f, x, order) for f in basis.functions]))
 
 
 def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -> np.ndarray | None:
@@ -159,7 +160,7 @@ def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -
         return None
     x = np.concatenate([-TRIAL_POINTS, TRIAL_POINTS])
     with np.errstate(all="ignore"):
-        values, target = basis(x), factor(x) * _derivative(function, x, order)
+        values, target = basis(x), factor(x) * derivative(function, x, order)
         defined = np.isfinite(values).all(axis=0) & np.isfinite(target)
         if defined.sum() < 2 * len(basis):
             return None
@@ -172,7 +173,7 @@ def _exact_row(basis: Basis, factor: Function, function: Function, order: int) -
             return None
         if curves:
             x = np.concatenate([-FAR_POINTS, FAR_POINTS])
-            values, target = basis(x), factor(x) * _derivative(function, x, order)
+            values, target = basis(x), factor(x) * derivative(function, x, order)
             values[row == 0] = 0.0  # those may overflow
             if (np.abs(row @ values - target) > 100 * IN_SPAN * (np.abs(row) @ np.abs(values))).any():
                 return None

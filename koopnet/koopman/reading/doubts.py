@@ -14,7 +14,10 @@ from koopnet.koopman.reading import queries
 
 def candidates(estimate: Estimate, row: Term) -> frozenset[Term] | None:
     """The terms whose weights in this row were estimated. None if the data chose among all terms."""
-    frame = estimate.frame
+    frame, local = estimate.frame, estimate.local
+    if local is not None:
+        derived = estimate.standard.dictionary.degree(row) > 1
+        return None if local.searched or derived else local.terms
     if frame.rank > len(frame.terms) + estimate.learned:
         return None
     probes = guards.probe_factors(estimate.standard.dictionary, estimate.inputs) if estimate.learned_rows else []
@@ -26,7 +29,8 @@ def never_candidates(estimate: Estimate, rows: Sequence[Term], terms: Sequence[T
     if not any(known := [candidates(estimate, row) for row in rows]):
         return []
     dictionary = estimate.standard.dictionary
-    if not (absent := [term for term in terms if term not in estimate.frame.held]):
+    held = next(filter(None, known))
+    if not (absent := [term for term in terms if term not in held]):
         return []
     closed = [dictionary.label(row) for row, own in zip(rows, known, strict=True) if own]
     degree = max(map(dictionary.degree, absent))
@@ -41,7 +45,7 @@ def never_candidates(estimate: Estimate, rows: Sequence[Term], terms: Sequence[T
 def forgotten_share(estimate: Estimate) -> list[str]:
     """A warning if the equations rest on modes that hold only noise, about which the spectrum does not warn."""
     doubtful = guards.near_cut(estimate.log, estimate.dt)
-    if not estimate.process.forgetful or not doubtful.any():
+    if estimate.local is not None or not estimate.process.forgetful or not doubtful.any():
         return []
     probes = guards.probes(estimate.standard, estimate.frame, estimate.inputs)[1]
     if (share := guards.influence(estimate.log, estimate.reduced, probes, doubtful)) <= TOLERATED_INFLUENCE:
@@ -54,6 +58,8 @@ def forgotten_share(estimate: Estimate) -> list[str]:
 
 def standard_errors(estimate: Estimate, terms: Sequence[Term]) -> np.ndarray:
     """(states, len(terms)), of the coefficients of these terms in the equations."""
+    if (local := estimate.local) is not None and local.errors:  # a term outside its cone has no error
+        return np.array([[local.errors[cone.entry].get(term, np.nan) for term in terms] for cone in local.drifts])
     rows = queries.row_vectors(estimate, queries.state_rows(estimate))[0]
     if estimate.row_noise is None:
         raise KoopnetError(

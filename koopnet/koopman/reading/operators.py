@@ -1,4 +1,4 @@
-"""The generator as an operator: on an MPS, on dense vectors, and as an MPO."""
+"""The generator as an operator: on an MPS, on dense vectors, and as an MPO. A local one is an MPO already."""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from koopnet.dictionary.standard import Standardizer
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.cones import Local
 from koopnet.koopman.reading.network import Trains
 from koopnet.linalg import one_thread
 from koopnet.memory import reserve
 from koopnet.tensors import mps
-from koopnet.train.chains import Cores, as_mpo, closed, overlap, scaled, state_cores
+from koopnet.train.chains import Cores, as_mpo, closed, operator_cores, overlap, scaled, state_cores
 from koopnet.train.fusing import fused
-from koopnet.train.rounding import Limits, left_canonical
+from koopnet.train.rounding import Limits, left_canonical, rounded
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, MatrixProductState
@@ -39,14 +41,26 @@ def _shape(parts: Trains) -> list[int]:
     return [core.shape[1] for core in parts.upper]
 
 
-def apply(parts: Trains, state: Any) -> "MatrixProductState":
-    """L · state, exactly. Its bonds are the frame's."""
-    vector = parts.center @ overlap(parts.lower, state_cores(state, "state", _shape(parts)))
-    return mps([core.astype(vector.dtype) for core in closed(parts.upper, vector)], state.site_ind_id)
+def apply(parts: Trains | Cores, state: Any, transpose: bool = False) -> "MatrixProductState":
+    """L · state or Lᵀ · state, exactly. Its bonds are the frame's, or the MPO's times the state's."""
+    if isinstance(parts, Trains):
+        parts = transposed(parts) if transpose else parts
+        vector = parts.center @ overlap(parts.lower, state_cores(state, "state", _shape(parts)))
+        return mps([core.astype(vector.dtype) for core in closed(parts.upper, vector)], state.site_ind_id)
+    return mps(_product(parts, state, "state", transpose), state.site_ind_id)
 
 
-def expectation(parts: Trains, observable: Any, distribution: Any) -> float | complex:
+def _product(operator: Cores, state: Any, name: str, transpose: bool = False) -> Cores:
+    sites = zip(operator, state_cores(state, name, [w.shape[1] for w in operator]), strict=True)
+    rule = "ajib,cjd->acibd" if transpose else "aijb,cjd->acibd"
+    return [np.einsum(rule, w, core).reshape(len(w) * len(core), core.shape[1], -1) for w, core in sites]
+
+
+def expectation(parts: Trains | Cores, observable: Any, distribution: Any) -> float | complex:
     """observableᵀ · L · distribution."""
+    if not isinstance(parts, Trains):
+        rate = _product(parts, observable, "observable", transpose=True)
+        return overlap(rate, state_cores(distribution, "distribution", [core.shape[1] for core in rate])).item()
     row = overlap(parts.upper, state_cores(observable, "observable", _shape(parts)))
     column = overlap(parts.lower, state_cores(distribution, "distribution", _shape(parts)))
     return (row @ parts.center @ column).item()
@@ -54,14 +68,46 @@ def expectation(parts: Trains, observable: Any, distribution: Any) -> float | co
 
 def to_mpo(estimate: Estimate, parts: Trains, limits: Limits, norm: str) -> "MatrixProductOperator":
     """L as an MPO that carries its `discarded_weight` and its `equation_error`."""
-    if norm not in ("frobenius", "equations"):
-        raise KoopnetError(f"norm must be 'frobenius' or 'equations', not {norm!r}")
     with one_thread():
-        if norm == "frobenius":
+        if _is_frobenius(norm):
             cores, weight = fused(parts.upper, parts.center, parts.lower, limits)
         else:
             cores, weight = _fused_for_equations(estimate, limits)
-        error = _equation_error(estimate, parts, cores)
+        return _judged(cores, weight, _equation_error(estimate, parts, cores), limits, norm)
+
+
+def local_to_mpo(local: Local, exact: "MatrixProductOperator", limits: Limits, norm: str) -> "MatrixProductOperator":
+    """The same for the `exact` MPO of a local generator, which is only cut if the limits ask for it."""
+    cores, weight, error = operator_cores(exact, "the MPO"), 0.0, 0.0
+    plain, dictionary = _is_frobenius(norm), exact.dictionary
+    if limits.cutoff > ROUNDING or max(map(len, cores)) > (limits.max_bond or math.inf):
+        gauges = dict(zip(local.standard.dictionary.names, _damped_gauges(local.standard), strict=True))
+        sides = [
+            (np.eye(w.shape[1]),) * 2 if plain else gauges[n] for n, w in zip(dictionary.names, cores, strict=True)
+        ]
+        inside = _gauged(cores, [(np.linalg.inv(left), np.linalg.inv(right)) for left, right in sides])
+        with one_thread():
+            cut = rounded([w.reshape(len(w), -1, w.shape[-1]) for w in inside], limits)
+            shaped = [w.reshape(len(w), n, n, -1) for w, n in zip(cut.state(), dictionary.shape, strict=True)]
+            whole, cores, weight = cores, _gauged(shaped, sides), cut.error**2
+            for name in local.standard.dictionary.names[: len(local.drifts)]:
+                k = dictionary.variable(name)
+                digits = dictionary.digits(((k, dictionary.bases[k].state_index or 1),))
+                a, b = ([w[:, digit] for w, digit in zip(ws, digits, strict=True)] for ws in (whole, cores))
+                if size := overlap(a, a)[0]:
+                    error = max(error, math.sqrt(abs(1 + (overlap(b, b)[0] - 2 * overlap(a, b)[0]) / size)))
+    operator = _judged(cores, weight, error, limits, norm)
+    operator.dictionary = dictionary
+    return operator
+
+
+def _is_frobenius(norm: str) -> bool:
+    if norm not in ("frobenius", "equations"):
+        raise KoopnetError(f"norm must be 'frobenius' or 'equations', not {norm!r}")
+    return norm == "frobenius"
+
+
+def _judged(cores: Cores, weight: float, error: float, limits: Limits, norm: str) -> "MatrixProductOperator":
     if error > NOTABLE_ERROR or weight > max(NOTABLE_ERROR**2, len(cores) * limits.cutoff**2):
         remedy = "Raise max_bond or lower cutoff" + (", or pass norm='equations'" if norm == "frobenius" else "")
         warn(
@@ -75,11 +121,26 @@ def to_mpo(estimate: Estimate, parts: Trains, limits: Limits, norm: str) -> "Mat
 
 def _fused_for_equations(estimate: Estimate, limits: Limits) -> tuple[Cores, float]:
     """Truncate in the standardised basis, with the rows damped by their degree."""
-    bases, frame = estimate.standard.dictionary.bases, estimate.frame
-    dampings = [np.maximum(ROW_DAMPING ** np.array([f.degree for f in b.functions]), LEAST_DAMPING) for b in bases]
-    cores, weight = fused(frame.cores([np.diag(w) for w in dampings]), estimate.log.center, frame.cores(), limits)
-    sites = zip(cores, dampings, estimate.standard.matrices(), strict=True)
-    return [np.einsum("ij,ajkb,kl->ailb", inv / w, core, fwd, optimize=True) for core, w, (fwd, inv) in sites], weight
+    frame, dampings = estimate.frame, [np.diag(w) for w in _dampings(estimate.standard)]
+    cores, weight = fused(frame.cores(dampings), estimate.log.center, frame.cores(), limits)
+    return _gauged(cores, _damped_gauges(estimate.standard)), weight
+
+
+def _dampings(standard: Standardizer) -> list[np.ndarray]:
+    degrees = [np.array([f.degree for f in basis.functions]) for basis in standard.dictionary.bases]
+    return [np.maximum(ROW_DAMPING**own, LEAST_DAMPING) for own in degrees]
+
+
+def _damped_gauges(standard: Standardizer) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each site, the matrices on its row and its column that lead from the damped basis back to the user's."""
+    return [
+        (inverse / w, forward) for w, (forward, inverse) in zip(_dampings(standard), standard.matrices(), strict=True)
+    ]
+
+
+def _gauged(cores: Cores, sides: Sequence[tuple[np.ndarray, np.ndarray]]) -> Cores:
+    sites = zip(cores, sides, strict=True)
+    return [np.einsum("ij,ajkb,kl->ailb", left, core, right, optimize=True) for core, (left, right) in sites]
 
 
 def _equation_error(estimate: Estimate, parts: Trains, cores: Cores) -> float:
@@ -98,22 +159,31 @@ def _equation_error(estimate: Estimate, parts: Trains, cores: Cores) -> float:
     return max(errors)
 
 
-def linear_operator(parts: Trains, size: int) -> "LinearOperator":
+def linear_operator(parts: Trains | Cores, size: int) -> "LinearOperator":
     """L on dense vectors in `np.kron` order."""
     from scipy.sparse.linalg import LinearOperator
 
     widest, remaining = size, size
-    for core in parts.upper:
-        remaining //= core.shape[1]
-        widest = max(widest, remaining * core.shape[2])
+    for core in parts.upper if isinstance(parts, Trains) else parts:
+        remaining //= core.shape[1] if isinstance(parts, Trains) else 1
+        widest = max(widest, remaining * core.shape[-1])
     reserve(4 * widest, "a dense vector of all terms", "Use apply(), which works on an MPS.")
 
-    def product(trains: Trains, vectors: np.ndarray) -> np.ndarray:
+    def product(vectors: np.ndarray, transpose: bool) -> np.ndarray:
         if not np.isfinite(vectors).all():
             raise KoopnetError("the vector holds NaN or infinity")
-        return _expand(trains.upper, trains.center @ _contract(trains.lower, np.asarray(vectors)))
+        if isinstance(parts, Trains):
+            trains = transposed(parts) if transpose else parts
+            return _expand(trains.upper, trains.center @ _contract(trains.lower, np.asarray(vectors)))
+        carried = np.asarray(vectors).reshape(1, -1)  # (the sites done, then the bond, the sites to do and the columns)
+        for core in parts:
+            matrix = core.transpose((2, 3, 0, 1) if transpose else (1, 3, 0, 2)).reshape(-1, len(core) * core.shape[1])
+            carried = (matrix @ carried.reshape(len(carried), matrix.shape[1], -1)).reshape(
+                len(carried) * core.shape[1], -1
+            )
+        return carried
 
-    forward, backward = (lambda v: product(parts, v)), (lambda v: product(transposed(parts), v))
+    forward, backward = (lambda v: product(v, False)), (lambda v: product(v, True))
     return LinearOperator((size, size), forward, backward, forward, float, backward)
 
 

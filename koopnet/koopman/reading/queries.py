@@ -12,9 +12,11 @@ from koopnet.data.pod import is_field
 from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError, listing
 from koopnet.koopman.estimation.amuset import Estimate
+from koopnet.koopman.estimation.cones import Local
 from koopnet.koopman.estimation.guards import OUTSIDE_FRAME, TOLERATED_MISFIT
 from koopnet.koopman.estimation.moments import block_size
 from koopnet.koopman.estimation.reduced import Reduced
+from koopnet.koopman.reading.local_operator import LocalOperator
 from koopnet.koopman.reading.network import Trains
 from koopnet.train.frame import Frame
 from koopnet.train.search import distance
@@ -31,6 +33,8 @@ def row_vectors(estimate: Estimate, rows: Sequence[Term]) -> tuple[np.ndarray, l
     factors = [inverse[digits[:, i]].T for i, (_, inverse) in enumerate(estimate.standard.matrices())]
     vectors = estimate.frame.project(factors).T
     norms = np.prod([np.sum(factor**2, axis=0) for factor in factors], axis=0)
+    if estimate.local is not None:  # its rows do not come from the frame
+        return vectors, []
     if estimate.frame.fills[-1].size:
         outside = np.sum(vectors**2, axis=1) < (1 - OUTSIDE_FRAME) * norms
     else:
@@ -78,6 +82,14 @@ def column_vectors(estimate: Estimate, columns: Sequence[Term]) -> np.ndarray:
     digits = _digits(estimate, columns)
     matrices = estimate.standard.matrices()
     return estimate.frame.project([forward[:, digits[:, i]] for i, (forward, _) in enumerate(matrices)])
+
+
+def entries(estimate: Estimate, rows: Sequence[Term], terms: Sequence[Term]) -> np.ndarray:
+    """The block of L with these rows and columns."""
+    if estimate.local is None:
+        return row_vectors(estimate, rows)[0] @ estimate.log.center @ column_vectors(estimate, terms)
+    found = [row for row, _ in map(LocalOperator(estimate.local).row, rows)]
+    return np.array([[row.get(term, 0.0) for term in terms] for row in found]).reshape(len(rows), len(terms))
 
 
 def states(estimate: Estimate, x: ArrayLike) -> tuple[np.ndarray, bool]:
@@ -140,3 +152,13 @@ def root_mean_square_error(
         return float(np.sqrt(np.mean((fields @ column_vectors(estimate, terms) - weights.T) ** 2)))
     norm = distance(parts.lower, fields.T, Frame.exact(dictionary.shape, terms).cores(), weights)
     return math.exp(math.log(norm) - 0.5 * math.log(len(fields) * dictionary.size)) if norm else 0.0
+
+
+def local_root_mean_square_error(local: Local, truth: dict[tuple[int, Term], float], degree: int | None) -> float:
+    """The same for a local generator, whose other coefficients are all zero."""
+    dictionary, states = local.standard.dictionary, len(local.drifts)
+    found = {(i, term): weight for i in range(states) for term, weight in local.coefficients[i,].items()}
+    keys = [(i, t) for i, t in {*found, *truth} if i < states and (degree is None or dictionary.degree(t) <= degree)]
+    norm = math.hypot(*(found.get(key, 0.0) - truth.get(key, 0.0) for key in keys))
+    count = dictionary.size if degree is None else dictionary.count(degree)
+    return math.exp(math.log(norm) - 0.5 * math.log(states * count)) if norm else 0.0

@@ -1,0 +1,89 @@
+"""A local generator beside the global frame, which keeps the spectrum: the frame's terms, warnings, and the choice."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.data.pairs import Pairs
+from koopnet.dictionary.terms import Term
+from koopnet.errors import listing
+from koopnet.koopman.estimation import guards
+from koopnet.koopman.estimation.amuset import DENSE_RANK, Estimate
+from koopnet.koopman.estimation.cones import Local
+from koopnet.koopman.estimation.screening import frame_terms, room
+from koopnet.koopman.estimation.uncertainty import TOLERATED_ERROR
+from koopnet.koopman.local.sums import solved
+from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
+
+# The global frame is preferred if the cones leave this many times more of the worst row's change unpredicted.
+WORSE = 1.5
+
+
+def terms_for_spectrum(local: Local, pairs: Pairs) -> list[Term]:
+    """The terms of the cones; or the variables alone, where the dense steps would take far longer than the cones."""
+    if len(local.terms) > DENSE_RANK:
+        return local.standard.dictionary.up_to(1)
+    return frame_terms(local.standard.dictionary, [cone.terms for cone in local.drifts], room(pairs))
+
+
+def _misfits(local: Local) -> np.ndarray:
+    """The share of each variable's change over a step that is not predicted on held-out stretches."""
+    return np.array([solution.held_out / (solution.size or 1.0) for solution in map(solved, local.drifts)])
+
+
+def unexplained(local: Local) -> np.ndarray:
+    """The misfits that are not known to be measurement noise."""
+    return _misfits(local) * [not cone.is_noisy for cone in local.drifts]
+
+
+def may_lack_terms(local: Local) -> bool:
+    return bool(unexplained(local).max() > WORTH_LEARNING)
+
+
+def frame_is_better(local: Local, found: Estimate) -> bool:
+    """Whether the system is not local enough: all variables act on each other, or a step takes them too far."""
+    drifts = list(map(solved, local.drifts))
+    noise = sum(s.held_out**2 for s in drifts) * len(found.frame.shape) / found.moments.count  # of the linear terms
+    if local.omitted > TOLERATED_ERROR and local.omitted**2 * sum(s.norm(s.cone.weights) ** 2 for s in drifts) > noise:
+        return True
+    probes = guards.probes(found.standard, found.frame, found.inputs)[1]
+    spare = 1 - found.frame.rank / found.moments.count  # held-out residuals are larger by about its inverse
+    misfit = found.reduced.misfit(probes @ found.reduced.expand).max()
+    return bool(unexplained(local).max() * spare > max(WORSE * misfit, guards.ROUNDING))
+
+
+def joined(found: Estimate, local: Local) -> Estimate:
+    """The estimate whose operator is the local one. The frame's doubts about its own coefficients no longer apply."""
+    rows, count = guards.probes(found.standard, found.frame, found.inputs)[1], found.moments.count
+    resolved = guards.resolved(found.log, found.dt, count / found.lag, found.stochastic)
+    spectral = (
+        *guards.dependence_warnings(found.standard, found.frame, found.reduced, count),
+        *guards.logarithm_warnings(found.log, found.reduced, rows, found.dt, resolved),
+    )
+    scoped = (f"for the spectrum, though not for the local coefficients: {message}" for message in spectral)
+    return replace(found, local=local, warnings=(*found.notes, *_warnings(local, found.stochastic), *scoped))
+
+
+def _warnings(local: Local, stochastic: bool) -> list[str]:
+    names, solutions = local.standard.dictionary.names, list(map(solved, local.drifts))
+    if local.omitted > TOLERATED_ERROR:
+        return [
+            f"the cones leave out {min(local.omitted, 1):.0%} of the equations: many couplings are too weak to be "
+            "found one by one, or a variable has too many. Pass local=False."
+        ]
+    if not stochastic and (misfits := unexplained(local)).max() > guards.TOLERATED_MISFIT:
+        return [
+            f"the dictionary leaves {min(misfits.max(), 1):.0%} of the step-to-step change of "
+            f"{names[misfits.argmax()]} unpredicted: the data are noisy, the interval is long, or terms are missing, "
+            "and the coefficients may be biased. A random process needs stochastic=True."
+        ]
+    # The drift of a random process may be nothing but its statistical error, so there only a bias is a fault.
+    errors = [np.hypot(s.cone.bias, 0.0 if stochastic else s.scatter) for s in solutions]
+    sizes = [max(s.norm(s.cone.weights), stochastic * s.size**2) or 1.0 for s in solutions]
+    shares = np.divide(errors, sizes)
+    if doubtful := [names[k] for k in np.argsort(-shares) if not shares[k] <= TOLERATED_ERROR]:
+        return [
+            f"the equations of {listing(doubtful, 4)} are uncertain by up to {np.fmin(shares.max(), 1):.0%}: the "
+            "interval is long, or the data are few or noisy. standard_errors() gives the error of each coefficient."
+        ]
+    return []
