@@ -7,14 +7,18 @@ its moments m = E[ψ], and changes by dm/dt = L m. The mean of f is c·m.
 """
 
 from koopnet.mpo.evolution import Evolution, evolve_distribution, evolve_observable
-from koopnet.mpo.rare.committor import Committor, committor
-from koopnet.mpo.rare.modes import SlowModes, slow_modes
-from koopnet.mpo.rare.stationary import Stationary, stationary
+from koopnet.mpo.solvers.committor import Committor, committor
+from koopnet.mpo.solvers.deviations import LargeDeviations, large_deviations, operator
+from koopnet.mpo.solvers.distribution import Distribution
+from koopnet.mpo.solvers.modes import SlowModes, slow_modes
+from koopnet.mpo.solvers.stationary import Stationary, stationary
 from koopnet.mpo.states import expectation, gaussian, mean_and_variance, observable, point, samples
 
 __all__ = [
     "Committor",
+    "Distribution",
     "Evolution",
+    "LargeDeviations",
     "SlowModes",
     "Stationary",
     "committor",
@@ -22,8 +26,10 @@ __all__ = [
     "evolve_observable",
     "expectation",
     "gaussian",
+    "large_deviations",
     "mean_and_variance",
     "observable",
+    "operator",
     "point",
     "samples",
     "slow_modes",

@@ -86,8 +86,8 @@ def closed(cores: Sequence[np.ndarray], vector: np.ndarray) -> Cores:
     return [*cores[:-1], (cores[-1] @ vector)[:, :, None]]
 
 
-def added(states: Sequence[Sequence[np.ndarray]], weights: Sequence[complex]) -> Cores:
-    """Σ weight · state, exactly: the bonds add."""
+def stacked(states: Sequence[Sequence[np.ndarray]]) -> Cores:
+    """The trains side by side, so that the first bond runs over them and the other bonds add."""
     cores = []
     for parts in zip(*states, strict=True):
         lefts, rights = (np.cumsum([0, *(part.shape[axis] for part in parts)]) for axis in (0, 2))
@@ -95,8 +95,25 @@ def added(states: Sequence[Sequence[np.ndarray]], weights: Sequence[complex]) ->
         for k, part in enumerate(parts):
             core[lefts[k] : lefts[k + 1], :, rights[k] : rights[k + 1]] = part
         cores.append(core)
-    cores[0] = np.tensordot(np.array([weights]), cores[0], 1)
     cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+    return cores
+
+
+def added(states: Sequence[Sequence[np.ndarray]], weights: Sequence[complex]) -> Cores:
+    """Σ weight · state, exactly: the bonds add."""
+    first, *others = stacked(states)
+    return [np.tensordot(np.array([weights]), first, 1), *others]
+
+
+def unfolded(array: np.ndarray) -> Cores:
+    """An array as an exact train. One core holds it and the others are identities, so tiny entries keep their digits."""
+    before = np.cumprod([1, *array.shape])
+    middle, cores = int(np.argmax(before[1:] ** 2 >= array.size)), []
+    for i, n in enumerate(array.shape):
+        left, right = (min(size, array.size // size) for size in before[i : i + 2])
+        cores.append(
+            array.reshape(before[i], n, -1) if i == middle else np.eye(max(left, right)).reshape(left, n, right)
+        )
     return cores
 
 

@@ -1,1 +1,1 @@
-"""Stationary states, slow rates and committors of a random process, solved for in a tensor train."""
+"""Diffusions with a potential, solved by sweeps under the weight exp(−U), and the grids that all solvers share."""

@@ -3,14 +3,18 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import cycle, pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from koopnet.checks import real_array
 from koopnet.errors import KoopnetError, listing
+
+# Values between the points of a grid come from a polynomial through this many of them.
+NEIGHBOURS = 6
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,52 @@ class Axis:
             rates, phases, x = k * np.pi / self.length, np.zeros(count), np.clip(x, self.low, self.high)
         angles = np.outer(x - self.low, rates) - phases
         return np.array([np.cos(angles), -rates * np.sin(angles)]) * np.where(k, np.sqrt(2), 1.0)
+
+    def interpolation(self, x: np.ndarray) -> np.ndarray:
+        """(2, len(x), count), which gives values and slopes at x from values at the points. It is local, so tiny
+        values keep their relative accuracy. Beyond an end, a function keeps its value there."""
+        place = ((x if self.periodic else np.clip(x, self.low, self.high)) - self.low) / self.step - 0.5
+        first = np.floor(place).astype(int) - NEIGHBOURS // 2 + 1
+        first = first if self.periodic else np.clip(first, 0, self.count - NEIGHBOURS)
+        series, matrix = (
+            np.linalg.inv(polynomial.polyvander(np.arange(NEIGHBOURS), NEIGHBOURS - 1)),
+            np.zeros((2, len(x), self.count)),
+        )
+        columns = (first[:, None] + np.arange(NEIGHBOURS)) % self.count
+        for part, own in zip(matrix, (series, polynomial.polyder(series) / self.step), strict=True):
+            np.put_along_axis(part, columns, polynomial.polyval(place - first, own).T, axis=1)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Levels(Axis):
+    """The states of a variable of a jump process: their `labels`, and the `values` that they have in formulas."""
+
+    labels: tuple[int | str, ...] = ()
+    values: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, labels: tuple[int | str, ...], values: np.ndarray) -> "Levels":
+        return cls(-0.5, len(labels) - 0.5, len(labels), False, labels, tuple(values.tolist()))
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.array(self.values)
+
+    def interpolation(self, x: np.ndarray) -> np.ndarray:
+        matches = x[:, None] == self.points
+        if not (known := matches.any(axis=1)).all():
+            raise KoopnetError(f"{x[~known][0]:g} is not a state of its variable, which has {listing(self.points)}")
+        return np.array([matches, np.zeros(matches.shape)])
+
+    def range_of(self, given: Any, name: str) -> Any:
+        """One state, or a pair of ends that are both included, as a range of values."""
+        if np.iterable(given) and not isinstance(given, str):
+            ends = zip(given, cycle((-0.25, 0.25)))
+            return [end + margin if isinstance(end, Real) else end for end, margin in ends]
+        if given not in self.labels:
+            raise KoopnetError(f"{name} has no state {given!r}. Its states are {listing(self.labels)}.")
+        return self.values[self.labels.index(given)] + np.array([-0.25, 0.25])
 
 
 @dataclass(frozen=True)

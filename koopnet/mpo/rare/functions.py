@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -57,6 +58,16 @@ class SiteBasis:
         return (self.table[0].T * self.masses) @ values
 
 
+@dataclass(frozen=True)
+class Nodes:
+    """The basis whose weights are a function's values at the points of an axis."""
+
+    axis: Axis
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.axis.interpolation(x)
+
+
 def _slowest(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Orthonormal combinations by rising mean square slope. Square roots keep the digits of small weights."""
     values, slopes = np.sqrt(weights)[:, None] * table
@@ -70,19 +81,22 @@ def bases_for(gibbs: Gibbs, size: int) -> list[SiteBasis]:
     return [SiteBasis.of(axis, gibbs.masses(i), size | axis.periodic) for i, axis in enumerate(gibbs.axes)]
 
 
+Basis = TypeVar("Basis", SiteBasis, Nodes)
+
+
 @dataclass(frozen=True, eq=False)
-class Train:
+class Train(Generic[Basis]):
     """f(x) = Π_i Σ_n cores[i][:, n, :] · bases[i](x_i)[n]."""
 
-    bases: Sequence[SiteBasis]
+    bases: Sequence[Basis]
     cores: Cores
 
-    @classmethod
-    def product(cls, bases: Sequence[SiteBasis], factors: Sequence[np.ndarray] | None = None) -> "Train":
+    @staticmethod
+    def product(bases: Sequence[SiteBasis], factors: Sequence[np.ndarray] | None = None) -> "Train[SiteBasis]":
         """A product of functions with these values on the grids; by default the constant one."""
         if factors is None:
-            return cls(bases, [np.eye(basis.size, 1)[None] for basis in bases])
-        return cls(bases, [basis.fit(factor[:, None])[None] for basis, factor in zip(bases, factors, strict=True)])
+            return Train(bases, [np.eye(basis.size, 1)[None] for basis in bases])
+        return Train(bases, [basis.fit(factor[:, None])[None] for basis, factor in zip(bases, factors, strict=True)])
 
     @property
     def bond(self) -> int:
@@ -94,7 +108,7 @@ class Train:
             tabulated(basis(axis.points), core) for basis, core, axis in zip(self.bases, self.cores, axes, strict=True)
         ]
 
-    def on(self, bases: Sequence[SiteBasis]) -> "Train":
+    def on(self, bases: Sequence[SiteBasis]) -> "Train[SiteBasis]":
         """The nearest function on other bases."""
         changes = (new.fit(old(new.axis.points)[0]) for old, new in zip(self.bases, bases, strict=True))
         return Train(bases, [change @ core for change, core in zip(changes, self.cores, strict=True)])

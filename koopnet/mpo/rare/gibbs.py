@@ -6,7 +6,7 @@ points to the power of one more than the most parents: one on a chain, and two o
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.interpolate import make_interp_spline
 from koopnet.errors import KoopnetError, listing
 from koopnet.memory import count_text, reserve
 from koopnet.mpo.rare.axes import Axis
+from koopnet.mpo.rare.limits import TooLargeError
 from koopnet.mpo.rare.potential import Potential
 from koopnet.train.chains import Cores
 from koopnet.train.rounding import Limits, rounded, svd, unit
@@ -25,14 +26,6 @@ MOST_ENTRIES = 100_000_000
 LEAST_LOG = -200.0
 # Samples are drawn in blocks of this many, to bound the memory.
 SAMPLES_AT_ONCE = 10_000
-
-
-class TooLargeError(KoopnetError):
-    """A discretisation that would cost too much, or pass another `limit`."""
-
-    def __init__(self, message: str, limit: str = "cost") -> None:
-        super().__init__(message)
-        self.limit = limit
 
 
 def parents_of(potential: Potential) -> list[list[int]]:
@@ -111,17 +104,20 @@ class Gibbs:
         """The probability of each of a site's cells."""
         return self.joints[i].sum(axis=0)
 
-    def mean(self, factors: Mapping[int, Callable[[np.ndarray], np.ndarray]]) -> float:
-        """The mean of a product of {site: function}."""
+    def on(self, axes: Sequence[Axis]) -> "Gibbs":
+        return self if tuple(axes) == self.axes else Gibbs(self.potential, axes)
+
+    def mean(self, factors: Mapping[int, np.ndarray]) -> float:
+        """The mean of a product of {site: values on its grid}."""
         first, last = min(factors, default=0), max(factors, default=0)
         message = self.joints[first]
         for i in range(first, last + 1):
             message = self.forward(i, message) if i > first else message
-            message = message * factors[i](self.axes[i].points) if i in factors else message
+            message = message * factors[i] if i in factors else message
         return float(message.sum())
 
     def given(self, values: Sequence[np.ndarray], sites: Collection[int] = ()) -> np.ndarray:
-        """The sum of probability times a train of (q, left, right) values, over all sites but one or two."""
+        """The sum of probability times a train of (q, left, right) values, over all sites but these."""
         message = np.ones((1, 1, 1, 1))  # its third axis gathers the open sites
         for i, (axis, core) in enumerate(zip(self.axes, values, strict=True)):
             message = self.forward(i, message) @ core
@@ -131,7 +127,8 @@ class Gibbs:
                     rest = self.backward(j, values[j] @ rest)
                 return (message @ rest).sum(axis=(0, 3)).T.reshape(self._shape(sorted(sites)))
             if i in sites:
-                message = message * np.eye(axis.count)[:, :, None]
+                opened = message[:, :, :, None] * np.eye(axis.count)[:, None, :, None]
+                message = opened.reshape(*message.shape[:2], -1, message.shape[3])
         return message.sum()
 
     def marginal(self, i: int, x: np.ndarray) -> np.ndarray:

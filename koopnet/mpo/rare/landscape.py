@@ -14,7 +14,7 @@ from koopnet.dynamics.field import wrapped
 from koopnet.errors import KoopnetError, listing
 from koopnet.koopman.exact.liouvillian import orderings
 from koopnet.mpo.rare.axes import Axis
-from koopnet.mpo.rare.gibbs import LEAST_LOG, Gibbs, parents_of
+from koopnet.mpo.rare.gibbs import LEAST_LOG, MOST_ENTRIES, Gibbs, parents_of
 from koopnet.mpo.rare.potential import Potential
 
 # The density is followed until it has fallen by this power of e, where it is below the rounding of any mean.
@@ -69,6 +69,12 @@ class Landscape:
                 )
             axes.append(replace(axis, count=max(math.ceil(fineness * max(axis.length / width, LEAST_CELLS)), least)))
         return axes
+
+    def common_grid(self) -> list[Axis]:
+        """The axes on which results are handed out: two cells to a width, or one if the joint grids are large."""
+        fine, parents = self.grid(0.75 * DEPTH, 2.0), parents_of(self.potential)
+        entries = sum(math.prod(fine[v].count for v in [*parents[i], i]) for i in range(len(fine)))
+        return fine if entries <= MOST_ENTRIES / 10 else self.grid(0.75 * DEPTH, 0.7 * math.sqrt(2))
 
     def weight(self, limits: np.ndarray) -> float:
         """Roughly, the logarithm of the density in a box (d, 2): the highest at its points nearest to the wells."""

@@ -1,33 +1,23 @@
-"""`slow_modes`: the slowest modes of a reversible process, by the variational principle.
+"""The slowest modes of a reversible process, by the variational principle.
 
 A rate is the least ⟨½ ∇f·A∇f⟩ / ⟨f²⟩ among the functions orthogonal to the constant and to the slower modes. Both
 means are sums of positive parts, so the accuracy is relative, however small the rate.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg.blas import dtrsv
 from scipy.special import expit
 
-from koopnet.api.model import Model
-from koopnet.checks import points, whole_number
 from koopnet.errors import listing, warn
-from koopnet.linalg import one_thread
 from koopnet.mpo.rare.forms import Environments, dirichlet, weighted
 from koopnet.mpo.rare.functions import SiteBasis, Train, tabulated
 from koopnet.mpo.rare.gibbs import Gibbs
 from koopnet.mpo.rare.landscape import Landscape
-from koopnet.mpo.rare.refinement import REMEDIES, Solution, refined
-from koopnet.mpo.rare.request import judge, process_of, reversible_landscape
-from koopnet.mpo.rare.sweeps import RIDGE, Sweep, factored
-from koopnet.tensors import mps
-
-if TYPE_CHECKING:
-    from quimb.tensor import MatrixProductState
+from koopnet.mpo.rare.limits import judge
+from koopnet.mpo.rare.refinement import Solution, refined
+from koopnet.mpo.rare.sweeps import RIDGE, factored
 
 # Lanczos steps at a site stop at this residual, which is the square root of the error in the rate, or after so many.
 RESIDUAL, MOST_LANCZOS = 1e-4, 20
@@ -35,52 +25,6 @@ RESIDUAL, MOST_LANCZOS = 1e-4, 20
 MOST_STARTS = 6
 # Where a marginal has fallen by this power of e, a well can be lost in the rounding of the others.
 RAREST = 30.0
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SlowModes:
-    """The slowest modes. Call it on one state (d,) or many (m, d) for the eigenfunctions, of unit mean square.
-
-    Attributes:
-        names: the model's variables, which are the columns of x.
-        sites: the same in the order of the sites of `states`.
-        eigenvalues: of the generator, negative, the slowest first and without the zero.
-        errors: the estimated error of each.
-        sweeps: for each mode, the bond, the size of the basis and the rate after each sweep.
-    """
-
-    names: tuple[str, ...]
-    sites: tuple[str, ...]
-    eigenvalues: np.ndarray
-    errors: np.ndarray
-    sweeps: tuple[tuple[Sweep, ...], ...]
-    _solutions: Sequence[Solution]
-
-    def __repr__(self) -> str:
-        rows = zip(self.eigenvalues, self.errors, self.timescales, self.sweeps, strict=True)
-        lines = [f"{value:12.5g}{error:9.1g}{time:12.4g}{sweeps[-1].bond:6}" for value, error, time, sweeps in rows]
-        return "\n".join(["  eigenvalue    error   timescale  bond", *lines])
-
-    @property
-    def timescales(self) -> np.ndarray:
-        """−1 / eigenvalue, for each mode."""
-        return -1 / self.eigenvalues
-
-    def __call__(self, x: ArrayLike) -> np.ndarray:
-        at, single = points(x, self.names)
-        at = at[:, [self.names.index(name) for name in self.sites]]
-        values = np.column_stack([solution.train(at) for solution in self._solutions])
-        return values[0] if single else values
-
-    @property
-    def grids(self) -> dict[str, np.ndarray]:
-        """The values of each variable that its site's index runs over."""
-        return self._solutions[0].grids
-
-    @property
-    def states(self) -> "tuple[MatrixProductState, ...]":
-        """Each eigenfunction at the points of `grids`."""
-        return tuple(mps(solution.values(self._solutions[0].gibbs.axes)) for solution in self._solutions)
 
 
 class Rayleigh:
@@ -154,37 +98,19 @@ def _starts(landscape: Landscape, bases: Sequence[SiteBasis]) -> list[Train]:
     return trains
 
 
-def slow_modes(
-    model: Model,
-    count: int = 1,
-    *,
-    bounds: Mapping[str, Any] | None = None,
-    tolerance: float = 0.01,
-    max_bond: int = 24,
-) -> SlowModes:
-    """The `count` slowest relaxations of a reversible process, one after another.
-
-    Args:
-        model: written with `diffusion=`, or fitted with `stochastic=True`.
-        count: how many modes.
-        bounds: reflecting walls, {name: (low, high)}. None leaves an end open.
-        tolerance: the relative error wanted in each eigenvalue.
-        max_bond: the largest bond of an eigenfunction.
-    """
-    count, max_bond = whole_number(count, "count", 1), whole_number(max_bond, "max_bond", 2)
+def slowest(landscape: Landscape, count: int, tolerance: float, max_bond: int) -> list[Solution]:
+    """The `count` slowest modes, one after another."""
     found: list[Solution] = []
 
     def pose(gibbs: Gibbs, bases: Sequence[SiteBasis], rate: float, _: int) -> Rayleigh:
         return Rayleigh(gibbs, bases, rate, [solution.train for solution in found])
 
-    with one_thread():
-        landscape = reversible_landscape("slow_modes", *process_of(model, bounds, tolerance))
-        for k in range(count):
-            last = refined(landscape, pose, lambda bases: _starts(landscape, bases), tolerance, max_bond, slower=k)
-            if 2 * min(sweep.value for sweep in last.sweeps) < last.rates[0]:  # a slower function was seen, and lost
-                judge(f"the rate of mode {k + 1}", np.inf, tolerance, ["rounding"], REMEDIES)
-            judge(f"the rate of mode {k + 1}", last.errors[0] / last.rates[0], tolerance, last.limits, REMEDIES)
-            found.append(last)
+    for k in range(count):
+        last = refined(landscape, pose, lambda bases: _starts(landscape, bases), tolerance, max_bond, slower=k)
+        if 2 * min(sweep.value for sweep in last.sweeps) < last.rates[0]:  # a slower function was seen, and lost
+            judge(f"the rate of mode {k + 1}", np.inf, tolerance, ["rounding"])
+        judge(f"the rate of mode {k + 1}", last.errors[0] / last.rates[0], tolerance, last.limits)
+        found.append(last)
     for well in (well for well in landscape.wells if landscape.rarity(well) > RAREST):
         odds = np.exp(-np.diff(landscape.potential(np.array([landscape.wells[0], well])))[0])
         if max(solution.train(well[None])[0] ** 2 for solution in found) * odds < 1e-3:  # no mode lives there
@@ -194,7 +120,4 @@ def slow_modes(
                 "may be slower. To find it, put a wall a little beyond its barrier with bounds=."
             )
             break
-    found.sort(key=lambda solution: solution.rates[0])
-    rates, errors = np.array([(solution.rates[0], solution.errors[0]) for solution in found]).T
-    sweeps = tuple(solution.sweeps for solution in found)
-    return SlowModes(model.names, landscape.potential.names, -rates, errors, sweeps, found)
+    return sorted(found, key=lambda solution: solution.rates[0])

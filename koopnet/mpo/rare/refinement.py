@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from koopnet.errors import KoopnetError, listing
 from koopnet.memory import size_text
-from koopnet.mpo.rare.axes import Axis, Panels
+from koopnet.mpo.rare.axes import Panels
 from koopnet.mpo.rare.functions import CELLS_PER_WAVE, SiteBasis, Train, bases_for
-from koopnet.mpo.rare.gibbs import Gibbs, TooLargeError
+from koopnet.mpo.rare.gibbs import Gibbs
 from koopnet.mpo.rare.landscape import DEPTH, Landscape
-from koopnet.mpo.rare.request import HOPELESS
+from koopnet.mpo.rare.limits import HOPELESS, TooLargeError
 from koopnet.mpo.rare.sweeps import Problem, Sweep, minimised
-from koopnet.train.chains import Cores, added
+from koopnet.train.chains import added
 
 # The functions of a site at first, and the factor by which a refinement multiplies them.
 FIRST_SIZE, GROWTH = 8, 1.4
@@ -24,13 +23,6 @@ MOST_WEIGHTS, MOST_SIZE = 3000, 200
 MOST_FLOATS = 100_000_000
 # The ranges reach this far below the weight of the barrier, as a power of e.
 MARGIN = 8.0
-REMEDIES = {
-    "max_bond": "Raise max_bond.",
-    "cost": "A larger train would cost too much. Narrow the ranges with bounds=, or raise tolerance.",
-    "rounding": "The rate, or the weight of a well, is too small for floating point. Extrapolate from stronger "
-    "noise, or leave a rare well out with bounds=.",
-    "sweeps": "The sweeps converge slowly.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,26 +36,6 @@ class Solution:
     sweeps: tuple[Sweep, ...]
     limits: tuple[str, ...]
     least_mass: float  # where the probability of a cell is smaller, the minimum does not feel the function
-
-    @property
-    def grids(self) -> dict[str, np.ndarray]:
-        return {name: axis.points for name, axis in zip(self.gibbs.potential.names, self.gibbs.axes, strict=True)}
-
-    def values(self, axes: Sequence[Axis] | None = None) -> Cores:
-        """The function on a grid, by default its own."""
-        return [table[0].swapaxes(0, 1) for table in self.train.tables(axes or self.gibbs.axes)]
-
-    def mean_given(self, names: Sequence[str]) -> np.ndarray:
-        """The function's conditional mean, on the grids of one or two variables."""
-        known = self.gibbs.potential.names
-        if not 1 <= len(set(names)) == len(names) <= 2 or not set(names) <= set(known):
-            raise KoopnetError(f"name one variable or two different ones, of {listing(known)}; not {names!r}")
-        sites, values = [known.index(name) for name in names], [core.swapaxes(0, 1) for core in self.values()]
-        sums, masses = (self.gibbs.given(train, sites) for train in (values, [np.ones((1, 1, 1))] * len(known)))
-        sizes = [axis.weights / axis.step for axis in (self.gibbs.axes[i] for i in sorted(sites))]
-        seen = masses > self.least_mass * math.prod(np.ix_(*sizes))
-        means = np.where(seen, sums / np.where(seen, masses, 1.0), np.nan)
-        return means if sites == sorted(sites) else means.T
 
     def complement(self) -> "Solution":
         """One minus the function, with the two rates exchanged."""
@@ -141,12 +113,15 @@ def refined(
                 raise TooLargeError("the bond is at its limit", "max_bond")
             finer = discretised(level + 1) if kind == "basis" else (gibbs, bases)
             _check_cost(*finer, train, growth)
+            grown = pose(*finer, rate, stiffness + (kind == "stiffness"))
+            train, rate, gain = minimised(
+                grown, train.on(finer[1]) if kind == "basis" else train, growth, tolerance, sweeps
+            )
         except TooLargeError as stop:
-            limits[kind] = stop.limit
+            limits |= dict.fromkeys(kinds if stop.limit == "time_limit" else [kind], stop.limit)
             continue
-        (gibbs, bases), level, stiffness = finer, level + (kind == "basis"), stiffness + (kind == "stiffness")
-        problem = pose(gibbs, bases, rate, stiffness)
-        train, rate, gain = minimised(problem, train.on(bases) if kind == "basis" else train, growth, tolerance, sweeps)
+        (gibbs, bases), problem = finer, grown
+        level, stiffness = level + (kind == "basis"), stiffness + (kind == "stiffness")
         changes[kind], rates = np.abs(rates - (new := problem.rates(train, rate))), new
 
 

@@ -1,34 +1,28 @@
-"""What the three solvers share: a checked model, its landscape, and the wording of a missed tolerance."""
+"""A model checked to be a diffusion that can be solved, and its landscape."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from koopnet.api.records import result_of
-from koopnet.checks import finite_number
 from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.separable import separable
-from koopnet.errors import KoopnetError, listing, warn
+from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.result import Result
 from koopnet.mpo.rare.axes import walls_of
 from koopnet.mpo.rare.landscape import Landscape, landscape, site_order
-from koopnet.mpo.rare.potential import IrreversibleError, potential_of
-
-# A result whose last refinement changed it by more than this share is not returned.
-HOPELESS = 0.5
+from koopnet.mpo.rare.potential import potential_of
 
 
-def process_of(model: Any, bounds: Any, tolerance: Any) -> tuple[Result, np.ndarray]:
+def diffusion_of(model: Any, bounds: Any) -> tuple[Result, np.ndarray]:
     """The model's record, and its walls (d, 2)."""
-    result = result_of(model, "this solves")
-    if not 0 < finite_number(tolerance, "tolerance") < 1:
-        raise KoopnetError(f"tolerance is a relative error, so {tolerance} must lie between 0 and 1")
+    result = result_of(model, "this solves a JumpProcess or")
     if result.field.step:
         raise KoopnetError("this solves a random process in continuous time, and this model is a map")
     if not any((result.diffusion or {}).values()):
@@ -74,24 +68,3 @@ def landscape_of(result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] =
     potential = potential_of(result, origin_of(result, walls))
     order = site_order(potential)
     return landscape(potential.reordered(order), walls[order], [limits[order] for limits in sets])
-
-
-def reversible_landscape(what: str, result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] = ()) -> Landscape:
-    try:
-        return landscape_of(result, walls, sets)
-    except IrreversibleError as error:
-        raise KoopnetError(
-            f"{what} needs a reversible process, and this model is not one: {error}. mpo.stationary solves for its "
-            "stationary state, and model.simulate(paths=) draws random paths."
-        ) from None
-
-
-def judge(what: str, error: float, tolerance: float, limits: Sequence[str], remedies: Mapping[str, str]) -> None:
-    """Warn of an error above the tolerance, and refuse one that leaves nothing to say."""
-    if error <= tolerance:
-        return
-    size = f"is uncertain by about {error:.1g} of its size" if np.isfinite(error) else "could not be checked"
-    message = f"{what} {size}, and the tolerance is {tolerance:g}. " + " ".join(remedies[limit] for limit in limits)
-    if not error <= HOPELESS:
-        raise KoopnetError(f"out of reach: {message}")
-    warn(message)

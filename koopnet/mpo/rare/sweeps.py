@@ -9,6 +9,8 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from koopnet.errors import KoopnetError
 from koopnet.mpo.rare.forms import Environments
 from koopnet.mpo.rare.functions import Train, tabulated
+from koopnet.mpo.rare.limits import checkpoint
+from koopnet.train.sweep import sweep
 
 # Sweeps stop once one gains less than this share of the tolerance, or after so many.
 SWEEP_SHARE, MOST_SWEEPS = 0.1, 8
@@ -52,15 +54,37 @@ def factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     raise KoopnetError("out of reach: the sweeps overflow. Use stronger noise, or narrow the ranges with bounds=.")
 
 
-def _shift(problem: Problem, train: Train, i: int, rightwards: bool, extra: np.ndarray) -> np.ndarray:
-    """Pass site i's functions on to the next, with `extra` (bond, n, ·) added, scaled to at most unit mean square.
+class _Pass:
+    """One sweep's update. Each bond grows by `growth` smooth random functions, or first by 1 if `plain`."""
 
-    Returns the weights of those on the new bond.
-    """
-    cores, basis, mass = train.cores, train.bases[i].table, problem.environments[0]
-    core = cores[i] if rightwards else cores[i].T
-    both = np.concatenate([core, extra], axis=2)
-    unitary, upper = np.linalg.qr(both.reshape(-1, both.shape[2]))
+    def __init__(self, problem: Problem, train: Train, growth: int, rng: np.random.Generator, plain: bool) -> None:
+        self.problem, self.bases, self.growth, self.rng, self.plain = problem, train.bases, growth, rng, plain
+        self.constant, self.minimum, problem.rounding = np.ones(1), math.nan, 0.0
+
+    def solved(self, site: int, core: np.ndarray) -> np.ndarray:
+        checkpoint(f"bond {len(core)}, basis {core.shape[1]}")
+        core, self.minimum = self.problem.solve(site, self.bases[site].table, core)
+        return core
+
+    def split(self, site: int, core: np.ndarray, rightwards: bool) -> tuple[np.ndarray, np.ndarray]:
+        extra = self.rng.standard_normal((*core.shape[:2], self.growth)) / (1.0 + np.arange(core.shape[1])[:, None])
+        if seeded := self.growth and self.plain:
+            extra[:, :, 0] *= 1e-8  # decides only where the bond holds the constant already
+            extra[:, 0, 0] += self.constant
+        table = self.bases[site].table
+        basis, weights = _factors(self.problem.environments[0], site, table, np.dstack([core, extra]), rightwards)
+        self.constant = weights[:, core.shape[2]] if seeded else self.constant
+        values = tabulated(table, basis if rightwards else basis.T)
+        for environment in self.problem.environments:
+            environment.absorb(site, values, rightwards)
+        return basis, weights[:, : core.shape[2]]
+
+
+def _factors(
+    mass: Environments, i: int, basis: np.ndarray, core: np.ndarray, rightwards: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A core as functions of at most unit mean square, and their weights."""
+    unitary, upper = np.linalg.qr(core.reshape(-1, core.shape[2]))
     unitary = unitary.reshape(*core.shape[:2], -1)
     if rightwards:
         grams = mass.lefts[i][:, :, 0].sum(axis=0)
@@ -72,33 +96,7 @@ def _shift(problem: Problem, train: Train, i: int, rightwards: bool, extra: np.n
     # A triangular change keeps the functions of rare states apart from common ones, which would be lost beside them.
     # The identity keeps it from magnifying functions that are small by cancellation, with their rounding errors.
     root = np.linalg.qr(np.vstack([weighted, np.eye(len(upper))]), mode="r")
-    new, upper = unitary @ solve_triangular(root, np.eye(len(root))), root @ upper
-    passed, j = upper[:, : core.shape[2]], i + 1 if rightwards else i - 1
-    cores[i], cores[j] = (new, np.tensordot(passed, cores[j], 1)) if rightwards else (new.T, cores[j] @ passed.T)
-    table = tabulated(basis, cores[i])
-    for environment in problem.environments:
-        environment.absorb(i, table, rightwards)
-    return upper[:, core.shape[2] :]
-
-
-def _pass(
-    problem: Problem, train: Train, rightwards: bool, solve: bool, growth: int, rng: np.random.Generator, plain: bool
-) -> float:
-    """From one end to the other. Each bond grows by `growth` smooth random functions, or first by 1 if `plain`."""
-    sites = list(range(len(train.cores)))[:: 1 if rightwards else -1]
-    constant, minimum, problem.rounding = np.ones(1), math.nan, 0.0
-    for i in sites:
-        if solve:
-            train.cores[i], minimum = problem.solve(i, train.bases[i].table, train.cores[i])
-        if i != sites[-1]:
-            bond, size = train.cores[i].shape[0 if rightwards else 2], train.cores[i].shape[1]
-            extra = rng.standard_normal((bond, size, growth)) / (1.0 + np.arange(size)[:, None])
-            if growth and plain:
-                extra[:, :, 0] *= 1e-8  # decides only where the bond holds the constant already
-                extra[:, 0, 0] += constant
-            weights = _shift(problem, train, i, rightwards, extra)
-            constant = weights[:, 0] if growth and plain else constant
-    return minimum
+    return unitary @ solve_triangular(root, np.eye(len(root))), root @ upper
 
 
 def minimised(
@@ -106,12 +104,17 @@ def minimised(
 ) -> tuple[Train, float, float]:
     """Sweep from `start` with its bonds grown. Returns the train, the minimum, and the last sweeps' relative gain."""
     train, rng = Train(start.bases, list(start.cores)), np.random.default_rng(len(sweeps))
-    _pass(problem, train, False, False, growth - growth // 2, rng, start.bond == 1)
+    sweep(train.cores, _Pass(problem, train, growth - growth // 2, rng, start.bond == 1), False, solve=False)
     minima = [math.inf]
-    for sweep in range(most):
-        minima.append(_pass(problem, train, sweep % 2 == 0, True, 0 if sweep else growth // 2, rng, start.bond == 1))
+    for turn in range(most):
+        sweep(
+            train.cores,
+            update := _Pass(problem, train, 0 if turn else growth // 2, rng, start.bond == 1),
+            turn % 2 == 0,
+        )
+        minima.append(update.minimum)
         sweeps.append(Sweep(train.bond, min(core.shape[1] for core in train.cores), float(minima[-1])))
         gain = abs(minima[-2] / minima[-1] - 1)
-        if gain < max(SWEEP_SHARE * tolerance, problem.rounding) and (sweep > 1 or not growth):  # new ones start slowly
+        if gain < max(SWEEP_SHARE * tolerance, problem.rounding) and (turn > 1 or not growth):  # new ones start slowly
             break
     return train, minima[-1], gain

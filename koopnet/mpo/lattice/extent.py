@@ -1,12 +1,19 @@
-"""The box that an irreversible process keeps to, from a few random paths."""
+"""The box that a diffusion keeps to, and its wells, from a few random paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import root
 
+from koopnet.dynamics.diffusion import square_root
+from koopnet.dynamics.field import wrapped
 from koopnet.dynamics.solvers.random_paths import random_paths
 from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.errors import BlowUpError, KoopnetError, KoopnetWarning, ignoring, listing
 from koopnet.fitted.result import Result
+from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.request import origin_of
 
 PATHS, TIMES = 200, 8
@@ -21,29 +28,78 @@ DISTANCES = np.geomspace(1, 1e4, 100)
 # The box reaches beyond the farthest state by this many times the width of the outer hundredth: to five
 # deviations of a normal distribution.
 OVERHANG = 1.5
+# An axis has at least this many cells for each unit of fineness, and at most this many.
+LEAST_CELLS, MOST_CELLS = 14, 100
 
 
-def extent(result: Result, walls: np.ndarray, periodic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The box (d, 2), which ends at the walls or where there is next to nothing, and a rough sample of states."""
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where a process lives, with its variables in the order of the sites.
+
+    Attributes:
+        box: (d, 2), which ends at the walls or where there is next to nothing.
+        wells: (·, d), the stable equilibria of the drift that were found, or else the mean state.
+        widths: (·, d), the standard deviations of the states nearest to each well.
+    """
+
+    box: np.ndarray
+    periodic: np.ndarray
+    wells: np.ndarray
+    widths: np.ndarray
+
+    def axes(self, fineness: float) -> list[Axis]:
+        """With about `fineness` cells to the width of the narrowest well."""
+        counts = fineness * np.clip(np.ptp(self.box, axis=1) / self.widths.min(axis=0), LEAST_CELLS, MOST_CELLS)
+        rows = zip(self.box.tolist(), counts, self.periodic.tolist(), strict=True)
+        return [Axis(low, high, math.ceil(count), turns) for (low, high), count, turns in rows]
+
+
+def extent(result: Result, walls: np.ndarray, periodic: np.ndarray, order: Sequence[int]) -> Extent:
     box = np.where(periodic[:, None], [-np.pi, np.pi], walls)
     free, rng = np.asarray(np.isinf(box).any(axis=1)), np.random.default_rng(0)
-    if not free.any():
-        return box, rng.uniform(box[:, 0], box[:, 1], (PATHS * TIMES, len(box)))
-    near = _settled(result, np.tile(origin_of(result, walls), (PATHS, 1)), walls, free)
-    spread = np.where(near.std(axis=0) > 0, near.std(axis=0), 1.0)
-    states, others = near, _equilibria(result, near.mean(axis=0), spread, walls)
-    if len(others) and (np.ptp(others, axis=0) > 0.01 * spread).any():
-        raise KoopnetError(
-            "out of reach: this irreversible process has several wells, and the solver cannot weigh them against "
-            "each other reliably. Draw random paths with model.simulate(paths=)."
-        )
-    if len(others := others[(np.abs(others - near.mean(axis=0)) > spread).any(axis=1)]):
-        states = np.vstack([near, _settled(result, others[np.arange(PATHS) % len(others)], walls, free)])
+    if free.any():
+        states = _settled(result, np.tile(origin_of(result, walls), (PATHS, 1)), walls, free)
+    else:
+        states = rng.uniform(box[:, 0], box[:, 1], (PATHS * TIMES, len(box)))
+
+    def offsets(points: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        return np.where(periodic, wrapped(points - origin), points - origin)
+
+    center, spread = states.mean(axis=0), np.where(states.std(axis=0) > 0, states.std(axis=0), 1.0)
+    wells: list[np.ndarray] = []
+    for point in offsets(_equilibria(result, center, spread, walls), 0 * center):
+        if all((np.abs(offsets(point, well)) > 0.01 * spread).any() for well in wells):
+            wells.append(point)
+    if free.any() and any((np.abs(well - center) > spread).any() for well in wells):
+        states = np.vstack([states, _settled(result, np.array(wells)[np.arange(PATHS) % len(wells)], walls, free)])
     low, lower, upper, high = np.quantile(states, [0, 0.01, 0.99, 1], 0)
     if (still := free & (high - low <= 1e-9 * np.maximum(np.abs(high), spread))).any():
         raise _refusal(result, still, "comes to rest at a point, where no noise reaches it")
-    reached = np.column_stack([low - OVERHANG * (lower - low), high + OVERHANG * (high - upper)])
-    return np.where(np.isinf(box), reached, box), states
+    box = np.where(
+        np.isinf(box), np.column_stack([low - OVERHANG * (lower - low), high + OVERHANG * (high - upper)]), box
+    )
+    centers = np.array(wells or [center])
+    squares = offsets(states, centers[:, None]) ** 2
+    nearest = np.eye(len(centers))[(squares / spread**2).sum(axis=2).argmin(axis=0)].T[:, :, None]
+    widths = np.sqrt(((squares * nearest).sum(axis=1) + spread**2) / (nearest.sum(axis=1) + 1))
+    return Extent(np.clip(box, *walls.T[:, :, None])[order], periodic[order], centers[:, order], widths[:, order])
+
+
+def check_sign(result: Result, axes: Sequence[Axis]) -> None:
+    """Refuse a diffusion matrix that is not positive on these axes, which are in the order of the model's variables."""
+    rng, dictionary, entries = np.random.default_rng(0), result.field.dictionary, result.diffusion or {}
+    x, matrices = np.transpose([rng.choice(axis.points, 1000) for axis in axes]), np.zeros((1000, len(axes), len(axes)))
+    values = dictionary.evaluate([term for _, _, term in entries], x)
+    for ((i, j, _), weight), row in zip(entries.items(), values, strict=True):
+        matrices[:, i, j] = matrices[:, j, i] = matrices[:, i, j] + weight * row
+    if (negative := square_root(matrices)[1]).any():
+        place = listing(
+            (f"{name} = {value:.3g}" for name, value in zip(dictionary.names, x[negative][0], strict=True)), 4
+        )
+        raise KoopnetError(
+            f"the diffusion has a negative eigenvalue at {place}, near where the process goes. Keep to the range in "
+            f"which the model holds, as in bounds={{{dictionary.names[0]!r}: (0, None)}}."
+        )
 
 
 def _equilibria(result: Result, center: np.ndarray, spread: np.ndarray, walls: np.ndarray) -> np.ndarray:

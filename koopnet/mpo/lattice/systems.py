@@ -1,0 +1,222 @@
+"""Jump processes and diffusions behind one interface: sites, axes, and the generator with its tilts.
+
+A tilted generator L_s has the largest eigenvalue lim log E[exp(s A)] / t, for a functional A of the path
+(Touchette 2018). For the entropy production, L_s at s = −1/2 is the symmetric form of a reversible generator.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from koopnet.dictionary.expressions import ZERO, Expression, number, product
+from koopnet.dictionary.terms import Term
+from koopnet.dynamics.diffusion import constant
+from koopnet.errors import KoopnetError
+from koopnet.fitted.result import Result
+from koopnet.jumps.generator import site_order
+from koopnet.jumps.process import Change, Jump, Process
+from koopnet.koopman.exact import liouvillian
+from koopnet.mpo.lattice.extent import Extent, check_sign, extent
+from koopnet.mpo.lattice.operators import Operator, Stencil, Sum, checked_shape, separated, tabulated, times
+from koopnet.mpo.rare.axes import Axis, Levels
+from koopnet.mpo.rare.landscape import Landscape
+from koopnet.mpo.rare.potential import IrreversibleError
+from koopnet.mpo.rare.request import landscape_of
+
+# Central differences of the sixth order, on the offsets −3 to 3. Adding |drift| · UPWIND turns the first derivative
+# into the upwind scheme of the fifth order, which damps the sawtooth that central differences leave free.
+SLOPE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+CURVATURE = np.array([2, -27, 270, -490, 270, -27, 2]) / 180
+UPWIND = np.array([1, -6, 15, -20, 15, -6, 1]) / 60
+
+
+@dataclass(frozen=True)
+class Functional:
+    """A = ∫ integrand dt + Σ ∫ currents[i] ∘ dx_i + the weights of the jumps + entropy · the entropy production.
+
+    Each of `jumps` is (change, {site: the level that it must start from}, weight). Formulas number the sites.
+    """
+
+    integrand: Expression = ZERO
+    currents: Mapping[int, Expression] = field(default_factory=dict)
+    jumps: Sequence[tuple[Change, Mapping[int, int], float]] = ()
+    entropy: float = 0.0
+
+
+NOTHING = Functional()
+
+
+class Jumps:
+    """A jump process. With `start`, the levels of one state, only the states that it can reach count."""
+
+    def __init__(self, process: Process, start: np.ndarray | None = None) -> None:
+        self.process, self.names, self.order = process, process.names, site_order(process)
+        self.place = {variable: site for site, variable in enumerate(self.order)}
+        self.sites, self.start = tuple(self.names[v] for v in self.order), None if start is None else start[self.order]
+        self.grid: Sequence[Axis] = [Levels.of(process.labels[v], process.values(v)) for v in self.order]
+        self.jumps = {jump.change: jump for jump in process.jumps}
+
+    def operator(self, axes: Sequence[Axis], of: Functional = NOTHING, s: float = 0.0, order: int = 0) -> Operator:
+        """The derivative of this order of L_s with respect to s."""
+        operator = Operator(axes)
+        for jump in self.process.jumps:
+            operator.add(self.tilted(jump, of, s, order), {self.place[v]: ((step, 1.0),) for v, step in jump.change})
+            operator.add(self._rate(jump), {}, -(order == 0))
+        operator.add(tabulated(of.integrand, axes), {}, (s, 1.0, 0.0)[order] * (of.integrand != ZERO))
+        return operator
+
+    def symmetric(self, of: Functional, s: float) -> Operator:
+        """ρ^½ L_s ρ^−½ of a reversible process. Each jump has the geometric mean of its rate and the reverse one."""
+        jumps = [(change, origins, -2 * s * weight) for change, origins, weight in of.jumps]
+        scaled = product(number(-2 * s), of.integrand)
+        return self.operator(self.grid, Functional(scaled, {}, jumps, 1 - 2 * s * of.entropy), -0.5)
+
+    def mean_rate(self, axes: Sequence[Axis], of: Functional) -> Sum:
+        """The function whose mean is the rate of growth of the jumps' weights."""
+        return [summand for jump in self.process.jumps for summand in self.tilted(jump, of, 0.0, 1)]
+
+    def _rate(self, jump: Jump) -> Sum:
+        return [(term.weight, {self.place[v]: np.array(table) for v, table in term.factors}) for term in jump.terms]
+
+    def tilted(self, jump: Jump, of: Functional, s: float, order: int) -> Sum:
+        """rate · weight^order · exp(s · weight), for the weight that the functional gives this jump."""
+        own = [(origins, weight) for change, origins, weight in of.jumps if change == jump.change]
+        if not of.entropy and not any(origins for origins, _ in own):
+            weight = sum(weight for _, weight in own)
+            return times(self._rate(jump), [(weight**order * math.exp(s * weight), {})]) if weight or not order else []
+        back = self.jumps.get(tuple((v, -step) for v, step in jump.change))
+        sites = sorted(self.place[v] for v in {*jump.sites, *(back.sites if back else ())})
+        shape = checked_shape(self.grid, sites)
+        states = np.zeros((len(self.names), math.prod(shape)), np.int16).T
+        states[:, [self.order[i] for i in sites]] = np.indices(shape).reshape(len(sites), -1).T
+        rates, weights = jump.rates(states), np.zeros(len(states))
+        for origins, weight in own:
+            weights += weight * (states[:, list(origins)] == list(origins.values())).all(axis=1)
+        if of.entropy:
+            after = states[rates > 0]
+            after[:, [v for v, _ in jump.change]] += np.array([step for _, step in jump.change], np.int16)
+            if back is None or not (returns := back.rates(after)).all():
+                change = {self.names[v]: step for v, step in jump.change}
+                raise IrreversibleError(f"the jump {change} cannot always be undone, so it produces infinite entropy")
+            weights[rates > 0] += of.entropy * np.log(rates[rates > 0] / returns)
+        return list(separated((rates * weights**order * np.exp(s * weights)).reshape(shape), sites))
+
+
+class Diffusion:
+    """dx = F dt + σ dW between reflecting `walls` (d, 2), which are in the order of the model's variables."""
+
+    def __init__(self, result: Result, walls: np.ndarray) -> None:
+        self.result, self.walls, self.names = result, walls, result.field.names
+        self.landscape: Landscape | None = None
+        try:
+            self.landscape = landscape_of(result, walls)
+            self.sites = self.landscape.potential.names
+        except IrreversibleError as error:
+            self.irreversibility = str(error)
+            self.sites = tuple(liouvillian.site_order(result.field, result.diffusion))
+        self.order = [self.names.index(name) for name in self.sites]
+        self.place = {variable: site for site, variable in enumerate(self.order)}
+        self.periodic = np.isin(np.arange(len(walls)), result.field.angles(result.diffusion)) & np.isinf(walls[:, 0])
+
+    @cached_property
+    def extent(self) -> Extent:
+        return extent(self.result, self.walls, self.periodic, self.order)
+
+    @cached_property
+    def grid(self) -> Sequence[Axis]:
+        """The axes on which every result is handed out. They depend on the model and its walls alone."""
+        return self.extent.axes(2.0) if self.landscape is None else self.landscape.common_grid()
+
+    def _function(self, weights: Mapping[Term, float], axes: Sequence[Axis]) -> Sum:
+        bases = self.result.field.dictionary.bases
+        with np.errstate(all="ignore"):
+            function = [
+                (weight, {self.place[v]: bases[v].functions[k](axes[self.place[v]].points) for v, k in term})
+                for term, weight in weights.items()
+            ]
+        if undefined := [i for _, tables in function for i in tables if not np.isfinite(tables[i]).all()]:
+            name = self.sites[undefined[0]]
+            raise KoopnetError(f"the equations are not defined over the whole range of {name}. Give bounds=.")
+        return function
+
+    def _parts(
+        self, axes: Sequence[Axis], of: Functional
+    ) -> tuple[list[Sum], dict[tuple[int, int], Sum], list[Sum], Sum, Sum]:
+        """F, A = σσᵀ, and the parts of L_s = L + s (push · ∇ + gain) + s² spread / 2, from ∇ → ∇ + s · currents."""
+        drift = [self._function(dict(self.result.field.equation(v)), axes) for v in self.order]
+        noise: dict[tuple[int, int], Sum] = defaultdict(list)
+        for (a, b, term), weight in (self.result.diffusion or {}).items():
+            for pair in {(self.place[a], self.place[b]), (self.place[b], self.place[a])} if weight else ():
+                noise[pair] += self._function({term: weight}, axes)
+        currents = [tabulated(of.currents[i], axes) if i in of.currents else [] for i in range(len(axes))]
+        if of.entropy:
+            matrix = constant(self.result.diffusion or {}, len(axes))
+            if matrix is None or not np.diag(matrix).all() or np.linalg.cond(matrix / np.diag(matrix)) > 1e12:
+                raise IrreversibleError("entropy production needs constant noise in every direction. Give currents=")
+            for (i, j), mobility in np.ndenumerate(np.linalg.inv(matrix[np.ix_(self.order, self.order)])):
+                currents[i] += times(drift[j], [(2 * of.entropy * mobility, {})]) if mobility else []
+        push: list[Sum] = [[] for _ in axes]
+        gain = tabulated(of.integrand, axes) if of.integrand != ZERO else []
+        for (i, j), entry in noise.items():
+            push[j] += times(entry, currents[i])
+            slopes = [(w, f | {j: axes[j].interpolation(axes[j].points)[1] @ f[j]}) for w, f in currents[i] if j in f]
+            gain += times(entry, slopes, 0.5)
+        gain += [summand for pair in zip(currents, drift, strict=True) for summand in times(*pair)]
+        return (
+            drift,
+            noise,
+            push,
+            gain,
+            [summand for pair in zip(currents, push, strict=True) for summand in times(*pair)],
+        )
+
+    def symmetric(self, of: Functional, s: float) -> Operator:
+        """ρ^½ L_s ρ^−½ of a reversible process, which is a Schrödinger operator."""
+        if of.currents or of.entropy:
+            raise KoopnetError("a diffusion with a tilted current has no symmetric form")
+        return self.operator(
+            self.grid, Functional(product(number(-2 * s), of.integrand), entropy=1.0), -0.5, drifting=False
+        )
+
+    def mean_rate(self, axes: Sequence[Axis], of: Functional) -> Sum:
+        """The function whose mean is the functional's rate of growth."""
+        return self._parts(axes, of)[3]
+
+    def operator(
+        self, axes: Sequence[Axis], of: Functional = NOTHING, s: float = 0.0, order: int = 0, drifting: bool = True
+    ) -> Operator:
+        """The derivative of this order of L_s with respect to s, in finite differences."""
+        check_sign(self.result, [axes[self.place[v]] for v in range(len(axes))])
+        (drift, noise, push, gain, spread), operator = self._parts(axes, of), Operator(axes)
+        operator.add(gain, {}, (s, 1.0, 0.0)[order])
+        operator.add(spread, {}, (s * s / 2, s, 1.0)[order])
+        for i, axis in enumerate(axes if drifting else ()):
+            velocity = _gathered(drift[i] + times(push[i], [(s, {})] if s else []), i, axis)
+            operator.add((velocity, push[i], [])[order], {i: _stencil(SLOPE)}, 1 / axis.step)
+            speed = [(1.0, {j: np.abs(table) for j, table in tables.items()}) for _, tables in velocity]
+            operator.add(speed, {i: _stencil(UPWIND)}, (order == 0) / axis.step)
+        for (i, j), entry in noise.items():
+            stencils = {i: _stencil(CURVATURE)} if i == j else dict.fromkeys((i, j), _stencil(SLOPE))
+            operator.add(entry, stencils, (order == 0) / (2 * axes[i].step * axes[j].step))
+        return operator
+
+
+def _stencil(weights: np.ndarray) -> Stencil:
+    return tuple(zip(range(-3, 4), weights.tolist(), strict=True))
+
+
+def _gathered(function: Sum, site: int, axis: Axis) -> Sum:
+    """Products that differ only at this site become one, of weight one, so that their sizes do not add up."""
+    groups: dict[tuple[tuple[int, bytes], ...], dict[int, np.ndarray]] = {}
+    for weight, tables in function:
+        key = tuple((i, tables[i].tobytes()) for i in sorted(tables) if i != site)
+        group = groups.setdefault(key, tables | {site: np.zeros(axis.count)})
+        group[site] += weight * tables.get(site, 1.0)
+    return [(1.0, tables) for tables in groups.values()]
+
+
+System = Jumps | Diffusion
