@@ -105,8 +105,14 @@ def added(states: Sequence[Sequence[np.ndarray]], weights: Sequence[complex]) ->
     return [np.tensordot(np.array([weights]), first, 1), *others]
 
 
+def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Cores:
+    """The product of two states entry by entry, exactly: the bonds multiply."""
+    pairs = zip(first, second, strict=True)
+    return [np.einsum("anb,cnd->acnbd", a, b).reshape(len(a) * len(b), a.shape[1], -1) for a, b in pairs]
+
+
 def unfolded(array: np.ndarray) -> Cores:
-    """An array as an exact train. One core holds it and the others are identities, so tiny entries keep their digits."""
+    """An array as an exact train. One core holds it and the others are identities, so that no digit is lost."""
     before = np.cumprod([1, *array.shape])
     middle, cores = int(np.argmax(before[1:] ** 2 >= array.size)), []
     for i, n in enumerate(array.shape):

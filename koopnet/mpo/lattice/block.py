@@ -15,12 +15,13 @@ import numpy as np
 
 from koopnet.mpo.lattice.projected import Projected
 from koopnet.mpo.rare.limits import checkpoint
-from koopnet.train.chains import Cores, added, gauged, stacked
+from koopnet.train.chains import Cores, added, gauged, multiplied, stacked
 from koopnet.train.rounding import Limits, left_canonical, svd
 from koopnet.train.sweep import sweep
 
 # The gauge does not follow marginal squares below this share, where the errors of truncation would steer it.
 FLOOR = 1e-10
+ROUNDING = 1e-13
 
 # From the projected operators, and the functions and densities as rows: the better functions and densities.
 Step = Callable[[Sequence[Projected], np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -30,6 +31,7 @@ class Block:
     """The first core (2k, 1, n, right) holds k functions and then k densities, in the gauge.
 
     Attributes:
+        roots: if the operators are ρ^½ L ρ^−½, the trains {1: ρ^½, −1: ρ^−½}, which are a part of the gauge.
         conserving: whether the first function is the constant. It then stays exact, so probability is conserved.
         weights: (k,), how much each function and each density counts when a bond is cut.
     """
@@ -38,6 +40,7 @@ class Block:
         """`trains` are in the gauge, and the left bond of each runs over its vectors."""
         self.cores, self.gauges, self.conserving = stacked(trains), list(gauges), conserving
         self.cores[0] = self.cores[0][:, None]
+        self.roots: dict[int, Cores] = {}
         self.count = len(self.cores[0]) // 2
         self.weights, self.rng = np.ones(self.count), np.random.default_rng(0)
         self.squares = [gauge**2 / (gauge @ gauge) for gauge in gauges]
@@ -91,11 +94,11 @@ class Block:
         """Orthonormal columns: the constant, the leading ones of the vectors, and the leading ones of their images."""
         units, most = _units(core) * np.tile(self.weights, 2)[:, None, None, None], self.limits.max_bond or 0
         blocks, extra = units.reshape(len(core), -1, core.shape[3]), max(most // 5, 2)
-        exact = blocks[0][:, [np.abs(blocks[0]).sum(axis=0).argmax()]][:, : self.conserving]
-        exact = exact / np.linalg.norm(exact, axis=0)
+        exact, sizes, _ = svd(blocks[0]) if self.conserving else (blocks[0][:, :0], np.zeros(0), None)
+        exact = exact[:, sizes > ROUNDING]
         rest = np.hstack(list(blocks[self.conserving :]))
         u, s, _ = svd(rest - exact @ (exact.T @ rest))
-        rank = min(int(np.count_nonzero(s > self.limits.cutoff)), most - extra - self.conserving)
+        rank = min(int(np.count_nonzero(s > self.limits.cutoff)), max(most - extra - exact.shape[1], 1))
         kept = np.linalg.qr(np.hstack([exact, u[:, :rank]]))[0]
         sides = np.moveaxis(units, 0, 2).reshape(*core.shape[1:3], 2, -1)
         sides = sides @ self.rng.standard_normal((sides.shape[3], 2 * extra))
@@ -109,7 +112,8 @@ class Block:
     def train(self, vector: np.ndarray, power: int = 0) -> Cores:
         """The train of a vector at the first site. The power 1 of the gauge gives a density, and −1 a function."""
         cores = [vector.reshape(self.cores[0].shape[1:]), *self.cores[1:]]
-        return [core * gauge[:, None] ** power for core, gauge in zip(cores, self.gauges, strict=True)]
+        cores = [core * gauge[:, None] ** power for core, gauge in zip(cores, self.gauges, strict=True)]
+        return multiplied(cores, self.roots[power]) if power in self.roots else cores
 
     def residual(self, vector: np.ndarray, value: complex, density: bool) -> float:
         """‖(A − value) v‖ / ‖v‖ in the whole space, where the projected equations cannot hide an error."""

@@ -10,13 +10,14 @@ import numpy as np
 from koopnet.errors import KoopnetError
 from koopnet.mpo.lattice.block import Block
 from koopnet.mpo.lattice.direct import Chain
+from koopnet.mpo.lattice.regions import EXACT
 from koopnet.mpo.lattice.systems import Diffusion, Jumps, System
 from koopnet.mpo.lattice.tasks import Level, Settling
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.limits import TooLargeError
 from koopnet.mpo.rare.sweeps import Sweep
-from koopnet.train.chains import Cores, overlap
-from koopnet.train.rounding import Limits
+from koopnet.train.chains import Cores, multiplied, overlap
+from koopnet.train.rounding import Limits, rounded
 
 # A sparse LU takes seconds if the states that cut the lattice in two are this many. It holds at most so many states.
 MOST_CUT, MOST_STATES = 1100, 300_000
@@ -148,14 +149,20 @@ def _resized(system: Diffusion, axes: Sequence[Axis], widenings: np.ndarray, gro
 def _swept(task: Settling, tolerance: float, max_bond: int) -> Iterator[Level]:
     """Functions and densities share the bonds, which may therefore be twice `max_bond`."""
     system, axes = task.system, _first_axes(task)
-    operators, wells = task.operators(axes), _wells(system, axes)
-    if task.conserving:
+    wells, roots = _wells(system, axes), {}
+    if isinstance(system, Jumps) and (root := system.boltzmann(0.5)) and (inverse := system.boltzmann(-0.5)):
+        task.system, roots = system.symmetric(), {1: root, -1: inverse}
+    elif task.conserving:
         task.spectral = max(task.spectral, min(len(wells), 1 + MOST_WELLS))
-        blocks = [started(wells, task.spectral + task.extra, True)]
+    operators = task.operators(axes)
+    if task.conserving:
+        blocks = [started(wells, task.spectral + task.extra, True, roots)]
     else:  # a tilt may favour another phase, which sweeps from the present one would never find
         corners = [[np.eye(axis.count)[end] + 0.01 / axis.count for axis in axes] for end in (0, -1)]
-        blocks = [started([well], 1, False) for well in wells[: 1 + MOST_WELLS] + corners * isinstance(system, Jumps)]
-    least = FIRST_BOND + 2 * blocks[0].count
+        blocks = [
+            started([well], 1, False, roots) for well in wells[: 1 + MOST_WELLS] + corners * isinstance(system, Jumps)
+        ]
+    least = FIRST_BOND + 2 * blocks[0].count + max(map(len, roots.get(1, [[]])))
     bond, most = min(least, max_bond), max(2 * max_bond, least)
     for level in itertools.count():
         limits = Limits(max(bond, 2 * blocks[0].count + 2), max(FIRST_CUTOFF * CUTOFF_STEP**level, LEAST_CUTOFF))
@@ -197,7 +204,7 @@ def _converged(
     return figures
 
 
-def started(wells: Sequence[Sequence[np.ndarray]], count: int, conserving: bool) -> Block:
+def started(wells: Sequence[Sequence[np.ndarray]], count: int, conserving: bool, roots: dict[int, Cores]) -> Block:
     """Product states: the constant and the first well, the other wells with their indicators, and random slopes."""
     mixtures = [np.mean([own / own.sum() for own in site], axis=0) for site in zip(*wells, strict=True)]
     gauges, rng = [np.sqrt(mixture + 1e-6 / len(mixture)) for mixture in mixtures], np.random.default_rng(0)
@@ -212,7 +219,18 @@ def started(wells: Sequence[Sequence[np.ndarray]], count: int, conserving: bool)
             ]
         trains.append([(factor / np.linalg.norm(factor))[None, :, None] for factor in factors])
     constant = [(gauge / np.linalg.norm(gauge))[None, :, None] for gauge in gauges]
-    return Block([constant, *trains[1:], *trains], gauges, conserving)
+    if not roots:
+        return Block([constant, *trains[1:], *trains], gauges, conserving)
+    if conserving:  # the functions are the same, but ρ^½ is their gauge
+        trains = [
+            multiplied(roots[1], [core / one for core, one in zip(train, constant, strict=True)])
+            for train in (constant, *trains[1:])
+        ]
+    block = Block(
+        [rounded(train, EXACT).cores for train in 2 * trains], [np.ones(len(gauge)) for gauge in gauges], conserving
+    )
+    block.roots = roots
+    return block
 
 
 def _wells(system: System, axes: Sequence[Axis]) -> list[list[np.ndarray]]:

@@ -92,4 +92,7 @@ class Masses:
         return x
 
     def cores(self, limits: Limits) -> Cores:
-        return rounded(self.train, limits).state()
+        """The train is cut only if it must be, since the errors of a cut fall where a function may be huge."""
+        return (
+            self.train if max(map(len, self.train)) <= (limits.max_bond or 0) else rounded(self.train, limits).state()
+        )

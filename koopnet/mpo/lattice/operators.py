@@ -95,6 +95,19 @@ def separated(table: np.ndarray, sites: Sequence[int]) -> Iterator[tuple[float, 
         rest[np.abs(rest) <= ROUNDING * np.abs(table.reshape(rest.shape))] = rest[row] = rest[:, column] = 0.0
 
 
+def train_of(table: np.ndarray, sites: Sequence[int], axes: Sequence[Axis]) -> Cores:
+    """A table of some sites as an exact train over all of them."""
+    products: dict[Product, float] = defaultdict(float)
+    for weight, factors in separated(table, sites):
+        products[tuple((i, tuple(values)) for i, values in factors.items())] += weight
+
+    def column(site: int, values: tuple[float, ...] | None) -> np.ndarray:
+        return np.array(values or [1.0] * axes[site].count)[:, None]
+
+    cores = operator_sum(products, [(axis.count, 1) for axis in axes], column, "Write it with fewer variables.")
+    return [core[:, :, 0] for core in cores]
+
+
 def times(first: Sum, second: Sum, factor: float = 1.0) -> Sum:
     return [(factor * v * w, f | g | {i: f[i] * g[i] for i in f if i in g}) for v, f in first for w, g in second]
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,10 @@ from koopnet.dictionary.expressions import Expression, number, product, total
 from koopnet.dictionary.separation import multiplied_out
 from koopnet.dynamics.field import wrapped
 from koopnet.errors import KoopnetError
-from koopnet.mpo.lattice.operators import formula, separated, table_of
+from koopnet.mpo.lattice.operators import formula, table_of, train_of
 from koopnet.mpo.rare.axes import Axis, Levels, ranges
-from koopnet.train.chains import Cores
+from koopnet.train.chains import Cores, multiplied
 from koopnet.train.rounding import Limits, rounded
-from koopnet.train.sums import operator_sum
 
 COMPARISONS = {
     "<=": np.less_equal,
@@ -50,7 +50,7 @@ class Region:
                 if len(parts) < 3:
                     raise KoopnetError(f'{what} must compare two sides, as in "{names[0]} > 0.5", and it is {given!r}')
                 sides = [formula(side, names, what) for side in parts[::2]]
-                differences = (total(a, product(number(-1), b)) for a, b in zip(sides, sides[1:], strict=False))
+                differences = (total(a, product(number(-1), b)) for a, b in pairwise(sides))
                 conditions += list(zip(differences, parts[1::2], strict=True))
             return cls(ranges({}, names, what), tuple(conditions), periodic)
         discrete = {name: axis for name, axis in zip(names, axes, strict=True) if isinstance(axis, Levels)}
@@ -81,8 +81,7 @@ class Region:
         """The indicator on these axes, as a train."""
         cores = [1.0 * self.within(i, axis.points)[None, :, None] for i, axis in enumerate(axes)]
         for condition in self.conditions:
-            pairs = zip(cores, _indicator(*condition, axes), strict=True)
-            cores = [np.einsum("anb,cnd->acnbd", a, b).reshape(len(a) * len(b), a.shape[1], -1) for a, b in pairs]
+            cores = multiplied(cores, _indicator(*condition, axes))
             cores = rounded(cores, EXACT).state() if len(self.conditions) > 1 else cores
         return cores
 
@@ -106,14 +105,4 @@ def _indicator(node: Expression, comparison: str, axes: Sequence[Axis]) -> Cores
             if len(sums := reached.ravel()[first]) > MOST_SUMS:
                 break
             cores.append(np.eye(len(sums))[places.reshape(reached.shape)])
-    products = {
-        tuple((i, tuple(table)) for i, table in tables.items()): weight
-        for weight, tables in separated(1.0 * holds(table_of(node, axes), comparison), sorted(node.variables))
-    }
-    cores = operator_sum(
-        products,
-        [(axis.count, 1) for axis in axes],
-        lambda i, table: np.array(table or [1.0] * axes[i].count)[:, None],
-        "Write the condition with fewer variables.",
-    )
-    return [core[:, :, 0] for core in cores]
+    return train_of(1.0 * holds(table_of(node, axes), comparison), sorted(node.variables), axes)

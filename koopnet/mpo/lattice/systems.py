@@ -4,6 +4,7 @@ A tilted generator L_s has the largest eigenvalue lim log E[exp(s A)] / t, for a
 (Touchette 2018). For the entropy production, L_s at s = −1/2 is the symmetric form of a reversible generator.
 """
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -21,17 +22,21 @@ from koopnet.jumps.generator import site_order
 from koopnet.jumps.process import Change, Jump, Process
 from koopnet.koopman.exact import liouvillian
 from koopnet.mpo.lattice.extent import Extent, check_sign, extent
-from koopnet.mpo.lattice.operators import Operator, Stencil, Sum, checked_shape, separated, tabulated, times
+from koopnet.mpo.lattice.operators import Operator, Stencil, Sum, checked_shape, separated, tabulated, times, train_of
 from koopnet.mpo.rare.axes import Axis, Levels
+from koopnet.mpo.rare.gibbs import LEAST_LOG
 from koopnet.mpo.rare.landscape import Landscape
 from koopnet.mpo.rare.potential import IrreversibleError
 from koopnet.mpo.rare.request import landscape_of
+from koopnet.train.chains import Cores, multiplied
 
 # Central differences of the sixth order, on the offsets −3 to 3. Adding |drift| · UPWIND turns the first derivative
 # into the upwind scheme of the fifth order, which damps the sawtooth that central differences leave free.
 SLOPE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 CURVATURE = np.array([2, -27, 270, -490, 270, -27, 2]) / 180
 UPWIND = np.array([1, -6, 15, -20, 15, -6, 1]) / 60
+# Rates that balance to this share count as reversible. Their density is used if its exact bond is at most this.
+BALANCE, MOST_BOND = 1e-8, 64
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,19 @@ class Functional:
     integrand: Expression = ZERO
     currents: Mapping[int, Expression] = field(default_factory=dict)
     jumps: Sequence[tuple[Change, Mapping[int, int], float]] = ()
-    entropy: float = 0.0
+    entropy: bool = False
 
 
 NOTHING = Functional()
 
 
 class Jumps:
-    """A jump process. With `start`, the levels of one state, only the states that it can reach count."""
+    """A jump process. With `start`, the levels of one state, only the states that it can reach count.
+
+    If it is `symmetrised`, its operators are ρ^½ L ρ^−½: each jump has the geometric mean of its rate and the reverse.
+    """
+
+    symmetrised = False
 
     def __init__(self, process: Process, start: np.ndarray | None = None) -> None:
         self.process, self.names, self.order = process, process.names, site_order(process)
@@ -69,11 +79,10 @@ class Jumps:
         operator.add(tabulated(of.integrand, axes), {}, (s, 1.0, 0.0)[order] * (of.integrand != ZERO))
         return operator
 
-    def symmetric(self, of: Functional, s: float) -> Operator:
-        """ρ^½ L_s ρ^−½ of a reversible process. Each jump has the geometric mean of its rate and the reverse one."""
-        jumps = [(change, origins, -2 * s * weight) for change, origins, weight in of.jumps]
-        scaled = product(number(-2 * s), of.integrand)
-        return self.operator(self.grid, Functional(scaled, {}, jumps, 1 - 2 * s * of.entropy), -0.5)
+    def symmetric(self) -> "Jumps":
+        other = copy.copy(self)
+        other.symmetrised = True
+        return other
 
     def mean_rate(self, axes: Sequence[Axis], of: Functional) -> Sum:
         """The function whose mean is the rate of growth of the jumps' weights."""
@@ -85,25 +94,79 @@ class Jumps:
     def tilted(self, jump: Jump, of: Functional, s: float, order: int) -> Sum:
         """rate · weight^order · exp(s · weight), for the weight that the functional gives this jump."""
         own = [(origins, weight) for change, origins, weight in of.jumps if change == jump.change]
-        if not of.entropy and not any(origins for origins, _ in own):
+        if not (of.entropy or self.symmetrised) and not any(origins for origins, _ in own):
             weight = sum(weight for _, weight in own)
             return times(self._rate(jump), [(weight**order * math.exp(s * weight), {})]) if weight or not order else []
-        back = self.jumps.get(tuple((v, -step) for v, step in jump.change))
-        sites = sorted(self.place[v] for v in {*jump.sites, *(back.sites if back else ())})
-        shape = checked_shape(self.grid, sites)
-        states = np.zeros((len(self.names), math.prod(shape)), np.int16).T
-        states[:, [self.order[i] for i in sites]] = np.indices(shape).reshape(len(sites), -1).T
-        rates, weights = jump.rates(states), np.zeros(len(states))
+        if not (own or of.entropy) and order:
+            return []
+        sites, states, rates, returns = self._table(jump)
+        weights = np.zeros(rates.shape)
         for origins, weight in own:
-            weights += weight * (states[:, list(origins)] == list(origins.values())).all(axis=1)
+            weights += weight * (states[..., list(origins)] == list(origins.values())).all(axis=-1)
         if of.entropy:
-            after = states[rates > 0]
-            after[:, [v for v, _ in jump.change]] += np.array([step for _, step in jump.change], np.int16)
-            if back is None or not (returns := back.rates(after)).all():
+            if not returns[rates > 0].all():
                 change = {self.names[v]: step for v, step in jump.change}
                 raise IrreversibleError(f"the jump {change} cannot always be undone, so it produces infinite entropy")
-            weights[rates > 0] += of.entropy * np.log(rates[rates > 0] / returns)
-        return list(separated((rates * weights**order * np.exp(s * weights)).reshape(shape), sites))
+            weights[rates > 0] += np.log(rates[rates > 0] / returns[rates > 0])
+        rates = np.sqrt(rates * returns) if self.symmetrised else rates
+        return list(separated(rates * weights**order * np.exp(s * weights), sites))
+
+    def _table(self, jump: Jump, also: Sequence[int] = ()) -> tuple[list[int], np.ndarray, np.ndarray, np.ndarray]:
+        """The sites that matter to a jump; and on their grid the states, its rate, and the rate of undoing it."""
+        back = self.jumps.get(tuple((v, -step) for v, step in jump.change))
+        sites = sorted({*also, *(self.place[v] for v in (*jump.sites, *(back.sites if back else ())))})
+        shape = checked_shape(self.grid, sites)
+        states = np.zeros((math.prod(shape), len(self.names)), np.int16)
+        states[:, [self.order[i] for i in sites]] = np.indices(shape).reshape(len(sites), -1).T
+        rates, returns = jump.rates(states), np.zeros(len(states))
+        after = states[rates > 0]
+        after[:, [v for v, _ in jump.change]] += np.array([step for _, step in jump.change], np.int16)
+        returns[rates > 0] = back.rates(after) if back else 0.0
+        return sites, states.reshape(*shape, -1), rates.reshape(shape), returns.reshape(shape)
+
+    @cached_property
+    def _log_weights(self) -> list[tuple[list[int], np.ndarray]] | None:
+        """log ρ as a sum of tables of a few sites, if steps of one level reach every state and balance in detail.
+
+        Each table raises one site from level 0 while the later ones are still there. Every jump is then checked.
+        """
+        tables = []
+        for i, v in enumerate(self.order):
+            if (up := self.jumps.get(((v, 1),))) is None:
+                return None
+            sites, _, rates, returns = self._table(up)
+            rates, returns = (
+                part[(..., slice(-1), *[0] * (len(sites) - 1 - sites.index(i)))] for part in (rates, returns)
+            )
+            if not (rates.all() and returns.all()):
+                return None
+            tables.append((sites[: sites.index(i) + 1], np.insert(np.log(rates / returns).cumsum(axis=-1), 0, 0.0, -1)))
+        for jump in self.process.jumps:
+            touched = [table for table in tables if any(self.place[v] in table[0] for v, _ in jump.change)]
+            _, states, rates, returns = self._table(jump, [i for sites, _ in touched for i in sites])
+            before = states[rates > 0][:, self.order]
+            after = before + [dict(jump.change).get(v, 0) for v in self.order]
+            gains = sum(logs[tuple(after[:, sites].T)] - logs[tuple(before[:, sites].T)] for sites, logs in touched)
+            if not np.allclose(returns[rates > 0] * np.exp(gains) / rates[rates > 0], 1.0, BALANCE, 0.0):
+                return None
+        return tables
+
+    def boltzmann(self, power: float) -> Cores | None:
+        """ρ^power up to a factor as an exact train, or None if the process is not known to have such a density."""
+        try:
+            tables = self._log_weights
+        except KoopnetError:  # a table is too large
+            return None
+        if tables is None:
+            return None
+        cores = [np.ones((1, axis.count, 1)) for axis in self.grid]
+        for sites, logs in tables:
+            cores = multiplied(
+                cores, train_of(np.exp(power * np.maximum(logs - logs.max(), LEAST_LOG)), sites, self.grid)
+            )
+            if max(map(len, cores)) > MOST_BOND:
+                return None
+        return cores
 
 
 class Diffusion:
@@ -158,7 +221,7 @@ class Diffusion:
             if matrix is None or not np.diag(matrix).all() or np.linalg.cond(matrix / np.diag(matrix)) > 1e12:
                 raise IrreversibleError("entropy production needs constant noise in every direction. Give currents=")
             for (i, j), mobility in np.ndenumerate(np.linalg.inv(matrix[np.ix_(self.order, self.order)])):
-                currents[i] += times(drift[j], [(2 * of.entropy * mobility, {})]) if mobility else []
+                currents[i] += times(drift[j], [(2 * mobility, {})]) if mobility else []
         push: list[Sum] = [[] for _ in axes]
         gain = tabulated(of.integrand, axes) if of.integrand != ZERO else []
         for (i, j), entry in noise.items():
@@ -176,10 +239,12 @@ class Diffusion:
 
     def symmetric(self, of: Functional, s: float) -> Operator:
         """ρ^½ L_s ρ^−½ of a reversible process, which is a Schrödinger operator."""
+        if self.landscape is None:
+            raise KoopnetError(f"only a reversible process has a symmetric form, and here {self.irreversibility}")
         if of.currents or of.entropy:
             raise KoopnetError("a diffusion with a tilted current has no symmetric form")
         return self.operator(
-            self.grid, Functional(product(number(-2 * s), of.integrand), entropy=1.0), -0.5, drifting=False
+            self.grid, Functional(product(number(-2 * s), of.integrand), entropy=True), -0.5, drifting=False
         )
 
     def mean_rate(self, axes: Sequence[Axis], of: Functional) -> Sum:

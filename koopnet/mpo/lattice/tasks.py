@@ -1,7 +1,9 @@
 """The questions that are put to a generator on a lattice. Each has an answer by sparse matrices and one by sweeps."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.operators import Operator
 from koopnet.mpo.lattice.projected import Projected
 from koopnet.mpo.lattice.regions import EXACT, Region
-from koopnet.mpo.lattice.systems import Diffusion, Functional, System
+from koopnet.mpo.lattice.systems import Diffusion, Functional, Jumps, System
 from koopnet.mpo.rare.axes import Axis
 from koopnet.train.chains import Cores, added, overlap, unfolded
 from koopnet.train.rounding import rounded
@@ -61,6 +63,11 @@ class Settling:
     def __init__(self, system: System) -> None:
         self.system = system
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the generator is, so that its left eigenvectors are the right ones."""
+        return isinstance(self.system, Jumps) and self.system.symmetrised
+
     def scales(self, values: np.ndarray) -> np.ndarray:
         """What the errors of these values are measured against."""
         return np.abs(values)
@@ -75,7 +82,7 @@ class Settling:
     def step(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> Pair:
         functions, densities, k = functions.copy(), densities.copy(), self.spectral
         functions[:k] = _iterated(operators[0], functions[:k], known=1)
-        densities[:k] = _iterated(operators[0].T, densities[:k])
+        densities[:k] = functions[:k] if self.symmetric else _iterated(operators[0].T, densities[:k])
         return functions, densities
 
     def figures(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> np.ndarray:
@@ -186,7 +193,7 @@ class Fluctuating(Settling):
 
     def scales(self, values: np.ndarray) -> np.ndarray:
         """A mean that is zero by symmetry is measured against the sizes of the parts that cancel."""
-        return np.abs(values) + [self.traffic, ACCURACY * self.traffic]
+        return np.abs(values) + self.traffic * np.array([1.0, ACCURACY])
 
     def _derivatives(self, axes: Sequence[Axis]) -> list[Operator]:
         return [self.system.operator(axes, self.of, 0.0, order) for order in (1, 2)]
@@ -229,6 +236,13 @@ class Tilting(Settling):
         """Errors are measured against `least` where the two values are smaller."""
         self.system, self.of, self.s, self.least = system, of, s, least
 
+    @cached_property
+    def mirrored(self) -> bool:
+        """Whether the tilt keeps the generator symmetric, by counting each jump as it counts the reverse."""
+        weights = Counter((change, weight) for change, _, weight in self.of.jumps)
+        reverses = Counter((tuple((v, -step) for v, step in change), weight) for change, _, weight in self.of.jumps)
+        return self.symmetric and weights == reverses and not (self.of.entropy or any(j[1] for j in self.of.jumps))
+
     def scales(self, values: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(values), self.least)
 
@@ -246,11 +260,11 @@ class Tilting(Settling):
     def step(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> Pair:
         """The shift stays above the estimate by its residual, which leads towards the largest eigenvalue."""
         found = []
-        for matrix, vector in ((operators[0], functions), (operators[0].T, densities)):
+        for matrix, vector in [(operators[0], functions), (operators[0].T, densities)][: 2 - self.mirrored]:
             image = matrix(vector := vector / np.linalg.norm(vector))
             residual = image - (value := np.vdot(vector, image)) * vector
             found.append(vector - matrix.solve(residual, vector, value + np.linalg.norm(residual)))
-        return found[0], found[1]
+        return found[0], found[-1]
 
     def figures(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> np.ndarray:
         return np.array([densities[0] @ matrix(functions[0]) for matrix in operators]) / (densities[0] @ functions[0])

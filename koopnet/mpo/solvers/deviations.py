@@ -148,12 +148,12 @@ def operator(
     check_walls(system, Functional(currents=of.currents, entropy=of.entropy or symmetric))
     if not symmetric:
         cores = system.operator(system.grid, of, s).cores()
-    elif isinstance(system, Diffusion) and system.landscape is None:
-        raise KoopnetError(f"only a reversible process has a symmetric form, and here {system.irreversibility}")
-    elif not isinstance(system, Diffusion) and not stationary(model, tolerance=1e-6).reversible:
-        raise KoopnetError("only a reversible process has a symmetric form, and this one produces entropy")
-    else:
+    elif isinstance(system, Diffusion):
         cores = system.symmetric(of, s).cores()
+    elif system.boltzmann(1.0) or stationary(model, tolerance=1e-6).reversible:
+        cores = system.symmetric().operator(system.grid, of, s).cores()
+    else:
+        raise KoopnetError("only a reversible process has a symmetric form, and this one produces entropy")
     network = as_mpo(compressed(cores))
     network.grids = {name: axis.points for name, axis in zip(system.sites, system.grid, strict=True)}
     return network

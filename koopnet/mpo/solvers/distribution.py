@@ -31,7 +31,7 @@ MARGINAL_POINTS = 400
 CUTOFF = 1e-10
 # A figure is worth a warning if its error passes this many tolerances of its size.
 NOTABLE = 10.0
-# A condition on one, two or three continuous variables is summed over this many cells of each. Further ones are sampled.
+# A condition on one, two or three continuous variables takes this many cells of each; on more, it is sampled.
 CONDITION_CELLS, SAMPLES = (4000, 400, 70), 200_000
 
 
@@ -45,13 +45,12 @@ class Distribution:
             the correlation of neighbouring sites. It includes any negative mass, and the residual of the equations.
     """
 
-    _dictionary: Dictionary | None = None
-
     def __init__(
         self, system: System, error: float, fine: Density, coarse: Density, tolerance: float, max_bond: int
     ) -> None:
         self.names, self.sites, self.error, self._system = system.names, system.sites, error, system
         self._fine, self._coarse, self._tolerance, self._max_bond = fine, coarse, tolerance, max_bond
+        self._dictionary: Dictionary | None = None
         self._floor = error if fine is coarse else 0.0
 
     def __repr__(self) -> str:
@@ -111,7 +110,7 @@ class Distribution:
         return min(max(value, 0.0), 1.0)
 
     def marginal(self, name: str, *others: str) -> tuple[np.ndarray, ...]:
-        """The values of each variable named, and then their joint density there; for a jump process, the probabilities."""
+        """The values of each variable named, then their joint density, or for a jump process their probabilities."""
         sites = sites_of([name, *others], self.sites)
         if not others:
             x = _line(self._fine.axes[sites[0]]).points

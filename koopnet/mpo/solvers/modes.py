@@ -122,7 +122,7 @@ def _solved(
 
 
 def _normalised(cores: Cores, density: Masses, oscillating: bool) -> Cores:
-    """With unit mean square. A mode that vanishes on all recurrent states, as that of extinction does, is left as it is."""
+    """With unit mean square. A mode that is zero on all recurrent states, as that of extinction is, stays as it is."""
     cores, message = cores if oscillating else [core.real for core in cores], np.ones((1, 1, 1))
     for masses, core in zip(density.train, cores, strict=True):
         tables = core.swapaxes(0, 1)

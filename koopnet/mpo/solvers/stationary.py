@@ -13,7 +13,8 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import WRITTEN_BASIS
 from koopnet.errors import KoopnetError
 from koopnet.mpo.lattice.direct import ACCURACY
-from koopnet.mpo.lattice.levels import answer
+from koopnet.mpo.lattice.levels import answer, is_small
+from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.systems import Diffusion, Functional, Jumps, System
 from koopnet.mpo.lattice.tasks import Settling
 from koopnet.mpo.rare.gibbs import Gibbs
@@ -77,6 +78,9 @@ def stationary(
         system, floor = system_of(model, bounds, start), 0.0
         if isinstance(system, Diffusion) and system.landscape is not None:
             coarse, fine, error, limit = _summed(system.landscape, tolerance)
+        elif isinstance(system, Jumps) and not is_small(system) and (weights := system.boltzmann(1.0)):
+            coarse = fine = Masses.of(system.grid, weights)
+            error, floor, limit = ACCURACY, ACCURACY, "rounding"
         else:
             found = answer(Settling(system), tolerance, max_bond, lambda a, b: difference(a.density, b.density))
             coarse, fine, error, limit = found.coarse.density, found.fine.density, float(found.errors[0]), found.limit
