@@ -177,15 +177,21 @@ def test_an_irreversible_cascade_matches_lyapunovs_equation():
     assert second_moments(state) == pytest.approx(solve_continuous_lyapunov(matrix, -np.eye(6)), abs=1e-3)
 
 
-def test_the_weights_of_irreversible_wells_are_not_guessed():
-    with pytest.raises(KoopnetError, match="several wells"):
-        mpo.stationary(Model("x' = x - x^3 + 0.02 - 0.5*y; y' = -y + 0.5*(x^3 - x - 0.02)", diffusion=0.03))
+def test_an_irreversible_double_well_matches_finite_volumes_and_random_paths():
+    model = Model({"x": {"1": 0.1, "x": 1, "x**3": -1, "x*y**2": -3}, "y": {"y": -1, "x**2*y": -1}}, diffusion=0.5)
+    grids = [cells(-2.5, 2.5, 120), cells(-2.2, 2.2, 120)]
+    rates, x = jumps(lambda x, y: [0.1 + x - x**3 - 3 * x * y**2, -y - x**2 * y], [0.5, 0.5], grids)
+    state, masses = mpo.stationary(model), stationary_masses(rates)
+    assert state.expectation("x") == pytest.approx(masses @ x[0], rel=2e-3)
+    assert state.expectation("x**2*y**2") == pytest.approx(masses @ (x[0] * x[1]) ** 2, rel=2e-3)
+    ends = model.simulate(state.sample(3000, seed=0), [0, 2], paths=3000, seed=1)[:, -1]
+    assert (ends**2).mean(axis=0) == pytest.approx(np.diag(second_moments(state)), rel=0.08)
 
 
 @pytest.mark.parametrize(
     ("drift", "diffusion", "bounds", "term", "exact"),
     [
-        ({"x": {"v": 1}, "v": {"x": -1, "x**3": -1, "v": -1}}, np.diag([0, 0.6]), None, "v**2", 0.3),
+        ({"x": {"v": 1}, "v": {"x": 1, "x**3": -1, "v": -1}}, np.diag([0, 0.6]), None, "v**2", 0.3),
         ({"x": {"x": -1}}, {"x": {"x": {"1": 0.2, "x**2": 0.1}}}, None, "x**2", 0.2 / 1.9),
         ({"x": {"1": 1, "x": -1}}, {"x": {"x": {"x": 0.5}}}, {"x": (0, None)}, "x**2", 1.25),
     ],
@@ -194,6 +200,11 @@ def test_the_weights_of_irreversible_wells_are_not_guessed():
 def test_noise_that_is_degenerate_or_depends_on_the_state(drift, diffusion, bounds, term, exact):
     state = mpo.stationary(Model(drift, diffusion=diffusion), bounds=bounds)
     assert state.expectation(term) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_second_attractor_is_found_far_from_the_first():
+    drift = {"x": {"x": -2, "x**2": 3, "x**3": -1}, "y": {"x": 0.2, "y": -1}}  # wells of one depth, at 0 and 2
+    assert mpo.stationary(Model(drift, diffusion=0.06)).expectation("y") == pytest.approx(0.2, rel=0.01)
 
 
 def test_a_driven_angle_is_irreversible():
@@ -207,9 +218,7 @@ def test_a_fitted_drift_is_projected_only_if_it_is_a_gradient_within_its_errors(
         written = result_of(Model({"x": {"x": -1, "y": 0.45}, "y": {"y": -1, "x": 0.55}}, diffusion=1.0))
         return model_of(Result(written.field, np.full((2, 2), error), diffusion=written.diffusion))
 
-    assert mpo.slow_modes(fitted(0.05)).eigenvalues == pytest.approx([-0.5], rel=0.002)
-    with pytest.raises(KoopnetError, match="x does not act on y as y acts on x"):
-        mpo.slow_modes(fitted(0.005))
+    assert mpo.stationary(fitted(0.05)).reversible and not mpo.stationary(fitted(0.005)).reversible
 
 
 def test_a_missed_tolerance_is_never_quiet():
@@ -235,9 +244,9 @@ def test_a_missed_tolerance_is_never_quiet():
         (lambda: mpo.stationary(SPIRAL, tolerance=0), "between 0 and 1"),
         (lambda: mpo.stationary(SPIRAL, bounds={"z": (0, 1)}), "not a variable"),
         (lambda: mpo.stationary(SPIRAL, bounds={"x": (1, 0)}), "low < high"),
-        (lambda: mpo.slow_modes(SPIRAL), "not a gradient"),
-        (lambda: mpo.slow_modes(Model({"a": {"1": 1, "sin(a)": -2}}, diffusion=1)), "round and round"),
-        (lambda: mpo.slow_modes(linear(-np.eye(2), np.diag([0, 1]))), "every direction"),
+        (lambda: mpo.operator(SPIRAL, True), "not a gradient"),
+        (lambda: mpo.operator(Model({"a": {"1": 1, "sin(a)": -2}}, diffusion=1), True), "round and round"),
+        (lambda: mpo.slow_modes(linear(-np.eye(2), np.diag([0, 1]))), "no noise reaches"),
         (lambda: mpo.slow_modes(wells(CHAIN(1), 0.1), 0), "count"),
         (lambda: mpo.committor(wells(CHAIN(1), 0.1), [-1.0], RIGHT), "must give ranges"),
         (lambda: mpo.committor(wells(CHAIN(2), 0.1), LEFT, {"x2": (0.5, None)}), "a and b meet"),

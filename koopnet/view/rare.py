@@ -40,7 +40,7 @@ def sweeps(histories: Sequence[Sequence[tuple[int, int, float]]], what: str, ax:
     return finished(ax, "sweep", "relative distance from the result")
 
 
-def marginals(curves: dict[str, tuple[np.ndarray, np.ndarray]], ax: Any) -> Any:
+def marginals(curves: dict[str, tuple[np.ndarray, ...]], ax: Any) -> Any:
     """Curves while their colours can be told apart, and otherwise a strip for each variable."""
     ax, names = axes_for(ax), style.short_names(list(curves))
     shown = np.concatenate([x[density > FAINT * density.max()] for x, density in curves.values()])

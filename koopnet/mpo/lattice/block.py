@@ -45,9 +45,12 @@ class Block:
         self.weights, self.rng = np.ones(self.count), np.random.default_rng(0)
         self.squares = [gauge**2 / (gauge @ gauge) for gauge in gauges]
 
-    def pose(self, operators: Sequence[Cores], step: Step, limits: Limits) -> None:
-        """Prepare the sweeps for these MPOs, of which the first is the generator."""
-        self.step, self.limits = step, limits
+    def pose(self, operators: Sequence[Cores], step: Step, limits: Limits, tempering: float = 1.0) -> None:
+        """Prepare the sweeps for these MPOs, of which the first is the generator.
+
+        The gauge makes the densities' marginal squares equal to those of the functions to the power `tempering`.
+        """
+        self.step, self.limits, self.tempering = step, limits, tempering
         self.operators = [[_similar(w, g) for w, g in zip(cores, self.gauges, strict=True)] for cores in operators]
         self.ends = [[np.ones((1, 1, 1))] * (len(self.cores) + 1) for _ in operators]
         sweep(self.cores, self, rightwards=False, solve=False)
@@ -74,7 +77,9 @@ class Block:
         core = np.vstack(self.step(*self._at(site, core))).reshape(core.shape)
         squares = self.weights**2 @ (_units(core) ** 2).sum(axis=(1, 3)).reshape(2, self.count, -1)
         self.squares[site] = np.sqrt(squares[0] * squares[1]) / (self.weights @ self.weights)
-        factors = np.clip(((squares[1] + FLOOR) / (squares[0] + FLOOR)) ** 0.25, 0.1, 10.0)
+        squares /= squares.max(axis=1, keepdims=True)
+        ratios = (squares[1] + FLOOR) / (squares[0] ** self.tempering + FLOOR)
+        factors = np.clip(ratios ** (0.5 / (1 + self.tempering)), 0.1, 10.0)
         self.gauges[site] = self.gauges[site] * factors
         for cores in self.operators:
             cores[site] = _similar(cores[site], factors)

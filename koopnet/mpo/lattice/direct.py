@@ -21,13 +21,13 @@ from koopnet.mpo.lattice.regions import Region
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.limits import TooLargeError, checkpoint
 
-EPSILON = float(np.finfo(float).eps)
-# A well is metastable if it is left at less than this share of the fastest rate. The LU then keeps about nine digits.
+EPSILON, TINY = float(np.finfo(float).eps), 1e-290
+# A well is metastable if less than this share of the jumps in it lead out. The LU then keeps about nine digits.
 METASTABLE, ACCURACY = 1e-6, 1e-9
 MOST_WELLS = 512
 # Arnoldi's method finds the eigenvalues nearest to zero. Among this many more, one that oscillates may decay slowest.
-SPARE_MODES = 12
-# Modes more than this many times faster than the slowest are found again after the slower ones are projected out.
+SPARE_MODES = 8
+# Modes more than this many times faster than the slowest are left to a later search, with a larger shift.
 SPAN = 1e6
 # The search for a largest eigenvalue factorises at most this often, and takes this many steps with each factor.
 MOST_SHIFTS, STEPS = 60, 10
@@ -48,7 +48,7 @@ class Resolvent:
     def __init__(self, rates: sparse.csr_array, killing: np.ndarray, candidates: np.ndarray | None = None) -> None:
         """`candidates` marks the states that may serve as the ground."""
         matrix = sparse.csr_array(sparse.diags_array(rates.sum(axis=1) + killing) - rates)
-        self.kept = _wells(matrix, float(abs(rates).sum(axis=1).max()) or 1.0, candidates)
+        self.kept = _wells(matrix, candidates)
         self.rest = np.setdiff1d(np.arange(len(killing)), self.kept)
         self.lu = factored(matrix[self.rest][:, self.rest])
         self.out, self.back = rates[self.kept][:, self.rest], rates[self.rest][:, self.kept]
@@ -57,7 +57,8 @@ class Resolvent:
 
     def _eliminate(self, killing: np.ndarray, grounded: bool, ground: int = 0) -> None:
         rates, pivots = self.reduced.copy(), np.zeros(len(killing))
-        killing[ground] += grounded * (np.abs(rates[ground]).sum() or 1.0)
+        if grounded:
+            killing[ground] = np.abs(rates[ground]).sum() or 1.0
         for k in range(len(rates)):
             pivots[k] = rates[k, k + 1 :].sum() + killing[k]
             if not pivots[k]:
@@ -84,14 +85,14 @@ class Resolvent:
         return x
 
 
-def _wells(matrix: sparse.csr_array, fastest: float, candidates: np.ndarray | None) -> np.ndarray:
+def _wells(matrix: sparse.csr_array, candidates: np.ndarray | None) -> np.ndarray:
     """A likely state of each metastable well. A long time leaves random starts with one dimension for each."""
-    n, shift, count = matrix.shape[0], METASTABLE * fastest, 4
-    lu = factored(matrix + shift * sparse.eye_array(n))
+    n, count, paces = matrix.shape[0], 4, abs(matrix).sum(axis=1)
+    lu = factored(sparse.diags_array(1 / np.where(paces, paces, 1.0)) @ matrix + METASTABLE * sparse.eye_array(n))
     while (count := 2 * count) <= MOST_WELLS:
         block = np.random.default_rng(0).standard_normal((n, min(count, n)))
         for _ in range(3):
-            block, growth = np.linalg.qr(shift * lu.solve(block, "T"))
+            block, growth = np.linalg.qr(METASTABLE * lu.solve(block, "T"))
         slow = np.abs(np.diag(growth)) > 0.2
         if not slow.all() or count >= n:
             wells = qr(block[:, slow].T, mode="r", pivoting=True)[1][: slow.sum()]
@@ -144,40 +145,39 @@ class Chain:
     def masses(self) -> np.ndarray:
         return self._solved[1]
 
-    def poisson(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def poisson(self, load: np.ndarray) -> np.ndarray:
         """The solution g of −L g = load − its mean, which itself has the mean zero."""
+        solution = self._solved[0].solve(load - self.masses @ load)
+        return solution - self.masses @ solution
 
-        def centered(v: np.ndarray) -> np.ndarray:
-            return v - self.masses * v.sum() if transposed else v - self.masses @ v
-
-        return centered(self._solved[0].solve(centered(load), transposed))
-
-    def modes(self, count: int, spare: int = SPARE_MODES) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def modes(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `count` slowest eigenvalues but zero, their errors, and their eigenfunctions as columns."""
         n, values, errors = len(self.states), np.zeros(0, complex), np.zeros(0)
         if count >= n:
             raise KoopnetError(f"the process has {n} states, so count can be {n - 1} at most")
-        rights = lefts = np.zeros((n, 0), complex)
+        rights, lefts, shift, resolvent = np.ones((n, 1)), self.masses[:, None], 0.0, self._solved[0]
 
         def inverse(v: np.ndarray, transposed: bool) -> np.ndarray:
             own, dual = (lefts, rights) if transposed else (rights, lefts)
-            v = self.poisson(v - (own @ (dual.T @ v)).real, transposed)
+            v = resolvent.solve(v - (own @ (dual.T @ v)).real, transposed)
             return v - (own @ (dual.T @ v)).real
 
-        while len(values) < count:
-            wanted = min(count + spare, n - 1) - len(values)
+        while True:
+            wanted = min(count + SPARE_MODES, n - 1) - len(values)
             (times, x), (again, y) = (
                 _leading(functools.partial(inverse, transposed=t), n, wanted) for t in (False, True)
             )
-            new = np.abs(times) * SPAN > np.abs(times[0])
+            new = np.abs(times) * SPAN * (shift or 1 / abs(times[0])) > 1
             differences = np.abs(again[:, None] / times[new] - 1).min(axis=0)
-            values, errors = (
-                np.r_[values, -1 / times[new]],
-                np.r_[errors, (differences + ACCURACY) / np.abs(times[new])],
-            )
+            values = np.r_[values, shift - 1 / times[new]]
+            errors = np.r_[errors, (differences + ACCURACY) / np.abs(times[new])]
             rights = np.hstack([rights, x[:, new]])
-            if len(values) < count:
-                lefts = np.hstack([lefts, y[:, new] @ np.linalg.inv(x[:, new].T @ y[:, new])])
+            if len(values) >= count:
+                break
+            lefts = np.hstack([lefts, y[:, new] @ np.linalg.inv(x[:, new].T @ y[:, new])])
+            shift = SPAN * (shift or 1 / abs(times[0]))
+            resolvent = Resolvent(self.rates, np.full(n, shift))
+        rights = rights[:, 1:]
         slowest = np.lexsort((-values.imag, -values.real))[:count]
         return values[slowest], errors[slowest], rights[:, slowest]
 
@@ -241,6 +241,7 @@ def _leading(apply: Callable[[np.ndarray], np.ndarray], n: int, count: int) -> t
     return values[order], vectors[:, order]
 
 
+@np.errstate(all="ignore")  # an eigenvalue that grows with the range overflows, and its error stays infinite
 def perron(matrix: sparse.csr_array) -> tuple[float, float, np.ndarray, np.ndarray]:
     """The largest eigenvalue, its error, and its right and left vectors, whose product sums to one.
 
@@ -256,7 +257,7 @@ def perron(matrix: sparse.csr_array) -> tuple[float, float, np.ndarray, np.ndarr
             x, y = lu.solve(x), lu.solve(y, "T")
             x, y = x / np.abs(x).max(), y / np.abs(y).max()
             values.append(y @ (matrix @ x) / (y @ x))
-        if not (values[-1] < shift and np.abs(y) @ x > 0.5 * np.abs(y) @ np.abs(x)):
+        if not (values[-1] < shift and np.abs(y) @ x > 0.5 * np.abs(y) @ np.abs(x) > TINY):
             shift = (shift + safe) / 2
             continue
         right, left, error, value = x, y / (y @ x), abs(values[-1] - value), values[-1]

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from koopnet.mpo.lattice.block import Block
 from koopnet.mpo.lattice.direct import Chain
 from koopnet.mpo.lattice.regions import EXACT
 from koopnet.mpo.lattice.systems import Diffusion, Jumps, System
-from koopnet.mpo.lattice.tasks import Level, Settling
+from koopnet.mpo.lattice.tasks import Level, Settling, mixing
 from koopnet.mpo.rare.axes import Axis
 from koopnet.mpo.rare.limits import TooLargeError
 from koopnet.mpo.rare.sweeps import Sweep
@@ -30,9 +31,19 @@ GROWTH, SLIGHT = 1.4, 1.15
 FIRST_BOND, FIRST_CUTOFF, CUTOFF_STEP, LEAST_CUTOFF = 6, 1e-3, 0.03, 1e-14
 # An open end moves out by the first share of the range, or by the second if its cells matter to the answer.
 WIDENING, FAR_WIDENING = 0.01, 0.2
+# In a train, an axis counts as rough only if its sixth differences pass this many tolerances.
+SMOOTH = 100.0
+# The first grid has this many cells to the width of a well.
+FIRST_FINENESS = 1.4
 MOST_SWEEPS = 6
+# If a cell at an open end has this share of the answer, the end decides it, and the true answer may be infinite.
+CROWDED = 0.003
+# In the full gauge of a diffusion's marginals, projections of an oscillator have false modes in the far corners.
+TEMPERING = 2.0
 # Two levels may agree by chance, so the error is at least this share of the change before the last.
 MEMORY = 0.15
+# If the changes have twice fallen by this factor, those still to come add up to less than half of the last.
+STEADY = 3.5
 # The weights of wells mean nothing until the rate between them changes by less than this share.
 RESOLVED = 0.3
 # Sweeps keep track of this many wells, beside the first.
@@ -64,7 +75,8 @@ def answer(
 ) -> Answer:
     """Refine until the task's values are within the tolerance; or with a `distance`, until the density is."""
     history: list[Level] = []
-    changes, limit = [np.inf, np.inf], "rounding"
+    changes: list[Any] = [np.inf] * 3
+    limit = "rounding"
     try:
         for fine in (_whole if is_small(task.system) else _swept)(task, tolerance, max_bond):
             history.append(fine)
@@ -72,8 +84,10 @@ def answer(
             scales = np.ones(1) if distance else task.scales(fine.values) + np.finfo(float).tiny
             if len(history) > 1:
                 changes.append(distance(coarse, fine) if distance else np.abs(fine.values - coarse.values))
-            errors = (fine.doubt if distance else fine.errors) + scales * _beyond(task.system, fine).max()
-            errors = errors + (0.0 if exact else np.maximum(changes[-1], MEMORY * changes[-2]))
+            edge = _beyond(task.system, fine).max()
+            errors = (fine.doubt if distance else fine.errors) + scales * (edge if edge < CROWDED else np.inf)
+            steady = (STEADY * changes[-1] < changes[-2]) & (STEADY * changes[-2] < changes[-3]) & (len(history) > 3)
+            errors = errors + (0.0 if exact else np.maximum(changes[-1], MEMORY * changes[-2]) / (1 + steady))
             if not (shift := abs(coarse.gap - fine.gap) / (fine.gap or np.nan)) < RESOLVED:
                 errors = np.maximum(errors, shift * scales)
             errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
@@ -83,6 +97,7 @@ def answer(
         if len(history) < 3:
             raise
         limit = stop.limit
+        errors = np.where((changes[-1] > changes[-2]) & (changes[-2] > changes[-3]), np.inf, errors)  # it diverges
     return Answer(fine, coarse, errors, errors / scales, limit, history)
 
 
@@ -109,7 +124,7 @@ def _whole(task: Settling, tolerance: float, _: int) -> Iterator[Level]:
 def _first_axes(task: Settling) -> Sequence[Axis]:
     """The first grid, which is widened until it reaches well into each of the task's sets."""
     system = task.system
-    axes = system.extent.axes(1.0) if isinstance(system, Diffusion) else system.grid
+    axes = system.extent.axes(FIRST_FINENESS) if isinstance(system, Diffusion) else system.grid
     for label, region in zip("ab", task.sets, strict=False):
         for attempt in itertools.count():
             if overlap(cores := region.cores(axes), cores)[0] > 0.5:
@@ -132,8 +147,8 @@ def _beyond(system: System, level: Level) -> np.ndarray:
 
 def _finer(system: Diffusion, level: Level, tolerance: float) -> list[Axis]:
     roughness = np.array([np.abs(np.diff(share, 6)).sum() for share in level.importance])
-    growths = np.where(roughness > roughness.max() / 10, GROWTH, SLIGHT)
-    far = _beyond(system, level) > tolerance / 100
+    growths = np.where(roughness > max(roughness.max() / 10, SMOOTH * tolerance * (level.bond > 0)), GROWTH, SLIGHT)
+    far = _beyond(system, level) > max(tolerance / 100, level.doubt / 10)
     return _resized(system, level.density.axes, np.where(far, FAR_WIDENING, WIDENING), growths)
 
 
@@ -149,7 +164,7 @@ def _resized(system: Diffusion, axes: Sequence[Axis], widenings: np.ndarray, gro
 def _swept(task: Settling, tolerance: float, max_bond: int) -> Iterator[Level]:
     """Functions and densities share the bonds, which may therefore be twice `max_bond`."""
     system, axes = task.system, _first_axes(task)
-    wells, roots = _wells(system, axes), {}
+    wells, roots, asked = _wells(system, axes), {}, task.spectral
     if isinstance(system, Jumps) and (root := system.boltzmann(0.5)) and (inverse := system.boltzmann(-0.5)):
         task.system, roots = system.symmetric(), {1: root, -1: inverse}
     elif task.conserving:
@@ -168,7 +183,12 @@ def _swept(task: Settling, tolerance: float, max_bond: int) -> Iterator[Level]:
         limits = Limits(max(bond, 2 * blocks[0].count + 2), max(FIRST_CUTOFF * CUTOFF_STEP**level, LEAST_CUTOFF))
         figures = [_converged(task, block, operators, limits, tolerance) for block in blocks]
         blocks = [blocks[int(np.argmax([np.nan_to_num(own[:1].real, nan=-np.inf).sum() for own in figures]))]]
-        yield (found := task.measured(blocks[0], axes))
+        found = task.measured(blocks[0], axes)
+        if task.spectral > asked and mixing(blocks[0]):  # the wells were an artefact of the mean field
+            task.spectral, wells = asked, [[found.density.masses(i).clip(0.0) for i in range(len(axes))]]
+            blocks = [started(wells, asked + task.extra, True, roots)]
+            continue
+        yield found
         if found.bond >= most:
             raise TooLargeError("out of reach: the bond is at its limit. Raise max_bond.", "max_bond")
         if sum(core.size for core in blocks[0].cores) * GROWTH**2 > MOST_WEIGHTS or level > 12:
@@ -188,7 +208,7 @@ def _converged(
     task: Settling, block: Block, operators: Sequence[Cores], limits: Limits, tolerance: float
 ) -> np.ndarray:
     """Sweep until the figures and the marginals are steady, or the bonds keep them from becoming so."""
-    block.pose(operators, task.step, limits)
+    block.pose(operators, task.step, limits, TEMPERING if isinstance(task.system, Diffusion) else 1.0)
     figures, squares, last = task.figures(*block.first()), np.concatenate(block.squares), np.inf
     for turn in range(MOST_SWEEPS):
         block.there_and_back()

@@ -3,7 +3,6 @@
 The same sum gives a sparse matrix where the states are few, and an exact MPO where they are many.
 """
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -142,11 +141,13 @@ class Operator:
         return operator_sum(self.products, [(axis.count,) * 2 for axis in self.axes], dense, "Use fewer levels.")
 
     def matrix(self) -> sparse.csr_array:
-        total = sparse.csr_array((math.prod(axis.count for axis in self.axes),) * 2)
+        size = math.prod(axis.count for axis in self.axes)
+        total = sparse.csr_array((size, size))
         for key, weight in self.products.items():
-            factors = [
-                sparse.csr_array(self._entries(i, dict(key).get(i)), shape=(axis.count,) * 2)
-                for i, axis in enumerate(self.axes)
-            ]
-            total = total + weight * functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
+            values, places = np.array([weight]), np.zeros((2, 1), int)
+            for i, axis in enumerate(self.axes):
+                own, ends = self._entries(i, dict(key).get(i))
+                values = np.outer(values, own[own != 0]).ravel()
+                places = (axis.count * places[:, :, None] + np.array(ends)[:, None, own != 0]).reshape(2, -1)
+            total += sparse.csr_array((values, places), (size, size))
         return total

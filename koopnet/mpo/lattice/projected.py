@@ -11,9 +11,11 @@ from scipy.linalg.lapack import dgesv
 # as it does when the drift far outweighs the noise.
 QUICK_DENSE, MOST_DENSE = 350, 4000
 # GMRES ends when it has cut the residual to the first share, or after so many steps. Later visits do the rest.
-REDUCTION, STALLED, MOST_STEPS = 0.01, 0.5, 60
+REDUCTION, STALLED, MOST_STEPS = 0.01, 0.5, 80
 # The dimension of the Krylov space for an exponential.
 FLOW_STEPS = 36
+# Eigenvectors with a larger condition number would spoil the preconditioner by rounding.
+WORST_CONDITION = 1e9
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
@@ -45,21 +47,26 @@ class Projected:
         return block.transpose(0, 2, 4, 1, 3, 5).reshape(np.prod(self.shape), -1)
 
     @functools.cached_property
-    def _smoother(self) -> tuple[Apply, float]:
+    def smoother(self) -> tuple[Apply, float]:
         """The inverse of a mean-field operator, in which each of the three indices moves alone; and a slow rate."""
         parts = (np.moveaxis(self.typical, axis, 0).reshape(size, -1) for axis, size in enumerate(self.shape, 1))
         first, second, third = (part @ part.T / len(self.typical) for part in parts)
         left, right = np.einsum("awb,ab->w", self.left, first), np.einsum("awb,ab->w", self.right, third)
         middle = np.tensordot(self.core, second, ((1, 2), (0, 1)))
         blocks = (middle @ right) @ self.left, np.tensordot(left, self.core, 1) @ right, (left @ middle) @ self.right
-        values, (u, v, w) = zip(*(np.linalg.eigh(block + block.T) for block in blocks), strict=True)
-        rates = [(own[-1] - own) / 2 for own in values]
-        slow = float(np.mean([own[-2] for own in rates if len(own) > 1])) / 2 or 1.0
+        rates, (u, v, w), (u_inverse, v_inverse, w_inverse) = zip(*map(_diagonalised, blocks), strict=True)
+        # What the mean field leaves out of a typical state is the least rate that it can be trusted with.
+        state = self.typical[-1].reshape(self.shape)
+        parts = (np.moveaxis(np.tensordot(block, state, (1, k)), 0, k) for k, block in enumerate(blocks))
+        image = np.sum(list(parts), axis=0).ravel()
+        image -= self(state.ravel())
+        missed = float(np.linalg.norm(image - (image @ state.ravel()) * state.ravel()))
+        slow = missed + float(np.mean([np.sort(np.abs(own))[:2].sum() for own in rates])) / 2 or 1.0
         total = -slow - sum(np.ix_(*rates))
 
         def smoothed(x: np.ndarray) -> np.ndarray:
-            x = v.T @ (u.T @ x.reshape(len(u), -1)).reshape(self.shape) @ w / total
-            return (u @ (v @ x @ w.T).reshape(len(u), -1)).ravel()
+            x = v_inverse @ (u_inverse @ x.reshape(len(u), -1)).reshape(self.shape) @ w_inverse.T / total
+            return (u @ (v @ x @ w.T).reshape(len(u), -1)).real.ravel()
 
         return smoothed, slow
 
@@ -67,7 +74,7 @@ class Projected:
         """Rows x, orthogonal to the orthonormal rows of `border`, with (A − shift) x = loads up to those rows."""
         loads = loads - (loads @ border.T) @ border
         if loads.shape[1] > QUICK_DENSE:
-            smoothed, slow = self._smoother
+            smoothed, slow = self.smoother
 
             def bordered(x: np.ndarray) -> np.ndarray:
                 image = self(x) - shift * x
@@ -81,6 +88,14 @@ class Projected:
         matrix -= border.T @ (border @ matrix + np.abs(matrix.diagonal()).mean() * border)
         *_, solution, singular = dgesv(matrix, loads.T)
         return np.zeros_like(loads) if singular else solution.T
+
+
+def _diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rates of decay beyond the slowest, the eigenvectors and their inverse; if need be, of the symmetric part."""
+    values, vectors = np.linalg.eig(matrix)
+    if not np.linalg.cond(vectors) < WORST_CONDITION:
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return values.real.max() - values, vectors, np.linalg.inv(vectors)
 
 
 def arnoldi(apply: Apply, start: np.ndarray, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -94,7 +94,7 @@ def _indicator(node: Expression, comparison: str, axes: Sequence[Axis]) -> Cores
     """A sum of functions of one variable is carried along the bonds. Any other formula is tabulated whole."""
     summands = [product(number(weight), *factors) for weight, factors in multiplied_out(node)]
     if all(len(summand.variables) < 2 for summand in summands):
-        cores, sums = [], np.zeros(1)
+        cores, sums = Cores(), np.zeros(1)
         for i, axis in enumerate(axes):
             own = total(*(summand for summand in summands if max(summand.variables, default=0) == i))
             reached = sums[:, None] + table_of(own, axes) + np.zeros(axis.count)

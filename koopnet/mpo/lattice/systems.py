@@ -135,12 +135,11 @@ class Jumps:
             if (up := self.jumps.get(((v, 1),))) is None:
                 return None
             sites, _, rates, returns = self._table(up)
-            rates, returns = (
-                part[(..., slice(-1), *[0] * (len(sites) - 1 - sites.index(i)))] for part in (rates, returns)
-            )
+            own = sites[: sites.index(i) + 1]
+            rates, returns = (part.reshape(*part.shape[: len(own)], -1)[..., :-1, 0] for part in (rates, returns))
             if not (rates.all() and returns.all()):
                 return None
-            tables.append((sites[: sites.index(i) + 1], np.insert(np.log(rates / returns).cumsum(axis=-1), 0, 0.0, -1)))
+            tables.append((own, np.insert(np.log(rates / returns).cumsum(axis=-1), 0, 0.0, -1)))
         for jump in self.process.jumps:
             touched = [table for table in tables if any(self.place[v] in table[0] for v, _ in jump.change)]
             _, states, rates, returns = self._table(jump, [i for sites, _ in touched for i in sites])
@@ -262,12 +261,17 @@ class Diffusion:
         for i, axis in enumerate(axes if drifting else ()):
             velocity = _gathered(drift[i] + times(push[i], [(s, {})] if s else []), i, axis)
             operator.add((velocity, push[i], [])[order], {i: _stencil(SLOPE)}, 1 / axis.step)
-            speed = [(1.0, {j: np.abs(table) for j, table in tables.items()}) for _, tables in velocity]
+            speed = [(1.0, {j: _size(table) for j, table in tables.items()}) for _, tables in velocity]
             operator.add(speed, {i: _stencil(UPWIND)}, (order == 0) / axis.step)
         for (i, j), entry in noise.items():
             stencils = {i: _stencil(CURVATURE)} if i == j else dict.fromkeys((i, j), _stencil(SLOPE))
             operator.add(entry, stencils, (order == 0) / (2 * axes[i].step * axes[j].step))
         return operator
+
+
+def _size(table: np.ndarray) -> np.ndarray:
+    """|table|, rounded off over a few cells at each zero. A kink would leave ripples in the density."""
+    return np.hypot(table, 2 * np.gradient(table))
 
 
 def _stencil(weights: np.ndarray) -> Stencil:

@@ -20,6 +20,10 @@ from koopnet.train.rounding import rounded
 
 # One more mode than is wanted guards the others against being overtaken. It counts this much when a bond is cut.
 GUARD = 0.03
+# Where a figure passes through zero, its error is measured against this share of its parts.
+LEAST_SHARE = 0.01
+# A mode is not metastable if its rate is above this share of the rate at which one site changes.
+MIXING = 1e-4
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -32,7 +36,7 @@ class Level:
         values, errors: the figures asked for, and the part of their error that shows without another level.
         doubt: the same for the density: its negative mass and its residual.
         importance: for each site, the share that each of its cells has in the answer.
-        gap: the slowest rate of relaxation, where it could be small enough to decide the weights of wells.
+        gap: a measure of the slowest rate, where that could be small enough to decide the weights of wells.
     """
 
     density: Masses
@@ -46,7 +50,7 @@ class Level:
 
 
 def _level(chain: Chain, masses: np.ndarray, *parts: np.ndarray) -> Level:
-    share = chain.spread(sum(part / (np.abs(part).sum() or 1.0) for part in (masses, *parts)))
+    share = chain.spread(np.sum([part / (np.abs(part).sum() or 1.0) for part in (masses, *parts)], axis=0))
     importance = [np.moveaxis(share, i, 0).reshape(n, -1).sum(axis=1) for i, n in enumerate(chain.shape)]
     return Level(Masses(chain.axes, unfolded(chain.spread(masses))), ACCURACY - np.minimum(masses, 0).sum(), importance)
 
@@ -74,13 +78,21 @@ class Settling:
 
     def whole(self, chain: Chain) -> Level:
         level = _level(chain, chain.masses)
-        return replace(level, gap=abs(chain.modes(1, 1)[0][0])) if isinstance(self.system, Diffusion) else level
+        if not isinstance(self.system, Diffusion):
+            return level
+        positions = np.indices(chain.shape).reshape(len(chain.shape), -1) / np.array(chain.shape)[:, None]
+        memory = max(np.abs(chain.masses) @ chain.poisson(x) ** 2 for x in positions) ** 0.5
+        return replace(level, gap=1 / memory)
 
     def operators(self, axes: Sequence[Axis]) -> list[Cores]:
         return [compressed(self.system.operator(axes).cores())]
 
     def step(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> Pair:
         functions, densities, k = functions.copy(), densities.copy(), self.spectral
+        if k == 1:  # the constant is the exact left null vector, so this correction conserves the mass
+            null = functions[:1] / np.linalg.norm(functions[0])
+            densities[:1] -= operators[0].T.solve(operators[0].T(densities[:1]), null)
+            return functions, densities
         functions[:k] = _iterated(operators[0], functions[:k], known=1)
         densities[:k] = functions[:k] if self.symmetric else _iterated(operators[0].T, densities[:k])
         return functions, densities
@@ -189,11 +201,11 @@ class Fluctuating(Settling):
     extra = 1
 
     def __init__(self, system: System, of: Functional) -> None:
-        self.system, self.of, self.traffic = system, of, 0.0
+        self.system, self.of, self.traffic, self.noise = system, of, 0.0, 0.0
 
     def scales(self, values: np.ndarray) -> np.ndarray:
-        """A mean that is zero by symmetry is measured against the sizes of the parts that cancel."""
-        return np.abs(values) + self.traffic * np.array([1.0, ACCURACY])
+        """A figure that is zero by symmetry is measured against the sizes of the parts that cancel."""
+        return np.maximum(np.abs(values), LEAST_SHARE * np.array([self.traffic, self.noise]))
 
     def _derivatives(self, axes: Sequence[Axis]) -> list[Operator]:
         return [self.system.operator(axes, self.of, 0.0, order) for order in (1, 2)]
@@ -204,6 +216,7 @@ class Fluctuating(Settling):
         response = chain.poisson(gain)
         parts = np.array([masses @ second.sum(axis=1), 2 * masses @ (first @ response)])
         values, self.traffic = np.array([masses @ gain, parts.sum()]), float(np.abs(masses) @ np.abs(gain))
+        self.noise = float(parts[0])
         level = _level(chain, masses, masses * gain**2, chain.activity(response))
         return replace(level, values=values, errors=ACCURACY * np.array([self.traffic, np.abs(parts).sum()]))
 
@@ -222,9 +235,9 @@ class Fluctuating(Settling):
         (generator, first, second), one, total = operators, functions[0], densities[0] @ functions[0]
         masses, response, echo = densities[0] / total, functions[-1], densities[-1] / total
         mean, response, echo = masses @ first(one), response - (masses @ response) * one, echo - (echo @ one) * masses
-        self.traffic = float(np.linalg.norm(first(one)) / np.linalg.norm(one))
+        self.traffic, self.noise = float(np.linalg.norm(first(one)) / np.linalg.norm(one)), float(masses @ second(one))
         cross = masses @ first(response) + echo @ first(one) + echo @ generator(response)  # stationary in both
-        return np.array([mean, masses @ second(one) + 2 * cross])
+        return np.array([mean, self.noise + 2 * cross])
 
 
 class Tilting(Settling):
@@ -323,6 +336,15 @@ def _eigenvalue_error(block: Block, value: complex, right: np.ndarray, left: np.
     pace, cosine = _pace(block), abs(left @ right) / (np.linalg.norm(left) * np.linalg.norm(right)) + EPSILON
     return (
         float(block.residual(right, value, False) * block.residual(left, value, True) / pace + EPSILON * pace) / cosine
+    )
+
+
+def mixing(block: Block) -> bool:
+    """Whether the slowest mode is known to be too fast for any well to be metastable."""
+    operators, functions, densities = block.first()
+    value, right, left = (part[1] for part in _eigenpairs(operators[0], functions, densities, 2))
+    return bool(
+        -value.real > 3 * _eigenvalue_error(block, value, right, left) + MIXING * _pace(block) / len(block.cores)
     )
 
 

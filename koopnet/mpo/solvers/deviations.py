@@ -13,7 +13,7 @@ from koopnet.checks import finite_array, finite_number
 from koopnet.errors import KoopnetError
 from koopnet.mpo.lattice.levels import answer
 from koopnet.mpo.lattice.systems import NOTHING, Diffusion, Functional, System
-from koopnet.mpo.lattice.tasks import Fluctuating, Tilting, compressed
+from koopnet.mpo.lattice.tasks import LEAST_SHARE, Fluctuating, Tilting, compressed
 from koopnet.mpo.rare.limits import judge, watched
 from koopnet.mpo.solvers.functionals import check_walls, functional_of
 from koopnet.mpo.solvers.request import DRAW_TOLERANCE, checked, fit_errors, system_of
@@ -22,9 +22,6 @@ from koopnet.train.chains import as_mpo
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator
-
-# Where the eigenvalue or its slope passes through zero, its error is measured against this share of its usual size.
-LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,16 +96,12 @@ def large_deviations(
             raise KoopnetError("say what adds up along a path, with jumps=, integrand=, currents= or entropy=True")
         found = answer(task := Fluctuating(system, of), accuracy, max_bond)
         judge("the mean or the variance", found.relative.max(), accuracy, [found.limit])
-        (mean, variance), rows = found.fine.values, [(found.fine.values, found.errors)]
+        mean, rows = found.fine.values[0], [(found.fine.values, found.errors)]
         for tilt in tilts:
             if not tilt:
                 rows.append((np.array([0.0, mean]), np.zeros(2)))
                 continue
-            least = (
-                LEAST_SHARE
-                * (abs(mean) + min(abs(tilt * variance), task.traffic or np.inf))
-                * np.array([abs(tilt), 1.0])
-            )
+            least = LEAST_SHARE * (task.traffic + abs(tilt) * task.noise) * np.array([abs(tilt), 1.0])
             found = answer(Tilting(system, of, tilt, least), accuracy, max_bond)
             judge(f"the value at s = {tilt:g}, which may be infinite,", found.relative.max(), accuracy, [found.limit])
             rows.append((found.fine.values, found.errors))
@@ -117,7 +110,7 @@ def large_deviations(
     with watched("large deviations", time_limit, progress):
         values, errors = solve(system := system_of(model, bounds, start), tolerance)
         fitted = fit_errors(system, values, lambda other: solve(other, max(tolerance, DRAW_TOLERANCE / 10))[0], False)
-    errors = np.hypot(errors, fitted)
+    errors, values[0, 1] = np.hypot(errors, fitted), max(values[0, 1], 0.0)
     return LargeDeviations(tilts, values[1:, 0], errors[1:, 0], values[1:, 1], *values[0].tolist(), *errors[0].tolist())
 
 

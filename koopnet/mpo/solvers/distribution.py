@@ -184,5 +184,5 @@ def difference(coarse: Density, fine: Density) -> float:
             points = own.axes[i].points
             score[i] = np.sin(points) if new.periodic else (points - center) / spread
             moments.append([own.mean({i: score[i] ** 2}), own.mean({j: score[j] for j in (i - 1, i) if j >= 0})])
-        changes += list(np.abs(np.subtract(*moments)))
+        changes += list(np.abs(np.subtract(moments[0], moments[1])))
     return float(np.max(changes))

@@ -44,7 +44,7 @@ def functional_of(
             raise KoopnetError(f"the process has no jump {currents}. A jump is named by all that it changes.")
         ends = {site: level + dict(change).get(site, 0) for site, level in origins.items()}
         counted += [(change, origins, 1.0), (back, ends, -1.0)]
-    return Functional(own, jumps=counted, entropy=entropy)
+    return Functional(own, jumps=tuple(counted), entropy=entropy)
 
 
 def check_walls(system: System, of: Functional) -> None:

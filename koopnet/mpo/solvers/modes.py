@@ -126,7 +126,6 @@ def _normalised(cores: Cores, density: Masses, oscillating: bool) -> Cores:
     cores, message = cores if oscillating else [core.real for core in cores], np.ones((1, 1, 1))
     for masses, core in zip(density.train, cores, strict=True):
         tables = core.swapaxes(0, 1)
-        message = sum(
-            np.tensordot(masses[:, n].T, table.conj().T @ message @ table, 1) for n, table in enumerate(tables)
-        )
+        parts = [np.tensordot(masses[:, n].T, own.conj().T @ message @ own, 1) for n, own in enumerate(tables)]
+        message = np.sum(parts, axis=0)
     return [cores[0] / (np.sqrt(abs(message.item())) or 1.0), *cores[1:]]

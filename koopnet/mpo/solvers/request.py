@@ -36,8 +36,8 @@ def system_of(model: Any, bounds: Any = None, start: Any = None) -> System:
     process = process_of(model)
     if start is None:
         return Jumps(process)
-    values = [start.get(name) for name in process.names] if isinstance(start, Mapping) else start
-    if not np.iterable(values) or len(values) != len(process.names) or any(value is None for value in values):
+    values: Any = [start.get(name) for name in process.names] if isinstance(start, Mapping) else start
+    if not np.iterable(values) or len(list(values)) != len(process.names) or any(value is None for value in values):
         raise KoopnetError(f"start must be one state, with a value for each of {listing(process.names)}")
     return Jumps(process, np.array([process.level(site, value) for site, value in enumerate(values)]))
 
