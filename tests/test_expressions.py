@@ -11,8 +11,8 @@ from koopnet.dynamics.compiled.program import Compiler
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.flow_step import Flow
-from koopnet.statespace.model.parameters import Parameters, constant_key
+from koopnet.statespace.model.parameters import Constant, Parameters, Weight
+from koopnet.statespace.steps.flow import Flow
 
 X, Y = variable(0), variable(1)
 
@@ -52,7 +52,7 @@ def test_each_function_has_numpy_s_value_and_its_slope(name):
 def test_sensitivities_to_constants_and_time():
     hill = power(total(constant(0), power(X, constant(1))), number(-1))
     flow = Flow(Compiler(dictionary(hill, call("sin", product(constant(2), TIME)))))
-    keys = [(0, ((1, 1), (ATOM, 0))), (1, ((ATOM, 1),)), *(constant_key(2, k) for k in range(3))]
+    keys = [Weight(0, ((1, 1), (ATOM, 0))), Weight(1, ((ATOM, 1),)), *map(Constant, range(3))]
     values, starts = np.array([1.5, -0.8, 0.6, 2.3, 1.7]), np.array([[0.5, 1.0], [1.2, 0.3]])
 
     def truth(p, start=starts[0]):
@@ -72,11 +72,11 @@ def test_a_jump_is_crossed_with_its_saltation_and_sticking_does_not_stall():
     flow = Flow(Compiler(dictionary(call("sign", total(X, constant(0))))))
     starts = np.array([[0.0, 0.0], [0.0, 0.0]])
     # x' = 1 and y' = sign(x + c), so that y(1) = 1 + 2 c.
-    theta = Parameters.of({(0, ()): 1.0, (1, ((ATOM, 0),)): 1.0, constant_key(2, 0): -0.3}, {})
+    theta = Parameters.of({Weight(0, ()): 1.0, Weight(1, ((ATOM, 0),)): 1.0, Constant(0): -0.3}, {})
     found = flow.linearized(steps_from(starts, 1.0), theta, starts, 1e-4)
     assert found.ends[0] == pytest.approx([1, 0.4], abs=1e-4)
     assert found.sensitivities[0, 1, -1] == pytest.approx(2, rel=0.05)
     stuck = flow.linearized(
-        steps_from(starts, 1.0), Parameters.of({(0, ((ATOM, 0),)): -1.0, constant_key(2, 0): -0.3}, {}), starts, 1e-4
+        steps_from(starts, 1.0), Parameters.of({Weight(0, ((ATOM, 0),)): -1.0, Constant(0): -0.3}, {}), starts, 1e-4
     )
     assert stuck.ends[0, 0] == pytest.approx(0.3, abs=0.1)  # it chatters by a forced step or two

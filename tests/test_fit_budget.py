@@ -66,7 +66,7 @@ def test_cross_validation_without_work_for_trial_steps_still_judges_the_fit(monk
     t = np.linspace(0, 12, 60)
     s = noisy(solve_ivp(lambda _, s: -1.5 * s / (2 + s), (0, 12), [10], t_eval=t, rtol=1e-9).y.T, 0.01)
     model, trace = traced(s, t, names=["s"], equations="s' = -V*s/(K + s)")
-    monkeypatch.setattr("koopnet.identify.validation.REFIT_WORK", 0)
+    monkeypatch.setattr("koopnet.identify.candidates.validation.REFIT_WORK", 0)
     hurried, shorter = traced(s, t, names=["s"], equations="s' = -V*s/(K + s)")
     assert shorter.work < trace.work
     assert (hurried.verdict, hurried.parameters()) == ("trusted", model.parameters())

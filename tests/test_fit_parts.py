@@ -17,8 +17,8 @@ from koopnet.linalg import triangle
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference import kalman
 from koopnet.statespace.inference.subsets import Regression, Rules
-from koopnet.statespace.model.flow_step import Flow
-from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.parameters import Parameters, SensorWeight, Weight
+from koopnet.statespace.steps.flow import Flow
 
 seeds = given(st.integers(0, 10**6))
 quick = settings(max_examples=20, deadline=None, derandomize=True)
@@ -57,7 +57,8 @@ def test_the_covariance_is_that_of_least_squares():
 @pytest.mark.parametrize("kind", ["held", "linear", "cubic"])
 def test_a_step_and_its_derivatives_with_an_input_an_offset_and_feedthrough(kind, error, atol):
     dictionary = Dictionary(Monomials(2) + Fourier(1), ["a", "v", "u"])
-    keys = [(0, "v"), (1, "sin(a)"), (1, "a**2*v"), (1, "a*u"), (2, "1"), (3, "u")]
+    keys = [(Weight, 0, "v"), *((Weight, 1, text) for text in ("sin(a)", "a**2*v", "a*u"))]
+    keys += [(SensorWeight, 0, "1"), (SensorWeight, 1, "u")]
     times, u = np.array([0, 0.7, 1.1, 2.0]), np.array([0.3, -1.0, 0.5, 2.0])
     drive = {"held": lambda t: u[0], "linear": lambda t: np.interp(t, times, u), "cubic": CubicSpline(times, u)}[kind]
 
@@ -71,7 +72,7 @@ def test_a_step_and_its_derivatives_with_an_input_an_offset_and_feedthrough(kind
     z = np.array([1.0, 0.5, 1.0, -2.0, -0.3, 0.8, 0.2, -0.4])
     states = z[:2] + np.arange(4)[:, None] * [1, -1]
     data = Observations(states, np.c_[states, u], np.diff(times, append=2.0), (), np.zeros(0), np.ones((4, 2)))
-    entries = {(row, dictionary.parse(text)): weight for (row, text), weight in zip(keys, z[2:], strict=True)}
+    entries = {key(row, dictionary.parse(text)): w for (key, row, text), w in zip(keys, z[2:], strict=True)}
     theta = Parameters.of(entries, {})
     found = Flow(Compiler(dictionary)).linearized(data.with_inputs([Interpolation(kind)]), theta, states, error)
     slopes = np.array([(end(z + step) - end(z - step)) / 2e-5 for step in 1e-5 * np.eye(8)]).T

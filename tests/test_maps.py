@@ -18,8 +18,8 @@ from koopnet.dictionary.expressions import call, constant, product, variable
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.compiled.program import Compiler
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.map_steps import Map
-from koopnet.statespace.model.parameters import Parameters, constant_key
+from koopnet.statespace.model.parameters import Constant, Parameters, Weight
+from koopnet.statespace.steps.maps import Map
 
 HENON = {"x": {"1": 1.0, "y": 1.0, "x**2": -1.4}, "y": {"x": 0.3}}
 
@@ -156,7 +156,7 @@ def test_the_step_carries_constants_inside_terms():
     dictionary = koopnet.Dictionary(koopnet.Monomials(1), ["x"]).with_atoms([atom])
     x = np.array([[0.7], [1.0]])
     data = Observations(x, x, np.array([1.0, 0.0]), (), np.zeros((2, 0, 1)), np.ones((2, 1)), kind="map")
-    theta = Parameters.of({(0, ((0, 1), (ATOM, 0))): 3.0, constant_key(1, 0): -2.0}, {})
+    theta = Parameters.of({Weight(0, ((0, 1), (ATOM, 0))): 3.0, Constant(0): -2.0}, {})
     found, decay = Map(Compiler(dictionary)).linearized(data, theta, x, 0.0), np.exp(-1.4)
     assert found.ends[0, 0] == pytest.approx(2.1 * decay)
     assert found.transitions[0, 0, 0] == pytest.approx((3 - 4.2) * decay)

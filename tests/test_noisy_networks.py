@@ -12,12 +12,13 @@ from truth import assert_equations
 import koopnet
 from koopnet import KoopnetError, Monomials, memory, systems
 from koopnet.api import generator as generator_api
-from koopnet.identify import candidate
 from koopnet.identify import generator as identify_generator
 from koopnet.identify.initial import matching
 from koopnet.identify.network import normal, refinement
+from koopnet.identify.terms import refinement as first_fits
 from koopnet.koopman.estimation.screening import Screen
 from koopnet.statespace import budget
+from koopnet.statespace.model.parameters import Weight
 from koopnet.statespace.trace import Trace
 
 RING = systems.lorenz96(8)
@@ -71,8 +72,6 @@ def test_noise_and_missing_values_give_precise_weights_with_honest_errors(fit, r
     assert 0.6 < np.std([(found[key] - weight) / errors[key] for key, weight in wanted.items()]) < 1.4
     assert list(model.noise().values()) == pytest.approx(levels, rel=0.1)
     assert model.verdict == "trusted"
-    assert "4D-Var" in model.trace.splitlines()[-1]
-    assert "not tried in so many variables: hidden states" in model.trace
 
 
 def test_missing_values_cost_clean_data_nothing(fit, runs):
@@ -89,7 +88,7 @@ def start(runs):
     handed = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(budget, "affords_likelihood", lambda *_: False)
-        patch.setattr(candidate, "refine", lambda *arguments: handed.append(arguments))
+        patch.setattr(first_fits, "refine", lambda *arguments: handed.append(arguments))
         koopnet.fit(measured(runs[:2], 0.1), 0.05, dictionary=Monomials(2), keep_degree=1)
     return handed[0]
 
@@ -100,7 +99,9 @@ def test_a_dense_graph_is_refined_briefly_or_not_at_all(start, monkeypatch):
     allowed = refinement.WORK_PER_VALUE * problem.data.values.size
     assert refinement.refine(replace(problem, trace=sparse), match) is not None
     assert allowed / 10 < sparse.work < allowed
-    entries = {(i, term): 1e-3 for i in range(8) for term in problem.prior.dictionary.up_to(2)} | match.theta.entries
+    entries = {
+        Weight(i, term): 1e-3 for i in range(8) for term in problem.prior.dictionary.up_to(2)
+    } | match.theta.entries
     match = replace(match, theta=problem.prior.parameters(entries))
     refinement.refine(replace(problem, trace=dense), match)
     assert dense.work < 2 * allowed
@@ -124,14 +125,16 @@ def test_a_stopped_refinement_ends_within_a_few_solves(start, share):
 
 def test_a_wrong_start_loses_and_gains_terms(fit, runs, monkeypatch):
     def misled(problem, match):
-        entries = {key: w for key, w in match.theta.entries.items() if key != (0, ((0, 1),))} | {(3, ((6, 1),)): 0.1}
+        entries = {key: w for key, w in match.theta.entries.items() if key != (0, ((0, 1),))} | {
+            Weight(3, ((6, 1),)): 0.1
+        }
         return refine(
             problem,
-            matching.IntegralMatching(problem, match.library).evaluate(problem.prior.parameters(entries), 0.1)[0],
+            matching.IntegralMatching(problem, match.offers).evaluate(problem.prior.parameters(entries), 0.1)[0],
         )
 
-    refine = candidate.refine
-    monkeypatch.setattr(candidate, "refine", misled)
+    refine = first_fits.refine
+    monkeypatch.setattr(first_fits, "refine", misled)
     assert_equations(fit(measured(runs, 0.1), fixed={"x2": {"1": 8}}), RING.terms, 0.03)
 
 

@@ -10,9 +10,9 @@ from koopnet.data.runs import normalize
 from koopnet.dictionary.product import DictionaryLike
 from koopnet.dictionary.terms import Equations
 from koopnet.errors import require
+from koopnet.identify.request.knowledge import TermLists
 from koopnet.readers.frames import is_frame
 from koopnet.readers.table import Table
-from koopnet.statespace.model.prior import TermLists
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator

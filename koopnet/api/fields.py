@@ -9,9 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from koopnet.checks import real_array
 from koopnet.data.fields import Reduction, projected
 from koopnet.data.pairs import pairs_of
-from koopnet.data.pod import combined, is_field
+from koopnet.data.pod import Pod, combined, is_field
 from koopnet.data.runs import Runs
 from koopnet.errors import BlowUpError, KoopnetError
 from koopnet.fitted.result import Result
@@ -72,6 +73,20 @@ def linear_terms(field: Reduction, runs: Runs) -> list[str] | None:
         if linear_estimate(runs, pairs_of(runs), field.pod, sure=True) is not None:
             return ["1", *runs.names]
     return None
+
+
+def rates_of_field(pod: Pod, x: Any, x_dot: Any) -> Any:
+    """The rates of a field's coordinates, from the rates of the field."""
+
+    def projected_rates(snapshots: Any, rates: Any) -> np.ndarray:
+        snapshots, rates = real_array(snapshots, "x"), real_array(rates, "x_dot")
+        if rates.shape != snapshots.shape:
+            raise KoopnetError(f"x_dot has shape {rates.shape} and x has {snapshots.shape}; each value needs its rate")
+        return pod.project(pod.mean + rates)
+
+    if isinstance(x, list | tuple) and isinstance(x_dot, list | tuple) and len(x) == len(x_dot):
+        return list(map(projected_rates, x, x_dot))
+    return projected_rates(x, x_dot)
 
 
 def of_field(result: Result, field: Reduction, runs: Runs, *, automatic: bool) -> Result:

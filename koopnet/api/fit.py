@@ -6,36 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.api.fields import linear_terms, of_field
+from koopnet.api.fields import linear_terms, of_field, rates_of_field
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
-from koopnet.checks import finite_number, whole_number
 from koopnet.data.fields import EQUATIONS_RANK, reduced
 from koopnet.data.rates import with_rates
 from koopnet.data.runs import Runs, normalize
 from koopnet.data.steps import as_map, untimed
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.dictionary.reading import Formula
-from koopnet.dictionary.terms import Equations
+from koopnet.dictionary.terms import ATOM, Equations
 from koopnet.dynamics.compiled.program import interruptible
-from koopnet.dynamics.inputs import KINDS
-from koopnet.errors import KoopnetError, listing, warn
+from koopnet.dynamics.field import Field
+from koopnet.errors import warn
 from koopnet.fitted.result import Result
-from koopnet.identify.formulas.to_problem import formula_for, is_map
 from koopnet.identify.generator import generator_for
 from koopnet.identify.pipeline import identify
+from koopnet.identify.request.formula import is_map
+from koopnet.identify.request.knowledge import TermLists
+from koopnet.identify.request.specification import Specification, bound, check_pairs, says_nothing, specified
 from koopnet.koopman.estimation.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
 from koopnet.progress import bar, steps_of, stopping
 from koopnet.statespace.budget import FEWER_TERMS, allowance
-from koopnet.statespace.model.constraints import parsed
-from koopnet.statespace.model.prior import TermLists
 from koopnet.statespace.trace import Trace
-
-# Without a dictionary, polynomials are tried up to this total degree.
-DEFAULT_DEGREE = 5
 
 
 def fit(
@@ -107,91 +102,55 @@ def fit(
     options = FrameOptions(max_bond, cutoff, keep_degree, standardize, seed)
     discrete = discrete or is_map(equations)
     t = untimed(x, t) if discrete or x_dot is not None else t
-    limits = x_dot, dictionary, equations, fixed, allow, forbid, conserve, graph
-    plain = all(value is None for value in limits) and not stochastic
+    knowledge = {"fixed": fixed, "allow": allow, "forbid": forbid, "conserve": conserve, "graph": graph}
+    plain = all(says_nothing(*option) for option in knowledge.items())
+    plain = plain and all(option is None for option in (x_dot, dictionary, equations)) and not stochastic
+    used = {"x_dot": x_dot is not None, "y": y is not None, "discrete": discrete, "stochastic": stochastic}
+    check_pairs(used | {"hidden": hidden, "interpolation": interpolation not in (None, "held")})
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
     runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
-    if discrete and (stochastic or interpolation not in (None, "held")):
-        keyword = "stochastic" if stochastic else "interpolation"
-        raise KoopnetError(f"{keyword}= speaks of the time between the steps, which a map lacks. Leave it out.")
     runs = as_map(runs) if discrete else runs
     if x_dot is not None:
-        rivals = {"y": y is not None, "discrete": discrete, "stochastic": stochastic, "pod": field.pod is not None}
-        rivals |= {"hidden": bool(hidden), "interpolation": interpolation is not None}
-        if clash := [keyword for keyword, used in rivals.items() if used]:
-            raise KoopnetError(f"x_dot= fits each row's derivative alone, so it cannot go with {clash[0]}=")
-        runs = with_rates(runs, x_dot, x, t)
-    knowledge: dict[str, Any] = {
-        "fixed": fixed,
-        "allow": linear_terms(field, runs) if plain and not hidden else allow,
-        "forbid": forbid,
-        "conserve": None if conserve is None else parsed(conserve, runs.names),
-        "graph": graph,
-        "threshold": threshold,
-        "max_terms": max_terms,
-    }
-    if time_limit is not None:
-        time_limit = finite_number(time_limit, "time_limit", 0.0)
-    if hidden is not None:
-        whole_number(hidden, "hidden")
-    if interpolation is not None and interpolation not in KINDS:
-        raise KoopnetError(f"interpolation must be None or one of {listing(map(repr, KINDS))}, not {interpolation!r}")
-    if interpolation is not None and not runs.input_names:
-        raise KoopnetError("interpolation= says how the inputs run between samples, and there are none. Pass u too.")
-    others = knowledge | {"dictionary": dictionary, "hidden": hidden, "stochastic": stochastic or None}
-    formula = None if equations is None else formula_for(equations, runs, others)
+        runs = with_rates(runs, x_dot if field.pod is None else rates_of_field(field.pod, x, x_dot), x, t)
+    knowledge |= {"threshold": threshold, "max_terms": max_terms}
+    if plain and not hidden:
+        knowledge["allow"] = linear_terms(field, runs)
+    spec = specified(runs, knowledge, dictionary, equations, hidden, interpolation, time_limit)
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
-        shaping = knowledge | {"hidden": hidden or None, "interpolation": interpolation, "time_limit": time_limit}
-        if given := [keyword for keyword, value in shaping.items() if value is not None]:
-            raise KoopnetError(f"{given[0]}= shapes the search on the flow, which stochastic=True does not make")
-        result = fit_stochastic(runs, None if dictionary is None else _bound(dictionary, runs), options, progress)
+        result = fit_stochastic(runs, spec, options, progress)
     else:
-        result = _fit_flow(runs, dictionary, knowledge, hidden, interpolation, options, progress, time_limit, formula)
+        result = _fit_deterministic(runs, spec, options, progress)
     result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
 
 
-def _bound(dictionary: DictionaryLike, runs: Runs) -> Dictionary:
-    """The user's bases on the states and inputs."""
-    default = Monomials(DEFAULT_DEGREE)
-    if isinstance(dictionary, dict):
-        dictionary = dict.fromkeys(runs.input_names, default) | dictionary
-    elif isinstance(dictionary, Sequence) and len(dictionary) == len(runs.names):
-        dictionary = [*dictionary, *[default] * len(runs.input_names)]
-    return Dictionary(dictionary, runs.names + runs.input_names)
-
-
-def _fit_flow(
-    runs: Runs,
-    dictionary: DictionaryLike | None,
-    knowledge: dict[str, Any],
-    hidden: int | None,
-    interpolation: str | None,
-    options: FrameOptions,
-    progress: bool | None,
-    time_limit: float | None,
-    formula: Formula | None,
-) -> Result:
-    bound = _bound(Monomials(DEFAULT_DEGREE) if dictionary is None else dictionary, runs)
+def _fit_deterministic(runs: Runs, spec: Specification, options: FrameOptions, progress: bool | None) -> Result:
     if not options.automatic:  # an impossible generator is refused before the search, not after it
-        least = _bound(Monomials(2), runs) if dictionary is None else bound
+        least = spec.dictionary if spec.own_dictionary else bound(Monomials(2), runs)
         protected_degree(least, options, sum(run.steps for run in runs.runs))
-    top = DEFAULT_DEGREE if dictionary is None else bound.top_degree
     memory = exhaustion("the search for equations", FEWER_TERMS)
-    ending, ticking = stopping(time_limit), bar(progress, "equations")
+    ending, ticking = stopping(spec.time_limit), bar(progress, "equations")
     with ticking as ticker, ending as stop, memory, one_thread(), np.errstate(all="ignore"), interruptible():
-        trace = Trace(steps_of(ticker), stop, allowance(len(bound.names), time_limit))
-        result, runs = identify(
-            runs, bound, top, knowledge, hidden, interpolation, trace, formula, widening=dictionary is None
-        )
-    if dictionary is None:
-        degree = max(map(result.field.dictionary.degree, result.field.terms), default=0)
-        degree = max([degree, *(p for own in result.relations.values() for term in own for _, p in term)])
-        least = Dictionary(Monomials(max(degree, 2)), result.field.dictionary.names)
-        least = least.with_atoms(result.field.dictionary.atoms)
-        result = replace(result, field=replace(result.field, dictionary=least))
+        trace = Trace(steps_of(ticker), stop, allowance(len(runs.names + runs.input_names), spec.time_limit))
+        result, runs = identify(runs, spec, trace)
+    result = result if spec.own_dictionary else _in_least_basis(result)
     found = generator_for(runs, result.field, options, progress)
     return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)
+
+
+def _in_least_basis(result: Result) -> Result:
+    """Cut the default monomials to the degree that the equations use, which is then that of their generator."""
+    field, parametric = result.field, result.parametric
+    powers = [p for relation in result.relations.values() for term in relation for _, p in term]
+    terms = [*field.terms, *(parametric.equations.terms if parametric else ())]
+    powers += [p for term in terms for v, p in term if v != ATOM]
+    least = Dictionary(Monomials(max([2, *map(field.dictionary.degree, field.terms), *powers])), field.dictionary.names)
+
+    def cut(own: Field) -> Field:
+        return replace(own, dictionary=least.with_atoms(own.dictionary.atoms))
+
+    parametric = parametric and replace(parametric, equations=cut(parametric.equations))
+    return replace(result, field=cut(field), parametric=parametric)

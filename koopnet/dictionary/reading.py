@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import TIME, ZERO, Expression, constant, number, power, product, total, variable
@@ -41,6 +41,7 @@ class Formula:
         unknowns: by the index of their constant.
         initial: for some states, a time and the value there.
         unused: the definitions that depend on variables, and that no equation needs; each with its place.
+        derived: the named quantities that are functions of the unknowns.
     """
 
     source: Source
@@ -53,6 +54,22 @@ class Formula:
     discrete: bool
     initial: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     unused: Mapping[str, tuple[Expression, int]] = field(default_factory=dict)
+    derived: Mapping[str, Expression] = field(default_factory=dict)
+
+    def substituted(self, index: int, value: Expression) -> "Formula":
+        """Replace one unknown by a function of the others, which makes it a derived quantity."""
+        indices = [k - (k > index) for k in range(len(self.unknowns))]
+
+        def changed(node: Expression) -> Expression:
+            return node.mapped(lambda part: value if part == constant(index) else part).renumbered(indices)
+
+        derived = {**self.derived, self.unknowns[index].name: value}
+        return replace(
+            self,
+            sides=tuple(map(changed, self.sides)),
+            unknowns=self.unknowns[:index] + self.unknowns[index + 1 :],
+            derived={name: changed(own) for name, own in derived.items()},
+        )
 
 
 def builtin(name: str, variables: Sequence[str]) -> Expression | None:

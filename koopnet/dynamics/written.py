@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 
 from koopnet.checks import finite_number
 from koopnet.dictionary.expansion import Factors, Summands, Terms, expanded, functions_in, least_bases, summed
-from koopnet.dictionary.expressions import Expression, product, total, variable, whole_exponent
+from koopnet.dictionary.expressions import Expression, product, total, variable
 from koopnet.dictionary.functions import Function
-from koopnet.dictionary.parsing import NUMBER, Parser, Source
+from koopnet.dictionary.parsing import NUMBER
 from koopnet.dictionary.product import Dictionary, DictionaryLike, checked_names
-from koopnet.dictionary.reading import Formula, Reader, builtin
+from koopnet.dictionary.reading import Formula, Reader
+from koopnet.dictionary.term_reading import members, read_term
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.dynamics.field import WRITTEN_BASIS, Field
 from koopnet.dynamics.inputs import KINDS, Interpolation
@@ -60,16 +61,6 @@ def _bound(dictionary: DictionaryLike, names: Sequence[str]) -> Dictionary:
     return bound
 
 
-def members(dictionary: Dictionary) -> dict[str, tuple[int, int]]:
-    """The functions of the bases that no expression spells, by their labels."""
-    return {
-        function.label(name): (v, k)
-        for v, (name, basis) in enumerate(zip(dictionary.names, dictionary.bases, strict=True))
-        for k, function in enumerate(basis.functions)
-        if function.kind not in ("power", "sin", "cos")
-    }
-
-
 def _of_terms(equations: Equations, dictionary: DictionaryLike | None, names: list[str], also: Iterable[str]) -> Field:
     """A key may hold expressions, unless the user's dictionary has none."""
     bound = _bound(WRITTEN_BASIS if dictionary is None else dictionary, names)
@@ -79,7 +70,7 @@ def _of_terms(equations: Equations, dictionary: DictionaryLike | None, names: li
         raise KoopnetError('equations must look like {"x1": {"x1*x2": -0.12}}')
     keys, own = dict.fromkeys(key for row in equations.values() for key in row), members(bound)
     terms = Terms(bound, list(own.values()))
-    read = {key: _term(key, bound, terms, [*names, *own]) for key in keys}
+    read = {key: read_term(key, bound, terms, [*names, *own]) for key in keys}
     found = terms.dictionary
     if dictionary is None:
         used = _functions(found, [*read.values(), *map(bound.parse, also)])
@@ -92,37 +83,6 @@ def _of_terms(equations: Equations, dictionary: DictionaryLike | None, names: li
             more = finite_number(weight, f"the weight of {key!r} in {name!r}")
             entries[i, read[key]] = entries.get((i, read[key]), 0.0) + more
     return Field.of(found, len(equations), entries)
-
-
-def _term(key: str, bound: Dictionary, terms: Terms, names: list[str]) -> Term:
-    """The leading factors go to the bases, and the rest make one atom, so that the term keeps its spelling."""
-    try:
-        return bound.parse(key)
-    except KoopnetError as error:
-        if not isinstance(key, str) or not re.search(r"[(/^]|\*\*|\bt(ime)?_*\b", key):
-            raise
-        refusal = str(error)
-    source = Source(key, names)
-
-    def meaning(name: str, at: int) -> Expression:
-        if (found := variable(names.index(name)) if name in names else builtin(name, names)) is None:
-            raise source.error(at, f"{name} is not among the variables, which are {listing(bound.names, 12)}")
-        return found
-
-    try:
-        node = Parser(source, 0, len(key), meaning).whole()
-    except KoopnetError as error:
-        raise KoopnetError(f"{refusal}. Nor is it an expression: {error}") from None
-    if not node.has("variable", "time"):
-        raise KoopnetError(refusal)
-    parts, leading = list(node.parts if node.kind == "product" else [node]), dict[int, tuple[Expression, int]]()
-    while parts:
-        exponent = whole_exponent(parts[0]) if parts[0].kind == "power" else None
-        factor = (parts[0].parts[0], exponent) if exponent else (parts[0], 1)
-        if (place := terms.place(*factor)) is None or place[0] in leading:
-            break
-        leading[place[0]], parts = factor, parts[1:]
-    return terms.term((*leading.values(), *([(product(*parts), 1)] if parts else [])))
 
 
 def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ...], also: Iterable[str]) -> Written:
@@ -160,8 +120,10 @@ def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ..
     entries = terms.entries(rows)
     polynomials = {i: {terms.term(factors): w for w, factors in relation} for i, relation in relations.items()}
     polynomials = {i: {term: own[term] for term in bound.ordered(own)} for i, own in polynomials.items()}
-    if sensors and not is_monomial(terms.dictionary):
-        raise KoopnetError("the derivative of an input can only stand in polynomial equations. Pass it as an input.")
+    if sensors and not is_monomial(terms.dictionary.with_atoms(())):
+        raise KoopnetError(
+            "the derivative of an input cannot stand beside bases other than powers. Pass it as an input."
+        )
     return Written(
         replace(Field.of(terms.dictionary, d, entries), step=_step(text) if formula.discrete else 0.0),
         tuple(how.get(name, Interpolation()) for name in inputs) if how else (),

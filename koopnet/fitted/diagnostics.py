@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 _MORE_DATA = " Add runs from other initial states, or settle it with {knowledge}."
+FORMULA_REMEDY = 'end an equation in "+ ..." to search for what it lacks, or give guesses, as in "K ~ 2"'
 # What to try, unless a diagnostic's facts say otherwise.
 _REMEDIES = {
     "remedy": "try another dictionary=",
@@ -21,6 +22,8 @@ WORDING = {
     "stochastic=True.",
     "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "
     "hidden=1.",
+    "wrong_formula": "the formula does not describe these data, or its best values were not found. Check it; "
+    f"{FORMULA_REMEDY}.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "
     "from them or from the model of the noise, as is usual for measured data, so the standard errors may be far too "
     "small. If the forecasts are too far off, {remedy}.",
@@ -82,6 +85,8 @@ STOCHASTIC_WORDING = {
     "not_markov": "the diffusion of {names} changes when snapshots two steps apart are paired, so drift and diffusion "
     "do not describe these data: there is measurement noise, a hidden variable, or motion faster than the sampling."
     + _SPECTRUM_ONLY,
+    "drift_misfit": "the drift of {names} has a part, well above the noise, that the formula or the permitted terms "
+    "cannot express, so the weights are biased. Fit without those options to see it.",
     "uncertain_drift": "the drift" + _UNCERTAIN,
     "uncertain_diffusion": "the diffusion" + _UNCERTAIN,
     "no_drift": "no term in the drift of {names} stands out from the noise, so it is given as zero. Unless it "

@@ -12,6 +12,7 @@ from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial, shifted
 from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.parametric import Parametric
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.statespace.data.noise import Growth
 
@@ -108,6 +109,7 @@ class Result:
         pod: the modes of the field whose coordinates are the first states; None if the data were no field.
         invariants: the sums that the user had conserved, and those that the data keep exactly.
         parameters: the named constants. Their values stand in the field already, as weights or inside its atoms.
+        parametric: the same equations with their constants as symbols, and the covariance; None if it is not known.
     """
 
     field: Field
@@ -130,6 +132,7 @@ class Result:
     pod: Pod | None = None
     parameters: tuple[Parameter, ...] = ()
     invariants: tuple[Invariant, ...] = ()
+    parametric: Parametric | None = None
 
     def timed_in(self, unit: str | None) -> "Result":
         """With this as its unit of time, and its generator's."""

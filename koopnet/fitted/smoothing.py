@@ -10,15 +10,15 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.compiled.program import Compiler
 from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.fitted.result import Result
-from koopnet.statespace.data.observations import Observations
+from koopnet.statespace.data.observations import Observations, Units
 from koopnet.statespace.data.sampling import interpolated, unwrap
 from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
-from koopnet.statespace.model.map_steps import step_for
-from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.parameters import Entries, Parameters, SensorWeight, as_entries
 from koopnet.statespace.model.prior import Prior
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.steps.maps import step_for
 
 
 def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
@@ -127,9 +127,10 @@ def _iterated(likelihood: Likelihood, fit: Fit) -> Fit:
 
 def _parameters(result: Result) -> Parameters:
     """The weights of the states behind the sensors, and those of the sensors."""
-    d = result.field.states
-    sensors = {(d + i, term): weight for i, added in result.sensors.items() for term, weight in added.items()}
-    return Parameters.of({}, result.behind_sensors().entries() | sensors)
+    sensors: Entries = {
+        SensorWeight(i, term): weight for i, added in result.sensors.items() for term, weight in added.items()
+    }
+    return Parameters.of({}, as_entries(result.behind_sensors().entries()) | sensors)
 
 
 def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> Likelihood:
@@ -158,7 +159,9 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
     if record is not None:
         data = data.with_growth(record.growth, data.levels)
         span = np.vstack([span, np.hstack([record.states, record.inputs])])
-        vars(data).update(scale=result.scale, box=(np.full(span.shape[1], -np.inf), np.full(span.shape[1], np.inf)))
+        everywhere = np.full(span.shape[1], -np.inf), np.full(span.shape[1], np.inf)
+        assert result.scale is not None
+        data = replace(data, given_units=Units(data.measured, result.scale, everywhere, np.zeros(field.states)))
     dictionary = result.behind_sensors().dictionary
-    known = Prior(dictionary, field.states, {}, {}, frozenset(), None, (), 0.0, None)
+    known = Prior(dictionary, field.states)
     return Likelihood(Problem(data, step_for(data, Compiler(dictionary, span)), known, 0))

@@ -1,171 +1,153 @@
-"""Choosing the model: polynomials of the measured variables; where they fail, other terms, and then other states."""
+"""The search for equations: a start, and then one ordered list of stages, which formulas and the free search share.
 
-from dataclasses import replace
+Each stage takes the best candidate so far, and returns it or a better one. A stage is skipped at its first obstacle,
+and the trace then says why. A stage that changes the states takes its new candidates through the same list.
+"""
 
-import numpy as np
-import scipy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 from koopnet.errors import KoopnetError
-from koopnet.identify.candidate import Refined
-from koopnet.identify.compare import Choice, best_of, finished, validated
-from koopnet.identify.initial.dense import dense_law
+from koopnet.identify import obstacles as o
+from koopnet.identify.candidates.candidate import IN_GIVEN_STATES, Candidate, Phase
+from koopnet.identify.candidates.compare import best_of, better, leans_on_the_clock
+from koopnet.identify.candidates.coordinates import Coordinates
+from koopnet.identify.formulas import identifiability
+from koopnet.identify.formulas.fit import first_formula_fit
 from koopnet.identify.initial.starts import Starts
-from koopnet.identify.nonlinear.choosing import either, size_of, told_by_the_clock, with_other_terms
-from koopnet.identify.nonlinear.search import widened
-from koopnet.identify.states import delays, unmeasured
-from koopnet.identify.states.conserved import under_exact_sums
-from koopnet.identify.states.derivatives import Lengthener, has_room
-from koopnet.identify.states.relations import Relation, exact_invariants, relations
-from koopnet.identify.task import Task
-from koopnet.identify.terms.refinement import affords, continued, first_fit, search
-from koopnet.identify.validation import USEFUL, Plan
+from koopnet.identify.nonlinear import search as laws
+from koopnet.identify.request.task import Task
+from koopnet.identify.states import delays, dependent, derivatives, unmeasured
+from koopnet.identify.terms import inputs, noise, offsets, refinement, rows, shooting
 from koopnet.statespace import budget
-from koopnet.statespace.data.observations import Observations
 
 
-def choose(task: Task, count: int | None) -> Choice:
-    """The best model with this many hidden states; None chooses how many."""
-    _check(task.data, count)
-    plan = Plan.of(task.data)
-    if task.data.discrete and count != 0:
-        return delays.chosen(task, count, lambda: choose(task, 0))
-    if not task.data.measured.all():
-        return best_of([with_other_terms(task, search(Starts(each)), plan) for each in unmeasured.problems(task)])
-    if count:
-        return Lengthener(task).exactly(count)
-    free = count is None and not task.restricted and has_room(task.data, task.data.states)
-    # Terms that cancel through a sum would take up a loose solver's error, and make the equations stiff and slow.
-    loose = free and exact_invariants(task) and task.data.solver_error
-    if loose and (summed := under_exact_sums(task, None, plan)) and not summed.fails:
-        return summed
-    starts = Starts(task.problem())
-    if (dense := dense_law(starts)) or count == 0 or task.restricted or not affords(starts):
-        plain = with_other_terms(task, dense or search(starts), plan)
-        return under_exact_sums(task, plain, plan) or plain
-    return _widened(task, starts, plan)
+@dataclass(frozen=True)
+class Stage:
+    """One step of the search. It may take this `share` of the work that is left."""
+
+    phase: Phase
+    name: str
+    propose: Callable[[Candidate], Candidate]
+    obstacles: tuple[o.Obstacle, ...]
+    share: float = 1.0
 
 
-def _widened(task: Task, starts: Starts, plan: Plan) -> Choice:
-    """Equations of the measured variables; where those fail, with fewer of them or with hidden states.
-
-    Terms beyond polynomials are tried once, just before the first step that is costly where polynomials are poor: a
-    first fit in full, leaving out columns, or hidden states. `wider` is None until then.
-    """
-    start, cut_short = _brief_first_fit(task, starts)
-    wider = widened(task, start) if cut_short else None
-    if wider and (other := _explained_by(wider, start, task, plan)):
-        return other
-    first = Choice(task, validated(first_fit(starts) if cut_short else start, plan), np.zeros(task.data.states))
-    if conserving := _with_invariants(first, plan):
-        return conserving
-    found = tuple(relations(task)) if first.fails and not task.trace.exhausted else ()
-    # Beside a column that is a function of the others, the search finds stiff equations that only hold it in place.
-    if found and not first.useful:
-        if wider is None and (other := _explained_by(wider := widened(task, start), start, task, plan)):
-            return other
-        if (reduced := Lengthener(task, found).beyond(first)).relations and reduced.useful:
-            return reduced
-    plain = continued(first.model.refined, starts)
-    if wider is None or plain.complete:
-        wider = widened(task, plain)
-    elif wider.fit is start.fit:
-        wider = plain
-    return _best_of_both(first, plain, wider, found if first.useful else (), plan)
+def advance(candidate: Candidate, *phases: Phase) -> Candidate:
+    """Take a candidate through those stages of these phases that it has not yet been through."""
+    trace = candidate.task.trace
+    for stage in STAGES:
+        if stage.phase not in phases or stage.name in candidate.history:
+            continue
+        proposal = candidate
+        if reason := o.first_of(o.TOO_MANY, *stage.obstacles)(candidate):
+            trace.skip(stage.name, reason)
+        else:
+            with trace.stage(stage.name, share=stage.share):
+                proposal = stage.propose(candidate)
+        candidate = replace(proposal, history={**(proposal.history or candidate.history), stage.name: not reason})
+    return candidate
 
 
-def _brief_first_fit(task: Task, starts: Starts) -> tuple[Refined, bool]:
-    """The first polynomials, and whether they were given up, so as to leave work for other terms."""
-    if not task.widening or task.data.inputs.size:
-        return first_fit(starts), False
-    trace, cuts = task.trace, set(task.trace.curtailed)
-    with trace.stage("", budget.first_fit(task.data.count)):
-        start = first_fit(starts)
-    if cut_short := trace.curtailed != cuts and not start.explains:
-        trace.curtailed = cuts  # since it is made again in full, if other terms do not explain the data
-    return start, cut_short
+def search(task: Task) -> Candidate:
+    """Find the best model. If it breaks the user's options once it is in their coordinates, search in those."""
+    for attempt in (task, replace(task, as_given=True)):
+        with task.trace.stage("", budget.SEARCH_WORK):
+            best = advance(_start(attempt), *Phase)
+        if not Coordinates(best).breaks_knowledge():
+            break
+        task.trace.note("searching again", "offsets, feedthrough or relations brought terms that the options rule out")
+    return best
 
 
-def _with_invariants(first: Choice, plan: Plan) -> Choice | None:
-    """The finished model, if the data keep a sum or another relation exactly."""
-    task = first.task
-    if (summed := under_exact_sums(task, first, plan)) and not summed.fails:
-        return summed
-    if not first.model.refined.fit.exact and not task.trace.exhausted and (invariants := tuple(exact_invariants(task))):
-        # Otherwise terms that cancel through them would fit the noise.
-        reduced = Lengthener(task, invariants).beyond(None)
-        if summed and not (reduced.order > reduced.task.data.states and reduced.beats(summed)):
-            return summed
-        return reduced
-    return Lengthener(task).beyond(summed) if summed else None
-
-
-def _best_of_both(first: Choice, plain: Refined, wider: Refined, found: tuple[Relation, ...], plan: Plan) -> Choice:
-    """The `plain` polynomials or the `wider` equations; where they fail or lean on the clock, with other states."""
-    done = None if wider.complete or wider is plain else finished(plain, plan)
-    best = either(first, plain, wider, plan, done)
-    if not told_by_the_clock(best):
-        return _with_states(best, plain, found)
-    free = _with_states(replace(first, model=done or finished(plain, plan)), None, found)
-    wins = (
-        free.explains and size_of(free) <= size_of(best) if best.explains else free.cost < best.cost or not best.useful
-    )
-    return free if wins else best
-
-
-def _with_states(best: Choice, plain: Refined | None, found: tuple[Relation, ...]) -> Choice:
-    """`best`; or if it fails, a model that beats it without the columns of these relations, or with hidden states.
-
-    Those are not tried if the misfit of the `plain` polynomials shows that no state is missing.
-    """
-    if not best.fails:
-        return best
-    task = best.task
-    best = Lengthener(task, found).beyond(best) if found else best
-    if plain and not best.relations and best.model.validation.overall[0] < USEFUL and _lacks_a_term(plain):
-        return best
-    return Lengthener(task).beyond(best)
-
-
-def _explained_by(wider: Refined, start: Refined, task: Task, plan: Plan) -> Choice | None:
-    """The finished model, if terms beyond the polynomials of `start` leave nothing to look for."""
-    if wider.fit is start.fit or not wider.complete:
-        return None
-    choice = Choice(task, finished(wider, plan), np.zeros(task.data.states))
-    return None if told_by_the_clock(choice) else choice
-
-
-def _lacks_a_term(found: Refined) -> bool:
-    """Whether the process error is a function of the measured state, so that no state is missing.
-
-    As in the test of false nearest neighbours, each row is compared with the nearest one from another visit.
-    """
-    data, linear = found.problem.data, found.fit.linear
-    if linear is None:
-        return False
-    rows = data.steps[:: len(data.steps) // 2000 + 1]
-    points = np.hstack([found.fit.states, data.points[:, data.states :]])[rows]
-    distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(points / (points.std(axis=0) + 1e-300)))
-    distances[(np.abs(rows[:, None] - rows) < data.turn / 4) & (data.run[rows, None] == data.run[rows])] = np.inf
-    errors = linear.defects[rows] / data.durations[rows, None] / data.scale
-    close = distances.min(axis=1) <= np.median(distances.min(axis=1))
-    unexplained = np.sum((errors - errors[distances.argmin(axis=1)])[close] ** 2) / (
-        2 * np.sum(errors[close] ** 2) + 1e-300
-    )
-    found.problem.trace.note("share of the process error that the state does not determine", f"{unexplained:.2f}")
-    return bool(unexplained < 0.3)
-
-
-def _check(data: Observations, count: int | None) -> None:
-    unseen = int(np.sum(~data.measured))
-    if unseen and data.kind != "flow":
-        raise KoopnetError(
-            "a column is all NaN, but only a flow can have a hidden state that you name. Leave it out"
-            + "; a map's hidden states are delays, which are found by themselves" * data.discrete
-        )
-    if unseen and count not in (None, unseen):
-        raise KoopnetError(f"hidden={count}, but {unseen} of the columns are all NaN, and each is a hidden state")
-    if count and not unseen and not has_room(data, data.states + count):
+def _start(task: Task) -> Candidate:
+    """Make the first candidate, in the states that the user has asked for or else in the measured ones."""
+    data, count = task.data, task.spec.hidden
+    if task.spec.formula is not None:
+        return first_formula_fit(task)
+    if not data.measured.all():
+        firsts = (refinement.first_estimate(task, Starts(problem)) for problem in unmeasured.problems(task))
+        return best_of(advance(first, Phase.INPUTS, *IN_GIVEN_STATES) for first in firsts)
+    if count and not derivatives.has_room(data, data.states + count):
         raise KoopnetError(
             f"hidden={count} is more than these data allow: it takes runs of at least {3 * (data.states + count)} "
             "rows, and at most about 15 states in all"
         )
+    if count:
+        return delays.exactly(task, count) if data.discrete else derivatives.exactly(advance, task, count)
+    if (summed := dependent.for_a_loose_solver(advance, task)) is not None:
+        return summed
+    starts = Starts(task.problem())
+    if task.spec.own_dictionary or data.inputs.size or data.discrete or not starts.libraries:
+        return refinement.first_estimate(task, starts)
+    if not refinement.affords_likelihood(starts):
+        return refinement.first_estimate(task, starts)
+    # Polynomials that take long to fit are stiff and wrong as a rule, so they are given up until laws have been tried.
+    with task.trace.attempt(budget.first_fit(data.count)) as cuts:
+        first = refinement.first_fit(task, starts)
+    return replace(first, history={o.GIVEN_UP: True}) if cuts and not first.explains else first
+
+
+def _in_full(candidate: Candidate) -> Candidate:
+    assert candidate.starts is not None
+    return refinement.first_fit(candidate.task, candidate.starts)
+
+
+def _or_polynomials(candidate: Candidate) -> Candidate:
+    """Finish the polynomials that laws replaced, with hidden states if the laws need explicit time, and compare."""
+    assert candidate.polynomial is not None
+    phases = [Phase.COLUMNS, Phase.TERMS, Phase.FREE_RUNS, *[Phase.STATES] * leans_on_the_clock(candidate)]
+    # A change of states has finished its own polynomials as far as they deserved.
+    changed = candidate.task.parent or (candidate.hidden and not candidate.data.discrete)
+    plain = advance(candidate.polynomial, *(phases[2:3] if changed else phases))
+    return candidate if better(candidate, plain) else plain
+
+
+# fmt: off
+STAGES = (
+    Stage(Phase.INPUTS, "the interpolation of inputs", inputs.with_interpolation,
+          (o.STEADY_INPUTS, o.INTERPOLATION_GIVEN, o.EXACT, o.NO_WORK), share=0.3),
+    Stage(Phase.INPUTS, "feedthrough", inputs.with_feedthrough,
+          (o.STEADY_INPUTS, o.FORMULA, o.AS_GIVEN, o.NO_SENSORS, o.EXPLAINED, o.NO_WORK), share=0.3),
+
+    Stage(Phase.EARLY_LAWS, o.EARLY_LAWS, laws.with_laws, (o.NO_HURRY, laws.obstacle)),
+    Stage(Phase.COLUMNS, "the first fit in full", _in_full, (o.NOT_GIVEN_UP, o.HAS_LAWS)),
+    Stage(Phase.COLUMNS, "exact sums", partial(dependent.with_exact_sums, advance),
+          (o.FORMULA, dependent.sums_obstacle, o.NO_WORK)),
+    Stage(Phase.COLUMNS, o.EXACT_RELATIONS, partial(dependent.without_exact_columns, advance),
+          (o.FIXED_COLUMNS, o.EXACT, o.NOT_EXACTLY_DEPENDENT, o.KEPT_BY_SUMS, o.NO_WORK)),
+    Stage(Phase.COLUMNS, o.EARLY_RELATIONS, partial(dependent.without_columns, advance, early=True),
+          (o.NOT_HOPELESS_BESIDE_RELATIONS, o.NO_WORK)),
+
+    Stage(Phase.TERMS, "dead times", inputs.with_dead_times,
+          (o.STEADY_INPUTS, o.EXPLAINED, o.HAS_LAWS, o.NO_WORK), share=0.3),
+    Stage(Phase.TERMS, "other subsets of terms", refinement.with_other_subsets,
+          (o.CLOSED_FORMULA, o.HAS_LAWS, o.NOT_NOISE), share=0.3),
+    Stage(Phase.TERMS, "other initial estimates", refinement.from_other_starts,
+          (o.EXPLAINED, o.FORMULA, o.HAS_LAWS, o.NO_WORK), share=0.3),
+    Stage(Phase.TERMS, "noise that grows with the signal", noise.with_noise_growth,
+          (o.EXACT, o.HAS_LAWS, noise.growth_obstacle, o.NO_WORK), share=0.3),
+    Stage(Phase.TERMS, "correlated noise", noise.on_thinned_data,
+          (o.EXPLAINED, o.HAS_LAWS, noise.thinning_obstacle, o.NO_WORK), share=0.3),
+    Stage(Phase.TERMS, "a higher penalty", refinement.with_higher_penalty,
+          (o.EXACT, o.CLOSED_FORMULA, o.HAS_LAWS, o.UNDEFINED, o.NO_WORK), share=0.5),
+    Stage(Phase.TERMS, "the limits on terms", refinement.within_limits, (o.NO_LIMITS,)),
+
+    Stage(Phase.LAWS, "laws", laws.with_laws, (o.HAS_LAWS, o.LAWS_TRIED, laws.obstacle)),
+    Stage(Phase.STATES, "delays", partial(delays.with_delays, advance),
+          (o.NO_MAP, o.STATES_GIVEN, delays.obstacle, o.NO_WORK)),
+
+    Stage(Phase.FREE_RUNS, "identifiability", identifiability.with_flat_directions, (o.NO_FORMULA, o.UNDEFINED)),
+    Stage(Phase.FREE_RUNS, "multiple shooting", shooting.shot, (shooting.obstacle,), share=0.5),
+    Stage(Phase.FREE_RUNS, "offsets", offsets.with_offsets,
+          (o.NO_FLOW, o.FORMULA, o.AS_GIVEN, o.NOT_POWERS, o.UNDEFINED)),
+    Stage(Phase.RECONSIDER, "polynomials in place of the laws", _or_polynomials, (o.NO_LAWS, o.SOUND_LAWS)),
+
+    Stage(Phase.STATES, o.RELATIONS, partial(dependent.without_columns, advance),
+          (o.FIXED_COLUMNS, o.ADEQUATE, o.RELATIONS_TRIED, o.INDEPENDENT, o.NO_WORK)),
+    Stage(Phase.STATES, "hidden states", partial(derivatives.with_hidden_states, advance),
+          (o.FIXED_STATES, o.ADEQUATE, o.NO_WORK, derivatives.obstacle)),
+    Stage(Phase.ROWS, "more rows", partial(rows.on_more_rows, advance, _start), (rows.obstacle, o.NO_WORK)),
+)
+# fmt: on

@@ -60,12 +60,30 @@ class Trace:
         finally:
             self._stages, self._limit = outer
 
+    @contextmanager
+    def attempt(self, work: float) -> Iterator[set[float]]:
+        """Be exhausted after this much work, without counting that as a cut. The set is filled if it was reached."""
+        outer, self.curtailed = self.curtailed, set(self.curtailed)
+        cuts: set[float] = set()
+        try:
+            with self.stage("", work):
+                yield cuts
+        finally:
+            cuts |= self.curtailed - outer
+            self.curtailed = outer
+
     @property
     def _doing(self) -> str:
         return ", ".join(filter(None, self._stages))
 
     def tick(self) -> None:
         self.show(self._doing)
+
+    def skip(self, what: str, reason: str) -> None:
+        """Record that a stage did not run. Stages in a row that have the same reason share a line."""
+        ending = f": skipped, since {reason}"
+        same = self.lines and self.lines[-1].endswith(ending)
+        self.lines.append(f"{self.lines.pop().removesuffix(ending)}; {what}{ending}" if same else what + ending)
 
     def note(self, what: str, outcome: str) -> None:
         self.lines.append(f"{what}: {outcome}")

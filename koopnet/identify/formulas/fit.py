@@ -10,28 +10,22 @@ import numpy as np
 from koopnet.dictionary.reading import Formula
 from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.candidate import Refined
-from koopnet.identify.compare import finished
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import likelier
 from koopnet.identify.formulas import multistart
-from koopnet.identify.formulas.identifiability import freed, held, null_directions
+from koopnet.identify.formulas.identifiability import held, null_directions
 from koopnet.identify.formulas.multistart import Estimate
-from koopnet.identify.formulas.report import Estimated
 from koopnet.identify.formulas.slopes import Slopes, Smoothed
-from koopnet.identify.formulas.to_problem import prior_of, widened
+from koopnet.identify.formulas.to_problem import prior_of, with_formula_states
 from koopnet.identify.initial.first_fit import started
 from koopnet.identify.initial.matching import IntegralMatching
 from koopnet.identify.initial.starts import Starts
-from koopnet.identify.nonlinear.search import widened as with_laws
-from koopnet.identify.task import Task
-from koopnet.identify.terms.inputs import with_dead_times, with_interpolation, with_noise_growth
-from koopnet.identify.terms.refinement import overdispersed, thresholded
-from koopnet.identify.terms.selection import candidates, select
-from koopnet.identify.validation import Plan
-from koopnet.statespace.inference.likelihood import Fit, Likelihood
-from koopnet.statespace.inference.optimise import optimise
-from koopnet.statespace.model.parameters import constant_index
-from koopnet.statespace.model.prior import Library, keys_of
-from koopnet.statespace.model.problem import Problem
+from koopnet.identify.request.task import Task
+from koopnet.identify.terms.refinement import converged
+from koopnet.identify.terms.selection import subsets_of
+from koopnet.statespace.inference.likelihood import Likelihood
+from koopnet.statespace.model.parameters import weights_in
+from koopnet.statespace.model.prior import keys_of
 
 # Until the data are explained, a round of draws is made for each of these factors by which a value may grow. Smoothed
 # slopes can favour a limit, such as K → ∞, from which the likelihood does not return.
@@ -46,52 +40,13 @@ CLOSE = 1e-3
 AS_LIKELY = 4.0
 
 
-def fit_formula(task: Task, formula: Formula) -> Estimated:
-    """The likeliest values of the unknowns, with any terms that "+ ..." asks for."""
-    task = widened(task, formula)
-    search = _Search(task, formula)
+def first_formula_fit(task: Task) -> Candidate:
+    """Find the likeliest values of the formula's unknowns, with any terms that "+ ..." asks for."""
+    formula = task.spec.formula
+    assert formula is not None
+    search = _Search(with_formula_states(task, formula), formula)
     with task.trace.stage("initial estimates", share=0.6):
-        found, rivals = search.settled(search.best())
-    with task.trace.stage("how the inputs act, and the noise", share=0.5):
-        found = with_interpolation(found)
-        found = with_dead_times(found, partial(_restarted, found))
-        found = with_noise_growth(found, partial(_restarted, found))
-    found = overdispersed(with_laws(task, found)) if formula.open else found
-    free = thresholded(replace(found, fit=freed(found.problem, found.fit)))
-    null = null_directions(free.problem, free.fit) if np.isfinite(free.fit.score) else np.zeros((0, len(free.theta)))
-    if (fit := held(free.fit, null)) is not found.fit:
-        found = replace(free, fit=optimise(free.likelihood, fit))
-    task = replace(task, data=found.problem.data)
-    model = finished(found, Plan.of(task.data))
-    moving = [constant_index(key) for key, moves in zip(free.theta.keys, null.T, strict=True) if moves.any()]
-    if names := [unknown.name for k, unknown in enumerate(formula.unknowns) if k in moving]:
-        variables = {name.casefold(): name for name in (*formula.states, *formula.inputs)}
-        slips = (
-            f" Or does {name} mean the variable {own}?" for name in names if (own := variables.get(name.casefold()))
-        )
-        rivals = [Diagnostic.of("unidentifiable", names=listing(names), count=len(null), hint=next(slips, ""))]
-    doubts = (*rivals, *_at_bounds(model.refined))
-    return Estimated(task, model, np.zeros(task.data.states), doubts=doubts, free=free.theta, null=null)
-
-
-def _at_bounds(found: Refined) -> Iterator[Diagnostic]:
-    prior, constants = found.problem.prior, found.theta.constants
-    if reached := [f"{prior.named[k]} = {constants[k]:.6g}" for k, own in prior.bounds.items() if constants[k] in own]:
-        yield Diagnostic.of("at_bound", values=listing(reached))
-
-
-def _refined(problem: Problem, fit: Fit, library: Library, method: str, bar: float = np.inf) -> Refined:
-    """Constants inside terms can take many more iterations than weights do."""
-    likelihood = Likelihood(problem)
-    for _ in range(4):
-        before, fit = fit.score, optimise(likelihood, fit, bar)
-        if fit.converged or fit.score > bar or before - fit.score < 1 or not np.isfinite(fit.score):
-            break
-    return Refined(likelihood, select(likelihood, fit, library) if any(library) else fit, library, method)
-
-
-def _restarted(found: Refined, problem: Problem) -> Refined:
-    return _refined(problem, found.fit, found.library, found.method)
+        return search.plainest(search.best())
 
 
 class _Search:
@@ -99,19 +54,19 @@ class _Search:
 
     def __init__(self, task: Task, formula: Formula) -> None:
         self.task, self.formula, self.rng = task, formula, np.random.default_rng(0)
-        self.problem = task.posed(task.data, prior_of(task, formula))
+        self.problem = task.posed(task.data, prior_of(task.prior(task.dictionary, task.data), formula))
         smoothed, prior = Smoothed(task.data, formula), self.problem.prior
-        libraries = Starts(self.problem).libraries or {1: prior.library([prior.dictionary.up_to(1)] * prior.states)}
+        libraries = Starts(self.problem).libraries or {1: prior.offers([prior.dictionary.up_to(1)] * prior.states)}
         self.libraries = libraries
         beside = [
-            [key for key in keys_of(libraries[max(libraries)]) if prior.dictionary.degree(key[1]) <= k]
+            [key for key in weights_in(keys_of(libraries[max(libraries)])) if prior.dictionary.degree(key.term) <= k]
             for k in range(-1, 4)
         ]
         room = len(task.data.steps) * len(formula.open) / 3
         self.objectives = [
             Slopes(self.problem, smoothed, keys) for keys in dict.fromkeys(map(tuple, beside)) if len(keys) <= room
         ]
-        self.tried: dict[Estimate, Refined] = {}
+        self.tried: dict[Estimate, Candidate] = {}
         self.waiting: list[Estimate] = []
 
     def _estimates(self) -> Iterator[Estimate]:
@@ -126,7 +81,7 @@ class _Search:
                 if not turn and (guess := multistart.guessed(self.waiting[0])) is not None:
                     yield guess
 
-    def _refined(self, estimate: Estimate, bar: float) -> Refined:
+    def _refined(self, estimate: Estimate, bar: float) -> Candidate:
         data, states = self.task.data, estimate.slopes.states(estimate.trial, estimate.sizes)
         points = np.hstack(
             [np.where(data.measured, data.points[:, : data.states], states), data.points[:, data.states :]]
@@ -138,18 +93,21 @@ class _Search:
         fit = replace(started(problem.data, match), states=problem.step.filled(problem.data, theta))
         fit = fit if data.measured.all() else held(fit, null_directions(problem, fit))
         least = max((problem.prior.dictionary.degree(term) for _, term in estimate.slopes.further), default=0)
-        for library in [own for degree, own in self.libraries.items() if degree >= min(least, max(self.libraries))]:
-            found = _refined(problem, fit, library, method, np.inf if self.formula.open else bar)
-            if (fit := found.fit).exact or found.explains or not self.formula.open or problem.trace.exhausted:
+        for library in [
+            keys_of(own) for degree, own in self.libraries.items() if degree >= min(least, max(self.libraries))
+        ]:
+            fit = converged(likelihood := Likelihood(problem), fit, library, np.inf if self.formula.open else bar)
+            found = Candidate(self.task, likelihood, fit, library, method)
+            if fit.exact or found.explains or not self.formula.open or problem.trace.exhausted:
                 break
         self.tried[estimate] = found
         return found.noted()
 
-    def best(self) -> Refined:
+    def best(self) -> Candidate:
         best = None
         for estimate in self._estimates():
             found = self._refined(estimate, np.inf if best is None else best.fit.score)
-            best = found if best is None or found.fit.score < best.fit.score - 0.1 else best
+            best = found if best is None or likelier(found, best, 0.1) else best
             if best.explains or self.task.trace.exhausted:
                 break
         assert best is not None
@@ -159,10 +117,10 @@ class _Search:
             )
         return best
 
-    def settled(self, best: Refined) -> tuple[Refined, list[Diagnostic]]:
+    def plainest(self, best: Candidate) -> Candidate:
         """Other minima may be as likely, as when two rates can change places. The least odd wins, and a tie is told."""
         if not best.explains or self.formula.open or not len(best.theta):
-            return best, []
+            return best
         (first,) = [estimate for estimate, found in self.tried.items() if found is best]
         oddity = partial(multistart.oddity, self.formula)
         close = [e for e in self.waiting if e.misfit < WORSE * first.misfit + CLOSE and not e.is_like(first)]
@@ -174,11 +132,11 @@ class _Search:
         least = min(own.fit.score for own in fits)
         fits = [own for own in fits if own.fit.score < least + AS_LIKELY or (best.numerical and own.numerical)]
         best = min(fits, key=lambda own: (oddity(own.theta.constants), not own.explains, own.fit.score))
-        theta, indices = best.theta, [key[1][0][1] for key in best.theta.keys]
-        errors = np.linalg.norm(candidates(best.likelihood, best.fit).regression.spread(np.arange(len(theta))), axis=1)
+        theta, indices = best.theta, [key.index for key in best.theta.free_constants]
+        errors = np.linalg.norm(subsets_of(best.likelihood, best.fit).regression.spread(np.arange(len(theta))), axis=1)
         for other in (own.theta.constants for own in fits if oddity(own.theta.constants) == oddity(theta.constants)):
             gaps = np.abs(other[indices] - theta.values)
             apart = compress(indices, (gaps > 4 * errors) & (gaps > 0.01 * np.abs(theta.values)))
             if values := [f"{self.formula.unknowns[k].name} = {other[k]:.4g}" for k in apart]:
-                return best, [Diagnostic.of("competing_values", values=listing(values))]
-        return best, []
+                return best.with_doubts(Diagnostic.of("competing_values", values=listing(values)))
+        return best

@@ -8,10 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
+from koopnet.errors import listing
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.candidates.candidate import Candidate
 from koopnet.linalg import triangle
 from koopnet.statespace.inference.likelihood import Fit
-from koopnet.statespace.model.parameters import Parameters
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.inference.optimise import optimise
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.parameters import Constant, Parameters
 
 # A combination of normalised sensitivities below this is an error of their integration, which is asked to be finer.
 DEPENDENT, ACCURACY = 1e-8, 1e-8
@@ -21,17 +25,30 @@ APART = 1e-4
 STRETCH = 30, 500
 
 
-def freed(problem: Problem, fit: Fit) -> Fit:
-    """The fit with no unknown held still."""
-    if len(fit.theta.fixed) == len(problem.prior.fixed):
-        return fit
-    return replace(fit, theta=problem.prior.parameters(fit.theta.entries), around=None)
+def with_flat_directions(candidate: Candidate) -> Candidate:
+    """Find the directions that the data do not show, hold one unknown still for each, and warn of them."""
+    formula, fit = candidate.task.spec.formula, candidate.fit
+    assert formula is not None
+    if len(fit.theta.fixed) > len(candidate.prior.fixed):  # the first fit held some already
+        fit = replace(fit, theta=candidate.prior.parameters(fit.theta.entries), around=None)
+    null, keys = null_directions(candidate.problem, fit), fit.theta.keys
+    if (fit := held(fit, null)) is not candidate.fit:
+        candidate = replace(candidate, fit=optimise(candidate.likelihood, fit))
+    flat = tuple({key: float(step) for key, step in zip(keys, direction, strict=True) if step} for direction in null)
+    names = [own.name for k, own in enumerate(formula.unknowns) if any(Constant(k) in direction for direction in flat)]
+    if not names:
+        return replace(candidate, flat=flat)
+    variables = {name.casefold(): name for name in (*formula.states, *formula.inputs)}
+    slips = (f" Or does {name} mean the variable {own}?" for name in names if (own := variables.get(name.casefold())))
+    doubt = Diagnostic.of("unidentifiable", names=listing(names), count=len(null), hint=next(slips, ""))
+    others = (own for own in candidate.doubts if own.code != "competing_values")
+    return replace(candidate, flat=flat, doubts=(doubt, *others))
 
 
 def held(fit: Fit, null: np.ndarray) -> Fit:
     """The fit with one unknown held still for each null direction, along which an optimiser would only drift."""
     theta = fit.theta
-    if not (shares := null * theta.inner / (np.abs(theta.values) + 1e-100)).any():
+    if not (shares := null * theta.is_constant / (np.abs(theta.values) + 1e-100)).any():
         return fit
     shares = shares / (np.abs(shares).max(axis=1, keepdims=True) + 1e-300)
     _, upper, pivots = qr(shares, pivoting=True)

@@ -10,7 +10,8 @@ from koopnet.dictionary.expressions import constant
 from koopnet.dictionary.reading import Formula
 from koopnet.identify.formulas.draws import Draws
 from koopnet.identify.formulas.slopes import Slopes
-from koopnet.statespace.model.parameters import Entries, constant_key
+from koopnet.optimiser import Status, minimise
+from koopnet.statespace.model.parameters import Constant, Entries
 
 DRAWS = 256
 # How many trials go on, for how many iterations, in each stage.
@@ -41,8 +42,7 @@ class Estimate:
 
     @property
     def entries(self) -> Entries:
-        d = self.slopes.smoothed.data.states
-        found = {constant_key(d, k): value for k, value in enumerate(self.constants.tolist())}
+        found: Entries = {Constant(k): value for k, value in enumerate(self.constants.tolist())}
         return found | dict(zip(self.slopes.further, self.weights.tolist(), strict=True))
 
     def is_like(self, other: "Estimate") -> bool:
@@ -177,44 +177,67 @@ def _descended(
     growth: float,
     fixed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The trials and their misfits after these iterations. Each tries two dampings, and stops when it stalls."""
-    free, unknowns = np.flatnonzero(slopes.searched), slopes.formula.unknowns
-    units, more = LINEAR_BELOW * sizes[:, free], trials.shape[1] - len(unknowns)
-    low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -growth * sizes)[:, free]
-    high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), growth * sizes)[:, free]
-    if fixed is not None:
-        low, high = (np.where(fixed[:, free], trials[:, free], bound) for bound in (low, high))
+    """Return the trials and their misfits after these iterations. The entries that are `fixed` stay as they are."""
+    batch = _Batch(slopes, trials, sizes, growth, fixed)
+    trials = minimise(batch, trials, iterations, lambda: slopes.problem.trace.exhausted)[0]
+    return trials, batch.misfits
 
-    def moved(which: np.ndarray, steps: np.ndarray, *, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
-        """For steps of shape (trials, alternatives, free), the new trials and their residuals."""
-        values = units[which, None] * np.sinh(np.arcsinh(trials[which][:, free] / units[which])[:, None] + steps)
+
+class _Batch:
+    """The `Method` of Levenberg and Marquardt for many trials at once. Each tries two dampings, until it stalls."""
+
+    def __init__(
+        self, slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, growth: float, fixed: np.ndarray | None
+    ) -> None:
+        self.slopes, self.sizes, self.free = slopes, sizes, np.flatnonzero(slopes.searched)
+        unknowns, more = slopes.formula.unknowns, trials.shape[1] - len(slopes.formula.unknowns)
+        low = np.maximum(np.array([own.low for own in unknowns] + [-np.inf] * more), -growth * sizes)
+        high = np.minimum(np.array([own.high for own in unknowns] + [np.inf] * more), growth * sizes)
+        self.low, self.high = (
+            np.where(False if fixed is None else fixed, trials, own)[:, self.free] for own in (low, high)
+        )
+        self.residuals = _residuals(slopes, trials, sizes)
+        self.misfits = np.mean(self.residuals**2, axis=1)
+        self.dampings, self.idle = np.full(len(trials), 0.1), np.zeros(len(trials))
+
+    def examine(self, trials: np.ndarray) -> tuple[np.ndarray, Status | None]:
+        return trials, None if len(self.free) and (self.idle < 3).any() else Status.STALLED
+
+    def _moved(
+        self, trials: np.ndarray, which: np.ndarray, steps: np.ndarray, *, bounded: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the new trials and their residuals, for steps of shape (trials, alternatives, free entries)."""
+        free, units = self.free, LINEAR_BELOW * self.sizes[which][:, self.free]
+        values = units[:, None] * np.sinh(np.arcsinh(trials[which][:, free] / units)[:, None] + steps)
         new = np.repeat(trials[which, None], steps.shape[1], axis=1)
-        new[:, :, free] = np.clip(values, low[which, None], high[which, None]) if bounded else values
-        found = _residuals(slopes, new.reshape(-1, new.shape[2]), np.repeat(sizes[which], steps.shape[1], axis=0))
-        return new, found.reshape(*steps.shape[:2], -1)
+        new[:, :, free] = np.clip(values, self.low[which, None], self.high[which, None]) if bounded else values
+        sizes = np.repeat(self.sizes[which], steps.shape[1], axis=0)
+        return new, _residuals(self.slopes, new.reshape(-1, new.shape[2]), sizes).reshape(*steps.shape[:2], -1)
 
-    residuals, trials, eye = _residuals(slopes, trials, sizes), trials.copy(), np.eye(len(free))
-    misfits, dampings, idle = np.mean(residuals**2, axis=1), np.full(len(trials), 0.1), np.zeros(len(trials))
-    delta = 1e-4 if slopes.drivers else 1e-6  # an integrator's steps make the misfit slightly rough
-    for _ in range(iterations if len(free) else 0):
-        if not len(which := np.flatnonzero(idle < 3)) or slopes.problem.trace.exhausted:
-            break
-        nudged = moved(which, np.tile(delta * eye, (len(which), 1, 1)), bounded=False)[1]
-        jacobians = (nudged - residuals[which, None]) / delta
-        gradients = jacobians @ residuals[which, :, None]
-        at = trials[which][:, free, None]
-        held = np.where(gradients > 0, at <= low[which, :, None], at >= high[which, :, None])
-        norms = np.sqrt(len(slopes.targets) * misfits[which, None, None]) + 1e-150
+    def descend(self, trials: np.ndarray) -> np.ndarray:
+        which = np.flatnonzero(self.idle < 3)
+        residuals, misfits, at = self.residuals[which], self.misfits[which], trials[which][:, self.free, None]
+        delta = 1e-4 if self.slopes.drivers else 1e-6  # an integrator's steps make the misfit slightly rough
+        nudges = np.tile(delta * np.eye(len(self.free)), (len(which), 1, 1))
+        jacobians = (self._moved(trials, which, nudges, bounded=False)[1] - residuals[:, None]) / delta
+        gradients = jacobians @ residuals[:, :, None]
+        held = np.where(gradients > 0, at <= self.low[which, :, None], at >= self.high[which, :, None])
+        norms = np.sqrt(len(self.slopes.targets) * misfits[:, None, None]) + 1e-150
         left, values, right = np.linalg.svd(np.nan_to_num(jacobians * ~held / norms), full_matrices=False)
-        along = (right @ (residuals[which, :, None] / norms))[:, :, 0] * values
-        tried = dampings[which, None] * [0.03, 1.0]
+        along = (right @ (residuals[:, :, None] / norms))[:, :, 0] * values
+        tried = self.dampings[which, None] * [0.03, 1.0]
         steps = -(along[:, None] / (values[:, None] ** 2 + tried[:, :, None])) @ left.swapaxes(1, 2)
-        new, found = moved(which, steps / np.maximum(np.abs(steps).max(axis=2, keepdims=True) / 2, 1), bounded=True)
-        each, best = np.arange(len(which)), np.mean(found**2, axis=2).argmin(axis=1)
-        reached = np.mean(found[each, best] ** 2, axis=1)
-        better = reached < misfits[which]
-        idle[which] = np.where(reached < (1 - TIE / 10) * misfits[which], 0, idle[which] + np.where(better, 1, 0.6))
-        dampings[which] = np.where(better, np.maximum(tried[each, best], 1e-12), 30 * dampings[which])
-        trials[which[better]], residuals[which[better]] = new[each, best][better], found[each, best][better]
-        misfits[which[better]] = reached[better]
-    return trials, misfits
+        steps /= np.maximum(np.abs(steps).max(axis=2, keepdims=True) / 2, 1)
+        new, found = self._moved(trials, which, steps, bounded=True)
+        best = np.arange(len(which)), np.mean(found**2, axis=2).argmin(axis=1)
+        reached = np.mean(found[best] ** 2, axis=1)
+        better, trials = reached < misfits, trials.copy()
+        self.idle[which] = np.where(reached < (1 - TIE / 10) * misfits, 0, self.idle[which] + np.where(better, 1, 0.6))
+        self.dampings[which] = np.where(better, np.maximum(tried[best], 1e-12), 30 * self.dampings[which])
+        moved = which[better]
+        trials[moved], self.residuals[moved], self.misfits[moved] = (
+            new[best][better],
+            found[best][better],
+            reached[better],
+        )
+        return trials

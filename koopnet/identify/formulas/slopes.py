@@ -6,6 +6,7 @@ the smoothing spline. Any other is integrated with the smoothed states driving i
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
@@ -17,13 +18,13 @@ from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.compiled import flow, maps
 from koopnet.dynamics.compiled.program import Compiler
-from koopnet.identify.formulas.to_problem import drivers
 from koopnet.identify.initial.spline import derivatives
+from koopnet.identify.request.formula import drivers
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.flow_step import SUBSTEPS, SWITCH_STEPS
-from koopnet.statespace.model.parameters import Key
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.parameters import Weight
+from koopnet.statespace.steps.flow import SUBSTEPS, SWITCH_STEPS
 
 # The steps that are matched. Where hidden states are integrated, they lie in at most so many runs.
 STEPS, RUNS = 300, 6
@@ -113,7 +114,7 @@ class Slopes:
     `further` are terms whose weights are solved for beside the linear constants.
     """
 
-    def __init__(self, problem: Problem, smoothed: Smoothed, further: Sequence[Key] = ()) -> None:
+    def __init__(self, problem: Problem, smoothed: Smoothed, further: Sequence[Weight] = ()) -> None:
         self.problem, self.smoothed, self.formula, data = problem, smoothed, smoothed.formula, smoothed.data
         self.count, self.further = len(self.formula.unknowns), [key for key in further if key[0] in smoothed.matched]
         self.stretches, stride = _stretches(data, self.formula) if smoothed.hidden else ([], 1)
@@ -126,7 +127,8 @@ class Slopes:
         self.sizes[self.sizes == 0] = 1.0
         self.targets = (slopes / self.sizes)[:, smoothed.matched].T.ravel()
         self.rests, self.columns = self._separated()
-        values = problem.prior.dictionary.with_atoms(()).evaluate([term for _, term in self.further], self.points)
+        atoms = takewhile(lambda atom: not atom.constants, problem.prior.dictionary.atoms)  # those that allow= lists
+        values = problem.prior.dictionary.with_atoms(atoms).evaluate([term for _, term in self.further], self.points)
         own = np.equal.outer([i for i, _ in self.further], smoothed.matched) / self.sizes[smoothed.matched]
         self.polynomials = (own[:, :, None] * values[:, None]).reshape(len(values), len(self.targets))
         self.work = 20 * len(steps) * sum(len(list(side.nodes())) for side in self.formula.sides)

@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.dictionary.terms import Term
-from koopnet.identify.candidate import Matched
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.identify.initial.starts import Starts
 from koopnet.statespace import budget
-from koopnet.statespace.model.parameters import Entries
-from koopnet.statespace.model.prior import Library
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.parameters import Entries, Parameters
+from koopnet.statespace.model.prior import Offers
 
+NAME = "integral matching on all pairwise couplings"
 # So many equations are tried first. The rest only follow if these hold this share of the variables on average.
 PROBED, PROBED_SHARE = 8, 0.3
 # A law is likely to be sparse if a few terms explain this share of the rates' variance. It is, if they then leave a
@@ -24,7 +25,7 @@ PROBED, PROBED_SHARE = 8, 0.3
 SPARSE_SHARE, NEGLIGIBLE = 0.9, 1e-7
 
 
-def _couplings(starts: Starts, equations: Iterable[int]) -> Library:
+def _couplings(starts: Starts, equations: Iterable[int]) -> Offers:
     """The library of these equations; the others get no terms."""
     dictionary = starts.dictionary
     factors = [term[0] for term in dictionary.up_to(1) if term]
@@ -33,36 +34,34 @@ def _couplings(starts: Starts, equations: Iterable[int]) -> Library:
         own = [factor for factor in factors if factor[0] == i and starts.top > 1]
         products = (tuple(sorted([first, second])) for first in own for second in factors if second[0] != i)
         offers[i] = dict.fromkeys([(), *((f,) for f in factors), *dictionary.up_to(min(2, starts.top), [i]), *products])
-    return starts.prior.library(offers)
+    return starts.prior.offers(offers)
 
 
-def _couples(entries: Entries) -> int:
-    return len({(i, variable) for i, term in entries for variable, _ in term})
+def _couples(theta: Parameters) -> int:
+    return len({(i, variable) for i, term in theta.weights for variable, _ in term})
 
 
 def _explains_as_well(screened: Match, dense: Match, states: int) -> bool:
     """Noise brings the two residuals close. So the screened law only gets a margin if it is sparse itself."""
-    sparse = _couples(screened.theta.entries) < PROBED_SHARE * states**2
+    sparse = _couples(screened.theta) < PROBED_SHARE * states**2
     return screened.error < (1.5 if sparse else 1.0) * dense.error
 
 
-def dense_law(starts: Starts) -> Matched | None:
+def dense_law(starts: Starts) -> tuple[Problem, Match] | None:
     """Integral matching on all pairwise couplings, if on average an equation then holds half of the variables."""
     problem, data, dictionary = starts.problem, starts.data, starts.dictionary
-    if starts.libraries or problem.prior.restricted:
+    if starts.libraries or (problem.prior.max_terms or data.states) < data.states / 2:
         return None
     probed = np.random.default_rng(0).permutation(data.states)[:PROBED].tolist()
     library = _couplings(starts, probed)
     every = -(-len(data.steps) // max(int(budget.STORED / dictionary.count(min(2, starts.top))), 1))
     if len(data.steps) / every / data.lag < 2 * max(map(len, library)) or (every > 1 and data.lag > 1):
-        problem.trace.note(
-            "integral matching on all pairwise couplings", "not tried, for too few steps or too many terms"
-        )
+        problem.trace.skip(NAME, "there are too few steps or too many terms")
         return None
     problem = replace(problem, data=replace(data, every=every))
     matching = IntegralMatching(problem, library, dense=True)
     first = matching.refitted(*matching.evaluate(problem.prior.parameters({}), 1.0), select=True)
-    if _couples(first.entries) < PROBED_SHARE * len(probed) * data.states:
+    if _couples(first) < PROBED_SHARE * len(probed) * data.states:
         return None
     # Beside the error of straight paths, anything is significant on clean data. So a likely sparse law goes first.
     if starts.screened_share(probed) > SPARSE_SHARE and starts.first[1].error < NEGLIGIBLE:
@@ -72,12 +71,10 @@ def dense_law(starts: Starts) -> Matched | None:
     for rounds in (1, 20):
         match = matching.run(entries, error, rounds)
         entries, error = match.theta.entries, match.typical
-        problem.trace.note(
-            "integral matching on all pairwise couplings", f"{len(match.theta)} terms, residual {match.error:.2g}"
-        )
-        if _couples(entries) < data.states**2 / 2:
+        problem.trace.note(NAME, f"{len(match.theta)} terms, residual {match.error:.2g}")
+        if _couples(match.theta) < data.states**2 / 2:
             return None
     if not starts.complete(match) and _explains_as_well(starts.first[1], match, data.states):
         return None
     own = tuple(tuple(term for term in terms if (i, term) in entries) for i, terms in enumerate(library))
-    return Matched.of(problem, replace(match, library=own), "integral matching on all pairwise couplings")
+    return problem, replace(match, offers=own)

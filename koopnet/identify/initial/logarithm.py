@@ -10,7 +10,7 @@ from koopnet.koopman.estimation.amuset import estimate
 from koopnet.koopman.estimation.framing import FrameOptions
 from koopnet.koopman.reading import queries
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.parameters import Entries
+from koopnet.statespace.model.parameters import Entries, Weight
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
@@ -26,4 +26,4 @@ def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> 
         return None
     terms = found.frame.terms
     weights = rows @ found.log.center @ queries.column_vectors(found, terms)
-    return {(int(i), terms[k]): float(weights[i, k]) for i, k in np.argwhere(weights)}
+    return {Weight(int(i), terms[k]): float(weights[i, k]) for i, k in np.argwhere(weights)}

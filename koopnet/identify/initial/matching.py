@@ -5,7 +5,7 @@ and regresses the observed change on the integral of each candidate along it. Fr
 paths are straight. The true equations are a fixed point, however long the interval.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,10 +17,10 @@ from koopnet.memory import reserve
 from koopnet.statespace.budget import FEWER_TERMS, SHARED_TERMS, STORED, factoring
 from koopnet.statespace.data.observations import EXACT, SYSTEMATIC_VALUES
 from koopnet.statespace.inference.optimise import PROGRESS
+from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.inference.subsets import Regression, Rules
-from koopnet.statespace.model.parameters import Entries, Parameters
-from koopnet.statespace.model.prior import Library, keys_of
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.model.parameters import Entries, Parameters, Weight
+from koopnet.statespace.model.prior import Offers, keys_of
 
 # A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
 OUTLYING = 3.0
@@ -36,7 +36,7 @@ class Match:
     """
 
     theta: Parameters
-    library: Library
+    offers: Offers
     residuals: np.ndarray
     step_residuals: np.ndarray
     score: float = np.inf
@@ -63,19 +63,19 @@ class Group:
     slots: dict[Term, int]
 
 
-def groups(library: Library, fixed: Entries, room: int) -> list[Group]:
+def groups(offers: Offers, fixed: Iterable[tuple[int, Term]], room: int) -> list[Group]:
     """Consecutive equations, so that each group has about `room` distinct terms at most."""
     known: dict[int, list[Term]] = {}
     for i, term in fixed:
         known.setdefault(i, []).append(term)
     found, first, slots = [], 0, dict[Term, int]()
-    for i, terms in enumerate(library):
+    for i, terms in enumerate(offers):
         if len(slots) > room:
             found.append(Group(range(first, i), slots))
             first, slots = i, {}
         for term in (*terms, *known.get(i, ())):
             slots.setdefault(term, len(slots))
-    return [*found, Group(range(first, len(library)), slots)]
+    return [*found, Group(range(first, len(offers)), slots)]
 
 
 class IntegralMatching:
@@ -84,9 +84,10 @@ class IntegralMatching:
     A `dense` law has too many terms to search among, and each is too weak to pass for a systematic misfit.
     """
 
-    def __init__(self, problem: Problem, library: Library, *, dense: bool = False) -> None:
-        self.problem, self.library, self.dense, data = problem, library, dense, problem.data
-        self.groups = groups(library[: data.states], problem.prior.fixed, int(STORED / len(data.regressed_steps)))
+    def __init__(self, problem: Problem, offers: Offers, *, dense: bool = False) -> None:
+        self.problem, self.offers, self.dense, data = problem, offers, dense, problem.data
+        self.fixed = problem.prior.parameters({}).weights
+        self.groups = groups(offers, self.fixed, int(STORED / len(data.regressed_steps)))
         # The integrals of two rounds, the weighted matrix, and one equation's columns.
         width = max(len(group.slots) for group in self.groups)
         floats = 4 * len(data.regressed_steps) * (width + data.states)
@@ -104,7 +105,7 @@ class IntegralMatching:
         data = self.problem.data
         ends, integrals = self.problem.step.integrals(data, theta, () if last else tuple(self.groups[0].slots), error)
         residuals = np.nan_to_num((self.targets - ends) / data.scale, nan=OUTLYING)
-        match = Match(theta, self.library, self._summed(residuals), residuals)
+        match = Match(theta, self.offers, self._summed(residuals), residuals)
         variances = match.lengths**2 + match.typical**2 + data.rounding.max() ** 2 + (0.01 * EXACT) ** 2
         penalty = self.problem.prior.penalties(theta.keys, self.values).sum()
         score = self.values * data.states * np.log(variances).mean() + penalty
@@ -127,7 +128,7 @@ class IntegralMatching:
             for start in range(0, len(own), ROWS_AT_ONCE):
                 matrix[start : start + ROWS_AT_ONCE, :width] = own[start : start + ROWS_AT_ONCE]
             matrix[:, width:] = self.changes[:, first : group.equations.stop]
-            for (i, term), weight in prior.fixed.items():
+            for (i, term), weight in self.fixed.items():
                 if i in group.equations:
                     matrix[:, width + i - first] -= weight * own[:, slots[term]]
             matrix *= weights[:, None]
@@ -135,8 +136,8 @@ class IntegralMatching:
                 self.problem.trace.spend(factoring(*matrix.shape))
                 matrix = triangle(matrix, overwrite=True)
             for i in group.equations:
-                terms, floor = self.library[i], float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
-                penalties = prior.penalties([(i, term) for term in terms], self.values)
+                terms, floor = self.offers[i], float(weights @ weights * (0.1 * EXACT * data.scale[i]) ** 2)
+                penalties = prior.penalties([Weight(i, term) for term in terms], self.values)
                 limit = prior.limits[i : i + 1]
                 rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), limit, self.values, floor)
                 columns = [*(slots[term] for term in terms), width + i - first]
@@ -145,45 +146,44 @@ class IntegralMatching:
 
     def active(self, theta: Parameters, equation: int) -> np.ndarray:
         """The columns of an equation's regression that have a weight."""
-        return np.flatnonzero([(equation, term) in theta.entries for term in self.library[equation]])
+        return np.flatnonzero([(equation, term) in theta.entries for term in self.offers[equation]])
 
     def refitted(self, match: Match, integrals: np.ndarray, *, select: bool = False) -> Parameters:
         """The weights of the next round, on the same terms unless it is to `select` them."""
         entries: Entries = {}
         for i, regression in enumerate(self.regressions(match, integrals)):
             chosen = self.active(match.theta, i)
-            starts = [chosen, np.arange(0), np.arange(len(self.library[i]))]
+            starts = [chosen, np.arange(0), np.arange(len(self.offers[i]))]
             if select:
                 chosen = regression.significant() if self.dense else regression.search(starts)[0]
             else:
                 chosen = regression.independent(chosen)
-            entries |= {(i, self.library[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
+            entries |= {Weight(i, self.offers[i][k]): w for k, w in enumerate(regression.solve(chosen).tolist()) if w}
         return self.problem.prior.parameters(entries)
 
-    def errors(self, match: Match, integrals: np.ndarray) -> Entries:
-        """Standard errors by the sandwich estimator over 30 stretches, since neighbouring residuals share noise."""
-        errors: Entries = {}
+    def spread(self, match: Match, integrals: np.ndarray) -> np.ndarray:
+        """Return a root of the weights' covariance, by the sandwich estimator over 30 stretches of the record."""
         starts = np.unique(np.linspace(0, len(integrals), 30, endpoint=False).astype(int))
-        edges = np.searchsorted(match.theta.rows, np.arange(len(self.library) + 1))
+        spread = np.zeros((len(match.theta), len(starts)))
+        edges = np.searchsorted(match.theta.equations, np.arange(len(self.offers) + 1))
         for group, own in self._grouped(match, integrals):
             for i in group.equations:
-                if not (keys := match.theta.keys[edges[i] : edges[i + 1]]):
+                if not (keys := match.theta.free_weights[edges[i] : edges[i + 1]]):
                     continue
                 design = own[:, [group.slots[term] for _, term in keys]]
                 sizes = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
                 scores = np.add.reduceat(design / sizes * match.residuals[:, [i]], starts) * self.problem.data.scale[i]
                 inverse = np.linalg.pinv(triangle(design / sizes), rcond=0.0)
                 freedom = len(design) / max(len(design) - len(keys), 1) * len(starts) / max(len(starts) - 1, 1)
-                spreads = np.linalg.norm(scores @ inverse @ inverse.T, axis=0) * np.sqrt(freedom) / sizes
-                errors |= zip(keys, spreads, strict=True)
-        return errors
+                spread[edges[i] : edges[i + 1]] = (scores @ inverse @ inverse.T * np.sqrt(freedom) / sizes).T
+        return spread
 
     def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
         """The best match from these weights, until the rounds make no more progress."""
-        prior, offered = self.problem.prior, set(keys_of(self.library))
+        prior, offered = self.problem.prior, set(keys_of(self.offers))
         theta = prior.parameters({key: weight for key, weight in entries.items() if key in offered})
         best, integrals = self.evaluate(theta, error)
-        if (np.bincount(theta.rows, minlength=len(prior.limits)) > prior.limits).any():
+        if (np.bincount(theta.equations, minlength=len(prior.limits)) > prior.limits).any():
             best = replace(best, score=np.inf)
         match = best
         for left in reversed(range(rounds)):

@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Term
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.identify.initial.logarithm import logarithm_start
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.koopman.estimation.screening import MOST_SCREENED, Screen
 from koopnet.statespace.budget import ROWS_PER_TERM, SHARED_TERMS, affords_likelihood
 from koopnet.statespace.data.observations import EXACT, deviation
-from koopnet.statespace.model.parameters import Entries
-from koopnet.statespace.model.prior import Library, keys_of
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.prior import Offers, keys_of
 
 # Each growth of a library adds up to this many screened terms, while one explains this share of what is left.
 SCREENED, SCREENED_SHARE = 16, 1e-4
@@ -26,6 +25,8 @@ SETTLED = 1e-3
 # The steps on which screened libraries grow. Those seldom pass 64 terms.
 GROWING_ROWS = 64 * ROWS_PER_TERM
 
+Weights = Iterable[tuple[int, Term]]
+
 
 class Starts:
     """A start is a pair: how it was made, and the initial estimate.
@@ -34,11 +35,8 @@ class Starts:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.posed, self.prior, d = problem, problem.prior, problem.data.states
-        gains = np.zeros((problem.data.inputs.shape[1], d))
-        for (row, term), gain in problem.sensors.items():
-            gains[term[0][0] - d, row - d] = gain
-        self.problem = replace(problem, data=problem.data.less(gains)) if problem.sensors else problem
+        self.posed, self.prior = problem, problem.prior
+        self.problem = replace(problem, data=problem.data.behind(problem.feedthrough))
         self.data = self.problem.data
         self.dictionary = problem.prior.dictionary
         self.top = min(problem.top_degree, self.dictionary.top_degree)
@@ -49,12 +47,12 @@ class Starts:
         if not self.data.measured.all():  # estimates of hidden states are too rough to select terms by
             small = tuple(
                 tuple(t for t in terms if self.dictionary.degree(t) <= 1 or i in self.prior.allowed)
-                for i, terms in enumerate(first[1].library)
+                for i, terms in enumerate(first[1].offers)
             )
             matching = IntegralMatching(self.problem, small)
             theta = self.prior.parameters(dict.fromkeys(keys_of(small), 1e-300))
             dense = matching.evaluate(matching.refitted(*matching.evaluate(theta, 1.0)), 1.0)[0]
-            yield self._noted("all linear and listed terms", replace(dense, library=first[1].library))
+            yield self._noted("all linear and listed terms", replace(dense, offers=first[1].offers))
             return
         if 3 <= max(self.libraries, default=0) < min(self.top, 5):
             yield self.grown(first[1])
@@ -62,24 +60,24 @@ class Starts:
             if (
                 degree <= 3
                 and self.data.kind == "flow"
-                and (rows := logarithm_start(self.data, self.dictionary, degree))
+                and (rows := logarithm_start(self.data, self.dictionary.with_atoms(()), degree))
             ):
                 yield self._noted(
                     f"the generator's rows to degree {degree}", IntegralMatching(self.problem, library).run(rows)
                 )
 
     @cached_property
-    def libraries(self) -> dict[int, Library]:
+    def libraries(self) -> dict[int, Offers]:
         """For each total degree whose terms are few enough to try them all, the library of those."""
         if len(self.prior.allowed) == self.data.states:
-            return {self.top: self.prior.library([()] * self.data.states)}
+            return {self.top: self.prior.offers([()] * self.data.states)}
         drivers = self.prior.drivers or [frozenset(range(len(self.dictionary.names)))] * self.data.states
         libraries = {}
         for degree in range(min(2, self.top), self.top + 1):
             if max(self.dictionary.count(degree, own) for own in set(drivers)) > SHARED_TERMS:
                 break
             offers = {own: self.dictionary.up_to(degree, own) for own in set(drivers)}
-            libraries[degree] = self.prior.library([offers[own] for own in drivers])
+            libraries[degree] = self.prior.offers([offers[own] for own in drivers])
         return libraries
 
     @cached_property
@@ -115,15 +113,16 @@ class Starts:
         expected = np.pi / (2 * np.sqrt(lag)) * self.data.roughness  # a sine window's slope, applied to white noise
         return match.error < EXACT or bool(lag > 1 and (deviation(match.residuals) < 1.3 * expected).all())
 
-    def _own_terms(self, entries: Entries) -> list[list[Term]]:
+    def _own_terms(self, weights: Weights) -> list[list[Term]]:
         own: list[list[Term]] = [[] for _ in range(self.data.states)]
-        for equation, term in sorted(entries, key=lambda key: self.dictionary.degree(key[1])):
-            own[equation].append(term)
+        for equation, term in sorted(weights, key=lambda key: self.dictionary.degree(key[1])):
+            if ATOM not in dict(term):  # such a term is offered only where the user has listed it
+                own[equation].append(term)
         return own
 
-    def own_library(self, entries: Entries) -> Library:
+    def own_offers(self, weights: Weights) -> Offers:
         """Each equation's own terms, and their divisors."""
-        return self.prior.library([self.dictionary.closure(terms) for terms in self._own_terms(entries)])
+        return self.prior.offers([self.dictionary.closure(terms) for terms in self._own_terms(weights)])
 
     @cached_property
     def _growing(self) -> Problem:
@@ -195,16 +194,16 @@ class Starts:
             degree += 1
         return self.dictionary.up_to(degree, variables)
 
-    def offers(self, entries: Entries, residuals: np.ndarray) -> Library:
+    def offers(self, weights: Weights, residuals: np.ndarray) -> Offers:
         """Each equation's terms and their neighbours, and those that may explain its residuals after each row."""
-        own, steps = self._own_terms(entries), self._growing.data.regressed_steps
+        own, steps = self._own_terms(weights), self._growing.data.regressed_steps
         known = [self.dictionary.closure([(), *terms]) for terms in own]
         found = (
             self.libraries[min(self.libraries)]
             if self.libraries
             else self._screened(known, residuals[steps], range(len(own)))
         )
-        return self.prior.library(
+        return self.prior.offers(
             [dict.fromkeys([*known[i], *found[i], *self._neighbourhood(i, own[i])]) for i in range(len(own))]
         )
 
@@ -215,8 +214,8 @@ class Starts:
         residuals = data.changes(steps)
         best, wider = None, bool(self.libraries)
         for _ in range(10):
-            entries = match.theta.entries if match else self.prior.fixed
-            own = self._own_terms(entries)
+            theta = match.theta if match else self.prior.parameters({})
+            own = self._own_terms(theta.weights)
             offers = [[(), *terms] for terms in own]
             sizes = np.linalg.norm(residuals, axis=0)
             wanting = (sizes >= SETTLED * sizes.max()) | (match is None or bool(self.libraries))
@@ -228,11 +227,11 @@ class Starts:
                 offers = [
                     [*terms, *(self._neighbourhood(i, own[i]) if wanting[i] else ())] for i, terms in enumerate(offers)
                 ]
-            matching = IntegralMatching(problem, self.prior.library(list(map(self.dictionary.closure, offers))))
-            before, match = match, matching.run(entries, match.error if match else 1.0, rounds=1)
+            matching = IntegralMatching(problem, self.prior.offers(list(map(self.dictionary.closure, offers))))
+            before, match = match, matching.run(theta.entries, match.error if match else 1.0, rounds=1)
             if not self.libraries:  # better paths cost less than screening, and keep their error out of the next one
-                own_terms = IntegralMatching(problem, self.own_library(match.theta.entries))
-                match = replace(own_terms.run(match.theta.entries, match.error), library=match.library)
+                own_terms = IntegralMatching(problem, self.own_offers(match.theta.weights))
+                match = replace(own_terms.run(match.theta.entries, match.error), offers=match.offers)
             self.problem.trace.tick()
             best = match if best is None or match.score < best.score else best
             left = match.error / before.error if before else 0.0

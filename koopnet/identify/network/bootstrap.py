@@ -72,4 +72,4 @@ def replicates(found: Smoothed, random: np.random.Generator) -> Replicates | Non
     left = np.clip(kept / (np.sum(trust * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
     factors = np.sqrt(found.left / left)  # the misfits were scaled up by the share that was expected
     defects[:, 1:] *= factors[:, None, None]
-    return Replicates(changes * factors[path.theta.rows], defects, left, converged)
+    return Replicates(changes * factors[path.theta.equations], defects, left, converged)

@@ -14,9 +14,9 @@ from koopnet.identify.network.variational import Path, Smoothed, bounded, optimi
 from koopnet.memory import reserve
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import EXACT, NEGLIGIBLE_NOISE, deviation
+from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.parameters import Key, Parameters
-from koopnet.statespace.model.prior import Library
-from koopnet.statespace.model.problem import Problem
+from koopnet.statespace.model.prior import Offers
 
 NAME = "4D-Var on the graph"
 MOST_ROUNDS = 8
@@ -42,9 +42,9 @@ class Refinement:
         return self.smoothed.path
 
     @property
-    def library(self) -> Library:
+    def offers(self) -> Offers:
         """Each equation's own terms, and their divisors."""
-        return Starts(self.path.problem).own_library(self.path.theta.entries)
+        return Starts(self.path.problem).own_offers(self.path.theta.weights)
 
     @property
     def outliers(self) -> int:
@@ -55,6 +55,14 @@ class Refinement:
         """One Gauss-Newton step without these rows, and the steps that touch them."""
         around = self.smoothed.linearized(~(held_out | np.roll(held_out, -1)))
         return around.stepped(around.solved())
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """Equations in too many variables for the Kalman likelihood: a match, and for noisy data its `refinement`."""
+
+    match: Match
+    refinement: Refinement | None
 
 
 def _obstacle(problem: Problem, match: Match) -> str | None:
@@ -82,7 +90,7 @@ def _obstacle(problem: Problem, match: Match) -> str | None:
 def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
     """Widened by Student's factor, so that the usual 95% interval allows for the few repetitions."""
     changes = np.vstack([draw.changes for draw in draws])
-    dispersion = np.maximum(np.mean([draw.dispersion for draw in draws], axis=0), 1.0)[found.path.theta.rows]
+    dispersion = np.maximum(np.mean([draw.dispersion for draw in draws], axis=0), 1.0)[found.path.theta.equations]
     return (
         (changes * np.sqrt(dispersion / len(changes))).T
         * scipy.special.stdtrit(len(changes), 0.975)
@@ -92,9 +100,8 @@ def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
 
 def _sandwich(path: Path) -> np.ndarray:
     """The standard errors of integral matching, which allow for a systematic misfit as the bootstrap cannot."""
-    matching = IntegralMatching(path.problem, Starts(path.problem).own_library(path.theta.entries))
-    errors = matching.errors(*matching.evaluate(path.theta, path.error))
-    return np.array([errors[key] for key in path.theta.keys])
+    matching = IntegralMatching(path.problem, Starts(path.problem).own_offers(path.theta.weights))
+    return np.linalg.norm(matching.spread(*matching.evaluate(path.theta, path.error)), axis=1)
 
 
 def _at_least(spread: np.ndarray, errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -144,7 +151,7 @@ def _rounds(found: Smoothed, random: np.random.Generator, limit: float) -> tuple
 def refine(problem: Problem, match: Match) -> Refinement | None:
     """None if there is nothing to gain or it cannot be done, and then the trace says why."""
     if (obstacle := _obstacle(problem, match)) is not None:
-        problem.trace.note(NAME, f"skipped, since {obstacle}")
+        problem.trace.skip(NAME, obstacle)
         return None
     # Three paths with their integrals; in single precision, two linearisations and two draws of the bootstrap.
     floats = 4 * len(match.theta.entries) + (2 * REPETITIONS + 24) * problem.data.states
@@ -157,7 +164,7 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
     limit = problem.trace.work + max(WORK_PER_VALUE * data.values.size, LEAST_WORK)
     if LEAST_SOLVES * found.linearized().solved().work > limit - problem.trace.work:
         terms = len(match.theta) / data.states
-        problem.trace.note(NAME, f"skipped, since it would take too much work, with {terms:.0f} terms an equation")
+        problem.trace.skip(NAME, f"it would take too much work, with {terms:.0f} terms an equation")
         return None
     if (chosen := _rounds(found, random, limit)) is None:
         problem.trace.note(NAME, "given up, since the search was cut short")
@@ -166,5 +173,5 @@ def refine(problem: Problem, match: Match) -> Refinement | None:
     found = replace(found, converged=found.converged and all(draw.converged for draw in draws))
     spread = _spread(found, draws)
     if found.lacking.any():
-        spread = _at_least(spread, _sandwich(found.path) * found.lacking[found.path.theta.rows], random)
+        spread = _at_least(spread, _sandwich(found.path) * found.lacking[found.path.theta.equations], random)
     return Refinement(found, spread, all(draw.systematic for draw in draws))

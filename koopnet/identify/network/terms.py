@@ -1,6 +1,6 @@
 """The choice of terms around a smoothed path: Wald tests to drop them, and score tests to add them."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -13,13 +13,13 @@ from koopnet.identify.network.bootstrap import SIZEABLE, Replicates
 from koopnet.identify.network.variational import Path, moved_to
 from koopnet.statespace.budget import factoring
 from koopnet.statespace.data.observations import SYSTEMATIC_VALUES
-from koopnet.statespace.model.parameters import Key
+from koopnet.statespace.model.parameters import Key, Weight
 
 # A score's variance is summed over stretches. The repetitions alone are too few to judge the best of thousands.
 STRETCHES, LEAST_ROWS = 16, 100
 
 
-def _penalties(path: Path, keys: list[Key]) -> np.ndarray:
+def _penalties(path: Path, keys: Sequence[Key]) -> np.ndarray:
     return path.problem.prior.penalties(keys, path.data.count / path.data.states)
 
 
@@ -28,7 +28,7 @@ def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
     below the user's threshold."""
     theta, keys = path.theta, []
     margins = (theta.values / errors) ** 2 - share * _penalties(path, list(theta.keys))
-    for first, stop in pairwise(np.searchsorted(theta.rows, np.arange(path.data.states + 1))):
+    for first, stop in pairwise(np.searchsorted(theta.equations, np.arange(path.data.states + 1))):
         if margins[first:stop].min(initial=0.0) < 0:
             keys.append(theta.keys[first + margins[first:stop].argmin()])
         else:
@@ -40,20 +40,20 @@ def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
     """In each equation that has room, the candidate that most exceeds its penalty, until the trace is exhausted."""
     problem, prior, data = path.problem, path.problem.prior, path.data
     library = Starts(replace(problem, data=moved_to(data, path.states))).offers(
-        path.theta.entries, noise.defects[:, 0].T
+        path.theta.weights, noise.defects[:, 0].T
     )
-    counts, points = np.bincount(path.theta.rows, minlength=data.states), path.midpoints
+    counts, points = np.bincount(path.theta.equations, minlength=data.states), path.midpoints
     value = cache(lambda v, k: prior.dictionary.bases[v].functions[k](points[v]))
 
     def integral(term: Term) -> np.ndarray:
         return np.prod([data.durations, *(value(*factor) for factor in term)], axis=0)
 
     edges = np.linspace(0, points.shape[1], min(points.shape[1] // LEAST_ROWS, STRETCHES) + 2).astype(int)
-    found, stretches = [], [slice(*ends) for ends in pairwise(edges)]
+    found, stretches = list[Key](), [slice(*ends) for ends in pairwise(edges)]
     for i, (terms, dispersion) in enumerate(zip(library, noise.dispersion, strict=False)):
         if problem.trace.exhausted:
             break
-        keys = [(i, term) for term in terms if (i, term) not in path.theta.entries and (i, term) not in barred]
+        keys = [Weight(i, term) for term in terms if (i, term) not in path.theta.entries and (i, term) not in barred]
         if not keys or counts[i] >= prior.limits[i]:
             continue
         own = np.reshape([integral(term) for term in terms if (i, term) in path.theta.entries], (-1, points.shape[1]))

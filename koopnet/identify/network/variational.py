@@ -16,10 +16,11 @@ from koopnet.dictionary.terms import Term
 from koopnet.identify.initial.matching import ROWS_AT_ONCE
 from koopnet.identify.network.normal import Graph, Normal, Solution
 from koopnet.linalg import triangle
+from koopnet.optimiser import Status, minimise
 from koopnet.statespace.budget import CALL, factoring
 from koopnet.statespace.data.observations import EXACT, Observations, deviation
+from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.parameters import Parameters
-from koopnet.statespace.model.problem import Problem
 
 # A step may be off by this share of the noise that the dynamics carry into it. That is not an estimate of a process
 # error: it bounds the condition number, and so the steps of conjugate gradients, at a small loss of precision.
@@ -41,10 +42,8 @@ MOST_ITERATIONS = 30
 
 def moved_to(data: Observations, states: np.ndarray) -> Observations:
     """The data with these states, (N, d) in their own units, and with every step regressed."""
-    moved = replace(data, points=np.hstack([states, data.points[:, data.states :]]), every=1)
-    kept = {name: getattr(data, name) for name in ("measured", "scale", "box", "rounding", "steps")}
-    vars(moved).update(kept, regressed_steps=data.steps, lag=1)
-    return moved
+    points = np.hstack([states, data.points[:, data.states :]])
+    return replace(data, points=points, given_units=data.units, given_steps=data.steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ class Path:
     @cached_property
     def _integrals(self) -> dict[Term, np.ndarray]:
         """Each term's integral over the step after each row."""
-        terms = tuple(dict.fromkeys(term for _, term in (*self.theta.keys, *self.theta.entries)))
+        terms = tuple(dict.fromkeys(term for _, term in (*self.theta.free_weights, *self.theta.weights)))
         found = self.problem.step.integrals(moved_to(self.data, self.states), self.theta, terms, self.error)[1]
         rows = np.zeros((len(terms), len(self.states)))
         for start in range(0, len(found), ROWS_AT_ONCE):
@@ -78,9 +77,9 @@ class Path:
     @cached_property
     def defects(self) -> np.ndarray:
         defects = np.ascontiguousarray(np.diff(self.states, axis=0, append=0.0).T) * (self.data.durations > 0)
-        for (i, term), weight in self.theta.entries.items():
+        for (i, term), weight in self.theta.weights.items():
             defects[i] -= weight * self._integrals[term]
-        self.problem.trace.spend(CALL + 40 * defects.size + (3000 + len(self.states)) * len(self.theta.entries))
+        self.problem.trace.spend(CALL + 40 * defects.size + (3000 + len(self.states)) * len(self.theta.weights))
         return defects / self.data.scale[:, None]
 
     @cached_property
@@ -94,15 +93,15 @@ class Path:
         data, bases, points = self.data, self.problem.prior.dictionary.bases, self.midpoints
         value = cache(lambda v, k: bases[v].functions[k](points[v]))
         slope = cache(lambda v, k: bases[v].functions[k].derivative(points[v]))
-        pairs = sorted({(i, v) for i, term in self.theta.entries for v, _ in term if v < data.states})
+        pairs = sorted({(i, v) for i, term in self.theta.weights for v, _ in term if v < data.states})
         slots, entries = {pair: e for e, pair in enumerate(pairs)}, np.zeros((len(pairs), points.shape[1]), np.float32)
-        for (i, term), weight in self.theta.entries.items():
+        for (i, term), weight in self.theta.weights.items():
             for v, k in (factor for factor in term if factor[0] < data.states):
                 entry = weight * data.scale[v] / data.scale[i] / 2 * data.durations * slope(v, k)
                 for other in (factor for factor in term if factor[0] != v):
                     entry *= value(*other)
                 entries[slots[i, v]] += entry
-        self.problem.trace.spend((1e4 + 6 * points.shape[1]) * sum(len(term) for _, term in self.theta.entries))
+        self.problem.trace.spend((1e4 + 6 * points.shape[1]) * sum(len(term) for _, term in self.theta.weights))
         return np.array(pairs, dtype=np.int64).reshape(-1, 2), entries
 
     def linearized(self, noise: np.ndarray, process: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
@@ -116,10 +115,12 @@ class Path:
         trust = 1 / np.maximum(noise[:, None], (self.misfits / OUTLYING) ** 2)
         trust *= np.where(np.isnan(data.values.T), MISSING_TRUST, 1.0)
 
-        edges = np.searchsorted(self.theta.rows, states)
+        edges = np.searchsorted(self.theta.equations, states)
         columns, bases = np.empty((len(self.theta), len(self.states)), np.float32), []
         for i, (first, stop) in enumerate(pairwise(edges)):
-            own = np.reshape([self._integrals[term] for _, term in self.theta.keys[first:stop]], (-1, len(lengths)))
+            own = np.reshape(
+                [self._integrals[term] for _, term in self.theta.free_weights[first:stop]], (-1, len(lengths))
+            )
             bases.append(_orthonormal(own * np.sqrt(stiffness[i]) / data.scale[i]))
             columns[first:stop] = bases[-1].T @ own / data.scale[i]
             self.problem.trace.spend(factoring(*own.T.shape) + 60 * len(lengths))
@@ -216,20 +217,28 @@ def bounded(noise: np.ndarray) -> np.ndarray:
 
 
 def optimise(start: Smoothed) -> Smoothed:
-    """Steps with backtracking, in turn with updates of the noise, until the weights move by a part of their errors."""
-    found = start
-    for _ in range(MOST_ITERATIONS):
-        if found.path.problem.trace.exhausted:
-            break
+    """Take steps, and update the noise after each, until the weights move by a small part of their errors."""
+    found, status = minimise(_Backtracking(), start, MOST_ITERATIONS + 1, lambda: start.path.problem.trace.exhausted)
+    return replace(found, converged=status is Status.CONVERGED)
+
+
+class _Backtracking:
+    """The `Method` of Gauss-Newton steps that are shortened until the objective falls."""
+
+    settled = False
+
+    def examine(self, found: Smoothed) -> tuple[Smoothed, Status | None]:
+        return found, Status.CONVERGED if self.settled else None
+
+    def descend(self, found: Smoothed) -> Smoothed | None:
         around = found.linearized()
         solution, before = around.solved(), around.objective(found.path)
         # The derivatives are approximate, so near its end the iteration need not descend.
         trials = (around.stepped(solution, share) for share in (1.0, 0.5, 0.2, 0.05))
         if (path := next((trial for trial in trials if around.objective(trial) < 1.01 * before), None)) is None:
-            break
+            return None
         found = replace(found, path=path).updated()
         path.problem.trace.tick()
-        settled = solution.gain < SETTLED_GAIN * before and np.sum(solution.weights**2) <= SETTLED * len(path.theta)
-        if found.exact or settled:
-            return replace(found, converged=True)
-    return replace(found, converged=False)
+        small = solution.gain < SETTLED_GAIN * before and np.sum(solution.weights**2) <= SETTLED * len(path.theta)
+        self.settled = bool(found.exact or small)
+        return found

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.candidate import Refined
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import COMPETING
 from koopnet.identify.nonlinear.to_problem import field_of, spelled
-from koopnet.identify.report.competing import COMPETING
 
 # Laws are compared at points moved by this many standard deviations, and differ if they part by this share there.
 BESIDE, APART = 0.5, 0.05
 
 
-def doubts_of(best: Refined, rivals: Sequence[Refined]) -> Iterator[Diagnostic]:
+def doubts_of(best: Candidate, rivals: Sequence[Candidate]) -> Iterator[Diagnostic]:
     """The likeliest such rival, if there is one."""
     data, margin = best.problem.data, 2 * COMPETING * best.residuals.memory
     rivals = [
@@ -28,9 +28,9 @@ def doubts_of(best: Refined, rivals: Sequence[Refined]) -> Iterator[Diagnostic]:
     moved = points[:, :d] + BESIDE * data.scale * random.normal(size=(len(points), d))
     signed = (best.fit.states.min(axis=0) > -0.1 * data.scale) | (best.fit.states.max(axis=0) < 0.1 * data.scale)
     points[:, :d] = np.where(signed & (moved * points[:, :d] <= 0), points[:, :d], moved)
-    values = field_of(best, best.theta.entries)(points)
+    values = field_of(best)(points)
     for rival in sorted(rivals, key=lambda own: own.fit.score):
-        field = field_of(rival, rival.theta.entries)
+        field = field_of(rival)
         gaps = np.nan_to_num(np.abs(field(points) - values), nan=1e100, posinf=1e100)
         shares = np.quantile(gaps, 0.9, axis=0) / (np.quantile(np.nan_to_num(np.abs(values)), 0.9, axis=0) + 1e-300)
         if shares[i := int(shares.argmax())] > APART:

@@ -8,6 +8,7 @@ from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.terms import Term
 from koopnet.identify.nonlinear.law import Law, Product
 from koopnet.identify.nonlinear.shapes import CYCLES
+from koopnet.statespace.model.parameters import Weight
 from koopnet.statespace.model.prior import Prior
 
 # The kinds of function to choose among, and the distinct values of a constant that a search tries.
@@ -15,9 +16,12 @@ FAMILIES, STARTS = 10, 3
 
 
 class Prices:
-    def __init__(self, prior: Prior, most_terms: int = 30) -> None:
-        self.most_terms, self._variables = min(most_terms, 30), len(prior.dictionary.names)
-        self._monomial = functools.cache(lambda term: float(prior.penalties([(0, term)], 3)[0]) - math.log(3))
+    """The penalties of the laws for one equation. A law with a term that the prior rules out is infinitely dear."""
+
+    def __init__(self, prior: Prior, equation: int = 0) -> None:
+        self.most_terms, self._variables = min(int(prior.limits[equation]), 30), len(prior.dictionary.names)
+        self._monomial = functools.cache(lambda term: float(prior.penalties([Weight(0, term)], 3)[0]) - math.log(3))
+        self.permits = functools.cache(lambda term: prior.permits_product(equation, *term))
         self.atom = functools.cache(self._atom)
 
     def _atom(self, atom: Expression) -> float:
@@ -53,4 +57,6 @@ class Prices:
         ) * self.constant(values)
 
     def of(self, law: Law, values: float) -> float:
+        if not all(map(self.permits, law.terms)):
+            return math.inf
         return sum(self.term(term, values) for term in law.terms) + self.inside(law.atoms, values)

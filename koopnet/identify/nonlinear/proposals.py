@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopnet.dictionary.terms import Term
-from koopnet.identify.candidate import Refined
+from koopnet.dictionary.terms import ATOM, Term
+from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.nonlinear.exploration import Explorer
 from koopnet.identify.nonlinear.law import Evaluator, Law
 from koopnet.identify.nonlinear.penalties import Prices
 from koopnet.identify.nonlinear.pursuit import Grid
 from koopnet.identify.nonlinear.regression import Equation
-from koopnet.identify.nonlinear.shapes import shapes
+from koopnet.identify.nonlinear.shapes import listed, shapes
 from koopnet.identify.nonlinear.to_problem import Laws, field_of
 from koopnet.identify.nonlinear.weak_form import Rotated, WeakForm, believed, noise_of, weak_form
 from koopnet.statespace.model.parameters import Parameters
@@ -29,15 +29,16 @@ def offered(prior: Prior, equation: int, most: int, top: int) -> list[Term]:
     return [term for term in dictionary.up_to(degree, drivers) if prior.permits(equation, term) or not term]
 
 
-def _weak_form(found: Refined) -> WeakForm:
+def _weak_form(found: Candidate) -> WeakForm:
     """About the fit's states. Polynomials that leave a misfit may be wild between snapshots, and correct nothing."""
-    fit, data = found.fit, found.problem.data
+    fit, data = found.fit, found.data.behind(found.theta.sensors)
     noise = noise_of(data, np.sqrt(fit.variances[0]))
     noise *= 1.0 if found.complete or data.lag > 1 else 0.1  # on coarse steps, a poor fit takes its misfit for noise
-    states = believed(data, fit.states, noise)
-    flow = found.problem.step.linearized(data, Parameters.of({}, fit.theta.entries), states, fit.errors.min())
-    sound = found.complete or found.problem.prior.price
-    return weak_form(data, states, noise, flow, field_of(found, fit.theta.entries) if sound else None)
+    states = believed(data, fit.states - data.added_by(found.theta.sensors), noise)
+    theta = Parameters.of({}, {key: w for key, w in fit.theta.entries.items() if key not in fit.theta.sensors})
+    flow = found.problem.step.linearized(data, theta, states, fit.errors.min())
+    sound = found.complete or found.problem.prior.form_penalty
+    return weak_form(data, states, noise, flow, field_of(found) if sound else None)
 
 
 def _variables(form: WeakForm, prior: Prior, equation: int) -> set[int]:
@@ -46,14 +47,17 @@ def _variables(form: WeakForm, prior: Prior, equation: int) -> set[int]:
     return {v for v in every if np.ptp(form.points[:, v]) and (v, 2) not in prior.redundant}
 
 
-def proposals(found: Refined, laws: Laws, equations: Sequence[int], *, thorough: bool) -> dict[int, list[Law]]:
+def proposals(found: Candidate, laws: Laws, equations: Sequence[int], *, thorough: bool) -> dict[int, list[Law]]:
     """The best laws for each of these equations, best first.
 
     Unless it is `thorough`, the search only looks for a function of which the present `laws` may be the series.
     """
     data, prior, trace = found.problem.data, found.problem.prior, found.problem.trace
     form, dictionary = _weak_form(found), prior.dictionary.with_atoms(())
-    evaluator, given = Evaluator(dictionary, form.points), field_of(found, found.theta.fixed)(form.points)
+    evaluator, given = (
+        Evaluator(dictionary, form.points),
+        field_of(found, Parameters.of({}, found.theta.fixed))(form.points),
+    )
     step = data.usual_step if thorough and data.times is not None and data.kind != "rates" else None
 
     @functools.cache
@@ -67,9 +71,19 @@ def proposals(found: Refined, laws: Laws, equations: Sequence[int], *, thorough:
         if not variables or (explorers and trace.exhausted):
             continue
         plain = [term for term in offered(prior, i, POLYNOMIALS, found.problem.top_degree) if prior.permits(i, term)]
-        rows, prices = Rotated(form, i, given[:, i]), Prices(prior, int(prior.limits[i]))
+        rows, prices = Rotated(form, i, given[:, i]), Prices(prior, i)
         equation = Equation(rows, evaluator, prices, plain, offered(prior, i, MULTIPLIERS, 2), trace)
-        explorer = Explorer(equation, grid(tuple(sorted(variables))), dictionary)
+        if i in prior.allowed:  # the user's own patterns are then the only shapes
+            equation.polynomials = [
+                term for term in prior.allowed[i] if ATOM not in dict(term) and prior.permits(i, term)
+            ]
+            equation.multipliers = [()]
+            own = Grid(
+                [listed(each, form.points, step) for each in prior.patterns[i]], form, len(found.theta.constants)
+            )
+        else:
+            own = grid(tuple(sorted(variables)))
+        explorer = Explorer(equation, own, dictionary)
         with trace.stage(f"other terms for {dictionary.names[i]}", share=1 / (left + 0.3)):
             explorer.run(laws[i], thorough=thorough, measured=bool(data.measured[i]))
         explorers |= {i: explorer} if explorer.pool else {}

@@ -12,6 +12,7 @@ from koopnet.identify.nonlinear.law import Constants, Evaluator, Law, Product, P
 from koopnet.identify.nonlinear.penalties import Prices
 from koopnet.identify.nonlinear.weak_form import Rotated
 from koopnet.linalg import triangle
+from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
 from koopnet.statespace.budget import CALL
 from koopnet.statespace.inference.subsets import Regression, Rules
 from koopnet.statespace.trace import Trace
@@ -129,39 +130,25 @@ class Equation:
 
     def fitted(self, law: Law, iterations: int = 30) -> Law:
         """With the best constants near its own, by Levenberg and Marquardt. An undefined law scores infinity."""
-        try:
-            constants, best, damping = law.constants, self._projected(law.terms, law.constants), 0.0
-        except Undefined:
-            return replace(law, score=np.inf)
-        spread, fresh = np.zeros((len(constants),) * 2), True
-        for _ in range(iterations if constants else 0):
-            if fresh:
-                sizes = np.linalg.norm(best.jacobian, axis=0) + 1e-300
-                left, singular, right = np.linalg.svd(best.jacobian / sizes, full_matrices=False)
-                along = left.T @ best.residual * (singular > 1e-10)
-                spread = right.T / (singular + 1e-10) / sizes[:, None]
-                if along @ along < 0.1 / self.values * (best.misfit + self.floor):
-                    break
-            step = (along * singular / (singular**2 + damping + 1e-20)) @ right / sizes
-            moved = {k: value + change for (k, value), change in zip(constants.items(), step.tolist(), strict=True)}
+
+        def evaluate(values: np.ndarray) -> Linearised[np.ndarray] | None:
             try:
-                trial = self._projected(law.terms, moved)
+                found = self._projected(law.terms, dict(zip(law.constants, values.tolist(), strict=True)))
             except Undefined:
-                trial = best
-            if fresh := trial.misfit < best.misfit:
-                gain = (best.misfit - trial.misfit) / (best.misfit + self.floor)
-                constants, best, damping = moved, trial, damping / 10
-                if gain < 0.03 / self.values:
-                    break
-            elif damping > 100:
-                break
-            else:
-                damping = max(10 * damping, singular[-1] ** 2)
+                return None
+            return Linearised(values, found.misfit, found.jacobian, found.residual, found.weights)
+
+        if (best := evaluate(np.array(list(law.constants.values())))) is None:
+            return replace(law, score=np.inf)
+        method = LevenbergMarquardt(evaluate, lambda misfit: 0.1 / self.values * (misfit + self.floor))
+        best = minimise(method, best, iterations if law.constants else 0)[0]
+        constants = dict(zip(law.constants, best.values.tolist(), strict=True))
+        spread = np.zeros((len(constants),) * 2) if method.steps is None else method.steps.spread
         score = self.values * math.log(best.misfit + self.floor) + self.prices.of(law, self.values)
         return Law(
             law.terms,
             constants,
-            best.weights,
+            best.extra,
             best.misfit,
             score,
             spread * math.sqrt((best.misfit + self.floor) / self.values),
@@ -181,7 +168,7 @@ class Equation:
         The choice allows for a change in the constants, unless they are `held`.
         """
         for _ in range(4 if math.isfinite(law.score) else 0):
-            terms = list(dict.fromkeys([*law.terms, *self._offers(law)]))
+            terms = list(dict.fromkeys([*law.terms, *filter(self.prices.permits, self._offers(law))]))
             free = self.jacobian(law)[:, : 0 if held else None]
             free /= np.linalg.norm(free, axis=0) + 1e-300
             matrix = np.column_stack([free, self.columns(terms, law.constants), self.target])

@@ -5,125 +5,111 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.dictionary.expressions import whole_exponent
-from koopnet.identify.candidate import Refined
+from koopnet.dynamics.polynomials import is_monomial
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import likelier
 from koopnet.identify.nonlinear.competing import doubts_of
 from koopnet.identify.nonlinear.law import Evaluator, Law
 from koopnet.identify.nonlinear.proposals import proposals
 from koopnet.identify.nonlinear.simplify import Change, replaced, simplifications, skeleton
 from koopnet.identify.nonlinear.to_problem import Laws, Poser, joined, laws_of, spelled
 from koopnet.identify.nonlinear.weak_form import believed, noise_of
-from koopnet.identify.states.relations import differences
-from koopnet.identify.task import Task
-from koopnet.identify.terms.refinement import overdispersed, thresholded
-from koopnet.identify.terms.selection import candidates, select
+from koopnet.identify.request.columns import differences
+from koopnet.identify.terms.refinement import with_higher_penalty, within_limits
+from koopnet.identify.terms.selection import select, subsets_of
 from koopnet.identify.terms.series import series_like
 from koopnet.statespace import budget
 from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.fluxes import balanced
 from koopnet.statespace.inference.likelihood import Fit
 from koopnet.statespace.inference.optimise import optimise
+from koopnet.statespace.model.parameters import Weight
 
 ROUNDS = 3
 # With fewer steps than this for each state, the many candidates would fit anything.
 STEPS_PER_STATE = 10
 # On noisy data the likelihood also tries so many of an equation's other laws, if the weak form's score is this near.
 RIVALS, NEAR = 4, 15.0
-# Beside a misfit that is not noise, a state counts as so many independent values.
-VALUES_PER_STATE = 60
 # Forcing that leaves this share of a step unexplained is not built upon.
 MIMICKED = 0.01
 
 
-def widened(task: Task, found: Refined) -> Refined:
-    """The equations with terms beyond polynomials, if those fail or look like a series and such terms do better."""
-    problem = found.problem
-    if not _possible(task, found) or not _open(found):
-        return found
-    if problem.data.kind == "flow" and next(differences(task), None):  # whose error no term should mimic
-        return found
-    with problem.trace.stage("terms beyond polynomials", budget.LAWS_WORK, share=0.6):
-        search = _Search(Poser(task, found))
+def obstacle(candidate: Candidate) -> str | None:
+    data, task = candidate.data, candidate.task
+    if not _free(candidate):
+        return "dictionary= gives the terms" if task.spec.own_dictionary else "every equation has its terms listed"
+    if not np.isfinite(candidate.fit.score):
+        return "the equations cannot be integrated"
+    if len(data.steps) < STEPS_PER_STATE * data.states:
+        return "there are too few steps"
+    if task.trace.left <= budget.UNIT:
+        return "no work is left"
+    if not _open(candidate):
+        return "the polynomials explain the data, and are no series"
+    if data.kind == "flow" and next(differences(task.data, task.names), None):
+        return "a column was made by differencing, whose error no term should mimic"
+    return None
+
+
+def with_laws(candidate: Candidate) -> Candidate:
+    """Replace polynomials that fail, or that look like a series, by likelier terms of other kinds."""
+    trace = candidate.task.trace
+    with trace.stage("", budget.LAWS_WORK, share=0.6):
+        search = _Search(Poser(candidate))
         for _ in range(ROUNDS):
-            if problem.trace.exhausted or not search.improved():
+            if trace.exhausted or not search.improved():
                 break
-    best = found if search.best is found else _settled(search.poser, search.best)
-    rivals = [
-        own for own in search.rivals if (np.abs(own.theta.values) >= problem.prior.threshold)[~own.theta.inner].all()
-    ]
-    return replace(best, doubts=(*found.doubts, *doubts_of(best, rivals)))
+    best = candidate if search.best is candidate else _finished(search.poser, search.best)
+    threshold = candidate.prior.threshold
+    others = [own for own in search.compared if (own.theta.is_constant | (abs(own.theta.values) >= threshold)).all()]
+    return best.with_doubts(*doubts_of(best, others))
 
 
-def _possible(task: Task, found: Refined) -> bool:
-    """Other functions would only mimic a term that is forbidden, and the weak form knows nothing of sensors."""
-    data, trace = found.problem.data, found.problem.trace
-    fed = any(data.states <= row < 2 * data.states for row, _ in found.theta.keys)
-    if not task.widening or task.knowledge.get("forbid") or fed or not np.isfinite(found.fit.score):
-        return False
-    return len(data.steps) >= STEPS_PER_STATE * data.states and trace.left > budget.UNIT
-
-
-def _settled(poser: Poser, best: Refined) -> Refined:
-    """Under any conserved sums, and with no more terms than a misfit or the user's threshold allows."""
-    if poser.base.problem.prior.sums is not None:
+def _finished(poser: Poser, best: Candidate) -> Candidate:
+    """Impose any conserved sums, and keep no more terms than a misfit or the user's limits allow."""
+    if poser.base.prior.sums is not None:
         best = poser.posed(laws_of(best), best.fit, conserving=True)
         fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
-        if not better(best := replace(best, fit=select(best.likelihood, fit, best.library)), poser.base):
+        if not likelier(best := replace(best, fit=select(best.likelihood, fit, best.library)), poser.base):
             return poser.base
     if not best.complete:  # beside a misfit, shooting would pile up multiples of the atoms
-        degree, keys = best.problem.prior.dictionary.degree, set(best.theta.keys)
-        rows = (tuple(t for t in row if (i, t) in keys or degree(t) <= 1) for i, row in enumerate(best.library))
-        best = replace(best, library=tuple(rows))
-    return thresholded(overdispersed(best))
+        degree, keys = best.prior.dictionary.degree, set(best.theta.keys)
+        library = (key for key in best.library if key in keys or not isinstance(key, Weight) or degree(key.term) <= 1)
+        best = replace(best, library=tuple(library))
+    return replace(within_limits(with_higher_penalty(best)), polynomial=poser.base)
 
 
-def _open(found: Refined) -> list[int]:
-    """The equations to search."""
-    free = _free(found)
-    return [i for i in series_like(found) if i in free] if found.complete and free else free
+def _open(candidate: Candidate) -> list[int]:
+    """List the equations to search: all that may be, or for a complete fit those that look like a series."""
+    free, prior = _free(candidate), candidate.prior
+    if not candidate.complete or not free:
+        return free
+    return sorted({i for i in series_like(candidate) if i in free} | {i for i in free if i in prior.allowed})
 
 
-def _free(found: Refined) -> list[int]:
-    """Those that have no list of terms."""
-    prior = found.problem.prior
-    return [i for i in range(prior.states) if i not in prior.allowed]
-
-
-def better(new: Refined, old: Refined) -> bool:
-    """By the score; where neither leaves only noise, with penalties as for few independent values."""
-    data = new.problem.data
-    if not np.isfinite(new.fit.score):
-        return False
-    factor = 1.0 if _white(new) or _white(old) else max(data.count / (VALUES_PER_STATE * data.states), 1.0)
-
-    def merit(found: Refined) -> float:
-        prior = found.problem.prior
-        penalty = prior.penalties(found.theta.keys, data.count).sum() + prior.price
-        return float(found.fit.score + (factor - found.likelihood.overdispersion) * penalty)
-
-    return merit(new) < merit(old)
+def _free(candidate: Candidate) -> list[int]:
+    """List the equations that may hold terms with unknown constants."""
+    prior, any_term = candidate.prior, not candidate.task.spec.own_dictionary
+    patterns = prior.patterns if is_monomial(candidate.task.dictionary) else {}
+    return [i for i in range(prior.states) if patterns.get(i) or (any_term and i not in prior.allowed)]
 
 
 def _atoms(laws: Laws) -> int:
     return len({atom for law in laws.values() for atom in law.atoms})
 
 
-def _white(found: Refined) -> bool:
-    """Whether the fit leaves measurement noise, and nothing else."""
-    return found.complete and not found.numerical and not found.fit.exact
-
-
 class _Search:
-    """`best` so far, and its `rivals`: every fit that was compared."""
+    """`best` so far, and every fit that was `compared`."""
 
     def __init__(self, poser: Poser) -> None:
         self.poser, self.best, self.trace = poser, poser.base, poser.base.problem.trace
-        self.rivals: list[Refined] = []
+        self.compared: list[Candidate] = []
 
     def improved(self) -> bool:
         """Make a round, and say whether another may bring more."""
         before = self.best
         laws = laws_of(before)
-        thorough = not _white(before)
+        thorough = not before.noisy
         every = thorough and before is not self.poser.base
         equations = _free(before) if every else _open(before)
         with self.trace.stage("", share=0.75):
@@ -132,31 +118,33 @@ class _Search:
             self.trace.note("terms beyond polynomials", "none fit")
             return False
         trial = self._fitted(joined(laws, {i: pool[0] for i, pool in pools.items()}), None)
-        if _white(trial) or _white(before) or not before.problem.data.measured.all():
+        if trial.noisy or before.noisy or not before.problem.data.measured.all():
             trial = self._compared(trial, pools)
         trial = self._simplified(trial).noted()
         self.trace.note("terms proposed", "; ".join(spelled(trial)))
-        self.rivals += [before, trial]
-        if not trial.problem.prior.price > self.poser.base.problem.prior.price or not better(trial, before):
+        self.compared += [before, trial]
+        if not trial.problem.prior.form_penalty > self.poser.base.problem.prior.form_penalty or not likelier(
+            trial, before
+        ):
             return False
         self.best = trial
         # Where a state is missing, functions of time mimic it, and each round would add more of them.
         mimics = trial.problem.prior.dictionary.timed and trial.likelihood.relative_error(trial.fit) > MIMICKED
-        return not trial.fit.exact and not _white(trial) and not mimics
+        return not trial.fit.exact and not trial.noisy and not mimics
 
-    def _fitted(self, laws: Laws, start: Fit | None) -> Refined:
+    def _fitted(self, laws: Laws, start: Fit | None) -> Candidate:
         """Optimised; and where that leaves only noise, with its terms selected again."""
         found = self.poser.posed(laws, start or self.best.fit)
         fit = optimise(found.likelihood, found.fit if start else _restarted(found))
         found = replace(found, fit=fit)
-        if np.isfinite(fit.score) and (fit.exact or _white(found)):
+        if np.isfinite(fit.score) and (fit.exact or found.noisy):
             found = replace(found, fit=select(found.likelihood, fit, found.library))
         kept = laws_of(found)
         return (
             self._fitted(kept, found.fit) if _atoms(kept) < _atoms(laws) else found
         )  # which no longer pays for the others
 
-    def _compared(self, best: Refined, pools: dict[int, list[Law]]) -> Refined:
+    def _compared(self, best: Candidate, pools: dict[int, list[Law]]) -> Candidate:
         """Each equation's close rivals in turn; and its shortest law, since the weak form blurs a jump."""
         for i, pool in pools.items():
             others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
@@ -164,27 +152,27 @@ class _Search:
             for law in others + [shortest] * all(shortest is not law for law in (pool[0], *others)):
                 if self.trace.exhausted:
                     return best
-                trial = self._fitted(joined(laws_of(best), {i: law}), best.fit if _white(best) else None)
-                self.rivals += [best, trial]
-                best = trial if better(trial, best) else best
+                trial = self._fitted(joined(laws_of(best), {i: law}), best.fit if best.noisy else None)
+                self.compared += [best, trial]
+                best = trial if likelier(trial, best) else best
         return best
 
-    def _simplified(self, found: Refined) -> Refined:
+    def _simplified(self, found: Candidate) -> Candidate:
         """With constants made round, or shared between equations, while that does as well."""
         refused: set[str] = set()
-        while np.isfinite(found.fit.score) and not self.trace.exhausted and found.theta.inner.any():
-            laws, wide = laws_of(found), candidates(found.likelihood, found.fit)
+        while np.isfinite(found.fit.score) and not self.trace.exhausted and found.theta.free_constants:
+            laws, wide = laws_of(found), subsets_of(found.likelihood, found.fit)
             constants = {k: value for law in laws.values() for k, value in law.constants.items()}
-            spread = wide.spread(found.theta)[found.theta.inner] * found.residuals.memory**0.5
+            spread = wide.spread(found.theta)[found.theta.is_constant] * found.residuals.memory**0.5
             spread = spread[[k - len(found.theta.constants) for k in constants]]
             atoms = [atom for law in laws.values() for atom in law.atoms]
             for distance, change in simplifications(atoms, constants, spread)[:6]:
                 # The constants are numbered anew after each change, so a refusal is known by form and rough value.
                 name = str([(skeleton(node), f"{constants[k]:.2g}") for node in change for k in node.constants])
-                if distance < (4 if _white(found) else 30) and name not in refused:
+                if distance < (4 if found.noisy else 30) and name not in refused:
                     changed = _changed(found, laws, change, constants)
                     trial = changed and self._fitted(changed, found.fit)
-                    if trial and (better(trial, found) or (trial.fit.exact and found.fit.exact)):
+                    if trial and likelier(trial, found):
                         found = trial
                         break
                     refused.add(name)
@@ -193,7 +181,7 @@ class _Search:
         return found
 
 
-def _changed(found: Refined, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law] | None:
+def _changed(found: Candidate, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law] | None:
     """The laws after a change of their atoms, with the weights that keep their values; None if that makes a pole."""
     dictionary, data = found.problem.prior.dictionary, found.problem.data
     evaluator = Evaluator(dictionary, data.at(found.fit.states)[:: len(data.values) // 500 + 1])
@@ -201,6 +189,8 @@ def _changed(found: Refined, laws: Laws, change: Change, constants: dict[int, fl
     for i, law in laws.items():
         other = Law.of([replaced(term, change, dictionary) for term in law.terms], constants)
         if other.terms != law.terms:
+            if not all(found.prior.permits_product(i, *term) for term in other.terms):
+                return None
             if _has_pole(other, evaluator, constants) and not _has_pole(law, evaluator, constants):
                 return None
             old, new = (np.transpose([evaluator.plain(term, constants) for term in own.terms]) for own in (law, other))
@@ -217,7 +207,7 @@ def _has_pole(law: Law, evaluator: Evaluator, constants: dict[int, float]) -> bo
     return any(np.min(base) <= 0 <= np.max(base) for base in bases)
 
 
-def _restarted(found: Refined) -> Fit:
+def _restarted(found: Candidate) -> Fit:
     """At the data, to within their noise, and with a process error that fits the new equations' steps from there."""
     data, fit = found.problem.data, found.fit
     noise = noise_of(data, np.sqrt(fit.variances[0]))

@@ -70,6 +70,18 @@ def shapes(points: np.ndarray, variables: Sequence[int], angles: Sequence[int], 
         yield from _forcing(points[:, -1], step)
 
 
+def listed(pattern: Expression, points: np.ndarray, step: float | None) -> Shape:
+    """Make a shape of a term that the user has listed. Its constants are drawn on the scales of its variables."""
+    random, count = np.random.default_rng(0), 4000 if pattern.has("time") else 500
+    sizes = [np.abs(points[:, v]).max() for v in pattern.variables] + [step or 1.0] * pattern.has("time")
+    scales = [1.0, *(size**exponent for size in sizes for exponent in (-2, -1, 1, 2) if size)]
+    starts = random.choice(scales, (len(pattern.constants), count)) * 10 ** random.uniform(
+        -2, 1, (len(pattern.constants), count)
+    )
+    factors = pattern.parts if pattern.kind == "product" else (pattern,)
+    return Shape(str(pattern), factors, starts * random.choice([-1, 1, 1], starts.shape))
+
+
 def _trigonometric(z: Expression, span: float) -> Iterator[Shape]:
     """Of an angle in radians, which must move enough to tell a sine from a line."""
     if span > 0.1:

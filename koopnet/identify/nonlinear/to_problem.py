@@ -7,13 +7,13 @@ from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.notation import Notation
 from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
-from koopnet.identify.candidate import Refined
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import COMPETING
 from koopnet.identify.nonlinear.law import Law, Product, renumbered
 from koopnet.identify.nonlinear.penalties import Prices
-from koopnet.identify.report.competing import COMPETING
-from koopnet.identify.task import Task
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
-from koopnet.statespace.model.parameters import Entries, constant_key
+from koopnet.statespace.model.parameters import Constant, Entries, Parameters, Weight
+from koopnet.statespace.model.prior import keys_of, offers_in
 
 # The part of each equation that is fitted. A constant that two of them share has one index.
 Laws = Mapping[int, Law]
@@ -21,29 +21,30 @@ Laws = Mapping[int, Law]
 DEGREE, MULTIPLIER = 3, 1
 
 
-def field_of(found: Refined, entries: Entries) -> Field:
-    """The field of these weights, with the fit's constants."""
+def field_of(found: Candidate, theta: Parameters | None = None) -> Field:
+    """Return the fitted field, or that of other weights with the fitted constants."""
     dictionary, d = found.problem.prior.dictionary, found.problem.data.states
     atoms = (atom.frozen(found.theta.constants) for atom in dictionary.atoms)
-    return Field.of(dictionary.with_atoms(atoms), d, {key: w for key, w in entries.items() if key[0] < d})
+    return Field.of(dictionary.with_atoms(atoms), d, (found.theta if theta is None else theta).weights)
 
 
-def spelled(found: Refined) -> list[str]:
+def spelled(found: Candidate) -> list[str]:
     """Each equation's right side, briefly."""
-    field = field_of(found, found.theta.entries)
+    field = field_of(found)
     return [Notation(3).expression(field.dictionary, field.equation(i)) for i in range(field.states)]
 
 
-def laws_of(found: Refined) -> dict[int, Law]:
+def laws_of(found: Candidate) -> dict[int, Law]:
     theta, atoms = found.theta, found.problem.prior.dictionary.atoms
     laws = {}
     for i in range(found.problem.data.states):
-        terms = [term for row, term in theta.keys if row == i]
+        terms = [term for row, term in theta.free_weights if row == i]
         products = [
             (tuple(f for f in term if f[0] != ATOM), tuple(atoms[k] for v, k in term if v == ATOM)) for term in terms
         ]
         laws[i] = replace(
-            Law.of(products, dict(enumerate(theta.constants.tolist()))), weights=theta.values[theta.rows == i]
+            Law.of(products, dict(enumerate(theta.constants.tolist()))),
+            weights=theta.values[found.prior.groups(theta) == i],
         )
     return laws
 
@@ -60,46 +61,45 @@ def joined(laws: Laws, others: Laws) -> dict[int, Law]:
 class Poser:
     """Poses laws in place of the fitted terms of `base`. What the user gave stays."""
 
-    task: Task
-    base: Refined
+    base: Candidate
 
-    def posed(self, laws: Laws, start: Fit, *, conserving: bool = False) -> Refined:
+    def posed(self, laws: Laws, start: Fit, *, conserving: bool = False) -> Candidate:
         """Not yet optimised, and with the states and variances of `start`. Any sums bind it only if `conserving`."""
         problem, given = self.base.problem, self.base.theta
         prior, d = problem.prior, problem.data.states
-        constants = {k: value for law in laws.values() for k, value in law.constants.items()}
+        given_atoms = {atom: k for k, atom in enumerate(prior.dictionary.atoms)}
+        atoms = dict.fromkeys(atom for law in laws.values() for atom in law.atoms if atom not in given_atoms)
+        constants = {
+            k: v for law in laws.values() for k, v in law.constants.items() if any(k in a.constants for a in atoms)
+        }
         indices = {k: index for index, k in enumerate(constants, len(given.constants))}
-        atoms = dict.fromkeys(atom for law in laws.values() for atom in law.atoms)
-        slots: dict[Expression, int] = {atom: k for k, atom in enumerate(atoms, len(prior.dictionary.atoms))}
+        slots: dict[Expression, int] = given_atoms | {atom: k for k, atom in enumerate(atoms, len(given_atoms))}
 
         def term(product: Product) -> Term:
             return (*product[0], *sorted((ATOM, slots[atom]) for atom in product[1]))
 
-        entries = {key: start.theta.entries.get(key, value) for key, value in given.entries.items() if key[0] >= d}
-        entries |= {constant_key(d, indices[k]): value for k, value in constants.items()}
-        library = list(self.base.library)
+        others = {key: value for key, value in given.entries.items() if not isinstance(key, Weight)}
+        entries: Entries = {key: start.theta.entries.get(key, value) for key, value in others.items()}
+        entries |= {Constant(indices[k]): value for k, value in constants.items()}
+        offers, degree = list(offers_in(self.base.library, d)), prior.dictionary.degree
         for i, law in laws.items():
-            entries |= {(i, term(own)): weight for own, weight in zip(law.terms, law.weights.tolist(), strict=True)}
-            if i not in prior.allowed:
-                plain = [own for own in library[i] if prior.dictionary.degree(own) <= DEGREE]
-                multipliers = [own for own in plain if prior.dictionary.degree(own) <= MULTIPLIER]
-                multiples = [term((own, group)) for _, group in law.terms if group for own in multipliers]
-                library[i] = tuple(dict.fromkeys([*plain, *map(term, law.terms), *multiples]))
-        dictionary = prior.dictionary.with_atoms(
-            [*prior.dictionary.atoms, *(atom.renumbered(indices) for atom in atoms)]
-        )
-        price = Prices(prior).inside(atoms, problem.data.count) + sum(
-            len(own[1]) for law in laws.values() for own in law.terms
-        )
-        price += COMPETING * bool(atoms)  # beforehand, polynomials count as ten times as probable
-        posed = self.task.posed(
-            problem.data,
-            replace(prior, dictionary=dictionary, price=prior.price + price, sums=prior.sums if conserving else None),
-        )
-        fit = Fit(prior.parameters(entries), start.states, start.variances)
-        return Refined(
-            Likelihood(replace(posed, sensors=problem.sensors)),
-            fit,
-            tuple(library),
-            "likelihood, from the weak form's terms",
+            entries |= {Weight(i, term(own)): w for own, w in zip(law.terms, law.weights.tolist(), strict=True)}
+            plain = [own for own in offers[i] if degree(own) <= DEGREE or i in prior.allowed]
+            multipliers = [own for own in plain if degree(own) <= MULTIPLIER and ATOM not in dict(own)]
+            multiples = [(own, group) for _, group in law.terms if group for own in multipliers]
+            multiples = [own for own in multiples if prior.permits_product(i, *own)]
+            offers[i] = tuple(dict.fromkeys([*plain, *map(term, law.terms), *map(term, multiples)]))
+        dictionary = prior.dictionary.with_atoms([*given_atoms, *(atom.renumbered(indices) for atom in atoms)])
+        penalty = Prices(prior).inside(atoms, problem.data.count)
+        penalty += sum(atom in atoms for law in laws.values() for own in law.terms for atom in own[1])
+        penalty += COMPETING * bool(atoms)  # beforehand, polynomials count as ten times as probable
+        sums = prior.sums if conserving else None
+        wider = replace(prior, dictionary=dictionary, form_penalty=prior.form_penalty + penalty, sums=sums)
+        posed = replace(self.base.task.posed(problem.data, wider), feedthrough=problem.feedthrough)
+        return replace(
+            self.base,
+            likelihood=Likelihood(posed),
+            fit=Fit(prior.parameters(entries), start.states, start.variances),
+            library=keys_of(tuple(offers)) + tuple(key for key in self.base.library if not isinstance(key, Weight)),
+            method="likelihood, from the weak form's terms",
         )

@@ -12,7 +12,7 @@ import scipy
 
 from koopnet.dynamics.field import Field
 from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE, Observations
-from koopnet.statespace.model.flow_step import Successors
+from koopnet.statespace.steps.interface import Successors
 
 # The rows of the regression, and the most steps that they may sum.
 ROWS, STEPS = 256, 1024

@@ -1,233 +1,217 @@
-"""From the chosen model to a `Result`: equations of the user's own columns, as the sensors read them."""
+"""From the chosen candidate to a `Result`: its equations in the user's coordinates, their errors, and the verdict."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress
+from itertools import islice
 
 import numpy as np
 
-from koopnet.dictionary.bases import Monomials
-from koopnet.dictionary.expressions import Expression, number, product, total, variable
+from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import ATOM, Term
+from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
-from koopnet.dynamics.polynomials import Polynomial
-from koopnet.fitted.result import Parameter, Record, Result
-from koopnet.identify.candidate import Refined
-from koopnet.identify.compare import Choice
+from koopnet.dynamics.inputs import Interpolation
+from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.parametric import Parametric
+from koopnet.fitted.result import Record, Result
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.coordinates import Coordinates, Weights
+from koopnet.identify.formulas.named import parameters_of
 from koopnet.identify.nonlinear.simplify import lettered
 from koopnet.identify.report.diagnose import Diagnosed, diagnose
-from koopnet.identify.task import Task
+from koopnet.identify.report.invariants import invariants
+from koopnet.identify.report.maps import in_steps, like_a_map
+from koopnet.identify.report.verdict import judge
+from koopnet.identify.request.columns import differences
 from koopnet.statespace.data.noise import Growth
+from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE
 from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.likelihood import Likelihood
-from koopnet.statespace.model.parameters import Entries, Parameters, constant_index
+from koopnet.statespace.model.parameters import Constant, Parameters
+
+# The share of a standard error by which parameters are moved, to carry their errors through a change of coordinates.
+NUDGE = 1e-4
 
 
 class Assembly:
-    """The search may have left columns out, moved origins and added states. The result has the task's columns in
-    their order, then the added states, then the inputs; `places` says where each of the search's variables goes."""
+    """Builds the result of one candidate."""
 
-    def __init__(self, task: Task, choice: Choice) -> None:
-        self.task, self.choice, self.theta = task, choice, choice.model.found.theta
-        self.inner, self.data = choice.model.found.problem.prior.dictionary, choice.model.data
-        d, self.columns = self.data.states, choice.task.data.states
-        self.states = d + len(choice.relations)
-        gone = [relation.column for relation in choice.relations]
-        self.places = [v for v in range(self.states + len(self.inner.names) - d) if v not in gone]
-        self.relations = {relation.column: relation.polynomial for relation in choice.relations}
+    def __init__(self, candidate: Candidate) -> None:
+        self.candidate, self.theta, self.data = candidate, candidate.theta, candidate.data
+        self.task, self.coordinates = candidate.task.whole, Coordinates(candidate)
+        self.weights, self.sensors = self.coordinates.weights(self.theta), self.coordinates.sensors(self.theta)
 
-    @cached_property
-    def weights(self) -> Entries:
-        return self.entries(self.theta.values, self.relations)
-
-    @cached_property
-    def own(self) -> Diagnosed:
-        names = [self.dictionary.names[place] for place in self.places]
-        atoms = (atom.frozen(self.theta.constants) for atom in self.inner.atoms)
-        return diagnose(self.choice.model.found, Dictionary(self.inner.bases, names).with_atoms(atoms))
-
-    @cached_property
-    def atoms(self) -> dict[int, Expression]:
-        """The atoms that are more than a coefficient, by their index and in the user's coordinates."""
-        sensors = self.sensors(self.theta.entries)
-
-        def placed(node: Expression) -> Expression:
-            if node.kind != "variable":
-                return node
-            place = self.places[node.index]
-            added = sensors.get(place, {}).items()
-            return total(variable(place), *(product(number(-w), *(variable(v) for v, _ in term)) for term, w in added))
-
-        used = {k for row, term in self.theta.entries for v, k in term if v == ATOM}
-        return {
-            k: self.inner.atoms[k].mapped(placed) for k in sorted(used) if self.inner.atoms[k].has("variable", "time")
-        }
-
-    def _rows(self, entries: Entries) -> list[Polynomial]:
-        """For the algebra of polynomials, atom k is the variable ATOM + k. One of constants alone joins the weight."""
-        rows: list[Polynomial] = [{} for _ in range(2 * self.data.states)]
-        constants = Parameters.of(entries, {}).constants
-        for (row, term), weight in entries.items():
-            if row < len(rows):
-                factors = Counter[int]()
-                for v, k in term:
-                    if v == ATOM and not self.inner.atoms[k].has("variable", "time"):
-                        weight *= self.inner.atoms[k].frozen(constants).value
-                    else:
-                        factors[ATOM + k if v == ATOM else self.places[v]] += 1 if v == ATOM else k
-                key = tuple(sorted(factors.items()))
-                rows[row][key] = rows[row].get(key, 0.0) + weight
-        return rows
-
-    def _term(self, term: Term) -> Term:
-        """From the form of `_rows` to the result's."""
-        slots = {ATOM + k: slot for slot, k in enumerate(self.atoms)}
-        return tuple(f for v, k in term for f in ([(ATOM, slots[v])] * k if v >= ATOM else [(v, k)]))
-
-    def sensors(self, entries: Entries) -> dict[int, Polynomial]:
-        origins = np.pad(self.choice.origins, (0, self.data.states - self.columns))
-        rows = zip(self.places, self._rows(entries)[self.data.states :], origins.tolist(), strict=False)
-        return {
-            place: added for place, row, origin in rows if (added := polynomials.total([*row.items(), ((), origin)]))
-        }
-
-    def entries(self, values: np.ndarray, relations: dict[int, Polynomial]) -> Entries:
-        """The weights in the user's coordinates, for these values of the parameters."""
-        entries = self.theta.at(values).entries
-        sensors, rows = self.sensors(entries), self._rows(entries)[: self.data.states]
-        equations = {
-            place: polynomials.shifted(row, sensors, -1) for place, row in zip(self.places, rows, strict=False)
-        }
-        equations |= {column: polynomials.lie_derivative(relation, equations) for column, relation in relations.items()}
-        return {(i, self._term(term)): weight for i, equation in equations.items() for term, weight in equation.items()}
-
-    def errors(self, entries: Entries) -> Entries:
-        """Standard errors, carried through the change of coordinates to first order."""
-        theta = self.theta
-        if not self.relations and not self.sensors(theta.entries) and not self.inner.atoms:
-            return dict(zip(theta.keys, self.own.errors.tolist(), strict=True))
-        moved = [
-            self.entries(theta.values + 1e-4 * column, self.relations) for column in np.nan_to_num(self.own.spread.T)
-        ]
-        moved += [
-            self.entries(
-                theta.values,
-                self.relations | {each.column: each.polynomial | {term: each.polynomial[term] + 1e-4 * error}},
-            )
-            for each in self.choice.relations
-            for term, error in each.errors.items()
-        ]
-        sound = np.isfinite(self.own.errors).all()
-        return {
-            key: 1e4 * float(np.linalg.norm([other.get(key, 0.0) - w for other in moved])) if sound else np.inf
-            for key, w in entries.items()
-        }
+    def result(self) -> Result:
+        task, data, place = self.task, self.data, self.coordinates
+        parametric, flat = self._parametric()
+        left_over = {relation.column: relation.residual for relation in self.candidate.task.relations}
+        noise = self._for_all(self.diagnosed.noise * data.measured, lambda i: left_over[i] * task.data.scale[i])
+        errors = parametric.weight_errors(flat)
+        result = Result(
+            parametric.field(),
+            errors if np.isfinite(self.diagnosed.errors).all() else np.where(errors > 0, np.inf, errors),
+            noise / (task.data.usual_step if task.runs.rates else 1.0),
+            self._for_all(data.scale, lambda i: task.data.scale[i]),
+            hidden=tuple(place.places[i] for i in np.flatnonzero(~data.measured)),
+            interpolation=data.interpolation,
+            sensors=self.sensors,
+            relations={column: {} for column in task.zeroed} | place.relations,
+            record=self._record(left_over),
+            parameters=parameters_of(parametric, task.spec.formula, flat),
+            parametric=parametric,
+        )
+        implied = {relation.column: relation.polynomial for relation in self.candidate.implied}
+        verdict, doubts = judge(self.candidate, self.diagnosed.noise, self._doubts())
+        result = replace(
+            result.judged(verdict, doubts),
+            invariants=invariants(self.candidate, result, self.points),
+            relations={**result.relations, **implied},
+            trace=tuple(task.trace.lines),
+        )
+        if task.runs.step:
+            result = replace(result, warnings=tuple(in_steps(text, result.field.names) for text in result.warnings))
+        return result
 
     @cached_property
     def dictionary(self) -> Dictionary:
-        """A hidden state is named as a derivative only if it is one. Bases grow to hold the equations of relations."""
-        d, given, entries = self.task.data.states, self.task.dictionary, self.weights
-        added = slice(self.columns, self.data.states)
-        names = [*given.names[:d], *self.inner.names[added], *given.names[d:]]
-        bases = [*given.bases[:d], *self.inner.bases[added], *given.bases[d:]]
-        fresh = (name for k in range(1, 3 * len(names)) if (name := f"h{k}") not in given.names)
-        for h in range(d, d if self.data.discrete else self.states):
-            equal = [
-                i for i in range(h) if {term: w for (row, term), w in entries.items() if row == i} == {((h, 1),): 1.0}
-            ]
-            equal = [
-                i
-                for i in equal
-                if not any(self.sensors(self.theta.entries).get(i, {})) and names[i] + "'" not in given.names
-            ]
-            names[h] = names[equal[0]] + "'" if equal else next(fresh)
-        for v, index in {factor for _, term in entries for factor in term if factor[0] != ATOM}:
-            bases[v] = bases[v] if index < len(bases[v]) else Monomials(index)
-        return Dictionary(bases, names).with_atoms(atom.frozen(self.theta.constants) for atom in self.atoms.values())
+        """The result's variables. A hidden state keeps the name of a derivative only if it is one."""
+        found, given = self.coordinates.dictionary, self.task.dictionary.names
+        names, fresh = list(found.names), (f"h{k}" for k in range(1, 3 * len(found.names)) if f"h{k}" not in given)
+        for h in range(self.task.data.states, 0 if self.data.discrete else self.coordinates.states):
+            rows = ({term: w for (row, term), w in self.weights.items() if row == i} for i in range(h))
+            sources = [i for i, row in enumerate(rows) if row == {((h, 1),): 1.0} and not any(self.sensors.get(i, {}))]
+            names[h] = next((names[i] + "'" for i in sources if names[i] + "'" not in given), None) or next(fresh)
+        return Dictionary(found.bases, names).with_atoms(found.atoms)
 
-    def widened(self, values: np.ndarray, dependent: Callable[[int], float]) -> np.ndarray:
-        """One value for each of the result's states, from those of the search's."""
-        wide = np.zeros((*values.shape[:-1], self.states))
-        wide[..., self.places[: self.data.states]] = values
-        for column in self.relations:
+    @cached_property
+    def diagnosed(self) -> Diagnosed:
+        inner = self.candidate.prior.dictionary
+        names = [self.dictionary.names[place] for place in self.coordinates.places]
+        atoms = (atom.frozen(self.theta.constants) for atom in inner.atoms)
+        return diagnose(self.candidate, Dictionary(inner.bases, names).with_atoms(atoms))
+
+    def _parametric(self) -> tuple[Parametric, np.ndarray]:
+        """Return the equations with their covariance, and the directions of their estimates that the data lack."""
+        theta, place, count = self.theta, self.coordinates, len(self.theta.constants)
+        equations = Field.of(self.dictionary, place.states, self.weights)
+        equations, keys = replace(equations, step=self.data.usual_step * self.data.discrete), list(equations.entries())
+
+        def estimates(weights: Weights, constants: np.ndarray) -> np.ndarray:
+            return np.append([weights.get(key, 0.0) for key in keys], constants)
+
+        def change(moved: Parameters) -> np.ndarray:
+            return estimates(place.weights(moved), moved.constants) - estimates(self.weights, theta.constants)
+
+        root = np.nan_to_num(self.diagnosed.spread, posinf=0.0, neginf=0.0)
+        rows: dict[object, int] = {key: p for p, key in enumerate(theta.keys)}
+        own = np.array([rows.get(key, -1) for key in (*keys, *map(Constant, range(count)))], dtype=np.int64)
+        spread = np.vstack([root, np.zeros((1, root.shape[1]))])[own]
+        if self.sensors or place.relations:
+            columns = [change(theta.at(theta.values + NUDGE * column)) for column in root.T]
+            for each in self.candidate.task.relations:
+                for term, error in each.errors.items():
+                    other = {each.column: each.polynomial | {term: each.polynomial[term] + NUDGE * error}}
+                    moved = place.weights(theta, place.relations | other)
+                    columns.append(estimates(moved, theta.constants) - estimates(self.weights, theta.constants))
+            spread = np.reshape(columns, (len(columns), len(own))).T / NUDGE
+        nudged = (
+            {key: v + 1e-6 * way.get(key, 0.0) for key, v in theta.entries.items()} for way in self.candidate.flat
+        )
+        changes = [change(Parameters.of(moved, {})) / 1e-6 for moved in nudged]
+        flat = np.reshape(changes, (len(changes), len(own))).T
+        unknown = np.append(~np.isfinite(self.diagnosed.errors), False)[own] | (flat != 0).any(axis=1)
+        return Parametric(equations, theta.constants, self._constant_names(equations), spread, unknown), flat
+
+    def _constant_names(self, equations: Field) -> tuple[str, ...]:
+        """Name each constant as the user did, or else by a letter and the first atom that holds it."""
+        names, used = dict(self.candidate.prior.named), {k for t in equations.terms for v, k in t if v == ATOM}
+        for atom in (equations.dictionary.atoms[k] for k in sorted(used)):
+            letters = lettered(atom, self.dictionary.names) if atom.constants - names.keys() else {}
+            spelling = [letters.get(k, "") for k in range(len(self.theta.constants))]
+            for k in letters.keys() - names.keys():
+                names[k] = f"{letters[k]} in {PLAIN.formula(atom, self.dictionary.names, spelling)}"
+        return tuple(names.get(k, "") for k in range(len(self.theta.constants)))
+
+    def _doubts(self) -> list[Diagnostic]:
+        task, doubts = self.task, list(self.diagnosed.diagnostics)
+        for relation in self.candidate.task.relations:
+            if not relation.tight:
+                doubts.append(
+                    Diagnostic.of("loose_relation", name=task.names[relation.column], share=relation.residual)
+                )
+        if task.data.kind == "flow" and (doubts or len(self.theta) > 2 * task.data.states):
+            doubts = [*islice(differences(task.data, task.names), 1), *doubts]
+        return [*like_a_map(task, self.candidate.validation.overall[0]), *doubts] if doubts else []
+
+    def _for_all(self, values: np.ndarray, dependent: Callable[[int], float]) -> np.ndarray:
+        """Give one value for each of the result's states, from those of the search's and a function for the rest."""
+        place = self.coordinates
+        wide = np.zeros((*values.shape[:-1], place.states))
+        wide[..., place.places[: self.data.states]] = values
+        for column in place.relations:
             wide[..., column] = dependent(column)
         return wide
 
-    def smoothed(self) -> np.ndarray:
+    @cached_property
+    def points(self) -> np.ndarray:
         """(N, states + inputs): the estimated states in the user's coordinates, and the inputs."""
-        found, data = self.choice.model.found, self.data
-        states = found.fit.states if isinstance(found, Refined) else found.states
-        states = states + np.pad(self.choice.origins, (0, data.states - self.columns))
-        points = np.hstack([self.widened(states, lambda _: 0.0), data.inputs[:, :, 0]])
-        for column, relation in self.relations.items():
+        states = self._for_all(self.candidate.fit.states + self.coordinates.origins, lambda _: 0.0)
+        points = np.hstack([states, self.data.inputs[:, :, 0]])
+        for column, relation in self.coordinates.relations.items():
             points[:, column] = polynomials.evaluate(relation, points)
         return points
 
-    def result(self, interval: float) -> tuple[Result, np.ndarray]:
-        """The result without its verdict, and `smoothed`. `interval` is the user's, before any thinning."""
-        data, whole, theta = self.data, self.task.data, self.theta
-        entries = self.weights
-        field = replace(Field.of(self.dictionary, self.states, entries), step=data.usual_step * data.discrete)
-        errors, slots = np.zeros_like(field.weights), {term: k for k, term in enumerate(field.terms)}
-        for (equation, term), error in self.errors(entries).items():
-            if term in slots:
-                errors[equation, slots[term]] = error
-        residuals = {relation.column: relation.residual for relation in self.choice.relations}
-        points = self.smoothed()
+    def _record(self, left_over: dict[int, float]) -> Record:
+        data, points, d = self.data, self.points, self.coordinates.states
         extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]
         rows = np.unique([*extremes, *np.linspace(0, len(points) - 1, 200 - len(extremes)).astype(int)])
-        unit, growth = data.usual_step, dict(zip(self.places, data.growth, strict=False))
-        inputs, share = points[:, self.states :], interval / unit if interval < 0.6 * unit else 1.0
-        record = Record(
-            points[rows, : self.states],
+        interval = float(np.median(self.task.runs.runs[0].intervals()[:1000]))  # the user's, before any thinning
+        unit, growth = data.usual_step, dict(zip(self.coordinates.places, data.growth, strict=False))
+        inputs, share = points[:, d:], interval / unit if interval < 0.6 * unit else 1.0
+        return Record(
+            points[rows, :d],
             inputs[rows] + inputs.mean(axis=0) - inputs[rows].mean(axis=0),
             unit * share,
-            self.widened(data.move(1), lambda i: whole.move(1)[i]) * share,
-            self.widened(self._variances(), lambda i: residuals[i] ** 2) * [[1.0], [share]],
-            tuple(growth.get(i, Growth()) for i in range(self.states)),
-            unit * self.choice.model.stretch,
+            self._for_all(data.move(1), lambda i: self.task.data.move(1)[i]) * share,
+            self._for_all(self._variances(), lambda i: left_over[i] ** 2) * [[1.0], [share]],
+            tuple(growth.get(i, Growth()) for i in range(d)),
+            unit * self.candidate.stretch,
         )
-        result = Result(
-            field,
-            errors,
-            self.widened(self.own.noise * data.measured, lambda i: residuals[i] * whole.scale[i]),
-            self.widened(data.scale, lambda i: whole.scale[i]),
-            hidden=tuple(self.places[i] for i in np.flatnonzero(~data.measured)),
-            interpolation=data.interpolation,
-            sensors=self.sensors(theta.entries),
-            relations=self.relations,
-            record=record,
-            parameters=tuple(self._constants()),
-        )
-        return result, points
-
-    def _constants(self) -> Iterator[Parameter]:
-        """Those that the search found, each named by a letter and the first atom that holds it."""
-        given, errors = self.choice.model.found.problem.prior.named, self.own.errors[self.theta.inner].tolist()
-        for key, error in zip(compress(self.theta.keys, self.theta.inner), errors, strict=True):
-            atom = next((own for own in self.atoms.values() if constant_index(key) in own.constants), None)
-            if atom is not None and not atom.constants & given.keys():
-                letters = lettered(atom, self.dictionary.names)
-                spelled = PLAIN.formula(
-                    atom, self.dictionary.names, [letters.get(k, "") for k in range(max(letters) + 1)]
-                )
-                yield Parameter(f"{letters[constant_index(key) or 0]} in {spelled}", self.theta.entries[key], error)
 
     def _variances(self) -> np.ndarray:
-        """After shooting, the process error that a filter needs to follow a whole record with these weights."""
-        found = self.choice.model.found
-        if not isinstance(found, Refined):
-            return np.array([(self.own.noise / self.data.scale) ** 2] * 2) + variances.LEAST
-        if not found.likelihood.deterministic:
-            return np.nan_to_num(found.fit.variances, nan=1.0)
-        likelihood = Likelihood(replace(found.problem, data=self.data))
-        fit = replace(found.fit, variances=found.fit.variances[[0, 0]] * [[1.0], [0.01]])
-        linear = likelihood.linearized(fit).linear
-        for _ in range(3):
-            fit = variances.updated(likelihood, fit, linear)[0]
+        """After shooting, estimate the process error that a filter needs to follow a whole record."""
+        candidate = self.candidate
+        if candidate.matched:
+            return np.array([(self.diagnosed.noise / self.data.scale) ** 2] * 2) + variances.LEAST
+        fit = candidate.fit
+        if candidate.likelihood.deterministic:
+            likelihood = Likelihood(replace(candidate.problem, data=self.data))
+            fit = replace(fit, variances=fit.variances[[0, 0]] * [[1.0], [0.01]])
+            linear = likelihood.linearized(fit).linear
+            for _ in range(3):
+                fit = variances.updated(likelihood, fit, linear)[0]
         return np.nan_to_num(fit.variances, nan=1.0)
+
+    def runs_for_generator(self, result: Result) -> Runs:
+        """Return the user's runs or, where noise or the inputs would bias their generator, the smoothed steps.
+
+        Each such step is a pair, as it would be read with the inputs held at their means over it.
+        """
+        candidate, data, d = self.candidate, self.candidate.problem.data, result.field.states
+        terms = [((d + k, 1),) for k in range(result.field.inputs)]
+        gains = np.reshape(
+            [[self.sensors.get(i, {}).get(term, 0.0) for i in range(d)] for term in terms], (len(terms), d)
+        )
+        noisy = (np.sqrt(candidate.fit.variances[0]) > NEGLIGIBLE_NOISE * self.data.move(1)).any()
+        biased = noisy or (candidate.matched and candidate.matched.refinement) or gains.any()
+        biased = biased or any(how != Interpolation() for how in result.interpolation)
+        believed = result.verdict is not None and result.verdict.word != "failed"
+        if self.task.runs.rates or not (result.hidden or (biased and believed)):
+            return self.task.runs
+        inputs, points = data.input_means[data.steps], self.points
+        starts, ends = (points[rows, :d] + (inputs - points[rows, d:]) @ gains for rows in (data.steps, data.steps + 1))
+        run = Run(starts, data.durations[data.steps], ends, inputs, gaps=False)
+        return Runs((run,), result.field.names, result.field.input_names)

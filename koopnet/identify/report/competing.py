@@ -1,6 +1,6 @@
 """Competing models: other terms that would fit as well, and the relation on the data that lets them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -11,29 +11,26 @@ from koopnet.dictionary.standard import Standardizer
 from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.candidate import Refined
-from koopnet.identify.terms.selection import Candidates
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import COMPETING
+from koopnet.identify.terms.selection import Subsets
 from koopnet.linalg import independent_columns, triangle
 from koopnet.statespace.budget import SHARED_TERMS
 from koopnet.statespace.inference.subsets import Regression, Rules
-from koopnet.statespace.model.parameters import Entries, Key
-from koopnet.statespace.model.prior import Library, keys_of
+from koopnet.statespace.model.parameters import Constant, Key, Library, Weight, weights_in
 
-# Another choice of terms within this much of the best score is at least a tenth as probable.
-COMPETING = 4.6
 # A term that was left out is worth a warning if it would be this share of its equation.
 SIZEABLE = 0.03
 # Terms are dependent when one is a combination of others to this share of its size.
 DEPENDENT = 1e-7
 
 
-def named(key: Key, dictionary: Dictionary, states: int) -> str:
-    row, term = key
-    if row == 2 * states:
+def named(key: Key, dictionary: Dictionary) -> str:
+    if isinstance(key, Constant):
         return "a constant inside a term"
-    return f"{dictionary.label(term)} in " + (
-        f"{dictionary.names[row]}'" if row < states else f"the reading of {dictionary.names[row - states]}"
-    )
+    if isinstance(key, Weight):
+        return f"{dictionary.label(key.term)} in {dictionary.names[key.equation]}'"
+    return f"{dictionary.label(key.term)} in the reading of {dictionary.names[key.state]}"
 
 
 def _sampled(points: np.ndarray) -> np.ndarray:
@@ -68,7 +65,11 @@ def _relation(
 
 
 def dependence(
-    library: Library, entries: Entries, points: np.ndarray, errors: np.ndarray, dictionary: Dictionary
+    library: Library,
+    entries: Iterable[tuple[int, Term]],
+    points: np.ndarray,
+    errors: np.ndarray,
+    dictionary: Dictionary,
 ) -> Iterator[Diagnostic]:
     """Relations among terms up to the equations' degree that hold to within the `errors` of each variable.
 
@@ -78,7 +79,7 @@ def dependence(
     degree = max([2, *map(dictionary.degree, chosen)])
     terms = dictionary.ordered(
         term
-        for term in {term for _, term in keys_of(library)}
+        for term in {term for _, term in weights_in(library)}
         if dictionary.degree(term) <= degree and ATOM not in dict(term)
     )
     if not (terms := terms[: min(len(sample) // 2, 3 * SHARED_TERMS)]):
@@ -105,40 +106,40 @@ def dependence(
             yield Diagnostic.of("dependent_terms", relation=text)
 
 
-def competitors(found: Refined, wide: Candidates, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
+def competitors(found: Candidate, wide: Subsets, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
     prior, keys, d = found.problem.prior, wide.theta.keys, found.problem.data.states
     margin = COMPETING * found.residuals.memory
-    entries = {key: weight for key, weight in found.fit.theta.entries.items() if key[0] < d}
+    entries, weights = found.theta.weights, wide.theta.free_weights
     columns, moves = wide.regression.moves(wide.active)
 
     def respells(column: int) -> bool:
         """Whether an identity gives the term, as x/(x + K) = 1 − K/(x + K)."""
-        equation, term = keys[column]
+        equation, term = weights[column]
         own = [own for i, own in entries if i == equation]
         return any(ATOM in dict(each) for each in own) and _relation(term, own, points, dictionary, 1e-12)[2] < 1e-10
 
     def relation(column: int) -> str:
-        equation, term = keys[column]
+        equation, term = weights[column]
         text, _, rest = _relation(term, [own for i, own in entries if i == equation], points, dictionary)
         return f" On these data, {text} to within {rest:.1%}." if rest < 0.5 else ""
 
-    rows = wide.theta.rows
-    exchanges = np.where((rows[columns, None] == rows) & (rows < 2 * d), moves[:-1, :-1], np.inf)
+    rows = prior.groups(wide.theta)
+    exchanges = np.where((rows[columns, None] == rows) & (rows < d), moves[:-1, :-1], np.inf)
     for place in np.argsort(exchanges, axis=None, kind="stable")[: np.count_nonzero(exchanges < margin)]:
         position, column = map(int, np.unravel_index(place, exchanges.shape))
         if not respells(column):
-            term, other = (named(keys[k], dictionary, d) for k in (columns[position], column))
+            term, other = (named(keys[k], dictionary) for k in (columns[position], column))
             yield Diagnostic.of("competing_term", term=term, other=other, relation=relation(column))
             break
     sample = _sampled(points)
     speeds = np.linalg.norm(Field.of(dictionary, d, entries)(sample), axis=0)
     for column in np.argsort(moves[-1, :-1])[: np.count_nonzero(moves[-1, :-1] < margin)]:
-        if (row := keys[column][0]) >= d:
+        if (row := rows[column]) >= d:
             continue
         weight = wide.regression.solve(np.append(columns, column))[column]
-        size = abs(weight) * np.linalg.norm(dictionary.evaluate([keys[column][1]], sample))
-        if np.sum(found.fit.theta.rows == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
+        size = abs(weight) * np.linalg.norm(dictionary.evaluate([weights[column].term], sample))
+        if np.sum(found.fit.theta.equations == row) < prior.limits[row] and size > SIZEABLE * speeds[row]:
             yield Diagnostic.of(
-                "further_term", term=named(keys[column], dictionary, d), weight=weight, relation=relation(column)
+                "further_term", term=named(keys[column], dictionary), weight=weight, relation=relation(column)
             )

@@ -1,28 +1,29 @@
 """Standard errors, and the reasons why fitted equations may be wrong."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.standard import CONSTANT_SPREAD
-from koopnet.dictionary.terms import ATOM, divisors
+from koopnet.dictionary.terms import ATOM, Term, divisors
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.errors import listing
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.candidate import NUMERICAL, Matched, Refined
-from koopnet.identify.initial.matching import IntegralMatching
-from koopnet.identify.network.refinement import Refinement
+from koopnet.identify.candidates.candidate import NUMERICAL, Candidate
+from koopnet.identify.initial.matching import IntegralMatching, Match
+from koopnet.identify.network.refinement import Matched, Refinement
 from koopnet.identify.report.competing import competitors, dependence, named
-from koopnet.identify.report.maps import handed_on
-from koopnet.identify.terms.selection import candidates
+from koopnet.identify.terms.selection import subsets_of
 from koopnet.identify.terms.series import patchworks, series_like
 from koopnet.statespace.data.observations import EXACT, Observations
+from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.inference.residuals import follows_the_state
-from koopnet.statespace.model.parameters import Entries, Parameters, constant_index
+from koopnet.statespace.model.parameters import Constant, Parameters
+from koopnet.statespace.model.prior import keys_of
 
 # A misfit below this many standard deviations is that of the integrator or the digits in a file.
 NEGLIGIBLE_MISFIT = 1e-5
@@ -42,38 +43,43 @@ class Diagnosed:
     errors: np.ndarray
     noise: np.ndarray
     diagnostics: list[Diagnostic]
-    spread: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    spread: np.ndarray
 
 
-def diagnose(found: Refined | Matched, dictionary: Dictionary) -> Diagnosed:
+def diagnose(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     """`dictionary` is the search's own, with the names that the user will see and numbers for its constants."""
-    data, given = found.problem.data, found.problem.prior.named
-    own = _of_fit(found, dictionary) if isinstance(found, Refined) else _of_match(found)
-    entries = {key: weight for key, weight in own.theta.entries.items() if key[0] < data.states}
-    return replace(
-        own,
-        diagnostics=[
-            *own.diagnostics,
-            *_shortages(own, data, dictionary, given),
-            *(_unresolved(entries, data, dictionary) if data.kind == "flow" else ()),
-        ],
-    )
+    data = found.problem.data
+    own = _of_match(found.problem, found.matched) if found.matched else _of_fit(found, dictionary)
+    doubts = [*own.diagnostics, *_shortages(own, data, dictionary, found.prior.named)]
+    doubts += _unresolved(own.theta.weights, data, dictionary) if data.kind == "flow" else ()
+    if found.task.spec.formula is not None:
+        # Flat directions explain uncertain constants, and the user's own terms stand in for nothing.
+        void = ["uncertain_weights"] * bool(found.flat) + ["series", "surrogate"] * (not found.theta.free_weights)
+        doubts = [*_at_bounds(found), *(doubt for doubt in doubts if doubt.code not in void)]
+        doubts.sort(key=lambda doubt: doubt.code not in ("unidentifiable", "competing_values"))
+    return replace(own, diagnostics=doubts)
 
 
-def _of_fit(found: Refined, dictionary: Dictionary) -> Diagnosed:
+def _at_bounds(found: Candidate) -> Iterator[Diagnostic]:
+    prior, constants = found.prior, found.theta.constants
+    if reached := [f"{prior.named[k]} = {constants[k]:.6g}" for k, own in prior.bounds.items() if constants[k] in own]:
+        yield Diagnostic.of("at_bound", values=listing(reached))
+
+
+def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     fit, data = found.fit, found.problem.data
     doubts, spread = list(islice(_misfits(found, dictionary.names), 1)), np.diag(np.full(len(fit.theta), np.inf))
     shot = found.likelihood.deterministic
     if np.isfinite(fit.score):
-        wide = candidates(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
+        wide = subsets_of(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
         wide = wide.conserving(found.problem.prior)
         spread = wide.spread(fit.theta) * np.sqrt(found.likelihood.overdispersion if shot else found.residuals.memory)
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
             chain(
                 dependence(
-                    found.library[: data.states],
-                    fit.theta.entries,
+                    found.library,
+                    fit.theta.weights,
                     points,
                     _blur(data, fit.errors * np.sqrt(30 / len(points))),
                     dictionary,
@@ -97,7 +103,7 @@ def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:
     return np.concatenate([errors * data.scale, 1.5 * data.input_noise])
 
 
-def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
+def _misfits(found: Candidate, names: tuple[str, ...]) -> Iterator[Diagnostic]:
     """Residuals that are not mere noise, and no convergence; the likeliest cause first."""
     fit, data = found.fit, found.problem.data
     if found.likelihood.deterministic:
@@ -114,7 +120,7 @@ def _misfits(found: Refined, names: tuple[str, ...]) -> Iterator[Diagnostic]:
     if left.outliers > 2 + len(data.steps) / 500 and (not negligible or left.worst > 0.1):
         yield Diagnostic.of("outliers", count=left.outliers, steps=len(data.steps))
     if not fit.converged and not negligible:
-        yield Diagnostic.of("no_convergence", how="it stalled")
+        yield Diagnostic.of("no_convergence", how=fit.status.value)
     if left.random and not negligible:
         yield Diagnostic.of("random_steps", share=min(float(np.sqrt(fit.variances[1, data.measured].max())), 1))
 
@@ -133,21 +139,21 @@ def _of_refinement(found: Refinement) -> Diagnosed:
         doubts.append(Diagnostic.of("no_convergence", how="it stalled"))
     points = np.hstack([path.states, data.points[:, data.states :]])
     blur = _blur(data, noise * np.sqrt(30 / len(points)))
-    doubts += islice(dependence(found.library, path.theta.entries, points, blur, dictionary), 1)
+    doubts += islice(dependence(keys_of(found.offers), path.theta.weights, points, blur, dictionary), 1)
     return Diagnosed(path.theta, np.linalg.norm(found.spread, axis=1), noise * data.scale, doubts, found.spread)
 
 
-def _of_match(found: Matched) -> Diagnosed:
+def _of_match(problem: Problem, found: Matched) -> Diagnosed:
     if found.refinement is not None:
         return _of_refinement(found.refinement)
-    match, data, dictionary = found.match, found.problem.data, found.problem.prior.dictionary
-    matching = IntegralMatching(found.problem, match.library)
-    errors = matching.errors(*matching.evaluate(match.theta, match.typical))
+    match, data, dictionary = found.match, problem.data, problem.prior.dictionary
+    matching = IntegralMatching(problem, match.offers)
+    spread = matching.spread(*matching.evaluate(match.theta, match.typical))
     residuals, doubts = match.step_residuals, []
     size = np.sqrt(np.mean(residuals**2, axis=0))
     # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.
     linked = np.diff(data.regressed_steps) == 1
-    carried = handed_on(found.problem, match) if data.discrete else residuals[:-1]
+    carried = _handed_on(problem, match) if data.discrete else residuals[:-1]
     persistence = np.sum((residuals[1:] * carried)[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
     misfit = size / np.maximum(data.move(1), CONSTANT_SPREAD)
     suspect = (size > NEGLIGIBLE_MISFIT) & ((persistence > -0.2) if linked.any() else (misfit > 0.1))
@@ -157,10 +163,10 @@ def _of_match(found: Matched) -> Diagnosed:
         suspect |= follows_the_state(data, by_row)
     if suspect.any() and match.error >= EXACT:
         doubts.append(Diagnostic.of("misfit"))
-    doubts += islice(dependence(match.library, match.theta.entries, data.points, _blur(data, 0 * size), dictionary), 1)
-    return Diagnosed(
-        match.theta, np.array([errors[key] for key in match.theta.keys]), size * data.scale / np.sqrt(2), doubts
+    doubts += islice(
+        dependence(keys_of(match.offers), match.theta.weights, data.points, _blur(data, 0 * size), dictionary), 1
     )
+    return Diagnosed(match.theta, np.linalg.norm(spread, axis=1), size * data.scale / np.sqrt(2), doubts, spread)
 
 
 def _shortages(
@@ -173,16 +179,18 @@ def _shortages(
         yield Diagnostic.of("too_few_values", rows=len(data.values), states=data.states, hint=hint or " Record more.")
     if (data.move(1) <= CONSTANT_SPREAD).all():
         yield Diagnostic.of("equilibrium", names=listing(dictionary.names[: data.states]))
-    labels = [given.get(k) if (k := constant_index(key)) is not None else "" for key in own.theta.keys]
+    labels = [given.get(key.index) if isinstance(key, Constant) else "" for key in own.theta.keys]
     shares = np.where([label is None for label in labels], 0.0, own.errors / np.abs(own.theta.values))
     if worst := [
         k for k in np.argsort(-shares) if shares[k] > UNCERTAIN and not any(d.code == "misfit" for d in own.diagnostics)
     ]:
-        terms = (f"{labels[k] or named(own.theta.keys[k], dictionary, data.states)} (±{shares[k]:.0%})" for k in worst)
+        terms = (f"{labels[k] or named(own.theta.keys[k], dictionary)} (±{shares[k]:.0%})" for k in worst)
         yield Diagnostic.of("uncertain_weights", terms=listing(terms, 4))
 
 
-def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
+def _unresolved(
+    entries: Mapping[tuple[int, Term], float], data: Observations, dictionary: Dictionary
+) -> Iterator[Diagnostic]:
     """Decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
     rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
     steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
@@ -200,11 +208,11 @@ def _unresolved(entries: Entries, data: Observations, dictionary: Dictionary) ->
         yield Diagnostic.of("aliasing", turns=turn / np.pi)
 
 
-def _series(found: Refined, dictionary: Dictionary) -> Iterator[Diagnostic]:
+def _series(found: Candidate, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """Powers of a variable that build up to the fourth or to the highest on offer, as a truncated series does."""
     yield from (Diagnostic.of("patchwork", equation=dictionary.names[i]) for i in patchworks(found))
     for i in series_like(found):
-        terms = [term for row, term in found.theta.keys if row == i and ATOM not in dict(term)]
+        terms = [term for row, term in found.theta.free_weights if row == i and ATOM not in dict(term)]
         for term in sorted(terms, key=dictionary.degree, reverse=True):
             variable, index = max(term, key=lambda factor: dictionary.degree((factor,)), default=(0, 0))
             functions, lower = dictionary.bases[variable].functions, set(divisors(term, dictionary.bases)) - {()}
@@ -216,6 +224,15 @@ def _series(found: Refined, dictionary: Dictionary) -> Iterator[Diagnostic]:
 
 def _surrogates(theta: Parameters, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
     """Derivatives as coordinates can make a polynomial law rational, and the search then finds its series."""
-    for key in theta.keys:
+    for key in theta.free_weights:
         if dictionary.degree(key[1]) > 3 and any(v < data.states and not data.measured[v] for v, _ in key[1]):
-            yield Diagnostic.of("surrogate", term=named(key, dictionary, data.states))
+            yield Diagnostic.of("surrogate", term=named(key, dictionary))
+
+
+def _handed_on(problem: Problem, match: Match) -> np.ndarray:
+    """What each residual but the last has become one step later. Unlike a flow's short step, a map transforms it."""
+    data, residuals = problem.data, match.step_residuals
+    steps, points = data.regressed_steps, data.points.copy()
+    points[steps + 1, : data.states] -= residuals * data.scale
+    ends = problem.step.linearized(data, match.theta.frozen(), points[:, : data.states], 1.0).ends
+    return (np.nan_to_num((data.points[steps + 1, : data.states] - ends[steps]) / data.scale) - residuals)[1:]

@@ -7,11 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.initial.matching import Match
 from koopnet.identify.initial.starts import Starts
-from koopnet.identify.task import Task
-from koopnet.statespace.model.parameters import Parameters
-from koopnet.statespace.model.problem import Problem
+from koopnet.identify.request.task import Task
 from koopnet.statespace.trace import Trace
 
 # Rows that are this many standard deviations apart show no path between them.
@@ -22,25 +19,16 @@ CLOSER = 0.35
 MOST_STATES = 10
 
 
-def like_a_map(task: Task, flow_miss: float) -> Iterator[Diagnostic]:
-    """`flow_miss` is the error of the flow's shortest forecasts, in standard deviations."""
+def like_a_map(task: Task, flow_error: float) -> Iterator[Diagnostic]:
+    """`flow_error` is the error of the flow's shortest forecasts, in standard deviations."""
     data = task.data
     even = np.ptp(data.durations[data.steps]) < 0.1 * data.usual_step
     if data.kind != "flow" or not even or data.states > MOST_STATES or not data.measured.all():
         return
     if data.move(1).max() > JUMP and not task.trace.stopped and len(data.steps) > 10 * data.states:
         posed = replace(task, data=replace(data, kind="map"), trace=Trace())
-        if (miss := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_miss, 1.0):
-            yield Diagnostic.of("like_a_map", share=max(miss, 0.01))
-
-
-def handed_on(problem: Problem, match: Match) -> np.ndarray:
-    """What each residual but the last has become one step later. Unlike a flow's short step, a map transforms it."""
-    data, residuals = problem.data, match.step_residuals
-    steps, points = data.regressed_steps, data.points.copy()
-    points[steps + 1, : data.states] -= residuals * data.scale
-    ends = problem.step.linearized(data, Parameters.of({}, match.theta.entries), points[:, : data.states], 1.0).ends
-    return (np.nan_to_num((data.points[steps + 1, : data.states] - ends[steps]) / data.scale) - residuals)[1:]
+        if (error := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_error, 1.0):
+            yield Diagnostic.of("like_a_map", share=max(error, 0.01))
 
 
 def in_steps(message: str, names: Sequence[str]) -> str:

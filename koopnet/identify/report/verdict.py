@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.diagnostics import FORMULA_REMEDY, Diagnostic
 from koopnet.fitted.result import Verdict
-from koopnet.identify.candidate import Refined
-from koopnet.identify.terms.shooting import Validated
-from koopnet.identify.validation import USEFUL, USELESS
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.validation import USEFUL, USELESS
 
 # A forecast is "to the noise" within this factor of it, or within this many standard deviations.
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
@@ -22,23 +21,31 @@ CAUSES = (
     "aliasing",
     "no_convergence",
 )
+# What the warnings advise where the usual remedies do not apply.
+FOR_A_FORMULA = {"remedy": FORMULA_REMEDY, "knowledge": "known values", "narrowing": "give guesses and bounds"}
+FOR_A_LAW = {"knowledge": "the law's form as equations=", "narrowing": "give the law's form as equations="}
 
 
-def judge(
-    model: Validated, noise: np.ndarray, doubts: list[Diagnostic], *, restricted: bool
-) -> tuple[Verdict, list[Diagnostic]]:
-    """`noise` is each state's, in its own units. `restricted` says that the user's options kept the search narrow."""
+def judge(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tuple[Verdict, list[Diagnostic]]:
+    """Give the verdict, and the few doubts to warn of. `noise` is each state's, in its own units."""
+    verdict, doubts = _judged(model, noise, doubts)
+    if model.task.spec.formula is not None:
+        return verdict, [doubt.advising(**FOR_A_FORMULA) for doubt in doubts]
+    return verdict, [doubt.advising(**FOR_A_LAW) for doubt in doubts] if model.prior.form_penalty else doubts
+
+
+def _judged(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tuple[Verdict, list[Diagnostic]]:
     data, forecasts = model.data, model.validation
     errors, level = forecasts.overall, float(np.sqrt(np.mean((noise / data.scale)[data.measured] ** 2)))
     near_noise = NEAR_NOISE * level + NEGLIGIBLE
-    if (trace := model.found.problem.trace).stopped:
+    if (trace := model.task.trace).stopped:
         doubts = [*doubts, Diagnostic.of("stopped", how=trace.stopped)]
     doubts = sorted(doubts, key=lambda doubt: (*CAUSES, doubt.code).index(doubt.code))
     # The median, since the only stretch that shows a transient cannot be forecast without it.
     if not doubts and not np.nanmedian(forecasts.errors[:, 0]) <= near_noise:
         doubts = [Diagnostic.of("poor_forecast")]
 
-    if trace.curtailed and not trace.stopped and not _finished(model):
+    if trace.curtailed and not trace.stopped and not (model.explains and model.fit.converged):
         doubts = [*doubts[: MOST_WARNINGS - 1], Diagnostic.of("budget")]
 
     def verdict(word: str, at: int) -> Verdict:
@@ -50,30 +57,23 @@ def judge(
 
     if _failed(model, level, doubts):
         found = verdict("failed", forecasts.reference)
-        cause = (
-            doubts[0]
-            if doubts and doubts[0].code in CAUSES
-            else Diagnostic.of("ruled_out" if restricted else "unrecorded")
-        )
+        spec = model.task.spec
+        narrowed = spec.knowledge.given or spec.hidden is not None
+        cause = Diagnostic.of("wrong_formula" if spec.formula else "ruled_out" if narrowed else "unrecorded")
+        cause = doubts[0] if doubts and doubts[0].code in CAUSES else cause
         return found, [Diagnostic.of("failed", forecast=found.forecasts, cause=cause.message)]
     within = np.maximum.accumulate(errors) <= (USEFUL if doubts else near_noise)
     found = verdict("approximate" if doubts else "trusted", max(int(within.sum()) - 1, 0))
     return found, [Diagnostic(d.code, {**d.facts, "forecast": found.forecasts}) for d in doubts[:MOST_WARNINGS]]
 
 
-def _finished(model: Validated) -> bool:
-    """Whether more work could have found nothing better."""
-    return isinstance(model.found, Refined) and model.found.explains and model.found.fit.converged
-
-
-def _failed(model: Validated, level: float, doubts: list[Diagnostic]) -> bool:
+def _failed(model: Candidate, level: float, doubts: list[Diagnostic]) -> bool:
     """Chaos soon spoils the forecasts even of the true equations, so those that leave only noise get more slack."""
-    found, forecasts = model.found, model.validation
-    if not found.theta.entries or level >= USELESS or (doubts and doubts[0].code in CAUSES[:2]):
+    forecasts = model.validation
+    if not model.theta.entries or level >= USELESS or (doubts and doubts[0].code in CAUSES[:2]):
         return True
-    if isinstance(found, Refined) and found.residuals.random:  # then the terms passed a test, however weak they are
-        return not any(term for _, term in found.theta.entries)
-    explained = isinstance(found, Refined) and found.complete
+    if not model.matched and model.residuals.random:  # then the terms passed a test, however weak they are
+        return not any(term for _, term in model.theta.weights)
     return forecasts.useless and not (
-        explained and forecasts.overall[0] < max(USELESS * forecasts.constant[0], NEAR_NOISE * level)
+        model.complete and forecasts.overall[0] < max(USELESS * forecasts.constant[0], NEAR_NOISE * level)
     )

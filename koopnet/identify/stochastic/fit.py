@@ -8,13 +8,16 @@ import numpy as np
 
 from koopnet.data.pairs import Pairs, pairs_of
 from koopnet.data.runs import Runs
-from koopnet.dictionary.bases import Monomials
-from koopnet.dictionary.product import Dictionary, DictionaryLike, products
+from koopnet.dictionary.expansion import expanded, functions_in, least_bases
+from koopnet.dictionary.product import Dictionary, products
 from koopnet.dictionary.terms import Term
-from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.result import Result, Verdict
+from koopnet.identify.formulas.named import parameters_of
+from koopnet.identify.formulas.to_problem import prior_of
+from koopnet.identify.request.specification import Specification
+from koopnet.identify.stochastic.drift import Drift
 from koopnet.identify.stochastic.enlargement import SPARE_DEGREES, enlarged_generator, steps, without_jumps
 from koopnet.identify.stochastic.sparsify import Candidates, Noisy, Sparse, sparsify
 from koopnet.koopman.estimation.amuset import Estimate
@@ -45,6 +48,9 @@ INDEFINITE = 0.02
 SIGN_SAMPLE = 1000
 # Competing sets of terms that one warning names.
 SHOWN_COMPETITORS = 3
+NO_SEARCH = (
+    "all stages of the search, and any time limit: skipped, since drift and diffusion are read from the generator"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,30 +60,33 @@ class Reading:
     drift: Noisy
     diffusion: Noisy
     lagged: np.ndarray | None
+    sample: np.ndarray
 
 
-def fit_stochastic(
-    runs: Runs, dictionary: DictionaryLike | None, options: FrameOptions, progress: bool | None
-) -> Result:
+def fit_stochastic(runs: Runs, spec: Specification, options: FrameOptions, progress: bool | None) -> Result:
     """Estimate the generator, read both functions from it, and keep the terms that stand out from their noise."""
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:
         raise KoopnetError(f"stochastic=True reads the generator, and there is none: {error}") from None
     d, (starts, ends) = len(runs.names), pairs.sample(SAMPLE, options.seed)
-    given = Dictionary(Monomials(2) if dictionary is None else dictionary, pairs.names)
+    given = _bases(spec, pairs.names)
     given = without_jumps(given.placed(starts), starts, ends)
     found = enlarged_generator(pairs, given, options, progress)
     ito, bound = Ito(found), found.standard.dictionary
     held = found.frame.terms or bound.up_to(2)
-    allowed = [term for term in held if dictionary is None or all(index < given.shape[v] for v, index in term)]
+    allowed = [term for term in held if not spec.own_dictionary or all(index < given.shape[v] for v, index in term)]
     squares, scale = np.mean(steps(bound, starts, ends)[:, :d] ** 2, axis=0), starts[:, :d].std(axis=0)
     spread = np.sqrt(squares / pairs.dt)  # the diffusion is at most about its square
     penalty = math.log(len(pairs)) + 2 * math.log(len(held))
-    with one_thread():
+    prior = spec.knowledge.prior(bound, d)
+    prior = prior if spec.formula is None else prior_of(prior, spec.formula)
+    if prior.dictionary.timed:
+        raise KoopnetError("stochastic=True reads one generator for all times, so no term can depend on time")
+    with one_thread(), np.errstate(all="ignore"):
         reading = _read(runs, pairs, found, ito, allowed, starts, progress)
-        equations = [sparsify(reading.drift, k, np.linalg.norm(reading.drift.values[k]), penalty) for k in range(d)]
-        field = Field.of(bound, d, {(k, term): w for k, f in enumerate(equations) for term, w in f.weights.items()})
+        parametric, equations, drift_doubts = Drift(reading.drift, reading.sample, prior, penalty).fitted(spec, runs)
+        field = parametric.field()
         noises = [
             sparsify(reading.diffusion, e, spread[k] * spread[j], penalty) for e, (k, j) in enumerate(ito.entries)
         ]
@@ -86,22 +95,43 @@ def fit_stochastic(
             kicks = (steps(bound, starts, ends)[:, :d] - drifted) / math.sqrt(pairs.dt)
             for e, (k, j) in (entry for entry in enumerate(ito.entries) if noises[entry[0]].weights):
                 if (shown := _shown(noises[e], bound, starts, kicks[:, k] * kicks[:, j])) < noises[e].weights.keys():
-                    among = shown | {()} if k == j else shown
+                    among = reading.diffusion.candidates.part(shown | {()} if k == j else shown)
                     noises[e] = sparsify(reading.diffusion, e, spread[k] * spread[j], penalty, among)
 
-    errors = np.array([[f.errors.get(term, 0.0) for term in field.terms] for f in equations])
     matrix = {(*entry, term): w for entry, f in zip(ito.entries, noises, strict=True) for term, w in f.weights.items()}
     diagonal = [ito.entries.index((k, k)) for k in range(d)]
     doubts = [
         *(Diagnostic.of("generator", text=message) for message in found.warnings),
+        *drift_doubts,
         *_interval_doubts(runs.names, squares, scale),
         *_lag_doubts(runs.names, reading, diagonal, spread**2),
         *_noise_doubts(runs.names, equations, [noises[e] for e in diagonal], spread**2),
-        *_competitor_doubts(bound, ito, equations, noises),
+        *_competitor_doubts(prior.dictionary, ito, equations, noises),
         *_sign_doubts(ito, bound, noises, starts, spread),
     ]
-    result = Result(field, errors, None, np.where(scale > 0, scale, 1.0), estimate=found, diffusion=matrix)
+    flat = np.eye(len(parametric.spread))[:, parametric.undetermined] if parametric.undetermined.any() else None
+    result = Result(
+        field,
+        parametric.weight_errors(flat),
+        scale=np.where(scale > 0, scale, 1.0),
+        estimate=found,
+        diffusion=matrix,
+        trace=(NO_SEARCH,),
+        parameters=parameters_of(parametric, spec.formula, flat),
+        parametric=parametric,
+    )
     return result.judged(Verdict("approximate" if doubts else "trusted"), doubts)
+
+
+def _bases(spec: Specification, names: Sequence[str]) -> Dictionary:
+    """Start from the user's bases or else from quadratics, with the harmonics of any angle that the options name."""
+    if len(spec.dictionary.names) > len(names) or spec.hidden:
+        raise KoopnetError("stochastic=True reads the generator of the measured variables, so no state can be hidden")
+    if spec.own_dictionary:
+        return spec.dictionary
+    expressions = [*(spec.formula.sides if spec.formula else ()), *spec.knowledge.symbols.atoms]
+    harmonics = [own for node in expressions for own in functions_in(expanded(node)) if own[1].is_periodic]
+    return Dictionary(least_bases([own for own in harmonics if own[0] < len(names)], len(names), 2), names)
 
 
 def _read(
@@ -129,7 +159,7 @@ def _read(
             ticker.update()
     drift, diffusion = map(Noisy, both, read(found.log.center), map(_deviations, zip(*replicates, strict=True)))
     later = _center_at_twice_the_lag(runs, found)
-    return Reading(drift, diffusion, None if later is None else read(later)[1][:, 0])
+    return Reading(drift, diffusion, None if later is None else read(later)[1][:, 0], sample)
 
 
 def _shown(function: Sparse, dictionary: Dictionary, starts: np.ndarray, squares: np.ndarray) -> set[Term]:

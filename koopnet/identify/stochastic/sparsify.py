@@ -7,7 +7,7 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
-from koopnet.identify.report.competing import COMPETING
+from koopnet.identify.candidates.compare import COMPETING
 from koopnet.koopman.estimation.reduced import DEPENDENT
 from koopnet.linalg import independent_columns, triangle
 from koopnet.statespace.inference.subsets import Regression, Rules
@@ -43,6 +43,11 @@ class Candidates:
         chosen, norm = [terms[k] for k in kept], np.copysign(np.sqrt(len(sample)), upper[0, 0])
         return cls(chosen, np.array([dictionary.degree(term) for term in chosen]), unitary * norm, upper / norm)
 
+    def part(self, terms: Collection[Term]) -> tuple[list[Term], np.ndarray, np.ndarray]:
+        """Return those candidates that are among these terms, with their degrees and their columns of the root."""
+        kept = [k for k, term in enumerate(self.terms) if term in terms]
+        return [self.terms[k] for k in kept], self.degrees[kept], self.root[:, kept]
+
     def coordinates(self, functions: np.ndarray, twice: slice) -> np.ndarray:
         """The least-squares fit of (·, m) values in the basis, to first order in the snapshots counted `twice`."""
         fitted, again = functions @ self.basis / len(self.basis), self.basis[twice]
@@ -57,10 +62,16 @@ class Noisy:
     values: np.ndarray
     deviations: np.ndarray
 
+    def noise(self, index: int, size: float | np.floating, penalty: float) -> np.ndarray:
+        """Return the standard error of each coordinate of one function, with a floor for the generator's own bias."""
+        degrees, variances = self.candidates.degrees, np.sum(self.deviations[index] ** 2, axis=1)
+        pooled = np.bincount(degrees, variances)[degrees] / np.bincount(degrees)[degrees]  # it grows with the degree
+        return np.sqrt(pooled + (LEAST_SHARE * size) ** 2 / penalty + np.finfo(float).tiny ** 0.5)
+
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """Weights on the chosen terms, with their standard errors.
+    """Weights on the chosen terms, each with its row of a square root of their covariance.
 
     Attributes:
         size: the root mean square of their sum.
@@ -69,32 +80,47 @@ class Sparse:
     """
 
     weights: dict[Term, float]
-    errors: dict[Term, float]
+    spread: dict[Term, np.ndarray]
     size: float
     uncertainty: float
     competitor: tuple[Term, ...] = ()
 
 
 def sparsify(
-    functions: Noisy, index: int, size: float | np.floating, penalty: float, among: Collection[Term] | None = None
+    functions: Noisy,
+    index: int,
+    size: float | np.floating,
+    penalty: float,
+    among: tuple[Sequence[Term], np.ndarray, np.ndarray] | None = None,
+    most: int = 1 << 30,
+    free: np.ndarray | None = None,
 ) -> Sparse:
     """Minimise χ² + penalty · (number of terms) for one function. Terms are negligible against `size`.
 
-    The choice is `among` the terms given, or else among all candidates.
+    Args:
+        among: the terms to choose from, with their degrees and their coordinates as columns. By default all candidates.
+        most: the most terms to choose.
+        free: columns that may be added in any amount, at no penalty.
     """
-    root, degrees = functions.candidates.root, functions.candidates.degrees
-    target, deviations = functions.values[index], functions.deviations[index]
-    variances = np.sum(deviations**2, axis=1)
-    pooled = np.bincount(degrees, variances)[degrees] / np.bincount(degrees)[degrees]  # the logarithm's noise grows
-    noise = np.sqrt(pooled + (LEAST_SHARE * size) ** 2 / penalty + np.finfo(float).tiny ** 0.5)
-    kept = [k for k, term in enumerate(functions.candidates.terms) if among is None or term in among]
-    nothing = Sparse({}, {}, 0.0, float(abs(target[0]) + np.sqrt(variances[0])))
-    if not kept:
+    offered, degrees, root = among or (
+        functions.candidates.terms,
+        functions.candidates.degrees,
+        functions.candidates.root,
+    )
+    target, deviations, noise = (
+        functions.values[index],
+        functions.deviations[index],
+        functions.noise(index, size, penalty),
+    )
+    nothing = Sparse({}, {}, 0.0, float(abs(target[0]) + np.linalg.norm(deviations[0])))
+    if not offered or most < 1:
         return nothing
-    root, degrees, offered = root[:, kept], degrees[kept], [functions.candidates.terms[k] for k in kept]
-    matrix = np.pad(np.column_stack([root, target]) / noise[:, None], ((0, 1), (0, 0)))
+    matrix = np.column_stack([root, target]) / noise[:, None]
+    if free is not None:
+        matrix -= free / noise[:, None] @ np.linalg.lstsq(free / noise[:, None], matrix)[0]
+    matrix = np.pad(matrix, ((0, 1), (0, 0)))
     starts = [np.arange(count) for count in {0, *np.cumsum(np.bincount(degrees))} if count <= MOST_FOR_BACKWARD]
-    columns = _regression(matrix, np.full(len(degrees), penalty), len(degrees)).search(starts)[0]
+    columns = _regression(matrix, np.full(len(degrees), penalty), min(len(degrees), most)).search(starts)[0]
     if not len(columns):
         return nothing
     penalties = 1.0 * degrees * (degrees + EXCHANGE_PENALTY)
@@ -112,7 +138,7 @@ def sparsify(
     weights, moved, terms = solver @ target, solver @ deviations, [offered[k] for k in columns]
     return Sparse(
         dict(zip(terms, weights.tolist(), strict=True)),
-        dict(zip(terms, np.linalg.norm(moved, axis=1).tolist(), strict=True)),
+        dict(zip(terms, moved, strict=True)),
         size=float(np.linalg.norm(root[:, columns] @ weights)),
         uncertainty=float(np.linalg.norm(root[:, columns] @ moved)),
         competitor=tuple(offered[k] for k in competitor),

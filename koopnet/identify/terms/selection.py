@@ -7,6 +7,7 @@ import numpy as np
 
 from koopnet.identify.initial.matching import IntegralMatching
 from koopnet.linalg import gram_triangle, triangle
+from koopnet.optimiser import Status
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import EXACT
 from koopnet.statespace.inference.fluxes import in_fluxes
@@ -14,8 +15,8 @@ from koopnet.statespace.inference.likelihood import FAILURE, Fit, Likelihood, Li
 from koopnet.statespace.inference.optimise import PROGRESS, optimise
 from koopnet.statespace.inference.subsets import Regression, Rules
 from koopnet.statespace.model.constraints import Fluxes
-from koopnet.statespace.model.parameters import Key, Parameters
-from koopnet.statespace.model.prior import Library, Prior, keys_of
+from koopnet.statespace.model.parameters import Key, Library, Parameters, Weight
+from koopnet.statespace.model.prior import Prior, offers_in
 
 # In heavy noise the linearised score of other terms is off by up to this much. So many within it are tried in full.
 CLOSE, RUNNERS_UP = 8.0, 3
@@ -26,7 +27,7 @@ PROMISING = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
+class Subsets:
     """The problem for many candidates, linearised about a fit, as a regression.
 
     It is for the weights themselves, and for the changes in the constants inside terms. With `fluxes`, it is for those.
@@ -44,12 +45,12 @@ class Candidates:
             return theta
         return Parameters(tuple(theta.keys[p] for p in fluxes.leads), fluxes.values, theta.fixed)
 
-    def conserving(self, prior: Prior, *, within: bool = False) -> "Candidates":
+    def conserving(self, prior: Prior, *, within: bool = False) -> "Subsets":
         """In fluxes, if there are sums to conserve. `within` also offers those between weights that are in use."""
         if prior.sums is None:
             return self
-        fluxes = prior.sums.fluxes(self.around.theta, rivals=True, within=within)
-        return Candidates(self.around, in_fluxes(self.regression, fluxes), fluxes)
+        fluxes = prior.sums.fluxes(self.around.theta, others=True, within=within)
+        return Subsets(self.around, in_fluxes(self.regression, fluxes), fluxes)
 
     def spread(self, own: Parameters) -> np.ndarray:
         """S with S Sᵀ the covariance of the fit's `own` parameters."""
@@ -61,10 +62,10 @@ class Candidates:
     @property
     def active(self) -> np.ndarray:
         """The columns of the fit's own terms."""
-        return np.flatnonzero((self.theta.values != 0) | self.theta.inner)
+        return np.flatnonzero((self.theta.values != 0) | self.theta.is_constant)
 
     @cached_property
-    def subsets(self) -> list[np.ndarray]:
+    def ranked(self) -> list[np.ndarray]:
         """Best first, from the fit, from nothing, and by backward elimination from all terms up to each degree."""
         penalties = self.regression.rules.penalties
         degrees = [np.flatnonzero(penalties <= top) for top in np.unique(penalties)]
@@ -75,55 +76,56 @@ class Candidates:
         """The values of all parameters when only these columns are used."""
         theta, found = self.around.theta, self.regression.solve(columns)
         found = found if self.fluxes is None else self.fluxes.weights(found)
-        return found + theta.values * theta.inner
+        return found + theta.values * theta.is_constant
 
 
-def candidates(likelihood: Likelihood, fit: Fit, library: Library = ()) -> Candidates:
+def subsets_of(likelihood: Likelihood, fit: Fit, library: Library = ()) -> Subsets:
     """Linearise in the fit's own terms, and in as many of the library's as there is room for."""
     if (fit, library) not in likelihood.last:  # the standard errors need what the last round of selection had
         likelihood.last.clear()
-        around = likelihood.linearized(fit, fit.theta.widened(_shortlist(likelihood, fit, library)))
+        around = likelihood.linearized(fit, fit.theta.including(_shortlist(likelihood, fit, library)))
         likelihood.last[fit, library] = _regressed(likelihood, fit, around)
     return likelihood.last[fit, library]
 
 
-def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Candidates:
+def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Subsets:
     data, prior, theta = likelihood.data, likelihood.problem.prior, around.theta
     filtered = likelihood.filtered(around.linear, fit.variances)
     rows = likelihood.rows(around, filtered)
     # The Gram matrix is 4 times quicker than QR, and keeps half the digits, which is enough on noisy data.
     noisy = fit.errors.min() ** 2 > EXACT and len(rows) > 10 * len(theta)
     factor = gram_triangle(gram) if noisy and np.isfinite(gram := rows.T @ rows).all() else triangle(rows)
-    factor[:, -1] += factor[:, :-1] @ (theta.values * ~theta.inner)
+    factor[:, -1] += factor[:, :-1] @ (theta.values * ~theta.is_constant)
     floor = np.sum(
         (EXACT * data.scale) ** 2 * data.profile / np.where(filtered.variances > 0, filtered.variances, np.inf)
     )
     penalties = max(likelihood.overdispersion, likelihood.redundancy(fit)) * prior.penalties(theta.keys, data.count)
-    rules = Rules(penalties, theta.rows, prior.limits, float(data.count), float(floor))
-    return Candidates(around, Regression.of(factor, rules, likelihood.problem.trace))
+    rules = Rules(penalties, prior.groups(theta), prior.limits, float(data.count), float(floor))
+    return Subsets(around, Regression.of(factor, rules, likelihood.problem.trace))
 
 
-def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> list[Key]:
+def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> Library:
     """All candidates or, if they are too many, those that integral matching finds most promising."""
-    data, keys = likelihood.data, keys_of(library)
+    data = likelihood.data
     room = budget.columns(data.values.size)
-    if len(keys) <= room:
-        return keys
+    if len(library) <= room:
+        return library
     if fit.tight:  # what leaves only noise lacks few terms
         room = min(room, PROMISING * data.states + len(fit.theta))
-    matching, each = IntegralMatching(likelihood.problem, library), max((room - len(fit.theta)) // data.states, 1)
-    keys = [key for key in keys if key[0] >= data.states]
+    offers = offers_in(library, data.states)
+    matching, each = IntegralMatching(likelihood.problem, offers), max((room - len(fit.theta)) // data.states, 1)
+    keys: list[Key] = [key for key in library if not isinstance(key, Weight)]
     for i, regression in enumerate(matching.regressions(*matching.evaluate(fit.theta, float(fit.errors.mean())))):
         promise = regression.moves(matching.active(fit.theta, i))[1][:, :-1].min(axis=0)
-        keys += [(i, library[i][k]) for k in np.argsort(promise, kind="stable")[:each]]
-    return keys
+        keys += [Weight(i, offers[i][k]) for k in np.argsort(promise, kind="stable")[:each]]
+    return tuple(keys)
 
 
 def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12) -> Fit:
     """From an optimised fit, move to the subset that the linearised problem prefers, while its real score is lower."""
     for _ in range(rounds if np.isfinite(fit.score) else 0):
         if likelihood.problem.trace.exhausted:
-            return replace(fit, converged=False)
+            return replace(fit, status=Status.INTERRUPTED)
         if (trial := _proposal(likelihood, fit, library)) is None:
             break
         trial = optimise(likelihood, trial, np.inf if fit.exact else fit.score)
@@ -131,7 +133,7 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
             trial.score < fit.score
             or (fit.exact and trial.exact and trial.score < fit.score + FAILURE * likelihood.data.count)
         ):
-            return replace(fit, converged=False) if likelihood.problem.trace.exhausted else fit
+            return replace(fit, status=Status.INTERRUPTED) if likelihood.problem.trace.exhausted else fit
         gain, fit = fit.score - trial.score, trial
         if not fit.converged and gain < PROGRESS * likelihood.data.count:
             break  # a poor fit that gains so little is not going to arrive
@@ -139,22 +141,22 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
 
 
 def _proposal(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
-    found = candidates(likelihood, fit, () if fit.exact else library)  # exact equations can only lose terms
+    found = subsets_of(likelihood, fit, () if fit.exact else library)  # exact equations can only lose terms
     found = found.conserving(likelihood.problem.prior, within=True)
-    if not found.regression.score(found.subsets[0]) < found.regression.score(found.active) - 1e-3:
+    if not found.regression.score(found.ranked[0]) < found.regression.score(found.active) - 1e-3:
         return None
-    return _moved(likelihood, fit, found, found.subsets[0])
+    return _moved(likelihood, fit, found, found.ranked[0])
 
 
-def _moved(likelihood: Likelihood, fit: Fit, found: Candidates, subset: np.ndarray) -> Fit:
+def _moved(likelihood: Likelihood, fit: Fit, found: Subsets, subset: np.ndarray) -> Fit:
     theta, weights = found.around.theta, found.solved(subset)
     return replace(likelihood.stepped(fit, found.around, weights - theta.values), theta=theta.at(weights).pruned())
 
 
 def runners_up(likelihood: Likelihood, fit: Fit, library: Library) -> list[Fit]:
     """The other subsets that the linearised problem scores so near the fit's that the real score may prefer them."""
-    found = candidates(likelihood, fit, library).conserving(likelihood.problem.prior, within=True)
-    others = [subset for subset in found.subsets if not np.array_equal(subset, found.active)][:RUNNERS_UP]
+    found = subsets_of(likelihood, fit, library).conserving(likelihood.problem.prior, within=True)
+    others = [subset for subset in found.ranked if not np.array_equal(subset, found.active)][:RUNNERS_UP]
     bar = found.regression.score(found.active) + CLOSE
     return [_moved(likelihood, fit, found, subset) for subset in others if found.regression.score(subset) < bar]
 
@@ -165,8 +167,8 @@ def without_process_error(likelihood: Likelihood, fit: Fit, library: Library) ->
     The process error takes up what missing terms leave, and beside it they seem to gain little.
     """
     rigid = replace(fit, variances=fit.variances * [[1.0], [RIGID]])
-    found = _regressed(likelihood, rigid, candidates(likelihood, fit, library).around)
+    found = _regressed(likelihood, rigid, subsets_of(likelihood, fit, library).around)
     found = found.conserving(likelihood.problem.prior, within=True)
-    if np.array_equal(found.subsets[0], found.active):
+    if np.array_equal(found.ranked[0], found.active):
         return None
-    return replace(_moved(likelihood, fit, found, found.subsets[0]), variances=fit.variances)
+    return replace(_moved(likelihood, fit, found, found.ranked[0]), variances=fit.variances)

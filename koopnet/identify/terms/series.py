@@ -4,8 +4,8 @@ import numpy as np
 
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term, divisors
-from koopnet.identify.candidate import Refined
-from koopnet.identify.terms.selection import candidates
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.terms.selection import subsets_of
 
 # A series fades into the misfit. Where every weight is this many standard errors from zero, the sum has a real end.
 SHARP, SHARP_IF_CLEAN = 1e3, 1e5
@@ -13,39 +13,39 @@ SHARP, SHARP_IF_CLEAN = 1e3, 1e5
 LONG = 8
 
 
-def series_like(found: Refined) -> list[int]:
+def series_like(candidate: Candidate) -> list[int]:
     """The equations in which powers build on each other, down to terms that the data barely show."""
-    theta, dictionary = found.theta, found.problem.prior.dictionary
+    theta, dictionary = candidate.theta, candidate.prior.dictionary
     rows = [
         i
-        for i in range(found.problem.data.states)
-        if _builds_up([term for row, term in theta.keys if row == i], dictionary)
+        for i in range(candidate.problem.data.states)
+        if _builds_up([term for row, term in theta.free_weights if row == i], dictionary)
     ]
-    if not rows or not np.isfinite(found.fit.score):
+    if not rows or not np.isfinite(candidate.fit.score):
         return []
-    if not found.complete:  # beside a misfit, standard errors mean little
+    if not candidate.complete:  # beside a misfit, standard errors mean little
         return rows
-    return _blurred(found, rows)
+    return _blurred(candidate, rows)
 
 
-def patchworks(found: Refined) -> list[int]:
+def patchworks(candidate: Candidate) -> list[int]:
     """The equations that match clean data by a long sum with atoms, which is then a series of another kind."""
-    theta, atoms, rows = found.theta, found.problem.prior.dictionary.atoms, []
-    for i in range(found.problem.data.states if atoms and found.numerical else 0):
-        terms = [term for row, term in theta.keys if row == i]
+    theta, atoms, rows = candidate.theta, candidate.prior.dictionary.atoms, []
+    for i in range(candidate.problem.data.states if atoms and candidate.numerical else 0):
+        terms = [term for row, term in theta.free_weights if row == i]
         own = {atoms[k] for term in terms for v, k in term if v == ATOM}
         rows += [i] * (bool(own) and len(terms) + len({k for atom in own for k in atom.constants}) >= LONG)
-    return _blurred(found, rows) if rows else []
+    return _blurred(candidate, rows) if rows else []
 
 
-def _blurred(found: Refined, rows: list[int]) -> list[int]:
+def _blurred(candidate: Candidate, rows: list[int]) -> list[int]:
     """Those of these equations that have a weight which is not sharp."""
-    theta = found.theta
-    wide = candidates(found.likelihood, found.fit, () if found.fit.exact else found.library)
-    blurred = np.abs(theta.values) < (SHARP_IF_CLEAN if found.numerical else SHARP) * np.linalg.norm(
+    theta = candidate.theta
+    wide = subsets_of(candidate.likelihood, candidate.fit, () if candidate.fit.exact else candidate.library)
+    blurred = np.abs(theta.values) < (SHARP_IF_CLEAN if candidate.numerical else SHARP) * np.linalg.norm(
         wide.spread(theta), axis=1
     )
-    return [i for i in rows if blurred[theta.rows == i].any()]
+    return [i for i in rows if blurred[candidate.prior.groups(theta) == i].any()]
 
 
 def _builds_up(terms: list[Term], dictionary: Dictionary) -> bool:

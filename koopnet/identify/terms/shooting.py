@@ -4,140 +4,108 @@ The likelihood then weighs single steps, and says little about how far a free ru
 is held at zero over stretches of growing length, and cross-validation says which length served best.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from koopnet.identify.candidate import Matched, Refined
-from koopnet.identify.terms.refinement import thresholded
-from koopnet.identify.terms.selection import candidates, select
-from koopnet.identify.validation import USELESS, Plan, Validation, validate
-from koopnet.statespace.data.observations import SYSTEMATIC_VALUES, Observations
+from koopnet.identify.candidates.candidate import Candidate
+from koopnet.identify.candidates.compare import best_of, better
+from koopnet.identify.candidates.validation import USELESS, Plan
+from koopnet.identify.terms.refinement import within_limits
+from koopnet.identify.terms.selection import select, subsets_of
+from koopnet.statespace.data.observations import SYSTEMATIC_VALUES
 from koopnet.statespace.inference import kalman
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
-from koopnet.statespace.model.parameters import Key
-from koopnet.statespace.model.prior import Library, keys_of
+from koopnet.statespace.model.parameters import Key, Library, Weight
 
-# Each term must divide the forecast error by this.
-TERM_GAIN = 1.04
 # Higher powers are not added to approximate equations: they mend the misfit on the data, and blow up beside them.
 MOST_DEGREE = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Validated:
-    """Equations, the uncut data that they were fitted to, and the `stretch` in rows if that was by shooting."""
-
-    found: Refined | Matched
-    data: Observations
-    plan: Plan
-    stretch: int = 0
-
-    @cached_property
-    def validation(self) -> Validation:
-        return validate(self.found, self.data, self.plan)
-
-    @property
-    def loss(self) -> float:
-        return self.validation.loss
-
-    @property
-    def refined(self) -> Refined:
-        assert isinstance(self.found, Refined)
-        return self.found
-
-    @property
-    def cost(self) -> float:
-        """The loss, raised for each term. Shooting counts as two, lest the best of its many trials win by chance."""
-        return self.loss * TERM_GAIN ** (len(self.refined.fit.theta) + 2 * bool(self.stretch))
+def obstacle(candidate: Candidate) -> str | None:
+    if candidate.complete:
+        return "the equations explain the data"
+    if candidate.data.count <= SYSTEMATIC_VALUES / 4:
+        return "the record is too short to choose by forecasts"
+    if candidate.task.trace.exhausted:
+        return "no work is left"
+    return "the forecasts are useless" if candidate.data.measured.all() and candidate.validation.useless else None
 
 
-def shot(model: Validated) -> Validated:
-    """The best of these equations and their output-error fits, from their own terms and from all linear ones."""
-    found = model.refined
-    dictionary, prior = found.problem.prior.dictionary, found.problem.prior
-    kept = found.fit.theta.keys if model.data.measured.all() else ()
+def shot(candidate: Candidate) -> Candidate:
+    """Return the best of these equations and their output-error fits, from their own terms and from all linear ones."""
+    degree, theta = candidate.prior.dictionary.degree, candidate.theta
+    kept = theta.keys if candidate.data.measured.all() else ()
     library = tuple(
-        tuple(term for term in terms if dictionary.degree(term) <= MOST_DEGREE or (row, term) in kept)
-        for row, terms in enumerate(found.library)
+        k for k in candidate.library if not isinstance(k, Weight) or degree(k.term) <= MOST_DEGREE or k in kept
     )
-    if set(found.fit.theta.keys) <= set(keys_of(library)):
-        model = replace(model, found=replace(found, library=library))
-    else:
-        model = _restricted(model, library, keys_of(library), f"the terms up to degree {MOST_DEGREE}")
-    best = min([model, *(earlier := _shots(model, []))], key=lambda trial: trial.cost)
-    linear = [key for key in keys_of(library) if dictionary.degree(key[1]) <= 1 and key[0] < model.data.states]
-    if best.loss < best.validation.linear_loss / 2 or best.validation.linear_loss > USELESS or prior.max_terms:
+    model = replace(candidate, library=library)
+    if not set(theta.keys) <= set(library):
+        model = _restricted(model, library, f"the terms up to degree {MOST_DEGREE}")
+    best = best_of([model, *(earlier := _shots(model, []))])
+    linear_loss = best.validation.linear_loss
+    if best.validation.loss < linear_loss / 2 or linear_loss > USELESS or candidate.task.trace.exhausted:
         return best
-    if found.problem.trace.exhausted:
-        return best
-    return min(
-        [best, *_shots(_restricted(model, library, linear, "the linear terms", adding=True), earlier)],
-        key=lambda trial: trial.cost,
-    )
+    linear = tuple(key for key in library if isinstance(key, Weight) and degree(key.term) <= 1)
+    return best_of([best, *_shots(_restricted(model, linear, "the linear terms", adding=True), earlier)])
 
 
-def _restricted(model: Validated, library: Library, keys: list[Key], name: str, *, adding: bool = False) -> Validated:
-    """The fit with only those of its terms that are among `keys`, or with all of those if `adding`."""
-    likelihood, fit = Likelihood(model.found.problem), model.refined.fit
-    start = candidates(likelihood, fit, library if adding else ())
-    columns = start.regression.independent(
-        np.flatnonzero(
-            start.around.theta.inner | np.array([key in keys for key in start.around.theta.keys], dtype=bool)
-        )
-    )
-    fit = optimise(likelihood, replace(fit, theta=start.around.theta.at(start.solved(columns)).pruned()))
-    return replace(model, found=Refined(likelihood, fit, library, f"likelihood, from {name}"))
+def _restricted(model: Candidate, keys: Library, name: str, *, adding: bool = False) -> Candidate:
+    """Refit with only those of the model's terms that are among `keys`, or with all of `keys` if `adding`."""
+    likelihood, wanted = Likelihood(model.problem), set[Key](keys)
+    start = subsets_of(likelihood, model.fit, model.library if adding else ())
+    theta = start.around.theta
+    columns = start.regression.independent(np.flatnonzero(theta.is_constant | [key in wanted for key in theta.keys]))
+    fit = optimise(likelihood, replace(model.fit, theta=theta.at(start.solved(columns)).pruned()))
+    restricted = replace(model, likelihood=likelihood, fit=fit, method=f"likelihood, from {name}")
+    return replace(within_limits(restricted), library=model.library)
 
 
-def _shots(best: Validated, earlier: list[Validated]) -> list[Validated]:
-    """Output-error fits over ever longer stretches; then, over the best of those, with fewer terms and with more.
+def _shots(model: Candidate, earlier: list[Candidate]) -> list[Candidate]:
+    """Make output-error fits over ever longer stretches; then, over the best of those, with fewer terms and more.
 
     They end where they reach the terms of an `earlier` one over the same stretch, since the rest would be the same.
     """
-    found, data = best.refined, best.data
-    fit, stretch, longest = found.fit, max(best.plan.window, 4 * data.states), np.bincount(data.run).max()
-    trials: list[Validated] = []
+    data, trace = model.data, model.task.trace
+    fit, stretch, longest = model.fit, max(Plan.of(data).window, 4 * data.states), np.bincount(data.run).max()
+    trials: list[Candidate] = []
 
-    def tried(likelihood: Likelihood, fit: Fit, stretch: int) -> Validated:
-        fit = select(likelihood, optimise(likelihood, fit), found.library)
+    def tried(likelihood: Likelihood, fit: Fit, stretch: int) -> Candidate:
+        fit = select(likelihood, optimise(likelihood, fit), model.library)
         name = f"shooting over {stretch} rows, with {likelihood.overdispersion:.3g} times the penalty"
-        refined = thresholded(Refined(likelihood, fit, found.library, f"{name}, after {found.method}"))
-        trials.append(trial := Validated(refined, data, best.plan, stretch))
-        found.problem.trace.note(name, f"{len(fit.theta)} terms, forecast error {trial.loss:.2%}")
+        trial = replace(model, likelihood=likelihood, fit=fit, unshot=model, stretch=stretch)
+        trials.append(trial := within_limits(replace(trial, method=f"{name}, after {model.method}")))
+        trace.note(name, f"{len(fit.theta)} terms, forecast error {trial.validation.loss:.2%}")
         return trial
 
-    while longest >= 4 * data.states and np.isfinite(fit.score) and not found.problem.trace.exhausted:
-        likelihood = Likelihood(replace(found.problem, data=data.cut(stretch)), deterministic=True)
+    while longest >= 4 * data.states and np.isfinite(fit.score) and not trace.exhausted:
+        likelihood = Likelihood(replace(model.problem, data=data.cut(stretch)), deterministic=True)
         fit = optimise(replace(likelihood, overdispersion=_least(likelihood)), _restarted(likelihood, fit))
         if not np.isfinite(fit.score):
             break
         last = tried(replace(likelihood, overdispersion=_overdispersion(likelihood, fit)), fit, stretch)
         if any(_alike(last, other) for other in earlier):
             return trials
-        if stretch >= longest or last.loss > USELESS or (len(trials) > 1 and last.cost >= trials[-2].cost):
+        if stretch >= longest or last.validation.loss > USELESS or (len(trials) > 1 and not better(last, trials[-2])):
             break
-        fit, stretch = last.refined.fit, 4 * stretch
+        fit, stretch = last.fit, 4 * stretch
     for factor in (4.0, 0.25) if trials else ():
-        last = min(trials, key=lambda trial: trial.cost)
-        for _ in range(2 if last.loss < USELESS and factor * last.refined.likelihood.overdispersion >= 1 else 0):
-            own = last.refined.likelihood
-            penalties = [trial.refined.likelihood.overdispersion for trial in trials if trial.stretch == last.stretch]
-            if found.problem.trace.exhausted or factor * own.overdispersion in penalties:
+        last = best_of(trials)
+        for _ in range(2 if last.validation.loss < USELESS and factor * last.likelihood.overdispersion >= 1 else 0):
+            penalty = factor * last.likelihood.overdispersion
+            if trace.exhausted or any(
+                (t.stretch, t.likelihood.overdispersion) == (last.stretch, penalty) for t in trials
+            ):
                 break
-            before, last = (
-                last,
-                tried(replace(own, overdispersion=factor * own.overdispersion), last.refined.fit, last.stretch),
-            )
-            if last.cost > before.cost:
+            before, last = last, tried(replace(last.likelihood, overdispersion=penalty), last.fit, last.stretch)
+            if better(before, last):
                 break
     return trials
 
 
-def _alike(one: Validated, other: Validated) -> bool:
-    same = one.stretch == other.stretch and one.found.theta.keys == other.found.theta.keys
+def _alike(one: Candidate, other: Candidate) -> bool:
+    same = one.stretch == other.stretch and one.theta.keys == other.theta.keys
     return same and abs(one.loss - other.loss) < 0.01 * other.loss
 
 

@@ -1,9 +1,10 @@
 """The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,6 +14,7 @@ from koopnet.dynamics.compiled.program import reach
 from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
 from koopnet.statespace.data.noise import Growth
 from koopnet.statespace.data.solver_error import interpolation_error
+from koopnet.statespace.model.parameters import SensorWeight
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
 EXACT = 1e-8
@@ -29,6 +31,15 @@ NEGLIGIBLE_NOISE = 1e-3
 def deviation(values: np.ndarray) -> np.ndarray:
     """The standard deviation of each column about zero, from its median size, so that outliers do not count."""
     return np.median(np.abs(values), axis=0) / 0.6745
+
+
+class Units(NamedTuple):
+    """What a part of a record takes from the whole, so that both are judged alike. See `Observations`."""
+
+    measured: np.ndarray
+    scale: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]
+    rounding: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,8 @@ class Observations:
         every: integral matching takes one step in so many.
         derived: the states whose values are the rest of an exact total, and so tell the likelihood nothing new.
         kind: what leads from a row to the next: a "flow", a "map", or Euler's step along measured "rates".
+        given_units: those of the record that these rows belong to; None if they are their own.
+        given_steps: the single steps to regress on, if they are not left to `regressed_steps`.
     """
 
     values: np.ndarray
@@ -65,6 +78,8 @@ class Observations:
     derived: tuple[int, ...] = ()
     started: tuple[int, ...] = ()
     lost: tuple[float, ...] = ()
+    given_units: Units | None = None
+    given_steps: np.ndarray | None = None
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -86,6 +101,8 @@ class Observations:
     @cached_property
     def measured(self) -> np.ndarray:
         """For each state, whether it has any value but a known first one."""
+        if self.given_units:
+            return self.given_units.measured
         return np.isfinite(self.values).any(axis=0) & ~np.isin(np.arange(self.states), self.started)
 
     @cached_property
@@ -106,9 +123,29 @@ class Observations:
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
         """These rows, with these steps between them, and in the same standard units."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
-        part = replace(self, durations=durations, times=None if self.times is None else self.times[rows], **parts)
-        vars(part).update(measured=self.measured, scale=self.scale, box=self.box, rounding=self.rounding)
-        return part
+        parts["times"] = None if self.times is None else self.times[rows]
+        return replace(self, durations=durations, given_units=self.units, given_steps=None, **parts)
+
+    @property
+    def units(self) -> Units:
+        return Units(self.measured, self.scale, self.box, self.rounding)
+
+    def with_hidden(self, estimates: np.ndarray) -> "Observations":
+        """Add a column of NaN for each further state, with these first estimates, (N, states), among the points."""
+        return replace(
+            self,
+            values=np.hstack([self.values, np.full_like(estimates, np.nan)]),
+            points=np.hstack([self.points[:, : self.states], estimates, self.points[:, self.states :]]),
+            profile=np.hstack([self.profile, np.ones_like(estimates)]),
+            given_units=None,
+        )
+
+    def added_by(self, sensors: Mapping[SensorWeight, float], rows: slice = slice(None)) -> np.ndarray:
+        """Return the offsets and the multiples of the inputs that these sensors add to the states, (rows, d)."""
+        added = np.zeros_like(self.values[rows])
+        for key, weight in sensors.items():
+            added[:, key.state] += weight * (self.inputs[rows, key.term[0][0] - self.states, 0] if key.term else 1.0)
+        return added
 
     def with_inputs(self, how: Sequence[Interpolation]) -> "Observations":
         inputs = over_steps(self.points[:, self.states :], self.durations, how)
@@ -175,17 +212,21 @@ class Observations:
     @cached_property
     def scale(self) -> np.ndarray:
         """The standard deviation of each state; for an unwrapped angle, at most a radian."""
+        if self.given_units:
+            return self.given_units.scale
         scale = center_and_scale(np.where(self.measured, self.values, self.points[:, : self.states]).T)[1]
         scale[list(self.wrapped)] = np.minimum(scale[list(self.wrapped)], 1.0)
         return scale
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        return reach(self.points)
+        return self.given_units.box if self.given_units else reach(self.points)
 
     @cached_property
     def regressed_steps(self) -> np.ndarray:
         """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
+        if self.given_steps is not None:
+            return self.given_steps
         whole = np.isfinite(self.values[:, self.measured]).all(axis=1)
         steps = self.steps[whole[self.steps] & whole[self.steps + 1]]
         enough = 3 * len(steps) >= len(self.steps) or (self.discrete and len(steps) > 10 * self.states)
@@ -206,6 +247,8 @@ class Observations:
     @cached_property
     def rounding(self) -> np.ndarray:
         """The noise, in standard deviations, of a state that is rounded to so few digits that it often repeats."""
+        if self.given_units:
+            return self.given_units.rounding
         changes = np.abs(self.values[self.steps + 1] - self.values[self.steps]) / self.scale
         quanta = np.zeros(self.states)
         for i in np.flatnonzero((np.mean(changes == 0, axis=0) > REPEATING) & (changes > 0).any(axis=0)):
@@ -235,6 +278,8 @@ class Observations:
     def lag(self) -> int:
         """The steps in a window over which noise averages out; 1 for clean or coarse data."""
         lag = 1
+        if self.given_steps is not None:
+            return lag
         if self.discrete and self.move(1).max() > COARSE_MOVE:  # a map's jumps would pass for noise
             return lag
         noisy = self.roughness_at(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
@@ -277,8 +322,8 @@ class Observations:
         )
 
     @cached_property
-    def feedthrough(self) -> np.ndarray:
-        """(inputs, d): where a variable has just the corners of the inputs, the multiple of each that it holds."""
+    def feedthrough(self) -> dict[SensorWeight, float]:
+        """The multiple of each input that a variable holds, where the variable has just the corners of the inputs."""
         rows, gains = self.spans(2), np.zeros((self.inputs.shape[1], self.states))
         if gains.size and len(rows) > 10 * len(gains) and not self.discrete:
             slopes = (
@@ -288,12 +333,23 @@ class Observations:
             corners = corners * (np.sum(corners[1:] * corners[:-1], axis=0) < 0.5 * np.sum(corners**2, axis=0))
             gains = np.linalg.lstsq(corners, bends)[0]
             gains *= (np.sum((bends - corners @ gains) ** 2, axis=0) < 0.1 * np.sum(bends**2, axis=0)) & self.measured
-        return gains * ~self.feedback[:, None]
+        places = np.argwhere(gains * ~self.feedback[:, None]).tolist()
+        return {SensorWeight(i, ((self.states + k, 1),)): float(gains[k, i]) for k, i in places}
 
-    def less(self, gains: np.ndarray) -> "Observations":
-        """Without this feedthrough, (inputs, d)."""
-        fed = self.points[:, self.states :] @ gains
-        return replace(self, values=self.values - fed, points=self.points - np.pad(fed, ((0, 0), (0, len(gains)))))
+    def behind(self, sensors: Mapping[SensorWeight, float]) -> "Observations":
+        """Take off what these sensors add to the states."""
+        if not sensors:
+            return self
+        added = self.added_by(sensors)
+        points = self.points - np.pad(added, ((0, 0), (0, self.inputs.shape[1])))
+        return replace(self, values=self.values - added, points=points)
+
+    @cached_property
+    def varying_inputs(self) -> list[int]:
+        """The inputs that change within a run, other than by feedback. A map does not look between its steps."""
+        inputs = self.points[:, self.states :]
+        varying = (inputs[self.steps] != inputs[self.steps + 1]).any(axis=0) & ~self.feedback
+        return [] if self.discrete else np.flatnonzero(varying).tolist()
 
     def thinned(self) -> "Observations | None":
         """Every k-th row, for the largest k that still follows the motion; None if that is 1.

@@ -1,18 +1,14 @@
 """Fitting under conserved sums: the linearised problem in fluxes, and the step onto the constraints."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from koopnet.dictionary.terms import Term
 from koopnet.errors import KoopnetError
-from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.subsets import Regression
-from koopnet.statespace.model.constraints import Fluxes, independent
-from koopnet.statespace.model.flow_step import Step, Successors
-from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.model.constraints import Fluxes
+from koopnet.statespace.model.parameters import Parameters, Weight
 from koopnet.statespace.model.prior import Prior
 
 
@@ -20,8 +16,8 @@ def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Para
     """With a zero for every weight that could balance a term; without `partners`, only where that must be done."""
     sums = prior.sums
     assert sums is not None
-    owed, keys = sums.owed(prior.fixed), []
-    for term in sums.owed(theta.entries):
+    owed, keys = sums.owed(prior.parameters({}).weights), []
+    for term in sums.owed(theta.weights):
         rows = [i for i in sums.members if prior.permits(i, term) or (i, term) in theta.keys]
         if term in owed and not sums.can_pay(rows, owed[term]):
             raise KoopnetError(
@@ -29,16 +25,24 @@ def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Para
                 "balance it. Change conserve=, or the terms that are fixed, allowed or forbidden."
             )
         present = [i for i in rows if (i, term) in theta.keys]
-        keys += [(i, term) for i in rows if partners or (term in owed and not sums.can_pay(present, owed[term]))]
-    return theta.widened(keys)
+        keys += [Weight(i, term) for i in rows if partners or (term in owed and not sums.can_pay(present, owed[term]))]
+    return theta.including(keys)
 
 
-def balanced(likelihood: Likelihood, fit: Fit) -> Fit:
+def can_balance(prior: Prior) -> bool:
+    """Say whether the permitted terms can balance the fixed ones in every conserved sum."""
+    try:
+        return prior.sums is None or completed(prior, prior.parameters({})) is not None
+    except KoopnetError:
+        return False
+
+
+def balanced(likelihood: Likelihood, fit: Fit, *, partners: bool = True) -> Fit:
     """The fit itself if it conserves the sums; else the likeliest that does, by the problem linearised about it."""
     prior = likelihood.problem.prior
-    if prior.sums is None or not prior.sums.owed(fit.theta.entries):
+    if prior.sums is None or not prior.sums.owed(fit.theta.weights):
         return fit
-    theta = completed(prior, fit.theta, partners=not prior.threshold)  # which would bring dropped weights back
+    theta = completed(prior, fit.theta, partners=partners)
     fluxes, around = prior.sums.fluxes(theta), likelihood.linearized(fit, theta)
     rows = np.nan_to_num(likelihood.rows(around, likelihood.filtered(around.linear, fit.variances)), posinf=0, neginf=0)
     near, design = fluxes.weights(fluxes.values), rows[:, :-1] @ fluxes.mixing
@@ -62,37 +66,3 @@ def in_fluxes(regression: Regression, fluxes: Fluxes) -> Regression:
     factor = np.column_stack([design @ fluxes.mixing, regression.matrix[:, -1] - design @ fluxes.offset])
     rules = rules._replace(penalties=rules.penalties @ (fluxes.mixing != 0), groups=rules.groups[fluxes.leads])
     return Regression.of(factor, rules, regression.trace)
-
-
-@dataclass(frozen=True, eq=False)
-class Confined:
-    """A step for data that keep these sums exactly. Each `derived` state is taken as the rest of the data's own total.
-
-    Otherwise the estimated states could stray from it, and terms that cancel through it would fit the noise.
-    """
-
-    step: Step
-    weights: np.ndarray
-
-    @cached_property
-    def derived(self) -> list[int]:
-        return [self.weights.shape[1] - 1 - k for k in independent(self.weights[:, ::-1])]
-
-    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
-        away = np.zeros((data.states, data.states))
-        away[self.derived] = np.linalg.solve(self.weights[:, self.derived], self.weights)
-        found = self.step.linearized(data, theta, states - (states - data.points[:, : data.states]) @ away.T, error)
-        return found._replace(transitions=found.transitions - found.transitions @ away)
-
-    def free_run(
-        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
-    ) -> np.ndarray:
-        return self.step.free_run(data, theta, start, rows, error)
-
-    def integrals(
-        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self.step.integrals(data, theta, terms, error)
-
-    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
-        return self.step.filled(data, theta)

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from koopnet.optimiser import Status
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import EXACT, SYSTEMATIC_VALUES, Observations
 from koopnet.statespace.inference import kalman
+from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.parameters import Parameters
-from koopnet.statespace.model.problem import Problem
 
 # What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
 FAILURE = 40.0
@@ -29,15 +30,22 @@ class Fit:
         states: (N, d), the estimated true states.
         variances: (2, d), of a measurement and of the error in a usual step, in squared standard deviations.
         score: −2 log likelihood plus the penalties of the parameters; lower is better.
+        status: why the optimiser ended here.
         around: the model linearised about this fit, once it is optimised.
+        memo: room for what is costly to work out about this very fit. A changed copy starts with none.
     """
 
     theta: Parameters
     states: np.ndarray
     variances: np.ndarray
     score: float = np.inf
-    converged: bool = False
+    status: Status = Status.NOT_STARTED
     around: "Linearization | None" = field(default=None, repr=False)
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
 
     @property
     def linear(self) -> kalman.Linear | None:
@@ -128,7 +136,7 @@ class Likelihood:
 
     def score(self, theta: Parameters, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
         prior = self.problem.prior
-        penalty = self.overdispersion * (prior.penalties(theta.keys, self.data.count).sum() + prior.price)
+        penalty = self.overdispersion * (prior.penalties(theta.keys, self.data.count).sum() + prior.form_penalty)
         return float(kalman.deviance(filtered) + FAILURE * self.data.states * self.failures(linear) + penalty)
 
     def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:

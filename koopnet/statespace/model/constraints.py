@@ -13,49 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.dictionary.expansion import expanded
-from koopnet.dictionary.expressions import Expression, variable
-from koopnet.dictionary.parsing import Parser, Source
 from koopnet.dictionary.terms import Term
-from koopnet.errors import KoopnetError, listing
-from koopnet.statespace.model.parameters import Entries, Key, Parameters
+from koopnet.statespace.model.parameters import Parameters, Weight
 
 # A share this small is rounding.
 ROUNDING = 1e-9
 # Beyond so many sets of variables, only the first are looked at for circuits.
 MOST_SUBSETS = 2000
-
-
-def parsed(conserve: Any, names: Sequence[str]) -> np.ndarray | None:
-    """(sums, len(names)): the weights of independent sums, from texts such as "S + 2*I"; None if there are none."""
-    texts = [conserve] if isinstance(conserve, str) else conserve
-    if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
-        raise KoopnetError(f'conserve must be a list of sums such as ["S + I + R"], not {conserve!r}')
-    weights = np.array([_weights(text, list(names)) for text in texts]).reshape(-1, len(names))
-    return weights[independent(weights.T)] if texts else None
-
-
-def _weights(text: str, names: list[str]) -> np.ndarray:
-    source, weights = Source(text, names), np.zeros(len(names))
-
-    def meaning(name: str, at: int) -> Expression:
-        if name not in names:
-            raise source.error(at, f"{name} is not among the variables, which are {listing(names, 12)}")
-        return variable(names.index(name))
-
-    try:
-        if "=" in text and not any("=" in name for name in names):
-            raise source.error(text.index("="), "give the sum alone. Each run's total is found from the data")
-        summands = expanded(Parser(source, 0, len(text), meaning).whole())
-    except KoopnetError as error:
-        raise KoopnetError(f"conserve, {error}") from None
-    for weight, factors in summands:
-        if len(factors) > 1 or any(node.kind != "variable" or power != 1 for node, power in factors):
-            raise KoopnetError(f"conserve takes sums of variables with numbers as weights, and {text!r} is not one")
-        weights[[node.index for node, _ in factors]] += weight
-    if not weights.any() or not np.isfinite(weights).all():
-        raise KoopnetError(f"conserve has {text!r}, which is no sum of variables")
-    return weights
 
 
 def independent(matrix: np.ndarray) -> list[int]:
@@ -115,7 +79,7 @@ class Sums:
     def members(self) -> list[int]:
         return np.flatnonzero(self.weights.any(axis=0)).tolist()
 
-    def groups(self, keys: Sequence[Key]) -> dict[Term, list[int]]:
+    def groups(self, keys: Sequence[Weight]) -> dict[Term, list[int]]:
         """For each term, where its weights in the members' equations stand among the keys."""
         found, members = defaultdict[Term, list[int]](list), set(self.members)
         for p, (row, term) in enumerate(keys):
@@ -123,13 +87,13 @@ class Sums:
                 found[term].append(p)
         return found
 
-    def owed(self, entries: Entries, share: float = 1e-12) -> dict[Term, np.ndarray]:
+    def owed(self, entries: Mapping[tuple[int, Term], float], share: float = 1e-12) -> dict[Term, np.ndarray]:
         """For each term that these weights leave out of balance, what further weights must add to each sum.
 
         An imbalance within this `share` of the weights does not count.
         """
         parts = [(term, self.weights[:, i]) for term, i in self.carried.items()]
-        parts += [(term, -w * self.weights[:, i]) for (i, term), w in entries.items() if i < self.weights.shape[1]]
+        parts += [(term, -w * self.weights[:, i]) for (i, term), w in entries.items()]
         totals, sizes = defaultdict[Term, Any](float), defaultdict[Term, Any](float)
         for term, part in parts:
             totals[term], sizes[term] = totals[term] + part, sizes[term] + np.abs(part)
@@ -139,31 +103,36 @@ class Sums:
         """Whether weights in these equations can add this to the sums."""
         return len(rows) not in independent(np.column_stack([self.weights[:, rows], debt]))
 
-    def fluxes(self, theta: Parameters, *, rivals: bool = False, within: bool = False) -> Fluxes:
+    def fluxes(self, theta: Parameters, *, others: bool = False, within: bool = False) -> Fluxes:
         """A basis of the fluxes among these keys, in which the largest weights follow from the others.
 
-        With `rivals`, also every other circuit that brings in a weight that is zero; with `within`, every other.
+        With `others`, also every other circuit that brings in a weight that is zero; with `within`, every other.
         """
-        size, groups, owed = len(theta), self.groups(theta.keys), self.owed(theta.fixed)
+        size, groups, owed = (
+            len(theta),
+            self.groups(theta.free_weights),
+            self.owed(Parameters.of({}, theta.fixed).weights),
+        )
         offset, tied = np.zeros(size), {p for places in groups.values() for p in places}
         columns = [(p, [p], np.ones(1), theta.values[p]) for p in range(size) if p not in tied]
         for term, places in groups.items():
-            ranked = sorted(places, key=lambda p: -abs(theta.values[p] * self.weights[:, theta.keys[p][0]]).max())
-            pivots = [ranked[k] for k in independent(self.weights[:, theta.rows[ranked]])]
-            matrix, supports = self.weights[:, theta.rows[pivots]], set()
+            ranked = sorted(places, key=lambda p: -abs(theta.values[p] * self.weights[:, theta.equations[p]]).max())
+            pivots = [ranked[k] for k in independent(self.weights[:, theta.equations[ranked]])]
+            matrix, supports = self.weights[:, theta.equations[pivots]], set()
             if term in owed:
                 offset[pivots] = _solved(matrix, owed[term])
             for p in (p for p in places if p not in pivots):
-                vector = np.append(-_solved(matrix, self.weights[:, theta.rows[p]]), 1.0)
+                vector = np.append(-_solved(matrix, self.weights[:, theta.equations[p]]), 1.0)
                 columns.append((p, [*pivots, p], vector, theta.values[p]))
                 supports.add(frozenset(np.array([*pivots, p])[vector != 0].tolist()))
-            rows = tuple(theta.rows[places].tolist())
-            if (rivals or within) and rows not in self._circuits:
+            rows = tuple(theta.equations[places].tolist())
+            if (others or within) and rows not in self._circuits:
                 self._circuits[rows] = circuits(self.weights[:, rows])
-            for vector in self._circuits[rows] if rivals or within else ():
+            for vector in self._circuits[rows] if others or within else ():
                 support = np.array(places)[vector != 0].tolist()
                 if frozenset(support) not in supports and (within or not theta.values[support].all()):
                     columns.append((support[-1], places, vector, 0.0))
+        columns.sort(key=lambda column: column[0] >= len(theta.free_weights))  # weights come first, as in θ
         mixing = np.zeros((size, len(columns)))
         for k, (_, places, vector, _) in enumerate(columns):
             mixing[places, k] = vector

@@ -1,35 +1,64 @@
-"""The one parameter vector θ, and what each of its entries means."""
+"""The parameter vector θ of a model, with a typed key for each entry that says what it is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dictionary.terms import ATOM, Term
+from koopnet.dictionary.terms import Term
 
-# (row, term). With d states, row i < d is the equation of state i: x_i' = Σ θ · term(x, u). Row d + i is its
-# sensor, which reads x_i + Σ θ · term(u): the constant term is an offset, and an input is direct feedthrough.
-# Row 2 d holds the constants inside terms.
-Key = tuple[int, Term]
+# The `run` of a constant that all runs share.
+SHARED = -1
+
+
+class Weight(NamedTuple):
+    """The weight of a term in an equation: x_i' = Σ weight · term(x, u)."""
+
+    equation: int
+    term: Term
+
+
+@dataclass(frozen=True, order=True)
+class SensorWeight:
+    """The weight of a term of the inputs that a sensor adds to its state. The term 1 makes it an offset."""
+
+    state: int
+    term: Term
+
+
+@dataclass(frozen=True, order=True)
+class Constant:
+    """The constant that expressions know by this index. With a `run`, it holds in that one of the user's runs."""
+
+    index: int
+    run: int = SHARED
+
+
+Key = Weight | SensorWeight | Constant
 Entries = dict[Key, float]
-
-_INNER = ATOM + 1
-
-
-def constant_key(states: int, index: int) -> Key:
-    """The key of the constant that expressions know by this index."""
-    return 2 * states, ((_INNER, index),)
+# The candidate library: the keys that selection may give a value.
+Library = tuple[Key, ...]
 
 
-def constant_index(key: Key) -> int | None:
-    """The index of a constant inside terms; None for the key of a weight."""
-    return key[1][0][1] if key[1] and key[1][0][0] == _INNER else None
+def in_order(keys: Iterable[Key]) -> tuple[Key, ...]:
+    """Sort keys: weights by equation and term, then the weights of sensors, and then constants."""
+    return tuple(sorted(keys, key=lambda key: (isinstance(key, Constant), isinstance(key, SensorWeight), key)))
+
+
+def as_entries(weights: Mapping[tuple[int, Term], float]) -> Entries:
+    """Give typed keys to weights in the form {(equation, term): weight}, as a `Field` has them."""
+    return {Weight(*key): weight for key, weight in weights.items()}
+
+
+def weights_in(keys: Iterable[Key]) -> list[Weight]:
+    return [key for key in keys if isinstance(key, Weight)]
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The free `values`, one for each of `keys` and ordered by row, and the weights `fixed` in advance."""
+    """The free parameters, as `values` for the `keys` that `in_order` sorts, and the parameters that are `fixed`."""
 
     keys: tuple[Key, ...]
     values: np.ndarray
@@ -37,41 +66,66 @@ class Parameters:
 
     @classmethod
     def of(cls, entries: Entries, fixed: Entries) -> "Parameters":
-        keys = tuple(sorted(key for key in entries if key not in fixed))
+        keys = in_order(key for key in entries if key not in fixed)
         return cls(keys, np.array([entries[key] for key in keys], dtype=float), fixed)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @cached_property
-    def rows(self) -> np.ndarray:
-        return np.array([row for row, _ in self.keys], dtype=np.int64)
-
-    @cached_property
     def entries(self) -> Entries:
-        """Every constant, and every weight that is not zero, free or fixed."""
+        """Every constant, and every weight that is not zero, whether free or fixed."""
         pairs = (*zip(self.keys, self.values.tolist(), strict=True), *self.fixed.items())
-        return {key: value for key, value in pairs if value or constant_index(key) is not None}
+        return {key: value for key, value in pairs if value or isinstance(key, Constant)}
 
     @cached_property
-    def inner(self) -> np.ndarray:
-        """For each free value, whether it is a constant inside terms. Those come last."""
-        return np.array([constant_index(key) is not None for key in self.keys], dtype=bool)
+    def weights(self) -> dict[tuple[int, Term], float]:
+        """The entries that are weights in equations."""
+        return {key: value for key, value in self.entries.items() if isinstance(key, Weight)}
+
+    @cached_property
+    def sensors(self) -> dict[SensorWeight, float]:
+        """The entries that are weights of sensors."""
+        return {key: value for key, value in self.entries.items() if isinstance(key, SensorWeight)}
+
+    @cached_property
+    def free_weights(self) -> list[Weight]:
+        """The leading keys, which are those of weights in equations."""
+        return weights_in(self.keys)
+
+    @cached_property
+    def equations(self) -> np.ndarray:
+        """The equation of each of the `free_weights`."""
+        return np.array([key.equation for key in self.free_weights], dtype=np.int64)
+
+    @cached_property
+    def free_constants(self) -> list[Constant]:
+        """The last keys, which are those of constants."""
+        return [key for key in self.keys if isinstance(key, Constant)]
+
+    @cached_property
+    def is_constant(self) -> np.ndarray:
+        """For each free value, whether it is a constant inside terms."""
+        return np.arange(len(self)) >= len(self) - len(self.free_constants)
 
     @cached_property
     def constants(self) -> np.ndarray:
-        """The constants, free or fixed, by their index."""
-        found = {k: value for key, value in self.entries.items() if (k := constant_index(key)) is not None}
+        """The values of the constants, free or fixed, by their index."""
+        found = {key.index: value for key, value in self.entries.items() if isinstance(key, Constant)}
         return np.array([found.get(k, 0.0) for k in range(1 + max(found, default=-1))])
 
     def at(self, values: np.ndarray) -> "Parameters":
         return replace(self, values=values)
 
-    def widened(self, keys: Iterable[Key]) -> "Parameters":
-        """The same model, with these further parameters at zero."""
+    def including(self, keys: Iterable[Key]) -> "Parameters":
+        """Return the same model with these further free parameters, which are zero."""
         zeros = dict.fromkeys(keys, 0.0)
         return self.of(zeros | self.entries, self.fixed) if zeros else self
 
     def pruned(self) -> "Parameters":
-        """The same model, without the parameters that are zero."""
+        """Return the same model without the free weights that are zero."""
         return self.of(self.entries, self.fixed)
+
+    def frozen(self) -> "Parameters":
+        """Return the same model with nothing free."""
+        return self.of({}, self.entries)

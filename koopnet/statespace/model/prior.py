@@ -1,114 +1,167 @@
-"""The user's prior knowledge, the candidate library, and the penalty of a term."""
+"""What is known about a model before it is fitted: which terms it may hold, and what each must gain to be kept."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.checks import finite_number, whole_number
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.forms import Form, form_of
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.terms import Equations, Term, UnknownTerm
+from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.polynomials import is_monomial
-from koopnet.errors import KoopnetError
-from koopnet.koopman.estimation.screening import neighbours
 from koopnet.statespace.model.constraints import Sums
-from koopnet.statespace.model.parameters import Entries, Key, Parameters, constant_index
+from koopnet.statespace.model.parameters import (
+    Constant,
+    Entries,
+    Key,
+    Library,
+    Parameters,
+    SensorWeight,
+    Weight,
+    weights_in,
+)
 
-TermLists = Sequence[str] | Mapping[str, Sequence[str]]
-# The candidate library: for each row of the parameters, the terms whose weights may be fitted.
-Library = tuple[tuple[Term, ...], ...]
+# The candidate terms of each equation.
+Offers = tuple[tuple[Term, ...], ...]
+UNLIMITED = 1 << 30
 
 
-def keys_of(library: Library) -> list[Key]:
-    return [(row, term) for row, terms in enumerate(library) for term in terms]
+def keys_of(offers: Offers) -> Library:
+    return tuple(Weight(i, term) for i, terms in enumerate(offers) for term in terms)
+
+
+def offers_in(library: Library, states: int) -> Offers:
+    offers: list[list[Term]] = [[] for _ in range(states)]
+    for equation, term in weights_in(library):
+        offers[equation].append(term)
+    return tuple(map(tuple, offers))
+
+
+class Link(NamedTuple):
+    """An equation that only defines the hidden state `hidden`, and whose one fixed term is `term`."""
+
+    equation: int
+    term: Term
+    hidden: int
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """What the user knows in advance, parsed.
+    """Prior knowledge about the equations of `states` variables, in the terms of one dictionary.
 
     Attributes:
-        allowed: for an equation that has a list, its only candidates.
+        fixed: the weights that are known.
+        allowed: the only candidates of each equation that has such a list.
+        patterns: the further candidates of such an equation that hold unknown constants, as s/(s + K) does.
+        forbidden, forbidden_forms: the terms that an equation may not hold. A form stands for any constants in it.
         drivers: for each equation, the variables that may stand in it; None if any may.
-        restricted: whether the user said anything at all.
-        redundant: factors that lower powers equal on the data, as u**2 is u for a switch.
-        angles: wrapped variables, of which only periodic functions make sense.
-        sums: those of the states that the equations must conserve.
-        price: what the dictionary's atoms add to the score: their forms, and the constants inside them.
-        named: the user's name for each constant of their own formula, by its index.
-        bounds: the least and the greatest value of such a constant, likewise.
-        scales: those of them that are better changed by factors than by sums.
+        links: the equations that only define a hidden state, as x' = v does.
+        angles: the wrapped variables, of which only periodic functions make sense.
+        redundant: the factors that lower powers equal on the data, as u**2 equals u for a switch.
+        sums: the sums of states that the equations must conserve.
+        form_penalty: what the dictionary's atoms add to the score, for their forms and the constants in them.
+        named, bounds: the name, and the least and greatest value, of each constant of the user's formula.
+        scales: those of its constants that are better changed by factors than by sums.
     """
 
     dictionary: Dictionary
     states: int
-    fixed: Entries
-    allowed: Mapping[int, Sequence[Term]]
-    forbidden: frozenset[tuple[int, Term]]
-    drivers: Sequence[frozenset[int]] | None
-    angles: tuple[int, ...]
-    threshold: float
-    max_terms: int | None
-    restricted: bool = False
+    fixed: Entries = field(default_factory=dict)
+    allowed: Mapping[int, Sequence[Term]] = field(default_factory=dict)
+    patterns: Mapping[int, Sequence[Expression]] = field(default_factory=dict)
+    forbidden: frozenset[tuple[int, Term]] = frozenset()
+    forbidden_forms: frozenset[tuple[int, Form]] = frozenset()
+    drivers: Sequence[frozenset[int]] | None = None
+    links: tuple[Link, ...] = ()
+    angles: tuple[int, ...] = ()
+    threshold: float = 0.0
+    max_terms: int | None = None
     redundant: frozenset[tuple[int, int]] = frozenset()
     sums: Sums | None = None
-    price: float = 0.0
+    form_penalty: float = 0.0
     named: Mapping[int, str] = field(default_factory=dict)
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     scales: frozenset[int] = frozenset()
 
     def permits(self, equation: int, term: Term) -> bool:
-        """Whether the weight of this term may be fitted."""
+        """Say whether the weight of this term may be fitted."""
         if (equation, term) in self.fixed or (equation, term) in self.forbidden:
             return False
+        if term and term[-1][0] == ATOM:
+            return self.permits_product(equation, *self.dictionary.split(term))
         if equation in self.allowed:
             return term in self.allowed[equation]
-        if self.redundant.intersection(term):
+        return self._is_candidate(equation, term, self.dictionary.variables(term))
+
+    def permits_product(self, equation: int, term: Term, atoms: Sequence[Expression]) -> bool:
+        """Say the same of a term times expressions, which need not be among the dictionary's atoms."""
+        if not atoms:
+            return self.permits(equation, term)
+        if (
+            self.forbidden_forms
+            and (equation, form_of(self.dictionary, term, atoms, loose=True)) in self.forbidden_forms
+        ):
             return False
-        if self.drivers is not None and not self.dictionary.variables(term) <= self.drivers[equation]:
+        if equation in self.allowed:
+            return (equation, form_of(self.dictionary, term, atoms)) in self._allowed_forms
+        variables = self.dictionary.variables(term).union(*(atom.variables for atom in atoms))
+        return self._is_candidate(equation, term, variables)
+
+    def _is_candidate(self, equation: int, term: Term, variables: set[int]) -> bool:
+        if self.redundant.intersection(term) or (self.drivers is not None and not variables <= self.drivers[equation]):
             return False
         return all(self.dictionary.bases[v].functions[index].is_periodic for v, index in term if v in self.angles)
 
-    def library(self, offers: Sequence[Iterable[Term]]) -> Library:
-        """The terms on offer to each equation, as far as they are permitted."""
+    @cached_property
+    def _allowed_forms(self) -> set[tuple[int, Form]]:
+        products = [(i, *self.dictionary.split(term)) for i, terms in self.allowed.items() for term in terms]
+        products += [(i, (), [pattern]) for i, patterns in self.patterns.items() for pattern in patterns]
+        return {(i, form_of(self.dictionary, term, atoms)) for i, term, atoms in products if atoms}
+
+    def offers(self, terms: Sequence[Iterable[Term]]) -> Offers:
+        """Keep the permitted ones of each equation's terms. An equation with a list of its own is offered that."""
         return tuple(
-            tuple(term for term in self.allowed.get(i, offer) if self.permits(i, term))
-            for i, offer in enumerate(offers)
+            tuple(term for term in self.allowed.get(i, own) if self.permits(i, term)) for i, own in enumerate(terms)
         )
 
     @property
     def input_terms(self) -> tuple[Term, ...]:
-        """Each input itself, where its basis holds that."""
+        """Each input as a term, where its basis holds the input itself."""
         terms = map(self.dictionary.state_term, range(self.states, len(self.dictionary.names)))
         return tuple(term for term in terms if term)
 
     def feedthrough(self, measured: np.ndarray) -> Library:
-        """The library's rows for the sensors: each may also read the inputs, if the terms can then be rewritten."""
-        offered = self.input_terms if is_monomial(self.dictionary) and not self.restricted else ()
-        return tuple(offered if seen else () for seen in measured)
+        """List the weights by which sensors could read the inputs. Only monomials can be rewritten for that."""
+        terms = self.input_terms if is_monomial(self.dictionary.with_atoms(())) else ()
+        return tuple(SensorWeight(i, term) for i in np.flatnonzero(measured).tolist() for term in terms)
 
     def basis(self, theta: Parameters) -> np.ndarray | None:
-        """N in θ = θ₀ + N z, where sums tie the parameters."""
+        """Return N in θ = θ₀ + N z if conserved sums tie the parameters."""
         return None if self.sums is None else self.sums.fluxes(theta).mixing
 
     def parameters(self, entries: Entries) -> Parameters:
         return Parameters.of(entries, self.fixed)
 
     def box(self, theta: Parameters) -> np.ndarray:
-        """(2, parameters): the least and the greatest value of each."""
+        """Return the least and the greatest value of each free parameter, with shape (2, parameters)."""
         box = np.tile([[-np.inf], [np.inf]], len(theta))
-        for p in np.flatnonzero(theta.inner) if self.bounds else ():
-            box[:, p] = self.bounds.get(theta.keys[p][1][0][1], box[:, p])
+        for p, key in enumerate(theta.free_constants, len(theta) - len(theta.free_constants)):
+            box[:, p] = self.bounds.get(key.index, box[:, p])
         return box
+
+    def groups(self, theta: Parameters) -> np.ndarray:
+        """Return each free parameter's place in `limits`: its equation, or the last place if it is in none."""
+        return np.pad(theta.equations, (0, len(theta) - len(theta.equations)), constant_values=self.states)
 
     @cached_property
     def limits(self) -> np.ndarray:
-        """The most free parameters in each row."""
-        known = np.bincount([i for (i, _), weight in self.fixed.items() if weight], minlength=2 * self.states + 1)
-        return np.where(np.arange(len(known)) < self.states, self.max_terms or 1 << 30, 1 << 30) - known
+        """The most free weights in each equation, and last the most other parameters."""
+        known = np.bincount(Parameters.of({k: w for k, w in self.fixed.items() if w}, {}).equations, None, self.states)
+        return np.append((self.max_terms or UNLIMITED) - known, UNLIMITED)
 
     @cached_property
     def _complexity(self) -> Callable[[Term], float]:
@@ -117,69 +170,22 @@ class Prior:
 
     @cached_property
     def _own_terms(self) -> frozenset[Key]:
-        return frozenset((i, term) for i in range(self.states) if (term := self.dictionary.state_term(i)))
+        return frozenset(Weight(i, term) for i in range(self.states) if (term := self.dictionary.state_term(i)))
+
+    def penalty(self, term: Term, count: float) -> float:
+        """Return what a term must gain in −2 log likelihood on `count` values, by the extended BIC (Chen and Chen).
+
+        That is log(count) + 2 log(the number of candidates, in all equations, of no higher degree).
+        """
+        return math.log(max(count, 3)) + self._complexity(term)
 
     def penalties(self, keys: Iterable[Key], count: float) -> np.ndarray:
-        """What each parameter must gain in −2 log likelihood on `count` values, by the extended BIC (Chen and Chen).
+        """Return the penalty of each parameter.
 
-        That is log(count) + 2 log(the candidates, in all equations, of no higher degree). Most equations hold their
-        own variable, as decay or growth, so that term has only those of one equation to stand out from. Constants
-        inside terms are not for selection to drop, so they are in `price` instead.
+        Most equations hold their own variable, as decay or growth, so that term need only stand out from the
+        candidates of one equation. Selection cannot drop a constant, so constants count in `form_penalty` instead.
         """
         base, spared, own = math.log(max(count, 3)), 2 * math.log(self.states), self._own_terms
         return np.array(
-            [base + self._complexity(k[1]) - spared * (k in own) if constant_index(k) is None else 0.0 for k in keys]
+            [0.0 if isinstance(k, Constant) else base + self._complexity(k.term) - spared * (k in own) for k in keys]
         )
-
-
-def prior(
-    dictionary: Dictionary,
-    states: int,
-    angles: tuple[int, ...],
-    *,
-    fixed: Equations | None,
-    allow: TermLists | None,
-    forbid: TermLists | None,
-    graph: Any,
-    threshold: float | None,
-    max_terms: int | None,
-    conserve: np.ndarray | None = None,
-) -> Prior:
-    """Check and parse the keywords of `fit`."""
-    try:
-        known = dictionary.parse_equations({} if fixed is None else fixed, "fixed")
-        allowed, banned = _lists(allow, "allow", dictionary, states), _lists(forbid, "forbid", dictionary, states)
-    except UnknownTerm as error:
-        raise KoopnetError(f"{error}. For any other term, write the law's form as equations=.") from None
-    if inputs := [i for i in [*allowed, *banned, *(i for i, _ in known)] if i >= states]:
-        raise KoopnetError(f"{dictionary.names[inputs[0]]} is an input, so it has no equation")
-    forbidden = frozenset((i, term) for i, terms in banned.items() for term in terms)
-    for (i, term), weight in known.items():
-        if weight and (i, term) in forbidden:
-            raise KoopnetError(f"{dictionary.label(term)} is both fixed and forbidden in {dictionary.names[i]}")
-    if max_terms is not None:
-        whole_number(max_terms, "max_terms", 1)
-        if conserve is not None:
-            raise KoopnetError("max_terms= limits each equation alone, and conserve= ties them. Use allow= instead.")
-        counts = np.bincount([i for (i, _), weight in known.items() if weight], minlength=1)
-        if counts.max() > max_terms:
-            raise KoopnetError(f"{dictionary.names[counts.argmax()]} has more fixed terms than max_terms={max_terms}")
-    restricted = any(given is not None for given in (fixed, allow, forbid, graph, threshold, max_terms, conserve))
-    drivers = None if graph is None else neighbours(graph, dictionary, states)
-    least = 0.0 if threshold is None else finite_number(threshold, "threshold", 0.0)
-    sums = None if conserve is None else Sums(np.pad(conserve, ((0, 0), (0, states - conserve.shape[1]))))
-    return Prior(
-        dictionary, states, known, allowed, forbidden, drivers, angles, least, max_terms, restricted, sums=sums
-    )
-
-
-def _lists(lists: TermLists | None, keyword: str, dictionary: Dictionary, states: int) -> dict[int, list[Term]]:
-    """{equation: terms} from one list for every equation, or a dict of lists."""
-    if lists is None:
-        return {}
-    named = lists if isinstance(lists, Mapping) else dict.fromkeys(dictionary.names[:states], lists)
-    if any(isinstance(terms, str) or not isinstance(terms, Iterable) for terms in named.values()):
-        raise KoopnetError(f'{keyword} must be a list of terms, or a dict of lists such as {{"x1": ["1", "x1*x2"]}}')
-    return {
-        dictionary.variable(name): dictionary.ordered(map(dictionary.parse, terms)) for name, terms in named.items()
-    }

@@ -1,15 +1,15 @@
 """Columns that are no states of their own: functions of the others, rounding noise, and differences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.task import Task
 from koopnet.linalg import independent_columns, triangle
 from koopnet.statespace.budget import SHARED_TERMS
 from koopnet.statespace.data.observations import EXACT, NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
@@ -47,33 +47,31 @@ def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]
     return replace(data, values=data.values * ~noise, points=points), np.flatnonzero(noise).tolist()
 
 
-def relations(task: Task) -> list[Relation]:
+def relations(data: Observations, dictionary: Dictionary) -> list[Relation]:
     """Columns that are polynomials of the remaining ones. Of two that are functions of each other, the later goes."""
     found: list[Relation] = []
-    if is_monomial(task.dictionary) and not task.restricted:
-        for column in reversed(range(task.data.states)):
+    if is_monomial(dictionary):
+        for column in reversed(range(data.states)):
             gone = [column, *(relation.column for relation in found)]
             needed = any(v == column for relation in found for term in relation.polynomial for v, _ in term)
-            others = [v for v in range(task.data.states) if v not in gone]
-            if others and not needed and (relation := _relation(task, column, others)).residual < LEFT_OVER:
+            others = [v for v in range(data.states) if v not in gone]
+            if others and not needed and (relation := _relation(data, dictionary, column, others)).residual < LEFT_OVER:
                 found.append(relation)
     return found
 
 
-def exact_invariants(task: Task) -> list[Relation]:
+def exact_relations(data: Observations, dictionary: Dictionary) -> list[Relation]:
     """Columns that are exactly linear in earlier ones, as the last part of a conserved total is."""
-    data = task.data
     x = data.points[:, : data.states]
     moving = np.flatnonzero(np.ptp(x, axis=0))
-    if not is_monomial(task.dictionary) or len(x) < 10 * (data.states + 1):
+    if not is_monomial(dictionary) or len(x) < 10 * (data.states + 1):
         return []
     factor = triangle((x - x.mean(axis=0))[:, moving] / data.scale[moving])
     kept = moving[independent_columns(factor, np.full(len(moving), EXACT * np.sqrt(len(x))))].tolist()
-    return [_relation(task, column, kept, 1) for column in moving.tolist() if kept and column not in kept]
+    return [_relation(data, dictionary, column, kept, 1) for column in moving.tolist() if kept and column not in kept]
 
 
-def _relation(task: Task, column: int, others: list[int], top: int = 4) -> Relation:
-    data, dictionary = task.data, task.dictionary
+def _relation(data: Observations, dictionary: Dictionary, column: int, others: list[int], top: int = 4) -> Relation:
     degree = max(
         (k for k in range(1, top + 1) if dictionary.count(k, others) <= min(SHARED_TERMS, len(data.values) / 10)),
         default=0,
@@ -105,9 +103,8 @@ def _relation(task: Task, column: int, others: list[int], top: int = 4) -> Relat
     )
 
 
-def differences(task: Task) -> Iterator[Diagnostic]:
+def differences(data: Observations, names: Sequence[str]) -> Iterator[Diagnostic]:
     """Columns that are a finite difference of another: far nearer to that formula than the formula is to the slope."""
-    data = task.data
     if len(rows := data.spans(2)[:2000]) < 10 or data.states > 20:
         return
     x, (before, after) = data.points[:, : data.states], data.durations[[rows, rows + 1], None]
@@ -119,4 +116,4 @@ def differences(task: Task) -> Iterator[Diagnostic]:
         )
         gaps = np.median(np.abs(x[rows + 1, :, None] - formula[:, None, :]), axis=0)
         for velocity, position in np.argwhere(gaps < 0.02 * own_error):
-            yield Diagnostic.of("differenced", velocity=task.names[velocity], position=task.names[position])
+            yield Diagnostic.of("differenced", velocity=names[velocity], position=names[position])

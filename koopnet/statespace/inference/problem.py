@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.flow_step import Step
-from koopnet.statespace.model.parameters import Entries
+from koopnet.statespace.model.parameters import SensorWeight
 from koopnet.statespace.model.prior import Prior
+from koopnet.statespace.steps.interface import Step
 from koopnet.statespace.trace import Trace
 
 
@@ -13,7 +13,7 @@ from koopnet.statespace.trace import Trace
 class Problem:
     """The data, the kind of dynamics, and the candidates up to total degree `top_degree`.
 
-    `sensors` are first estimates of any direct feedthrough.
+    `feedthrough` holds first estimates of the multiples of the inputs that the sensors add, if the data show any.
     """
 
     data: Observations
@@ -21,5 +21,4 @@ class Problem:
     prior: Prior
     top_degree: int
     trace: Trace = field(default_factory=Trace)
-    choose_interpolation: bool = False
-    sensors: Entries = field(default_factory=dict)
+    feedthrough: dict[SensorWeight, float] = field(default_factory=dict)

@@ -10,8 +10,9 @@ from koopnet.dynamics.compiled.program import Compiler, Program
 from koopnet.memory import reserve
 from koopnet.statespace.budget import CALL, FEWER_TERMS
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.flow_step import Flow, Step, Successors
-from koopnet.statespace.model.parameters import Parameters, constant_index
+from koopnet.statespace.model.parameters import Parameters
+from koopnet.statespace.steps.flow import Flow
+from koopnet.statespace.steps.interface import Step, Successors
 
 
 def step_for(data: Observations, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> Step:
@@ -25,9 +26,8 @@ class Map:
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
         self.compiler, self.spend = compiler, spend
 
-    def _program(self, data: Observations, theta: Parameters) -> Program:
-        weights = {key: w for key, w in theta.entries.items() if key[0] < data.states}
-        return self.compiler.program(weights, theta.constants)
+    def _program(self, theta: Parameters) -> Program:
+        return self.compiler.program(theta.weights, theta.constants)
 
     def _images(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], points: np.ndarray, directions: int
@@ -35,16 +35,16 @@ class Map:
         """The ends, their derivatives in so many directions, and what a unit weight on each term adds."""
         laid_out = self.compiler.terms(terms).at(theta.constants)
         self.spend(2 * CALL + len(points) * (300 + 20 * len(terms) + 14 * len(theta.entries)))
-        return maps.images(self._program(data, theta), laid_out, np.ascontiguousarray(points), data.states, directions)
+        return maps.images(self._program(theta), laid_out, np.ascontiguousarray(points), data.states, directions)
 
     def _failed(self, data: Observations, ends: np.ndarray) -> np.ndarray:
         low, high = (bound[: data.states] for bound in data.box)
         return ~((low <= ends) & (ends <= high) & np.isfinite(ends)).all(axis=1)
 
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
-        d, slots, count = data.states, dict[Term, int](), int(np.sum(~theta.inner))
-        columns = [slots.setdefault(term, len(slots)) for _, term in theta.keys[:count]]
-        constants = [d + k for key in theta.keys if (k := constant_index(key)) is not None]
+        d, slots, count = data.states, dict[Term, int](), len(theta.free_weights)
+        columns = [slots.setdefault(term, len(slots)) for _, term in theta.free_weights]
+        constants = [d + key.index for key in theta.free_constants]
         reserve(3 * states.size * (d + len(theta)), f"the derivatives by {len(theta):,} weights", FEWER_TERMS)
         directions = max(constants, default=d - 1) + 1
         ends, slopes, values = self._images(data, theta, tuple(slots), data.at(states), directions)
@@ -52,7 +52,7 @@ class Map:
         failed |= ~(np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(values).all(axis=1))
         ends[failed], slopes[failed], values[failed] = np.nan, 0.0, 0.0
         sensitivities = np.zeros((len(states), d, len(theta)))
-        sensitivities[:, theta.rows[:count], np.arange(count)] = values[:, columns]
+        sensitivities[:, theta.equations, np.arange(count)] = values[:, columns]
         sensitivities[:, :, count:] = slopes[:, :, constants]
         self.spend(5 * sensitivities.size)
         return Successors(ends, np.ascontiguousarray(slopes[:, :, :d]), sensitivities)
@@ -64,7 +64,7 @@ class Map:
         points[0, : data.states] = start
         unknown = np.isnan(points[:, : data.states])
         self.spend(2 * CALL + 4000 * len(points))
-        return maps.iterate(self._program(data, theta), points, unknown, *data.box)[:, : data.states]
+        return maps.iterate(self._program(theta), points, unknown, *data.box)[:, : data.states]
 
     def integrals(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
@@ -79,7 +79,7 @@ class Map:
         unknown, points = np.isnan(data.values) & (data.position > 0)[:, None], data.at(data.points[:, : data.states])
         near = data.points.min(axis=0), data.points.max(axis=0)
         margin = np.pad(data.scale, (0, data.inputs.shape[1])) + np.where(near[0] == near[1], np.inf, 0.0)
-        program = self._program(data, theta)
+        program = self._program(theta)
         return maps.iterate(program, np.ascontiguousarray(points), unknown, near[0] - margin, near[1] + margin)[
             :, : data.states
         ]

@@ -1,18 +1,20 @@
 """Cross-validation by free runs: forecasts of stretches that the weights were not fitted to."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from koopnet.identify.candidate import Matched, Refined
-from koopnet.identify.initial.matching import IntegralMatching
+from koopnet.identify.initial.matching import IntegralMatching, Match
+from koopnet.identify.network.refinement import Matched
 from koopnet.statespace.budget import REFIT_WORK, ROWS_PER_TERM, SEARCH_ROWS
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference import kalman
-from koopnet.statespace.inference.likelihood import Fit, Linearization
+from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import Newton
+from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.inference.residuals import Residuals
 from koopnet.statespace.model.parameters import Parameters
 
 # The weights are refitted this many times, each without the stretches that follow this many origins.
@@ -25,6 +27,8 @@ USEFUL, USELESS = 0.2, 0.6
 DAMPINGS = 1e-8, 1e-5, 1e-3, 1e-1
 # From so many states on, the linear model rounds uneven steps more coarsely, since each length takes an inverse.
 MANY_STATES = 100
+# The number of a forecast in the plan, its weights, and its first state.
+Beginning = tuple[int, Parameters, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,19 +109,41 @@ class Plan:
         return rows, data.taken(rows, data.durations[rows] * (np.arange(len(rows)) % self.window < self.window - 1))
 
 
-def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Validation:
+def validate(likelihood: Likelihood, fit: Fit, data: Observations, noise: Residuals | None) -> Validation:
     """Forecast from each origin with the same terms, but with weights and a state that never saw what follows.
 
-    `data` are those of the fit, before any cuts for multiple shooting.
+    `data` are those of the fit, before any cuts for multiple shooting. If the fit leaves only `noise`, short forecasts
+    are enough, and none is judged by an outlier.
     """
-    if isinstance(found, Refined):
-        states, error, begun = found.fit.states, found.fit.errors.min(), _by_folds(found, data, plan)
+    if noise is not None and noise.outliers:
+        data = replace(data, values=np.where(noise.outlying[:, None], np.nan, data.values), given_units=data.units)
+    plan = Plan.of(data, np.inf if noise is None else 2)
+    return _forecasts(
+        likelihood.problem, data, plan, fit.states, fit.errors.min(), _by_folds(likelihood, fit, data, plan)
+    )
+
+
+def validate_match(problem: Problem, matched: Matched, fit: Fit) -> Validation:
+    """Do the same in many variables, where each forecast averages over so many that one fold will do."""
+    plan = Plan.of(problem.data, 2)
+    fold = np.arange(len(plan.origins))[:: FOLDS // 2]
+    held_out = plan.held_out(fold, len(fit.states))
+    if matched.refinement is None:
+        theta, states = _rematched(problem, matched.match, held_out), fit.states
     else:
-        states, error, begun = found.states, found.match.typical, _in_one_fold(found, plan)
+        path = matched.refinement.without(held_out)
+        theta, states = path.theta, path.states
+    begun = [(k, theta, states[plan.origins[k]]) for k in fold]
+    return _forecasts(problem, problem.data, plan, fit.states, matched.match.typical, begun)
+
+
+def _forecasts(
+    problem: Problem, data: Observations, plan: Plan, states: np.ndarray, error: float, begun: Iterable[Beginning]
+) -> Validation:
     which, thetas, starts = zip(*begun, strict=True)
     origins, stops = plan.origins[list(which)], plan.stops[list(which)]
     runs = [
-        found.problem.step.free_run(data, theta, x, slice(a, b), error)
+        problem.step.free_run(data, theta, x, slice(a, b), error)
         for theta, x, a, b in zip(thetas, starts, origins, stops, strict=True)
     ]
     shorter = plan.turn >> np.arange(2, 0, -1)
@@ -141,39 +167,27 @@ def validate(found: Refined | Matched, data: Observations, plan: Plan) -> Valida
     return Validation(horizons, errors(runs), _rms(errors(means)), _rms(errors(lines)), reference)
 
 
-def _by_folds(found: Refined, data: Observations, plan: Plan) -> Iterator[tuple[int, Parameters, np.ndarray]]:
-    """Each forecast's number, weights and first state."""
-    around, count = found.likelihood.linearized(found.fit), len(plan.origins)
-    limit = found.problem.trace.work + REFIT_WORK * found.problem.trace.allowance
+def _by_folds(likelihood: Likelihood, fit: Fit, data: Observations, plan: Plan) -> Iterator[Beginning]:
+    fit, trace, count = replace(fit, around=likelihood.linearized(fit)), likelihood.problem.trace, len(plan.origins)
+    limit = trace.work + REFIT_WORK * trace.allowance
     for fold in np.array_split(np.arange(count), min(FOLDS, count)):
-        theta = _refitted(found, around, plan.held_out(fold, len(found.fit.states)), limit)
-        for k, state in zip(fold, _filtered_states(found, theta, data, plan, fold), strict=True):
+        theta = _refitted(likelihood, fit, plan.held_out(fold, len(fit.states)), limit)
+        for k, state in zip(fold, _filtered_states(likelihood, fit, theta, data, plan, fold), strict=True):
             yield k, theta, state
 
 
-def _in_one_fold(found: Matched, plan: Plan) -> Iterator[tuple[int, Parameters, np.ndarray]]:
-    """The same in many variables, where each forecast averages over so many that a third of them will do."""
-    fold = np.arange(len(plan.origins))[:: FOLDS // 2]
-    held_out = plan.held_out(fold, len(found.states))
-    if found.refinement is None:
-        theta, states = _rematched(found, held_out), found.states
-    else:
-        path = found.refinement.without(held_out)
-        theta, states = path.theta, path.states
-    return ((k, theta, states[plan.origins[k]]) for k in fold)
-
-
-def _refitted(found: Refined, around: Linearization, held_out: np.ndarray, limit: float) -> Parameters:
+def _refitted(likelihood: Likelihood, fit: Fit, held_out: np.ndarray, limit: float) -> Parameters:
     """One Gauss-Newton step on the other rows, damped so that what they cannot tell stays as it is.
 
     Dampings are tried only until the trace's work passes `limit`.
     """
+    around = likelihood.linearized(fit)
     linear = around.linear._replace(
         residuals=np.where(held_out[:, None], np.nan, around.linear.residuals), spread=around.linear.spread * ~held_out
     )
-    rows = found.likelihood.rows(replace(around, linear=linear), found.likelihood.filtered(linear, found.fit.variances))
-    newton = Newton(np.nan_to_num(rows, posinf=0, neginf=0), found.problem.prior.basis(around.theta))
-    likelihood, fit, box = found.likelihood, found.fit, found.problem.prior.box(around.theta)
+    rows = likelihood.rows(replace(around, linear=linear), likelihood.filtered(linear, fit.variances))
+    newton = Newton(np.nan_to_num(rows, posinf=0, neginf=0), likelihood.problem.prior.basis(around.theta))
+    box = likelihood.problem.prior.box(around.theta)
 
     def misfit(own: kalman.Linear) -> float:
         own = own._replace(residuals=linear.residuals, spread=own.spread * ~held_out)
@@ -182,31 +196,33 @@ def _refitted(found: Refined, around: Linearization, held_out: np.ndarray, limit
     def stepped(damping: float) -> Parameters:
         return around.theta.at(np.clip(around.theta.values + newton.step(damping), *box))
 
-    if not around.theta.inner.any():
+    if not around.theta.is_constant.any():
         return stepped(DAMPINGS[0])
     # Constants inside terms can be far from linear, so their step is damped until it does help on those rows.
     for theta in map(stepped, DAMPINGS[:-1]):
-        if found.problem.trace.work > limit:
+        if likelihood.problem.trace.work > limit:
             break
         if misfit(likelihood.linearized(replace(fit, theta=theta)).linear) < 1.01 * misfit(linear) + 1:
             return theta
     return stepped(DAMPINGS[-1])
 
 
-def _filtered_states(found: Refined, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray) -> np.ndarray:
+def _filtered_states(
+    likelihood: Likelihood, fit: Fit, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray
+) -> np.ndarray:
     """The state at each origin from its window alone, by the filter linearised about the fitted states."""
     rows, windows = plan.windows(data, fold)
-    fit = Fit(Parameters.of({}, theta.entries), found.fit.states[rows], found.fit.variances)
+    fit = Fit(theta.frozen(), fit.states[rows], fit.variances)
     if plan.window == 1:
         return np.where(np.isnan(windows.values), fit.states, windows.values)
-    likelihood = replace(found.likelihood, problem=replace(found.problem, data=windows))
+    likelihood = replace(likelihood, problem=replace(likelihood.problem, data=windows))
     linear = likelihood.linearized(fit).linear
     states = fit.states + kalman.backward(linear, likelihood.filtered(linear, fit.variances))[0]
     return states[plan.window - 1 :: plan.window]
 
 
-def _rematched(found: Matched, held_out: np.ndarray) -> Parameters:
-    data, match = found.problem.data, found.match
+def _rematched(problem: Problem, match: Match, held_out: np.ndarray) -> Parameters:
+    data = problem.data
     rest = data.taken(slice(None), data.durations * ~(held_out | np.roll(held_out, -1)))
     if len(rest.steps) < 2:
         return match.theta
@@ -214,10 +230,10 @@ def _rematched(found: Matched, held_out: np.ndarray) -> Parameters:
         rest = replace(
             rest,
             every=max(
-                len(rest.steps) // max(SEARCH_ROWS // 4, ROWS_PER_TERM * max(map(len, match.library))), data.every
+                len(rest.steps) // max(SEARCH_ROWS // 4, ROWS_PER_TERM * max(map(len, match.offers))), data.every
             ),
         )
-    matching = IntegralMatching(replace(found.problem, data=rest), match.library)
+    matching = IntegralMatching(replace(problem, data=rest), match.offers)
     return matching.refitted(*matching.evaluate(match.theta, match.typical))
 
 

@@ -1,7 +1,7 @@
 """The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from koopnet.dictionary.expressions import SWITCHES
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.compiled import flow
 from koopnet.dynamics.compiled.program import Compiler, Program
-from koopnet.dynamics.polynomials import evaluate
 from koopnet.memory import reserve
 from koopnet.statespace.budget import CALL, FEWER_TERMS, WORK
 from koopnet.statespace.data.observations import Observations
-from koopnet.statespace.model.parameters import Parameters, constant_index
+from koopnet.statespace.model.parameters import Parameters, SensorWeight, Weight
+from koopnet.statespace.steps.interface import Successors
 
 # A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
 # these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
@@ -22,34 +22,6 @@ SUBSTEPS = 15, 300
 SWITCH_STEPS = 40
 # The steps that show whether a larger allowance would be used up everywhere.
 PILOT_STEPS = 40
-
-
-class Successors(NamedTuple):
-    """Where each row's step ends, NaN if it failed or there is none, and the derivatives of that."""
-
-    ends: np.ndarray  # (N, d)
-    transitions: np.ndarray  # (N, d, d), by the state
-    sensitivities: np.ndarray  # (N, d, P), by the parameters
-
-
-class Step(Protocol):
-    """States are as the sensors would read them. `error` is the size of the residuals, in standard deviations."""
-
-    def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
-        """The step from each row's state."""
-
-    def free_run(
-        self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
-    ) -> np.ndarray:
-        """The states at these rows of one run, from `start` at the first; NaN once a step fails."""
-
-    def integrals(
-        self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the `regressed_steps`, its end, and what a unit weight on each term would add to it."""
-
-    def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
-        """The states to start from: the values, with a first estimate of each that is missing."""
 
 
 class Flow:
@@ -74,9 +46,7 @@ class Flow:
         return program, method._replace(evaluations=np.zeros(1))
 
     def _stepping(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
-        program = self.compiler.program(
-            {key: w for key, w in theta.entries.items() if key[0] < data.states}, theta.constants
-        )
+        program = self.compiler.program(theta.weights, theta.constants)
         tolerance, share = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
         least, most = (int(np.clip(n, *SUBSTEPS)) for n in (share, share / min(1.0, 1e4 * error + 1e-9)))
 
@@ -102,21 +72,12 @@ class Flow:
         each = 70 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
         self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
 
-    def _bias(self, data: Observations, theta: Parameters, rows: slice = slice(None)) -> np.ndarray:
-        """What the sensors add to the states, (N, d)."""
-        points = np.hstack([data.points[rows, : data.states], data.inputs[rows, :, 0]])
-        bias = np.zeros((len(points), data.states))
-        for (row, term), weight in theta.entries.items():
-            if data.states <= row < 2 * data.states:
-                bias[:, row - data.states] += weight * evaluate({term: 1.0}, points)
-        return bias
-
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
-        d, bias, slots = data.states, self._bias(data, theta), dict[Term, int]()
-        terms = [term if row < 2 * d else () for row, term in theta.keys]
+        d, bias, slots = data.states, data.added_by(theta.sensors), dict[Term, int]()
+        terms = [key.term if isinstance(key, Weight) else () for key in theta.keys]
         columns = np.array([slots.setdefault(term, len(slots)) for term in terms], dtype=np.int64)
-        constants = np.array([constant_index(key) for key in theta.keys if key[0] == 2 * d], dtype=np.int64)
-        edges = np.searchsorted(theta.rows, np.arange(d + 1))
+        constants = np.array([key.index for key in theta.free_constants], dtype=np.int64)
+        edges = np.searchsorted(theta.equations, np.arange(d + 1))
         # The derivatives, and the copies that the filter makes of them.
         reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
         program, method = self._compiled(data, theta, error)
@@ -131,10 +92,11 @@ class Flow:
             self._inputs(data),
             data.durations,
         )
-        for p, (row, term) in enumerate(theta.keys[edges[-1] : len(theta) - len(constants)], edges[-1]):
-            values = self._bias(data, Parameters.of({(row, term): 1.0}, {}))[:, row - d]
-            sensitivities[:, :, p] = -transitions[:, :, row - d] * values[:, None]
-            sensitivities[:-1, row - d, p] += values[1:]
+        for p, key in enumerate(theta.keys):
+            if isinstance(key, SensorWeight):
+                values = data.added_by({key: 1.0})[:, key.state]
+                sensitivities[:, :, p] = -transitions[:, :, key.state] * values[:, None]
+                sensitivities[:-1, key.state, p] += values[1:]
         each = 90 + d * (18 * d + len(theta) / 10) + 5 * len(slots) + 11 * len(program.weights)
         self._charge(program, method, stages * each + 5 * sensitivities.size)
         ends[:-1] += bias[1:]
@@ -143,7 +105,7 @@ class Flow:
     def free_run(
         self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
     ) -> np.ndarray:
-        bias, (program, method) = self._bias(data, theta, rows), self._compiled(data, theta, error)
+        bias, (program, method) = data.added_by(theta.sensors, rows), self._compiled(data, theta, error)
         states = flow.trajectory(program, method, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1])
         self._charge(program, method, 4000 * len(states))  # which covers the baselines that a forecast is held against
         return states + bias

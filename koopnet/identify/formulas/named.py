@@ -1,0 +1,25 @@
+"""The constants of a fitted model by name, and the quantities that a formula derives from them."""
+
+from functools import partial
+
+import numpy as np
+
+from koopnet.dictionary.expressions import Expression
+from koopnet.dictionary.reading import Formula
+from koopnet.fitted.parametric import Parametric
+from koopnet.fitted.result import Parameter
+
+
+def parameters_of(parametric: Parametric, formula: Formula | None, flat: np.ndarray | None) -> tuple[Parameter, ...]:
+    """List them with their standard errors. The columns of `flat` are directions that the data do not show."""
+    first, values = len(parametric.spread) - len(parametric.constants), parametric.constants
+    own = zip(parametric.names, values.tolist(), parametric.errors[first:].tolist(), strict=True)
+    found = [Parameter(*each) for each in own if each[0]]
+
+    def evaluated(expression: Expression, change: np.ndarray) -> list[float]:
+        return [expression.frozen(values + change[first:]).value]
+
+    for name, expression in formula.derived.items() if formula else ():
+        value, errors = parametric.propagated(partial(evaluated, expression), flat)
+        found.append(Parameter(name, float(value[0]), float(errors[0])))
+    return tuple(found)

@@ -1,0 +1,127 @@
+"""The options of a fit, checked against each other and against the data, and parsed once."""
+
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import Any
+
+from koopnet.checks import finite_number, whole_number
+from koopnet.data.runs import Runs
+from koopnet.dictionary.bases import Basis, Monomials
+from koopnet.dictionary.product import Dictionary, DictionaryLike
+from koopnet.dictionary.reading import Formula
+from koopnet.dynamics.inputs import KINDS
+from koopnet.errors import KoopnetError, listing
+from koopnet.identify.request.formula import read_formula
+from koopnet.identify.request.knowledge import Knowledge, read_knowledge
+from koopnet.identify.request.sums import conserving
+
+# Without a dictionary, polynomials are tried up to this total degree. So are those of a hidden state.
+DEFAULT_DEGREE = 5
+# The pairs of options that have no meaning together, and why. Every other pair works.
+_EACH_ROW = "x_dot= fits each row's derivative alone, so it cannot go with {}="
+_BETWEEN_STEPS = "{}= speaks of the time between the steps, which a map lacks. Leave it out."
+CONFLICTS = {
+    **{("x_dot", other): _EACH_ROW for other in ("y", "discrete", "stochastic", "hidden", "interpolation")},
+    ("discrete", "stochastic"): _BETWEEN_STEPS,
+    ("discrete", "interpolation"): _BETWEEN_STEPS,
+    ("stochastic", "hidden"): "stochastic=True reads the generator of the measured variables, so {}= must be 0",
+    ("stochastic", "interpolation"): "stochastic=True holds each input over a step, so leave {}= out",
+}
+
+
+def check_pairs(used: Mapping[str, object]) -> None:
+    """Refuse the first pair of the `used` options that has no meaning."""
+    for (first, second), message in CONFLICTS.items():
+        if used[first] and used[second]:
+            raise KoopnetError(message.format(second))
+
+
+def says_nothing(option: str, value: Any) -> bool:
+    """Say whether an option of prior knowledge rules nothing out. An empty list to allow, or an empty graph, does."""
+    empty = isinstance(value, Sized) and not len(value)
+    return value is None or (empty and option != "graph" and (option != "allow" or isinstance(value, Mapping)))
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """What the user asked of a fit.
+
+    Attributes:
+        dictionary: the bases of the data's columns, then of any further states of the formula, then of the inputs.
+        own_dictionary: whether the user chose those bases. If not, terms beyond them may be added.
+        hidden: the number of hidden states, or None to choose it.
+        interpolation: how every input runs between its samples, or None to choose that.
+    """
+
+    dictionary: Dictionary
+    own_dictionary: bool
+    knowledge: Knowledge
+    formula: Formula | None = None
+    hidden: int | None = None
+    interpolation: str | None = None
+    time_limit: float | None = None
+
+    @property
+    def top_degree(self) -> int:
+        return self.dictionary.top_degree if self.own_dictionary else DEFAULT_DEGREE
+
+    @property
+    def hidden_basis(self) -> Basis:
+        return Monomials(min(self.top_degree, DEFAULT_DEGREE))
+
+
+def specified(
+    runs: Runs,
+    knowledge: Mapping[str, Any],
+    dictionary: DictionaryLike | None = None,
+    equations: str | None = None,
+    hidden: int | None = None,
+    interpolation: str | None = None,
+    time_limit: float | None = None,
+) -> Specification:
+    """Parse the options of `fit`. `knowledge` holds those that `read_knowledge` takes."""
+    time_limit = None if time_limit is None else finite_number(time_limit, "time_limit", 0.0)
+    hidden = None if hidden is None else whole_number(hidden, "hidden")
+    if interpolation is not None and interpolation not in KINDS:
+        raise KoopnetError(f"interpolation must be None or one of {listing(map(repr, KINDS))}, not {interpolation!r}")
+    if interpolation is not None and not runs.input_names:
+        raise KoopnetError("interpolation= says how the inputs run between samples, and there are none. Pass u too.")
+    formula = None if equations is None else read_formula(equations, runs)
+    bases, d = bound(dictionary, runs), len(runs.names)
+    hidden_basis = Monomials(DEFAULT_DEGREE if dictionary is None else min(bases.top_degree, DEFAULT_DEGREE))
+    if formula is not None:
+        further = [hidden_basis] * (len(formula.states) - d)
+        bases = Dictionary([*bases.bases[:d], *further, *bases.bases[d:]], formula.states + formula.inputs)
+    states = len(bases.names) - len(runs.input_names)
+    known = read_knowledge(bases, states, None if runs.step else hidden_basis, **knowledge)
+    if formula is not None:
+        _check_beside(formula, known, dictionary is not None)
+        formula = conserving(formula, known.sums)
+    elif (needed := sum(known.required.values())) > (needed if hidden is None else hidden):
+        raise KoopnetError(f"hidden={hidden}, but the fixed terms need {needed}: {listing(known.implied)}")
+    elif needed and hidden is None:
+        hidden = needed
+    return Specification(bases, dictionary is not None, known, formula, hidden, interpolation, time_limit)
+
+
+def bound(dictionary: DictionaryLike | None, runs: Runs) -> Dictionary:
+    """Give each state and input its basis: the user's, or else monomials."""
+    default = Monomials(DEFAULT_DEGREE)
+    if isinstance(dictionary, dict):
+        dictionary = dict.fromkeys(runs.input_names, default) | dictionary
+    elif isinstance(dictionary, Sequence) and len(dictionary) == len(runs.names):
+        dictionary = [*dictionary, *[default] * len(runs.input_names)]
+    return Dictionary(default if dictionary is None else dictionary, runs.names + runs.input_names)
+
+
+def _check_beside(formula: Formula, known: Knowledge, own_dictionary: bool) -> None:
+    """An equation that does not end in "+ ..." is complete, so no option can speak of its terms."""
+    shaping = ["dictionary"] * own_dictionary + [option for option in known.given if option != "conserve"]
+    if shaping and not formula.open:
+        raise KoopnetError(f'{shaping[0]}= shapes the terms that are searched for, and no equation ends in "+ ..."')
+    if known.implied:
+        raise KoopnetError(f"{listing(known.implied)} is no state of the equations. Give it an equation there.")
+    if closed := [name for name, _ in known.fixed if formula.states.index(name) not in formula.open]:
+        raise KoopnetError(
+            f'fixed= adds to the equation of {closed[0]}, which does not end in "+ ...". Write it there.'
+        )
