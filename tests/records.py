@@ -8,7 +8,7 @@ from koopnet import Model, Monomials
 from koopnet.api.records import model_of, result_of
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.fitted.result import Parameter, Record, Result, Verdict
-from koopnet.statespace.data.noise import Growth
+from koopnet.statespace.model.measurement import Growth
 
 # The angular frequency of `swing`.
 OMEGA = 3.99**0.5

@@ -122,8 +122,7 @@ def test_circuits_span_the_null_space_and_none_holds_another(rows):
         ({"conserve": ["S - S"]}, "no sum"),
         ({"conserve": ["S + I + R = 5000"]}, "the sum alone"),
         ({"conserve": [[1, 1, 1]]}, "list of sums"),
-        ({"conserve": "S + I", "max_terms": 2}, "ties them"),
-        ({"conserve": "S + I", "stochastic": True}, "conserve="),
+        ({"conserve": "S + I", "equations": "S' = -b*S*I; I' = b*S*I - g*I; R' = g*I"}, "cannot conserve"),
         ({"conserve": "S + I + R", "fixed": {"R": {"I": 0.1}}, "allow": ["S*I"]}, "balance"),
     ],
 )

@@ -164,12 +164,11 @@ def test_equations_found_on_a_sample_are_refined_on_all_rows(monkeypatch):
     monkeypatch.setattr(budget, "SEARCH_ROWS", 500)
     x = noisy(VAN_DER_POL.trajectory(1200, 0.1), 0.02)
     model = koopnet.fit(x, 0.1)
-    assert "integral matching to degree 2" not in model.trace.partition("fitting 1199 rows")[2].replace(
-        "from integral", ""
-    )
     assert_equations(model, VAN_DER_POL.terms, 0.02)
+    monkeypatch.undo()
     whole = koopnet.fit(x, 0.1, allow={name: list(terms) for name, terms in VAN_DER_POL.terms.items()})
     assert_equations(model, whole.terms(), 1e-3)
+    assert model.standard_errors()["x2"] == pytest.approx(whole.standard_errors()["x2"], rel=0.05)
 
 
 @pytest.mark.parametrize(("period", "longest"), [(50, 500), (1500, 4500), (6000, 7000)])

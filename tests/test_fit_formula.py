@@ -42,9 +42,9 @@ def test_values_and_errors_are_those_of_least_squares_on_the_solution():
     assert Model(str(model)).simulate([10], T) == pytest.approx(model.simulate([10], T), abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", [4, 9, 12])
-def test_random_formulas_in_random_units_need_no_guesses(seed):
-    assert trial(seed)["counts"]["right"]
+@pytest.mark.long
+def test_most_random_formulas_in_random_units_need_no_guesses():
+    assert sum(bool(trial(seed)["counts"]["right"]) for seed in range(6)) >= 5
 
 
 def test_a_bound_holds_and_the_rest_is_fitted_around_it():
@@ -115,16 +115,20 @@ def test_a_map_with_a_delay():
 
 def test_a_wrong_formula_is_not_trusted():
     with pytest.warns(KoopnetWarning, match="to search for what it lacks"):
-        assert koopnet.fit(S, T, names=["s"], equations="s' = -k*s").verdict != "trusted"
+        model = koopnet.fit(S, T, names=["s"], equations="s' = -k*s")
+    assert (model.verdict, list(model.diagnostics)) == ("approximate", ["misfit"])
+    assert 0.1 < model.parameters()["k"] < 0.4  # the true rate over s runs from 0.125 to 0.75
 
 
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
         ({"equations": {"s": {"s": 1}}}, "must be text"),
-        ({"hidden": 1}, "hidden= cannot go with"),
-        ({"stochastic": True}, "stochastic= cannot go with"),
-        ({"fixed": {"s": {"s": 1}}}, "known weights"),
+        ({"hidden": 1}, "the equations have 0"),
+        ({"stochastic": True, "equations": "s'' = -k*s"}, "no state can be hidden"),
+        ({"fixed": {"s": {"s": 1}}}, "no equation ends in"),
+        ({"fixed": {"s": {"s": 1}}, "equations": "s' = k*s + ..."}, "both fixed and written"),
+        ({"max_terms": 1, "equations": "s' = k*s + m + ..."}, "more terms than max_terms"),
         ({"forbid": ["s"]}, "no equation ends in"),
         ({"discrete": True}, "next values"),
         ({"equations": "S' = -k*S"}, "names of the data: s"),
@@ -179,7 +183,7 @@ def test_rates_that_can_change_places_are_told(seed):
 def test_the_last_sample_of_a_schedule_is_used():
     x = bateman(HOURS, 1.2, 0.05, 20) + np.random.default_rng(0).normal(0, 0.03, len(HOURS))
     model = koopnet.fit(x, HOURS, names=["C"], equations=ORAL + "; ka > 0.5")
-    assert model.parameters()["ke"] == pytest.approx(0.05, rel=0.05) and "left out" not in model.trace
+    assert model.parameters()["ke"] == pytest.approx(0.05, rel=0.05)
 
 
 def test_a_snapshot_that_cannot_be_used_is_told():

@@ -71,7 +71,8 @@ def test_a_dead_time_of_whole_steps_is_exact():
     np.testing.assert_allclose(model.forecast(x[:20], T, u)[:, 0], x, atol=1e-6)
     assert model.generator.coefficient("x", "u1") == pytest.approx(2, rel=1e-6)
     assert model.equilibria()[0].state["x"] == pytest.approx(4 * np.r_[np.zeros(7), u[:-7]].mean(), rel=1e-6)
-    assert model.simulate([0], T[:20], u=interp1d(T, u)).shape == (20, 1)
+    wanted = lsim(([2], [1, 0.5]), np.r_[np.zeros(7), u[:-7]][:30], T[:30])[1]  # a function is taken as it is
+    np.testing.assert_allclose(model.simulate([0], T[:30], u=interp1d(T, u))[:, 0], wanted, atol=1e-4)
 
 
 def test_a_dead_time_between_steps():
@@ -105,14 +106,16 @@ def test_coloured_noise_brings_no_terms_and_no_states():
     x = np.array([system.trajectory(1500, 0.01, x0=start) for start in ([0.1, 0], [3, 0])])
     model = koopnet.fit(x + 0.03 * uniform_filter1d(np.random.default_rng(0).normal(size=x.shape), 5, axis=1), 0.01)
     assert_equations(model, system.terms, 0.01)
-    assert "thinned" in model.trace.splitlines()[-1]
+    assert model.hidden_names == ()
 
 
 def test_an_input_that_is_feedback_is_named():
     t = 0.05 * np.arange(200)
     x = koopnet.Model({"q": {"v": 1}, "v": {"q": -7, "v": -1}}).simulate([1, 0], t)
-    with pytest.warns(KoopnetWarning, match=r"cannot tell.*u1 ≈ -(3|2\.99)"):
-        koopnet.fit(noisy(x, 0.01), t, u=noisy(x @ [-3, -0.25], 0.01, 1))
+    with pytest.warns(KoopnetWarning, match="cannot tell"):
+        model = koopnet.fit(noisy(x, 0.01), t, u=noisy(x @ [-3, -0.25], 0.01, 1))
+    gain = model.diagnostics["dependent_terms"].partition("u1 ≈ ")[2].split()[0]
+    assert float(gain) == pytest.approx(-3, rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")

@@ -96,7 +96,22 @@ def linear_model(seed, n=7, d=2):
     residuals, spread = 0.3 * rng.normal(size=(n, d)), np.array([1, 2, 0, 1, 0.5, 1, 0])
     residuals[4, 0] = np.nan
     parts = residuals, 0.3 * rng.normal(size=(n, d)), rng.normal(size=(n, d, d)), spread, rng.uniform(0.5, 2, (n, d))
-    return kalman.Linear(*parts), rng.uniform(0.5, 1, d), rng.uniform(0.5, 1, d), rng.normal(size=(n, d, 1))
+    model = kalman.Linear(*parts)
+    if seed % 2:  # sensors that mix the states, and a second run whose first state is partly known
+        model = model._replace(
+            readouts=np.eye(d) + 0.4 * rng.normal(size=(n, d, d)), known=np.arange(n * d).reshape(n, d) == 3 * d
+        )
+    return model, rng.uniform(0.5, 1, d), rng.uniform(0.5, 1, d), rng.normal(size=(n, d, 1))
+
+
+def dense_parts(model):
+    """Return H and the known first values, with their defaults written out."""
+    n, d = model.residuals.shape
+    return (
+        (model.readouts, model.known)
+        if len(model.readouts)
+        else (np.tile(np.eye(d), (n, 1, 1)), np.zeros((n, d), bool))
+    )
 
 
 @quick
@@ -105,9 +120,13 @@ def test_the_smoother_solves_the_dense_least_squares_problem(seed):
     model, noise, process, forcing = linear_model(seed)
     (n, d), spread, profile = model.residuals.shape, model.spread, model.profile
     unit, rows = np.eye(n * d + 1), []  # the unknowns are the corrections and one weight
+    (readouts, known), direct = dense_parts(model), forcing[::-1] * (seed % 2)
     for j, i in itertools.product(range(n), range(d)):
         if not np.isnan(model.residuals[j, i]):
-            rows.append(np.append(unit[j * d + i], model.residuals[j, i]) / np.sqrt(noise[i] * profile[j, i]))
+            row = readouts[j, i] @ unit[j * d : (j + 1) * d] + direct[j, i] * unit[-1]
+            rows.append(np.append(row, model.residuals[j, i]) / np.sqrt(noise[i] * profile[j, i]))
+        if known[j, i]:
+            rows.append(1e4 * np.append(unit[j * d + i] - forcing[j - 1, i] * unit[-1], model.defects[j - 1, i]))
         if spread[j]:
             row = unit[(j + 1) * d + i] - model.transitions[j, i] @ unit[j * d : (j + 1) * d] - forcing[j, i] * unit[-1]
             rows.append(np.append(row, model.defects[j, i]) / np.sqrt(process[i] * spread[j] * profile[j + 1, i]))
@@ -117,7 +136,7 @@ def test_the_smoother_solves_the_dense_least_squares_problem(seed):
     corrections, rest = np.linalg.lstsq(dense[:, :-2], dense[:, -1])[:2]
     np.testing.assert_allclose(kalman.backward(model, filtered)[0].ravel(), corrections, atol=1e-5)
     assert kalman.misfit(filtered) == pytest.approx(rest[0], abs=1e-5)
-    design, target = kalman.responses(model, filtered, forcing).reshape(-1, 2).T
+    design, target = kalman.responses(model, filtered, forcing, direct).reshape(-1, 2).T
     assert design @ target / (design @ design) == pytest.approx(
         np.linalg.lstsq(dense[:, :-1], dense[:, -1])[0][-1], abs=1e-5
     )
@@ -127,11 +146,13 @@ def dense_deviance(model, noise, process, start):
     """−2 log of the joint normal density of the residuals, whose runs begin with the variances `start`."""
     n, d = model.residuals.shape
     mean, mixing, variances = np.zeros((n, d)), np.eye(n * d).reshape(n, d, -1), start * model.profile
+    readouts, known = dense_parts(model)
+    mean[known], variances[known] = np.roll(model.defects, 1, axis=0)[known], 0.0
     for j in np.flatnonzero(model.spread):
         mean[j + 1] = model.transitions[j] @ mean[j] + model.defects[j]
         mixing[j + 1] += model.transitions[j] @ mixing[j]
         variances[j + 1] = process * model.spread[j] * model.profile[j + 1]
-    seen = np.isfinite(model.residuals)
+    seen, mean, mixing = np.isfinite(model.residuals), np.einsum("nik,nk->ni", readouts, mean), readouts @ mixing
     covariance = mixing[seen] * variances.ravel() @ mixing[seen].T + np.diag((noise * model.profile)[seen])
     rest = (model.residuals - mean)[seen]
     return rest @ np.linalg.solve(covariance, rest) + np.linalg.slogdet(covariance)[1]

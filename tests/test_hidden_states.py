@@ -38,8 +38,6 @@ def test_a_position_alone_gives_a_second_order_equation(model):
     assert str(model).startswith("x'' = -")
     assert model.noise() == {"x": pytest.approx(0.014, rel=0.15)}
     assert model.standard_errors()["x"] == {"x'": 0}
-    assert "states: x, x'" in model.trace
-    assert model.trace.splitlines()[-1].startswith("result: likelihood")
 
 
 def test_forecast_and_smooth_a_fresh_run(model):
@@ -140,7 +138,7 @@ def test_a_function_of_another_column_and_rounding_noise_are_no_states():
     columns = np.c_[noisy(np.c_[x, 0.3 * x**2 - 2], 0.005), 1e-17 * np.random.default_rng(1).normal(size=len(x))]
     found = koopnet.fit(columns, T, names=list("xyz"))
     assert_equations(found, {"x": {"x'": 1}, "x'": {"x": -4, "x'": -0.2}, "y": {"x*x'": 0.6}, "z": {}}, 0.01)
-    assert "y = -2" in str(found).replace("-1.9999", "-2")
+    assert float(str(found).partition("y = ")[2].split()[0]) == pytest.approx(-2, abs=0.01)
     np.testing.assert_allclose(found.forecast(columns[:40], T), np.c_[x, 0.3 * x**2 - 2, 0 * x], atol=0.005)
     assert found.score(columns * [1, 1, 0], T) > 0.98
 
@@ -159,7 +157,11 @@ def test_a_sensors_offset_is_recognised(offset):
 @pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 def test_a_missing_function_is_no_reason_for_a_hidden_state():
     runs = [orbit(lambda t, a, v: [v, -np.sin(a)], [a, 0], T[:200]) for a in (1, 2, 3)]
-    assert koopnet.fit(runs, 0.1).hidden_names == ()
+    found = koopnet.fit(runs, 0.1, names=["a", "v"]).terms()
+    assert found == {"a": pytest.approx({"v": 1}), "v": pytest.approx({"sin(a)": -1})}
+    series = koopnet.fit(runs, 0.1, names=["a", "v"], dictionary=koopnet.Monomials(3))
+    assert series.hidden_names == ()
+    assert series.derivative([1.0, 0.5]) == pytest.approx([0.5, -np.sin(1)], abs=0.15)
 
 
 def test_shooting_makes_approximate_equations_forecast():
@@ -170,7 +172,6 @@ def test_shooting_makes_approximate_equations_forecast():
     with pytest.warns(KoopnetWarning, match="approximate"):
         found = koopnet.fit(x + ripple, t, names=["x"])
     assert (found.verdict, found.hidden_names) == ("approximate", ("x'",))
-    assert "result: shooting" in found.trace
     assert_equations(found, {"x": {"x'": 1}, "x'": {"x": -4.0009, "x'": -0.06}}, 0.03)
 
 
@@ -199,9 +200,10 @@ def test_two_positions_get_a_velocity_each():
 
 def test_options_that_do_not_speak_of_a_hidden_state_leave_it_alone():
     x = noisy(spring(), 0.005) * [1, np.nan]
-    assert koopnet.fit(x, T, threshold=1e-6).verdict == "trusted"
-    assert koopnet.fit(x[:, 0], T, hidden=1, graph=[("x1", "x1")]).verdict == "trusted"
-    with pytest.raises(KoopnetError, match="only defines its derivative"):
+    assert_equations(koopnet.fit(x, T, threshold=1e-6), {"x1": {"x2": 1}, "x2": {"x1": -4, "x2": -0.2}}, 0.01)
+    found = koopnet.fit(x[:, 0], T, hidden=1, graph=[("x1", "x1")])
+    assert_equations(found, {"x1": {"x1'": 1}, "x1'": {"x1": -4, "x1'": -0.2}}, 0.01)
+    with pytest.raises(KoopnetError, match="definition of its derivative"):
         koopnet.fit(x[:, 0], T, hidden=1, fixed={"x1": {"x1'": 2}})
 
 

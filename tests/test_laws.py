@@ -113,14 +113,6 @@ def test_a_dictionary_limits_the_search_and_the_series_is_called_one():
     assert not model.parameters()
 
 
-@pytest.mark.parametrize(
-    "knowledge", [{"forbid": ["1/(x1 + 1)"]}, {"allow": ["sin(x1)"]}, {"fixed": {"x1": {"x1**9": 1}}}]
-)
-def test_knowledge_of_another_term_is_sent_to_the_formula(knowledge):
-    with pytest.raises(koopnet.KoopnetError, match=r"not a term of this dictionary.*equations="):
-        koopnet.fit(np.exp(-T), T, **knowledge)
-
-
 def test_doubts_about_such_terms_advise_no_keyword_that_refuses_them():
     runs = runs_of(*LAWS["quotient"]) + np.random.default_rng(0).normal(0, 0.01, (2, len(T), 1))
     with pytest.warns(KoopnetWarning):

@@ -37,6 +37,19 @@ LAYERS = [
 ]
 # The same inside the packages that have folders. "*" stands for the package's own modules that are not named.
 INNER_LAYERS = {
+    "statespace": ["*", "model", "data", "steps", "inference"],
+    "identify": [
+        *(
+            "request",
+            "initial",
+            "network",
+            "candidates",
+            "terms",
+            "nonlinear states formulas",
+            "stochastic report",
+            "*",
+        ),
+    ],
     "dynamics": ["*", "compiled", "solvers"],
     "koopman": ["estimation exact", "refinement reading", "spectra", "local"],
 }

@@ -24,11 +24,12 @@ from koopnet.dictionary.functions import Function
 from koopnet.dictionary.standard import Standardizer
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import Interpolation
+from koopnet.fitted.parametric import Parametric
 from koopnet.fitted.result import Parameter, Record, Result, Verdict
 from koopnet.koopman.estimation import logarithm
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.koopman.estimation.moments import Moments
-from koopnet.statespace.data.noise import Growth
+from koopnet.statespace.model.measurement import Growth
 from koopnet.storage import write
 from koopnet.train.frame import Frame
 
@@ -44,8 +45,9 @@ STORED = {
     Growth: "power floor level",
     Record: "states inputs dt moves variances growth stretch",
     Parameter: "name value error",
+    Parametric: "equations constants names spread undetermined",
     Pod: "mean modes amplitudes share lost noise",
-    Result: "time_unit pod parameters invariants "
+    Result: "time_unit pod parameters invariants parametric "
     "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "time_unit pod "
@@ -121,7 +123,7 @@ def model(x):
 
 @pytest.mark.parametrize("kind", STORED, ids=lambda kind: kind.__name__)
 def test_the_format_keeps_every_field(kind):
-    """A new field must be added to encode.py, decode.py and docs/model-format.md, and then here."""
+    """A new field must be added to koopnet/storage/ and docs/model-format.md, and then here."""
     assert {field.name for field in dataclasses.fields(kind)} == set(STORED[kind].split())
 
 

@@ -30,11 +30,13 @@ from koopnet.errors import KoopnetError, warn
 from koopnet.fitted import forecasting, scoring
 from koopnet.fitted.result import Result
 from koopnet.fitted.running import Runner
+from koopnet.memory import reserve
 from koopnet.terminal import printed
 from koopnet.view.equations import latex, lines, parameter_lines, remarks
 
 if TYPE_CHECKING:
     from networkx import DiGraph
+    from pandas import DataFrame
     from quimb.tensor import MatrixProductOperator
 
 
@@ -176,6 +178,23 @@ class Model:
     def parameter_errors(self) -> dict[str, float]:
         """The standard error of each of `parameters`, given that the equations have the right form."""
         return {each.name: each.error for each in self._result.parameters}
+
+    def covariance(self) -> "DataFrame":
+        """The covariance of the fitted weights and constants, labelled as in "x*y in z'" and as in `parameters`.
+
+        An estimate that the data do not determine has an infinite variance, and NaN in the rest of its row and column.
+        """
+        from pandas import DataFrame
+
+        if (parametric := self._result.parametric) is None:
+            raise KoopnetError("this model has no covariance: it was written down, or saved by an earlier version")
+        fitted = np.flatnonzero(parametric.errors)
+        reserve(len(fitted) ** 2, "the covariance", "Use standard_errors() instead.")
+        spread, unknown = parametric.spread[fitted], parametric.undetermined[fitted]
+        matrix = np.where(unknown | unknown[:, None], np.nan, spread @ spread.T)
+        matrix[unknown, unknown] = np.inf
+        labels = np.array(parametric.labels, dtype=object)[fitted]
+        return DataFrame(matrix, labels, labels)
 
     def noise(self) -> dict[str, float]:
         """The estimated standard deviation of each variable's measurement noise."""

@@ -157,6 +157,39 @@ def whole_exponent(node: Expression) -> int | None:
     return exponent.index if whole else None
 
 
+@functools.lru_cache(4096)
+def derivative(node: Expression, leaf: Expression) -> Expression:
+    """Differentiate with respect to a variable, a constant or the time. A jump has the derivative zero."""
+    if not node.parts:
+        return UNIT if node == leaf else ZERO
+    slopes, z = [derivative(part, leaf) for part in node.parts], node.parts[0]
+    if node.kind == "sum":
+        return total(*slopes)
+    if node.kind == "product":
+        return total(*(product(*node.parts[:k], slope, *node.parts[k + 1 :]) for k, slope in enumerate(slopes)))
+    if node.kind == "power":
+        n = node.parts[1]
+        logarithm = call("log", total(call("abs", z), number(1e-300)))  # so that 0ⁿ log 0 is 0
+        return total(product(slopes[0], n, power(z, total(n, number(-1)))), product(slopes[1], node, logarithm))
+    return ZERO if slopes[0] == ZERO else product(slopes[0], _OUTER[node.kind](z, node))
+
+
+# The derivative of each of `FUNCTIONS`, from its argument and itself.
+_OUTER: dict[str, Callable[[Expression, Expression], Expression]] = {
+    "exp": lambda z, f: f,
+    "log": lambda z, f: power(z, number(-1)),
+    "sin": lambda z, f: call("cos", z),
+    "cos": lambda z, f: product(number(-1), call("sin", z)),
+    "tan": lambda z, f: total(product(f, f), UNIT),
+    "sinh": lambda z, f: call("cosh", z),
+    "cosh": lambda z, f: call("sinh", z),
+    "tanh": lambda z, f: total(product(number(-1), f, f), UNIT),
+    "atan": lambda z, f: power(total(product(z, z), UNIT), number(-1)),
+    "abs": lambda z, f: call("sign", z),
+    "sign": lambda z, f: ZERO,
+}
+
+
 def _values(node: Expression, points: np.ndarray, constants: Constants) -> Values:
     """A fractional power takes a negative base as zero, so that a tank which has drained stays empty."""
     if node.kind in ("number", "constant"):

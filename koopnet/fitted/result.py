@@ -14,7 +14,7 @@ from koopnet.dynamics.polynomials import Polynomial, shifted
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric
 from koopnet.koopman.estimation.amuset import Estimate
-from koopnet.statespace.data.noise import Growth
+from koopnet.statespace.model.measurement import Growth
 
 VERDICTS = ("trusted", "approximate", "failed")
 

@@ -71,7 +71,7 @@ ADEQUATE = first_of(
 HAS_LAWS = when(lambda c: c.polynomial, "terms beyond polynomials have been fitted")
 NO_LAWS = when(lambda c: not c.polynomial, "no law was found")
 SOUND_LAWS = when(lambda c: leaves_only_noise(c) and not leans_on_the_clock(c), "the laws explain the data")
-LAWS_TRIED = when(lambda c: c.history.get(EARLY_LAWS) and not c.complete, "they were tried early")
+LAWS_TRIED = when(lambda c: c.history.get(EARLY_LAWS) and not (c.complete or c.shelved), "they did not help earlier")
 NOT_GIVEN_UP = when(lambda c: GIVEN_UP not in c.history, "the first fit was not given up")
 STATES_TRIED = when(
     lambda c: (

@@ -46,7 +46,9 @@ def advance(candidate: Candidate, *phases: Phase) -> Candidate:
         else:
             with trace.stage(stage.name, share=stage.share):
                 proposal = stage.propose(candidate)
-        candidate = replace(proposal, history={**(proposal.history or candidate.history), stage.name: not reason})
+        if not proposal.history:  # a fresh fit in the same states goes on where the candidate stood
+            proposal = replace(proposal, history=candidate.history, shelved=proposal.shelved or candidate.shelved)
+        candidate = replace(proposal, history={**proposal.history, stage.name: not reason})
     return candidate
 
 
@@ -97,10 +99,10 @@ def _in_full(candidate: Candidate) -> Candidate:
 def _or_polynomials(candidate: Candidate) -> Candidate:
     """Finish the polynomials that laws replaced, with hidden states if the laws need explicit time, and compare."""
     assert candidate.polynomial is not None
-    phases = [Phase.COLUMNS, Phase.TERMS, Phase.FREE_RUNS, *[Phase.STATES] * leans_on_the_clock(candidate)]
-    # A change of states has finished its own polynomials as far as they deserved.
-    changed = candidate.task.parent or (candidate.hidden and not candidate.data.discrete)
-    plain = advance(candidate.polynomial, *(phases[2:3] if changed else phases))
+    # A search in other states has taken its own polynomials as far as they deserved, but a map's has not.
+    phases = [Phase.FREE_RUNS] * (candidate.data.discrete or not (candidate.hidden or candidate.task.relations))
+    phases += [Phase.STATES] * (leans_on_the_clock(candidate) and not (candidate.hidden or candidate.task.parent))
+    plain = advance(candidate.polynomial, *phases)
     return candidate if better(candidate, plain) else plain
 
 
@@ -111,7 +113,7 @@ STAGES = (
     Stage(Phase.INPUTS, "feedthrough", inputs.with_feedthrough,
           (o.STEADY_INPUTS, o.FORMULA, o.AS_GIVEN, o.NO_SENSORS, o.EXPLAINED, o.NO_WORK), share=0.3),
 
-    Stage(Phase.EARLY_LAWS, o.EARLY_LAWS, laws.with_laws, (o.NO_HURRY, laws.obstacle)),
+    Stage(Phase.EARLY_LAWS, o.EARLY_LAWS, laws.with_sound_laws, (o.NO_HURRY, laws.obstacle)),
     Stage(Phase.COLUMNS, "the first fit in full", _in_full, (o.NOT_GIVEN_UP, o.HAS_LAWS)),
     Stage(Phase.COLUMNS, "exact sums", partial(dependent.with_exact_sums, advance),
           (o.FORMULA, dependent.sums_obstacle, o.NO_WORK)),

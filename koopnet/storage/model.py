@@ -10,8 +10,9 @@ from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import KINDS, Interpolation
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
+from koopnet.fitted.parametric import Parametric
 from koopnet.fitted.result import VERDICTS, Invariant, Parameter, Record, Result, Verdict
-from koopnet.statespace.data.noise import Growth
+from koopnet.statespace.model.measurement import Growth
 from koopnet.storage.expressions import decode_expressions, encode_expression
 from koopnet.storage.fields import encode_pod
 from koopnet.storage.generator import encode_estimate
@@ -48,6 +49,32 @@ def decode_model(entry: Entry, arrays: Folder, supply: Supply) -> Result:
         diffusion=None if entry["diffusion"].is_null else _diffusion(entry["diffusion"], shape, states, atoms),
         invariants=tuple(_invariant(item, states) for item in entry.get("invariants", []).items()),
         parameters=_parameters(entry.get("parameters", []), arrays),
+        parametric=None if entry.get("parametric", None).is_null else _parametric(entry["parametric"], arrays, field),
+    )
+
+
+def _encode_parametric(parametric: Parametric) -> Header:
+    return {
+        "constants": list(parametric.names),
+        "atoms": [encode_expression(atom) for atom in parametric.equations.dictionary.atoms],
+        "terms": [encode_term(term) for term in parametric.equations.terms],
+        "columns": parametric.spread.shape[1],
+        "undetermined": np.flatnonzero(parametric.undetermined).tolist(),
+    }
+
+
+def _parametric(entry: Entry, arrays: Folder, field: Field) -> Parametric:
+    names, shape = entry["constants"].texts(), field.dictionary.shape
+    dictionary = field.dictionary.with_atoms(decode_expressions(entry["atoms"], len(shape), len(names)))
+    terms = decode_terms(entry["terms"], shape, len(dictionary.atoms))
+    weights = arrays.finite("symbolic_weights", field.states, len(terms))
+    count = int(np.count_nonzero(weights)) + len(names)
+    return Parametric(
+        Field(dictionary, terms, weights, field.step),
+        arrays.finite("constants", len(names)),
+        names,
+        arrays.finite("spread", count, entry["columns"].whole()),
+        np.isin(np.arange(count), [item.whole(0, count - 1) for item in entry["undetermined"].items()]),
     )
 
 
@@ -162,6 +189,9 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         own_arrays |= {f"record_{name}": getattr(record, name) for name in ("states", "inputs", "moves", "variances")}
     if result.parameters:
         own_arrays["parameters"] = np.array([[each.value, each.error] for each in result.parameters], float)
+    if (parametric := result.parametric) is not None:
+        own_arrays |= {"symbolic_weights": parametric.equations.weights, "constants": parametric.constants}
+        own_arrays["spread"] = parametric.spread
     diffusion = None
     if result.diffusion is not None:
         diffusion = [
@@ -191,6 +221,7 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         ],
         "relations": _encode_polynomials(result.relations),
         "verdict": None if verdict is None else verdict.word,
+        "parametric": None if parametric is None else _encode_parametric(parametric),
         "record": None if record is None else _encode_record(record),
     }
     pod, pod_arrays = encode_pod(result.pod)

@@ -38,6 +38,7 @@ class Candidate:
         starts: the initial estimates for this problem, if they were made.
         matched: set if there are too many variables for the likelihood. `fit` then has no score.
         polynomial: the model that terms beyond polynomials replaced, if they did.
+        shelved: a model with such terms that was found early, but was not good enough to end the search.
         unshot, stretch: the model that multiple shooting replaced, if it did, and the rows in a stretch.
         implied: the relations whose columns were fitted with the others, but stand in no equation.
         flat: the directions in which a formula's constants can move without changing the measurements.
@@ -53,6 +54,7 @@ class Candidate:
     starts: Starts | None = None
     matched: Matched | None = None
     polynomial: "Candidate | None" = None
+    shelved: "Candidate | None" = None
     unshot: "Candidate | None" = None
     stretch: int = 0
     implied: tuple[Relation, ...] = ()

@@ -26,7 +26,8 @@ PER_PARAMETER, PER_STATE = 1.04, 1.7
 FOR_SHOOTING, FOR_LAWS = PER_PARAMETER**2, PER_STATE**0.5
 # Terms beyond polynomials that still leave the forecasts useless only mimic whatever is missing.
 FOR_USELESS_LAWS = 1e3
-# Beside a misfit that is not noise anything is significant, so each state then counts as only so many values.
+# Some one of the many laws will always take up part of a misfit that is not noise. So where a law is compared beside
+# such a misfit, each state counts as only so many values.
 VALUES_PER_STATE = 60
 # Forecasts within this many standard deviations are left alone: the measured variables explain the motion.
 ADEQUATE = 0.02
@@ -34,14 +35,15 @@ ADEQUATE = 0.02
 
 def better(new: Candidate, old: Candidate) -> bool:
     """Say whether `new` should replace `old`. A tie keeps `old`."""
+    alike = new.task is old.task and new.hidden == old.hidden
     if leaves_only_noise(new) and leaves_only_noise(old):
-        if new.hidden == old.hidden and new.task is old.task and new.prior.links == old.prior.links:
+        if alike and new.prior.links == old.prior.links:
             return likelier(new, old)
         return (_size(new), new.fit.score) < (_size(old), old.fit.score)
     for one, other in ((new, old), (old, new)):
-        if leaves_only_noise(one) and (_states(one) <= _states(other) or _cost(one, 0) < _cost(other, 0)):
+        if leaves_only_noise(one) and (_states(one) <= _states(other) or _cost(one, alike) < _cost(other, alike)):
             return one is new
-    return _cost(new, _states(new)) < _cost(old, _states(old))
+    return _cost(new, alike) * PER_STATE ** (_states(new) - _states(old)) < _cost(old, alike)
 
 
 def best_of(candidates: Iterable[Candidate]) -> Candidate:
@@ -58,9 +60,8 @@ def likelier(new: Candidate, old: Candidate, margin: float = 0.0) -> bool:
     gain = _deviance(old, new) - _deviance(new, old) - margin
     plain = min(new.likelihood.overdispersion, old.likelihood.overdispersion)
     inflated = max(plain, new.data.count / (VALUES_PER_STATE * new.data.states))
-    if (gain > plain * dearer) == (gain > inflated * dearer):  # which saves testing the residuals
-        return gain > plain * dearer
-    return gain > (plain if old.noisy or new.noisy else inflated) * dearer
+    laws = new.prior.form_penalty or old.prior.form_penalty
+    return gain > (inflated if laws and not (old.noisy or new.noisy) else plain) * dearer
 
 
 def leaves_only_noise(candidate: Candidate) -> bool:
@@ -119,11 +120,11 @@ def _states(candidate: Candidate) -> int:
     return candidate.hidden + any(how.dead_time for how in candidate.data.interpolation)
 
 
-def _cost(candidate: Candidate, states: int) -> float:
-    """Return the forecast error times the handicaps."""
-    handicap = PER_PARAMETER ** len(candidate.theta) * PER_STATE**states * (FOR_SHOOTING if candidate.stretch else 1)
+def _cost(candidate: Candidate, alike: bool) -> float:
+    """Return the forecast error times its handicaps. Models that are `alike` share the error of any relation."""
+    handicap = PER_PARAMETER ** len(candidate.theta) * (FOR_SHOOTING if candidate.stretch else 1)
     if candidate.polynomial:
         handicap *= FOR_LAWS if candidate.useful else FOR_USELESS_LAWS
     if leans_on_the_clock(candidate):  # a wave stands in for a state
         handicap *= PER_STATE
-    return candidate.loss * handicap
+    return handicap * (candidate.validation.loss if alike else candidate.loss)

@@ -143,7 +143,7 @@ def _forecasts(
     which, thetas, starts = zip(*begun, strict=True)
     origins, stops = plan.origins[list(which)], plan.stops[list(which)]
     runs = [
-        problem.step.free_run(data, theta, x, slice(a, b), error)
+        data.readings(theta, problem.step.free_run(data, theta, x, slice(a, b), error), slice(a, b))
         for theta, x, a, b in zip(thetas, starts, origins, stops, strict=True)
     ]
     shorter = plan.turn >> np.arange(2, 0, -1)

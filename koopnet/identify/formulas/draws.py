@@ -39,13 +39,15 @@ class Draws:
     def __call__(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The trials, and the order of magnitude of each entry."""
         families = [self._family(guessing=k % 2 == 0) for k in range(count // FAMILY)]
-        values, n, data = np.vstack(families), self.slopes.count, self.slopes.smoothed.data
+        values, n = np.vstack(families), self.slopes.count
         for k, unknown in enumerate(self.formula.unknowns):
             values[:, k] = self._within(values[:, k], unknown)
         trials = np.hstack([values[:, :n], *[values[:, n:]] * len(self.slopes.stretches)])
         sizes = np.where(trials == 0, 1.0, np.abs(trials))
         if self.hidden:
-            given = np.concatenate([data.values[rows[0], self.hidden] for rows in self.slopes.stretches])
+            given = np.concatenate(
+                [self.slopes.smoothed.firsts[rows[0], self.hidden] for rows in self.slopes.stretches]
+            )
             trials[:, n:] *= self.rng.uniform(0, 1.5, trials[:, n:].shape)
             trials[:, n:] = np.where(self.slopes.searched[n:], trials[:, n:], np.nan_to_num(given))
         return trials, sizes

@@ -89,6 +89,7 @@ def _sensitivities(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     reached &= (data.position == 0) | np.roll(np.isfinite(ends[:, 0]), 1)
     slopes = np.zeros((len(states), d, d + len(theta)))
     slopes[data.position == 0, :, :d] = np.diag(data.scale)
+    slopes[False if data.known is None else data.known] = 0.0
     for position in range(1, data.position.max() + 1):
         before = np.flatnonzero(data.position == position) - 1
         slopes[before + 1] = transitions[before] @ slopes[before]

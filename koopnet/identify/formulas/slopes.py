@@ -23,7 +23,7 @@ from koopnet.identify.request.formula import drivers
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference.problem import Problem
-from koopnet.statespace.model.parameters import Weight
+from koopnet.statespace.model.parameters import Parameters, Weight
 from koopnet.statespace.steps.flow import SUBSTEPS, SWITCH_STEPS
 
 # The steps that are matched. Where hidden states are integrated, they lie in at most so many runs.
@@ -41,6 +41,7 @@ class Smoothed:
         self.data, self.formula, d = data, formula, data.states
         self.points, self.known = data.at(data.points[:, :d]), data.measured.copy()
         self.linked: list[int] = []
+        self.firsts = data.first_values(Parameters.of({}, {}))
         for i in np.flatnonzero(data.measured).tolist() if data.usual_run > 5 and not formula.discrete else ():
             chain = [i]
             while (side := formula.sides[chain[-1]]).kind == "variable" and chain[-1] not in formula.open:
@@ -155,7 +156,7 @@ class Slopes:
         """For each entry of a trial, whether the misfit depends on it and it is neither known nor solved for."""
         felt = drivers(self.formula, set(self.smoothed.matched))
         starts = [
-            h in felt and np.isnan(self.smoothed.data.values[rows[0], h])
+            h in felt and np.isnan(self.smoothed.firsts[rows[0], h])
             for rows in self.stretches
             for h in self.smoothed.hidden
         ]
@@ -226,7 +227,7 @@ class Slopes:
         own = dict(zip((data.run[rows[0]] for rows in self.stretches), starts, strict=True))
         for run in range(data.run[-1] + 1 if hidden else 0):
             rows = np.arange(*np.searchsorted(data.run, [run, run + 1]))
-            start = np.where(np.isnan(given := data.values[rows[0], hidden]), own.get(run, starts[0]), given)
+            start = np.where(np.isnan(given := self.smoothed.firsts[rows[0], hidden]), own.get(run, starts[0]), given)
             path = self.smoothed.driver(rows, 1)(trial[: self.count], start, sizes[self.count :][: len(hidden)])
             reached = np.maximum.accumulate(np.arange(len(rows)) * np.isfinite(path).all(axis=1))
             states[rows[:, None], hidden] = path[reached]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from koopnet.dictionary.expansion import Terms, expanded
-from koopnet.dictionary.expressions import FUNCTIONS
+from koopnet.dictionary.expressions import FUNCTIONS, number
 from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
@@ -13,11 +13,9 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.identify.request.task import Task
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.data.sampling import interpolated, unwrap
+from koopnet.statespace.model.measurement import FirstState
 from koopnet.statespace.model.parameters import as_entries
 from koopnet.statespace.model.prior import Prior
-
-# A known initial value counts as a measurement with this share of the variance of the others.
-KNOWN = 1e-4
 
 
 def with_formula_states(task: Task, formula: Formula) -> Task:
@@ -40,16 +38,17 @@ def with_formula_states(task: Task, formula: Formula) -> Task:
     angles = Field.of(terms.dictionary, d + more, entries).angles()
     wrapped = {*data.wrapped, *(i for i in angles if measured[i] and unwrap(values[:, i], data.run))}
     points = np.hstack([interpolated(values, data.durations, data.run), data.points[:, d:]])
-    profile = np.ones_like(values)
+    known = np.zeros(values.shape, dtype=bool)
     for i, rows in _initial_rows(formula, data, measured).items():
-        values[rows, i], profile[rows, i] = formula.initial[i][1], KNOWN
+        known[rows, i] = True
     data = replace(
         data,
         values=values,
         points=points,
-        profile=profile,
+        profile=np.ones_like(values),
         wrapped=tuple(sorted(wrapped)),
-        started=tuple(formula.initial),
+        first=FirstState({i: number(value) for i, (_, value) in formula.initial.items()}),
+        known=known if formula.initial else None,
     )
     return replace(task, data=data, dictionary=dictionary)
 

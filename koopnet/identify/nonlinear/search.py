@@ -7,7 +7,7 @@ import numpy as np
 from koopnet.dictionary.expressions import whole_exponent
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.identify.candidates.candidate import Candidate
-from koopnet.identify.candidates.compare import likelier
+from koopnet.identify.candidates.compare import leans_on_the_clock, likelier
 from koopnet.identify.nonlinear.competing import doubts_of
 from koopnet.identify.nonlinear.law import Evaluator, Law
 from koopnet.identify.nonlinear.proposals import proposals
@@ -36,6 +36,8 @@ MIMICKED = 0.01
 
 def obstacle(candidate: Candidate) -> str | None:
     data, task = candidate.data, candidate.task
+    if candidate.shelved and not candidate.complete:
+        return None
     if not _free(candidate):
         return "dictionary= gives the terms" if task.spec.own_dictionary else "every equation has its terms listed"
     if not np.isfinite(candidate.fit.score):
@@ -51,9 +53,19 @@ def obstacle(candidate: Candidate) -> str | None:
     return None
 
 
+def with_sound_laws(candidate: Candidate) -> Candidate:
+    """Try laws before the polynomials are refined. They are shelved unless they leave nothing to look for."""
+    found = with_laws(candidate)
+    if found.polynomial and (not found.complete or leans_on_the_clock(found)):
+        return replace(candidate, shelved=found)
+    return found
+
+
 def with_laws(candidate: Candidate) -> Candidate:
     """Replace polynomials that fail, or that look like a series, by likelier terms of other kinds."""
     trace = candidate.task.trace
+    if candidate.shelved and not candidate.complete:
+        return replace(candidate.shelved, polynomial=candidate, history=candidate.history)
     with trace.stage("", budget.LAWS_WORK, share=0.6):
         search = _Search(Poser(candidate))
         for _ in range(ROUNDS):

@@ -26,10 +26,10 @@ from koopnet.identify.report.invariants import invariants
 from koopnet.identify.report.maps import in_steps, like_a_map
 from koopnet.identify.report.verdict import judge
 from koopnet.identify.request.columns import differences
-from koopnet.statespace.data.noise import Growth
 from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE
 from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.likelihood import Likelihood
+from koopnet.statespace.model.measurement import Growth
 from koopnet.statespace.model.parameters import Constant, Parameters
 
 # The share of a standard error by which parameters are moved, to carry their errors through a change of coordinates.

@@ -99,7 +99,9 @@ def obstacle(candidate: Candidate) -> str | None:
     task, plain = candidate.task.whole, candidate.polynomial or candidate
     if not any(_extensions(task, Chains((0,) * task.data.states))):
         return "the options list no term of a derivative"
-    if candidate.task is task and candidate.validation.overall[0] < USEFUL and _lacks_a_term(plain.unshot or plain):
+    # Poor short forecasts make the test unreliable, unless it is the user's options that have spoiled them.
+    testable = task.spec.knowledge.given or candidate.validation.overall[0] < USEFUL
+    if candidate.task is task and testable and _lacks_a_term(plain.unshot or plain):
         return "the misfit is a function of the measured state, so a term is missing and no state"
     return None
 

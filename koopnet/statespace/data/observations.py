@@ -12,9 +12,9 @@ import scipy
 from koopnet.dictionary.standard import center_and_scale
 from koopnet.dynamics.compiled.program import reach
 from koopnet.dynamics.inputs import Interpolation, over_steps, with_clock
-from koopnet.statespace.data.noise import Growth
 from koopnet.statespace.data.solver_error import interpolation_error
-from koopnet.statespace.model.parameters import SensorWeight
+from koopnet.statespace.model.measurement import FirstState, Growth, Measurement, evaluated
+from koopnet.statespace.model.parameters import Parameters, SensorWeight
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
 EXACT = 1e-8
@@ -53,9 +53,11 @@ class Observations:
         wrapped: the angles whose jumps of 2π were removed, or that only have periodic functions.
         inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
         profile: (N, d), each value's noise variance relative to its variable's.
-        interpolation, laws: what `inputs` and `profile` were made by.
+        interpolation: how `inputs` were made from the samples.
+        measurement: what each column's sensor reads, and the laws of noise that `profile` was made by.
         times: (N,), by the data's own clock; None for lone pairs, which have none.
-        started: the hidden states whose first value is known, and stands among the `values`.
+        first, known: the first values that are known, and (N, d) the rows and states at which they hold.
+        experiment: (N,), the user's run of each row; None if all are of one. Gaps and cuts do not change it.
         lost: the times of the snapshots that were left out, since no fit could use them.
         every: integral matching takes one step in so many.
         derived: the states whose values are the rest of an exact total, and so tell the likelihood nothing new.
@@ -71,12 +73,14 @@ class Observations:
     inputs: np.ndarray
     profile: np.ndarray
     interpolation: tuple[Interpolation, ...] = ()
-    laws: tuple[Growth, ...] = ()
+    measurement: Measurement = field(default_factory=Measurement)
     every: int = 1
     times: np.ndarray | None = None
     kind: str = "flow"
     derived: tuple[int, ...] = ()
-    started: tuple[int, ...] = ()
+    first: FirstState = field(default_factory=FirstState)
+    known: np.ndarray | None = None
+    experiment: np.ndarray | None = None
     lost: tuple[float, ...] = ()
     given_units: Units | None = None
     given_steps: np.ndarray | None = None
@@ -100,15 +104,39 @@ class Observations:
 
     @cached_property
     def measured(self) -> np.ndarray:
-        """For each state, whether it has any value but a known first one."""
+        """For each column, whether it has any value."""
         if self.given_units:
             return self.given_units.measured
-        return np.isfinite(self.values).any(axis=0) & ~np.isin(np.arange(self.states), self.started)
+        return np.isfinite(self.values).any(axis=0)
 
     @cached_property
     def run(self) -> np.ndarray:
         """The run that each row belongs to."""
         return np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
+
+    @property
+    def experiments(self) -> np.ndarray:
+        return np.zeros(len(self.values), dtype=np.int64) if self.experiment is None else self.experiment
+
+    def first_values(self, theta: Parameters) -> np.ndarray:
+        """Return the known first values at their rows, and NaN everywhere else, with shape (N, d)."""
+        found, at = np.full_like(self.values, np.nan), self.at(self.points[:, : self.states])
+        if self.known is not None:
+            own = evaluated(list(self.first.values.values()), at, 0, theta.frozen(), self.experiments)
+            found[:, list(self.first.values)] = own.values
+            found[~self.known] = np.nan
+        return found
+
+    def readings(self, theta: Parameters, states: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Return what the sensors would read at these states of these rows, without noise."""
+        if not (outputs := self.measurement.outputs):
+            return states
+        points, found = self.at(self.points[:, : self.states])[rows].copy(), states.copy()
+        points[:, : self.states] = states
+        found[:, list(outputs)] = evaluated(
+            list(outputs.values()), points, 0, theta.frozen(), self.experiments[rows]
+        ).values
+        return found
 
     @cached_property
     def position(self) -> np.ndarray:
@@ -123,7 +151,8 @@ class Observations:
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
         """These rows, with these steps between them, and in the same standard units."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
-        parts["times"] = None if self.times is None else self.times[rows]
+        optional = {name: getattr(self, name) for name in ("times", "known", "experiment")}
+        parts |= {name: array[rows] for name, array in optional.items() if array is not None}
         return replace(self, durations=durations, given_units=self.units, given_steps=None, **parts)
 
     @property
@@ -169,13 +198,12 @@ class Observations:
     @property
     def growth(self) -> tuple[Growth, ...]:
         """How each state's noise grows with it."""
-        return self.laws + (Growth(),) * (self.states - len(self.laws))
+        return self.measurement.noise + (Growth(),) * (self.states - len(self.measurement.noise))
 
     def with_growth(self, laws: Sequence[Growth], levels: np.ndarray) -> "Observations":
         """With noise that grows by these laws with the signal `levels`, (N, d)."""
-        return replace(
-            self, laws=tuple(laws), profile=np.column_stack([law(x) for law, x in zip(laws, levels.T, strict=True)])
-        )
+        profile = np.column_stack([law(x) for law, x in zip(laws, levels.T, strict=True)])
+        return replace(self, measurement=replace(self.measurement, noise=tuple(laws)), profile=profile)
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -205,9 +233,10 @@ class Observations:
 
     @cached_property
     def count(self) -> int:
-        """The observed values, less one initial state for each run."""
-        states = self.states - len(self.derived)
-        return max(int(np.isfinite(self.informative).sum()) - states * (len(self.values) - len(self.steps)), 1)
+        """The number of observed values, less the first values that must be estimated."""
+        states = self.states - len(self.derived) - len(self.measurement.outputs)
+        free = states * (len(self.values) - len(self.steps)) - (0 if self.known is None else int(self.known.sum()))
+        return max(int(np.isfinite(self.informative).sum()) - free, 1)
 
     @cached_property
     def scale(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -152,10 +153,12 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...
 
 
 def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
-    parts = [_rows(*piece, stride) for piece in pieces]
-    values, inputs, durations, times = (np.concatenate(part) for part in zip(*parts, strict=True))
-    if runs.step:
-        values, inputs, durations, times = _on_grid(values, inputs, durations, times, runs.step)
+    numbers, parts = {id(run): k for k, run in enumerate(runs.runs)}, []
+    for source, start, stop in pieces:
+        own = _rows(source, start, stop, stride)
+        own = _on_grid(runs.step, *own) if runs.step else own
+        parts.append((*own, np.full(len(own[0]), numbers[id(source)])))
+    values, inputs, durations, times, experiment = (np.concatenate(part) for part in zip(*parts, strict=True))
     if not (measured := np.isfinite(values).any(axis=0)).any():
         raise KoopnetError("x has no values at all: every entry is NaN")
     for name, column in zip(runs.input_names, inputs.T, strict=True):
@@ -185,11 +188,12 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     clock = times[usable] if np.isfinite(times).all() else None
     kind = "map" if runs.step else "rates" if runs.rates else "flow"
     curves, profile = inputs[:, :, None].copy(), np.ones_like(values)
-    return Observations(values, points, durations, wrapped, curves, profile, times=clock, kind=kind, lost=tuple(lost))
+    data = Observations(values, points, durations, wrapped, curves, profile, times=clock, kind=kind)
+    return replace(data, lost=tuple(lost), experiment=experiment[usable])
 
 
 def _on_grid(
-    values: np.ndarray, inputs: np.ndarray, durations: np.ndarray, times: np.ndarray, step: float
+    step: float, values: np.ndarray, inputs: np.ndarray, durations: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """With a row of NaN for each step of a map that has none. A long gap ends the run, as does one in an input."""
     counts = whole_steps(durations, step)

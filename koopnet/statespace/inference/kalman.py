@@ -2,9 +2,10 @@
 
 The model for the correction δ_j to the current states is
 
-    δ_{j+1} = Φ_j δ_j + forcing_j + w_j,     residual_j = δ_j + v_j,
+    δ_{j+1} = Φ_j δ_j + forcing_j + w_j,     residual_j = H_j δ_j + v_j,
 
 with independent errors of variances `process` (times each step's `spread`) and `noise`, both times the `profile`.
+H is the identity unless `readouts` gives it. A run's first state is free, except for the entries that are `known`.
 The recursions are those of Durbin and Koopman, "Time series analysis by state space methods", section 6.4.
 """
 
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.dynamics.compiled.kernels import in_place
+from koopnet.dynamics.compiled.kernels import in_place, inlined
 
 # The variance of a run's first state, in units of the noise: free for all purposes, at a cost of six digits.
 DIFFUSE = 1e6
@@ -27,11 +28,13 @@ TAIL = 2.0
 class Linear(NamedTuple):
     """A flow linearised about states x_j. Row j belongs to the step from row j to row j + 1."""
 
-    residuals: np.ndarray  # (N, d): observed − x, NaN where missing
+    residuals: np.ndarray  # (N, d): observed − h(x), NaN where missing
     defects: np.ndarray  # (N, d): flow(x_j) − x_{j+1}
     transitions: np.ndarray  # (N, d, d): Φ
     spread: np.ndarray  # (N,): the step's length relative to the usual one; 0 where no step follows
     profile: np.ndarray  # (N, d): how the variances change from row to row
+    readouts: np.ndarray = np.zeros((0, 0, 0))  # (N, d, d): H, or empty where each sensor reads its own state
+    known: np.ndarray = np.zeros((0, 0), dtype=bool)  # (N, d), or empty: δ is then the defect of the row before
 
 
 class Filtered(NamedTuple):
@@ -43,6 +46,34 @@ class Filtered(NamedTuple):
     variances: np.ndarray  # (N, d), of the innovations; 0 where missing
     innovations: np.ndarray
     inflation: np.ndarray  # (N,): above 1 at an outlier, whose variance was raised to match
+
+
+@inlined
+def _read(model: Linear, i: int) -> tuple[int, int]:
+    """Return the range of the states on which sensor i may depend."""
+    return (0, model.residuals.shape[1]) if len(model.readouts) else (i, i + 1)
+
+
+@inlined
+def _slope(model: Linear, j: int, i: int, k: int) -> float:
+    """Return H[i, k] at row j, for a state k in that range."""
+    return model.readouts[j, i, k] if len(model.readouts) else 1.0
+
+
+@inlined
+def _predicted(
+    model: Linear, j: int, i: int, mean: np.ndarray, cov: np.ndarray, out: np.ndarray
+) -> tuple[float, float]:
+    """Return the mean and variance of what sensor i reads, without its noise. `out` gets its covariance with δ."""
+    (first, stop), value, variance = _read(model, i), 0.0, 0.0
+    for r in range(len(mean)):
+        out[r] = 0.0
+        for k in range(first, stop):
+            out[r] += cov[r, k] * _slope(model, j, i, k)
+    for k in range(first, stop):
+        value += _slope(model, j, i, k) * mean[k]
+        variance += _slope(model, j, i, k) * out[k]
+    return value, max(variance, 0.0)
 
 
 def forward(model: Linear, noise: np.ndarray, process: np.ndarray, jumps: bool) -> Filtered:
@@ -70,7 +101,10 @@ def _forward(
     for j in range(n):
         if j == 0 or model.spread[j - 1] == 0.0:
             for i in range(d):
-                out.covariances[j, i, i] = DIFFUSE * (noise[i] + process[i]) * model.profile[j, i]
+                if len(model.known) and model.known[j, i]:
+                    out.means[j, i] = model.defects[j - 1, i]
+                else:
+                    out.covariances[j, i, i] = DIFFUSE * (noise[i] + process[i]) * model.profile[j, i]
         else:
             surprise = 0.0
             for r in range(d):
@@ -88,9 +122,10 @@ def _forward(
                         entry += half[r, k] * model.transitions[j - 1, c, k]
                     out.covariances[j, r, c] = out.covariances[j, c, r] = entry
                 out.covariances[j, r, r] += process[r] * model.spread[j - 1] * model.profile[j, r]
-                if not np.isnan(model.residuals[j, r]):
-                    variance = out.covariances[j, r, r] + noise[r] * model.profile[j, r]
-                    surprise += (model.residuals[j, r] - total) ** 2 / variance
+            for i in range(d):
+                if not np.isnan(model.residuals[j, i]):
+                    value, variance = _predicted(model, j, i, out.means[j], out.covariances[j], half[0])
+                    surprise += (model.residuals[j, i] - value) ** 2 / (variance + noise[i] * model.profile[j, i])
             if surprise > OUTLIER + 2 * d:
                 out.inflation[j] = min(surprise / (OUTLIER + 2 * d), MOST_INFLATION)
                 for i in range(d if jumps else 0):
@@ -102,24 +137,28 @@ def _forward(
                 cov[r, c] = out.covariances[j, r, c]
         for i in range(d):
             if not np.isnan(model.residuals[j, i]):
-                variance = (max(cov[i, i], 0.0) + noise[i] * model.profile[j, i]) * (1.0 if jumps else out.inflation[j])
+                value, variance = _predicted(model, j, i, mean, cov, half[0])
+                variance = (variance + noise[i] * model.profile[j, i]) * (1.0 if jumps else out.inflation[j])
                 out.variances[j, i] = variance
-                out.innovations[j, i] = innovation = model.residuals[j, i] - mean[i]
+                out.innovations[j, i] = innovation = model.residuals[j, i] - value
                 for r in range(d):
-                    out.gains[j, i, r] = cov[r, i] / variance
+                    out.gains[j, i, r] = half[0, r] / variance
                 for r in range(d):
                     mean[r] += out.gains[j, i, r] * innovation
                     for c in range(d):
                         cov[r, c] -= out.gains[j, i, r] * out.gains[j, i, c] * variance
 
 
-def responses(model: Linear, filtered: Filtered, forcing: np.ndarray) -> np.ndarray:
+def responses(model: Linear, filtered: Filtered, forcing: np.ndarray, direct: np.ndarray | None = None) -> np.ndarray:
     """How the standardised innovations fall with each column of `forcing` (N, d, P), and then those innovations.
 
-    Shape (N, d, P + 1): the weighted least-squares problem for the weights, with the states eliminated.
+    Shape (N, d, P + 1): the weighted least-squares problem for the weights, with the states eliminated. `direct`
+    is shaped like `forcing`, and says how the readings themselves change with each column.
     """
     n, d, width = forcing.shape
     out = np.zeros((n, d, width + 1))
+    if direct is not None:
+        out[:, :, :width] = np.where(filtered.variances[:, :, None] > 0, direct, 0.0)
     _responses(model, filtered, forcing, out, np.zeros((d, width)), np.zeros((d, width)))
     return out
 
@@ -133,8 +172,9 @@ def _responses(
         mean, before = before, mean
         linked = j > 0 and model.spread[j - 1] != 0.0
         for r in range(d):
+            forced = linked or (len(model.known) > 0 and model.known[j, r])
             for p in range(width):
-                mean[r, p] = forcing[j - 1, r, p] if linked else 0.0
+                mean[r, p] = forcing[j - 1, r, p] if forced else 0.0
             for k in range(d if linked else 0):
                 entry = model.transitions[j - 1, r, k]
                 for p in range(width):
@@ -142,8 +182,13 @@ def _responses(
         for i in range(d):
             if filtered.variances[j, i] > 0.0:
                 deviation = np.sqrt(filtered.variances[j, i])
+                first, stop = _read(model, i)
+                for k in range(first, stop):
+                    entry = _slope(model, j, i, k)
+                    for p in range(width):
+                        out[j, i, p] += entry * mean[k, p]
                 for p in range(width):
-                    out[j, i, p] = mean[i, p] * (1 / deviation)
+                    out[j, i, p] *= 1 / deviation
                 out[j, i, width] = filtered.innovations[j, i] / deviation
                 for r in range(d):
                     entry = filtered.gains[j, i, r] * deviation
@@ -197,11 +242,15 @@ def _backward(
                         vector[r] += info[r, c] * filtered.gains[j, i, c]
                     error -= filtered.gains[j, i, r] * score[r]
                     precision += filtered.gains[j, i, r] * vector[r]
-                score[i] += error
-                for r in range(d):
-                    info[r, i] -= vector[r]
-                    info[i, r] -= vector[r]
-                info[i, i] += precision
+                first, stop = _read(model, i)
+                for k in range(first, stop):
+                    entry = _slope(model, j, i, k)
+                    score[k] += entry * error
+                    for r in range(d):
+                        info[r, k] -= entry * vector[r]
+                        info[k, r] -= entry * vector[r]
+                    for c in range(first, stop):
+                        info[k, c] += entry * precision * _slope(model, j, i, c)
                 slopes[0, 0, i] += model.profile[j, i] * error * error
                 slopes[0, 1, i] += model.profile[j, i] * precision
         for r in range(d):

@@ -1,11 +1,12 @@
 """The likelihood of a state-space model, with the true state at every snapshot unknown.
 
-Observed values are states plus noise; each state is the step from the one before plus a process error. While the
-equations are wrong the process error is large, and the fit compares single steps, which is robust. As they improve
-it shrinks, and the fit becomes multiple shooting over ever longer stretches, which is as precise as the data allow.
+Observed values are functions of the states plus noise, and each state is the step from the one before plus a process
+error. While the equations are wrong the process error is large, and the fit compares single steps, which is robust.
+As they improve it shrinks, and the fit becomes multiple shooting over ever longer stretches, which is as precise as
+the data allow.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from koopnet.statespace import budget
 from koopnet.statespace.data.observations import EXACT, SYSTEMATIC_VALUES, Observations
 from koopnet.statespace.inference import kalman
 from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.measurement import evaluated
 from koopnet.statespace.model.parameters import Parameters
 
 # What a step that cannot be integrated costs for each state, in −2 log likelihood: more than any outlier.
@@ -71,17 +73,56 @@ class Fit:
 class Linearization:
     """The model linearised about a fit's states, in the parameters `theta`.
 
-    `sensitivities` is (N, d, len(theta)), and `source` holds the data and the states.
+    `sensitivities` is (N, d, len(theta)), and `source` holds the data and the states. `direct` is shaped
+    alike, and says how outputs change with the parameters; it is None if every sensor reads a state.
     """
 
     theta: Parameters
     linear: kalman.Linear
     sensitivities: np.ndarray
     source: tuple[Observations, np.ndarray]
+    direct: np.ndarray | None = None
 
     def moved(self, change: np.ndarray) -> kalman.Linear:
         """The linear model once the parameters have changed by this much."""
-        return self.linear._replace(defects=self.linear.defects + self.sensitivities @ change)
+        linear = self.linear._replace(defects=self.linear.defects + self.sensitivities @ change)
+        return linear if self.direct is None else linear._replace(residuals=linear.residuals - self.direct @ change)
+
+    def with_first_state(self) -> "Linearization":
+        """Pin the first values that are known. The row before a run has no step, so its defect can hold them."""
+        data, states = self.source
+        if data.known is None:
+            return self
+        defects, sensitivities = self.linear.defects.copy(), self.sensitivities.copy()
+        for i, value in data.first.values.items():
+            rows = np.flatnonzero(data.known[:, i])
+            found = evaluated([value], data.at(states)[rows], 0, self.theta, data.experiments[rows])
+            defects[rows - 1, i], sensitivities[rows - 1, i] = (
+                found.values[:, 0] - states[rows, i],
+                found.by_parameter[:, 0],
+            )
+        linear = self.linear._replace(defects=defects, known=np.ascontiguousarray(data.known))
+        return replace(self, linear=linear, sensitivities=sensitivities)
+
+    def with_outputs(self) -> "Linearization":
+        """Linearise the observation equation. The state in an output's own column is only a placeholder."""
+        (data, states), linear = self.source, self.linear
+        if not (columns := list(data.measurement.outputs)):
+            return self
+        found = evaluated(
+            list(data.measurement.outputs.values()), data.at(states), data.states, self.theta, data.experiments
+        )
+        readouts, direct = np.tile(np.eye(data.states), (len(states), 1, 1)), np.zeros_like(self.sensitivities)
+        residuals, defects = linear.residuals.copy(), linear.defects.copy()
+        readouts[:, columns], direct[:, columns] = np.nan_to_num(found.by_state), np.nan_to_num(found.by_parameter)
+        # An output that is not defined must count as a poor fit, and not as a missing value.
+        residuals[:, columns], defects[:, columns] = (
+            data.values[:, columns] - np.nan_to_num(found.values, nan=1e100),
+            0.0,
+        )
+        return replace(
+            self, linear=linear._replace(residuals=residuals, defects=defects, readouts=readouts), direct=direct
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +160,7 @@ class Likelihood:
         linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
         defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
         linear = kalman.Linear(data.informative - fit.states, defects, transitions, self._spread * linked, data.profile)
-        return Linearization(theta, linear, sensitivities, (data, fit.states))
+        return Linearization(theta, linear, sensitivities, (data, fit.states)).with_first_state().with_outputs()
 
     def filtered(self, linear: kalman.Linear, variances: np.ndarray) -> kalman.Filtered:
         noise, process = variances * self.data.scale**2
@@ -141,7 +182,7 @@ class Likelihood:
 
     def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:
         """[A, b] of the least-squares problem for a change in the parameters, with a row for each measured value."""
-        rows = kalman.responses(around.linear, filtered, around.sensitivities)
+        rows = kalman.responses(around.linear, filtered, around.sensitivities, around.direct)
         count, d, width = rows.shape  # whoever asks for the rows goes on to factor them
         self.problem.trace.spend(rows.size * (3 + d / 2) + budget.factoring(count * d, width) + width**3 / 2)
         return (rows if self.data.measured.all() else rows[:, self.data.measured]).reshape(-1, rows.shape[2])
