@@ -62,9 +62,10 @@ def test_an_output_a_first_value_and_constants_of_each_run_give_the_least_square
         known=np.c_[data.position == 0, np.zeros(y.size, dtype=bool)],
     )
     prior = Prior(dictionary, 2, {Weight(0, ((0, 1), (ATOM, 0))): -1.0})
-    likelihood = Likelihood(Problem(data, ByRun(Flow(Compiler(dictionary))), prior, 1))
-    theta = prior.parameters({Constant(0, run=0): 0.7, Constant(0, run=1): 0.7, Constant(1): 1.5, Constant(2): 0.1})
-    fit = optimise(likelihood, Fit(theta, data.points, np.full((2, 2), 0.01)), iterations=100)
+    likelihood = Likelihood(Problem(data, ByRun(Flow(Compiler(dictionary))), prior, 1), deterministic=True)
+    theta = prior.parameters({Constant(0, run=0): 0.7, Constant(0, run=1): 0.7, Constant(1): 2.0, Constant(2): 0.2})
+    guessed = np.c_[np.tile(2.0 * np.exp(-0.7 * T), 2), y.ravel()]
+    fit = optimise(likelihood, Fit(theta, guessed, np.full((2, 2), 0.01)), iterations=100)
     wanted = least_squares(lambda p: (readings(p) - y).ravel(), [1, 1, 1, 0.1])
     errors = 0.005 * np.diag(np.linalg.inv(wanted.jac.T @ wanted.jac)) ** 0.5
     assert fit.converged

@@ -250,7 +250,7 @@ def test_the_file_is_plain_arrays_and_json_and_always_the_same(model, tmp_path):
     assert (tmp_path / "again").read_bytes() == (tmp_path / "saved.koopnet").read_bytes()
     with np.load(tmp_path / "again", allow_pickle=False) as members:
         header = json.loads(members["koopnet.json"])
-        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 3, "model")
+        assert (header["format"], header["version"], header["kind"]) == ("koopnet", 4, "model")
         assert np.array_equal(members["generator/eigenvalues"], model.generator.eigenvalues)
         assert {members[name].dtype.str for name in members if name != "koopnet.json"} == {"<f8", "<c16"}
 
