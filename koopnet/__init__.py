@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from koopnet.api.fit import fit as fit
     from koopnet.api.generator import Generator as Generator
     from koopnet.api.jumps import JumpProcess as JumpProcess
+    from koopnet.api.jumps import fit_jumps as fit_jumps
     from koopnet.api.load import load as load
     from koopnet.api.model import Model as Model
     from koopnet.api.timescales import implied_timescales as implied_timescales

@@ -1,19 +1,21 @@
-"""`load`, for models and generators."""
+"""`load`, for models, generators and jump processes."""
 
 import os
 
 from koopnet.api.generator import Generator
+from koopnet.api.jumps import JumpProcess, jump_process_of
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.dictionary.product import DictionaryLike
 from koopnet.fitted.result import Result
+from koopnet.jumps.process import Process
 from koopnet.storage.atomic import path_text
 from koopnet.storage.own import Supply, supply_from
 from koopnet.storage.read import read_record
 
 
-def load(path: str | os.PathLike[str], *, dictionary: DictionaryLike | None = None) -> Model | Generator:
-    """Read back, bit for bit, the model or generator that `save` wrote. Nothing in the file is evaluated.
+def load(path: str | os.PathLike[str], *, dictionary: DictionaryLike | None = None) -> Model | Generator | JumpProcess:
+    """Read back, bit for bit, the model, generator or jump process that `save` wrote. Nothing in the file is evaluated.
 
     Args:
         path: the model file.
@@ -28,7 +30,9 @@ def load(path: str | os.PathLike[str], *, dictionary: DictionaryLike | None = No
     return load_with(name, supply_from(dictionary, name))
 
 
-def load_with(name: str, supply: Supply) -> Model | Generator:
+def load_with(name: str, supply: Supply) -> Model | Generator | JumpProcess:
     """`load`, with `supply` providing the user's own functions."""
     record = read_record(name, supply)
+    if isinstance(record, Process):
+        return jump_process_of(record)
     return model_of(record) if isinstance(record, Result) else Generator(record)

@@ -24,6 +24,7 @@ _FLAGS = (
         ),
         r"--\1",
     ),
+    (re.compile(r"\bout with columns="), "out with --columns"),
     (re.compile(r"(?<![^ (])time_limit\b=?"), "--time-limit"),
     (re.compile(r"""(?<![^ (])(hidden|interpolation)=["']?(\w+)["']?"""), r"--\1 \2"),
     (re.compile(r"\bpod=True\b"), "--field"),

@@ -44,8 +44,22 @@ IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp
 IMAGE_DPI = 150
 
 
-@console.interrupt_deferred()
 def run(options: argparse.Namespace, issued: list[str]) -> None:
+    (_fit_jumps if options.jumps else _fit_equations)(options, issued)
+
+
+def _fit_jumps(options: argparse.Namespace, issued: list[str]) -> None:
+    from koopnet.cli import jumps
+
+    _check_outputs(options)
+    reading = {keyword: value for keyword in READING if (value := getattr(options, keyword)) is not None}
+    process = jumps.fit(options, reading, issued)
+    saving = [lambda: process.save(options.save)] if options.save is not None else []
+    _each([*saving, lambda: console.result(jumps.printed(process, issued, as_json=options.json))])
+
+
+@console.interrupt_deferred()
+def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
     bases = syntax.bases(options.dictionary or [])
     equations = syntax.equations(options.equations)
     _check_outputs(options)

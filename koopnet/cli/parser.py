@@ -17,6 +17,7 @@ _FIT_EXAMPLES = """examples:
   koopnet fit data.csv
   koopnet fit run1.csv run2.csv --columns prey,predator --save model.koopnet
   koopnet fit assay.csv --equations "s' = -V*s/(K + s)"
+  koopnet fit visits.csv --jumps --run patient --columns stage
   koopnet fit wake.dat --start 200 --json
   koopnet fit swing.csv --dictionary "theta=Monomials(1)+Fourier(1), omega=Monomials(1)"
 """
@@ -192,6 +193,9 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     )
     add("--pod", type=_whole(1), metavar="N", help="reduce a field to this many POD modes (default: from the data)")
     add("--stochastic", action="store_true", help="the data are a random process: find its drift and diffusion")
+    add(
+        "--jumps", action="store_true", help="the data are counts or labelled states: find a jump process and its rates"
+    )
     add("--discrete", action="store_true", help="find a map, x[k+1] = F(x[k]); without times, each row is one step")
     add("--threshold", type=number, metavar="W", help="drop weights smaller than this")
     add("--max-terms", type=_whole(1), metavar="N", help="the most terms in each equation")
@@ -216,4 +220,5 @@ def _simulating(parser: argparse.ArgumentParser) -> None:
     add("--start", type=number, default=0.0, metavar="T", help="the first time (default: 0)")
     add("--stop", type=number, required=True, metavar="T", help="the last time")
     add("--dt", type=number, help="the interval between rows (default: a thousandth of the span, or a map's step)")
+    add("--seed", type=_whole(0), metavar="N", help="of a jump process's random path (default: a new path each time)")
     add("-o", "--output", metavar="FILE", help="write to this file and not to standard output")

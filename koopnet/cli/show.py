@@ -3,10 +3,11 @@
 import argparse
 
 from koopnet.api.generator import Generator
+from koopnet.api.jumps import JumpProcess
 from koopnet.api.load import load_with
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
-from koopnet.cli import console, report
+from koopnet.cli import console, jumps, report
 from koopnet.dictionary.notation import PLAIN, PRINTED_DIGITS
 from koopnet.errors import listing, warn
 from koopnet.storage.atomic import path_text
@@ -17,7 +18,9 @@ from koopnet.view.equations import implied
 def run(options: argparse.Namespace, issued: list[str]) -> None:
     found = load_with(path_text(options.model), stand_in)  # printing calls none of the user's own functions
     warn(*found.warnings)
-    if options.json:
+    if isinstance(found, JumpProcess):
+        console.result(jumps.printed(found, issued, as_json=options.json))
+    elif options.json:
         console.result(report.as_json(found, issued))
     else:
         trace = report.trace(found) if options.trace else ""

@@ -8,10 +8,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from koopnet.api.jumps import JumpProcess
 from koopnet.api.load import load_with
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
-from koopnet.cli import console, syntax
+from koopnet.cli import console, jumps, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.data.pod import leading_axes
 from koopnet.dictionary.formulas import time_name
@@ -34,6 +35,24 @@ ROWS_AT_ONCE = 4096
 def run(options: argparse.Namespace, issued: list[str]) -> None:
     check_outputs({"--output": options.output}, [options.model, *filter(os.path.isfile, options.x0)])
     model = _model(path_text(options.model))
+    if isinstance(model, JumpProcess):
+        _run_jumps(model, options)
+    elif options.seed is not None:
+        raise KoopnetError("--seed is for the random path of a jump process, and equations have none. Leave it out.")
+    else:
+        _run_equations(model, options)
+
+
+def _run_jumps(process: JumpProcess, options: argparse.Namespace) -> None:
+    if options.inputs or options.stop < options.start:
+        raise KoopnetError("a jump process has no --inputs, and cannot run backwards from --start to --stop")
+    times = _times(options.start, options.stop, options.dt, len(process.names))
+    warn(*process.warnings)
+    states = process.simulate(jumps.first_state(process, options.x0), times, seed=options.seed)
+    _write(options.output, process.names, times, states)
+
+
+def _run_equations(model: Model, options: argparse.Namespace) -> None:
     if model.pod is not None and len(options.x0) == 1 and options.x0[0].lower().endswith(".npy"):
         names, x0 = model.names, model.pod.project(_snapshot(options.x0[0], model.pod.shape)).tolist()
     else:
@@ -56,22 +75,27 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
     if model.pod is not None and (options.output or "").lower().endswith(".npy"):
         with replacing(options.output) as stream:
             np.save(stream, model.pod.reconstruct(states[:, : model.pod.rank]))
-    elif options.output is None:
+    else:
+        _write(options.output, names, times, states)
+
+
+def _write(output: str | None, names: Sequence[str], times: np.ndarray, states: np.ndarray) -> None:
+    if output is None:
         for block in _csv(names, times, states):
             console.result(block)
     else:
-        with replacing(options.output) as stream:
+        with replacing(output) as stream:
             stream.writelines(f"{block}\n".encode(errors="replace") for block in _csv(names, times, states))
 
 
-def _model(path: str) -> Model:
+def _model(path: str) -> Model | JumpProcess:
     def refuse(wanted: Wanted) -> Function:
         raise KoopnetError(
             f"{path} uses your own function {wanted.name!r}, and a model file holds no code. Simulate it in Python, "
             "after passing the basis to koopnet.load."
         )
 
-    if not isinstance(found := load_with(path, refuse), Model):
+    if not isinstance(found := load_with(path, refuse), Model | JumpProcess):
         raise KoopnetError(
             f"{path} holds a generator and no fitted equations. Save a model with `koopnet fit --save`, or call the "
             "generator's predict() in Python."
@@ -118,12 +142,13 @@ def _times(start: float, stop: float, dt: float | None, width: int) -> np.ndarra
 
 def _csv(names: Sequence[str], times: np.ndarray, states: np.ndarray) -> Iterator[str]:
     """Blocks of lines. States have the fewest digits that give the floats back exactly."""
+    spelled = repr if states.dtype != object else lambda value: _cell(value) if isinstance(value, str) else repr(value)
     yield ",".join(map(_cell, [time_name(names), *names]))
     for first in range(0, len(times), ROWS_AT_ONCE):
         rows = zip(
             times[first : first + ROWS_AT_ONCE].tolist(), states[first : first + ROWS_AT_ONCE].tolist(), strict=True
         )
-        yield "\n".join(f"{t:.{TIME_DIGITS}g},{','.join(map(repr, row))}" for t, row in rows)
+        yield "\n".join(f"{t:.{TIME_DIGITS}g},{','.join(map(spelled, row))}" for t, row in rows)
 
 
 def _cell(name: str) -> str:

@@ -67,7 +67,7 @@ class Fit:
         summary: a sentence on the data and on the held-out check.
         diagnostics: {code: warning}.
         log_likelihood: of the transitions, or NaN where only a composite likelihood of windows was taken.
-        sample: some consecutive snapshots as levels, with −1 for a missing value, for the notebook's picture.
+        start, step: the levels of the first snapshot, and the usual interval, for the notebook's picture.
     """
 
     names: tuple[str, ...]
@@ -77,7 +77,12 @@ class Fit:
     summary: str
     diagnostics: Mapping[str, str]
     log_likelihood: float
-    sample: np.ndarray
+    start: tuple[int, ...]
+    step: float
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
 
     @functools.cached_property
     def root(self) -> np.ndarray:
@@ -170,11 +175,11 @@ def product_at(factors: Factors, states: np.ndarray) -> np.ndarray:
 
 def multiplied(*products: Iterable[tuple[int, Sequence[float] | np.ndarray]]) -> Factors:
     """The product of several products, with one table for each site. A zero wins over an undefined value."""
-    tables: dict[int, Table] = {}
+    tables: dict[int, np.ndarray] = {}
     for site, table in itertools.chain(*products):
-        pairs = zip(tables.get(site, itertools.repeat(1.0)), map(float, table), strict=False)
-        tables[site] = tuple(a * b if a and b else 0.0 for a, b in pairs)
-    return tuple(sorted(tables.items()))
+        old, new = tables.get(site, 1.0), np.asarray(table, dtype=float)
+        tables[site] = np.multiply(old, new, out=np.zeros(len(new)), where=(old != 0) & (new != 0))
+    return tuple((site, tuple(tables[site].tolist())) for site in sorted(tables))
 
 
 def within_levels(change: Change, levels: Sequence[int]) -> Factors:

@@ -5,6 +5,7 @@ import stat
 
 from koopnet.errors import KoopnetError
 from koopnet.fitted.result import Result
+from koopnet.jumps.process import Process
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.storage.archive import Archive
 from koopnet.storage.decode import decode
@@ -12,8 +13,8 @@ from koopnet.storage.header import DamageError
 from koopnet.storage.own import Supply
 
 
-def read_record(name: str, supply: Supply) -> Result | Estimate:
-    """A model's result or a lone generator's estimate, with `supply` providing the user's own functions."""
+def read_record(name: str, supply: Supply) -> Result | Estimate | Process:
+    """The record of a model, a generator or a jump process, with `supply` providing the user's own functions."""
     try:
         if not stat.S_ISREG(os.stat(name).st_mode):  # opening a pipe could wait for ever
             raise KoopnetError(f"{name} is a folder, pipe or device. Give the path of a model file.")

@@ -1,4 +1,4 @@
-"""`save`, for models and generators."""
+"""`save`, for models, generators and jump processes."""
 
 import json
 import os
@@ -7,12 +7,14 @@ import numpy as np
 
 from koopnet.errors import KoopnetError
 from koopnet.fitted.result import Result
+from koopnet.jumps.process import Process
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.storage.archive import check_layout, header_bytes, write_archive
 from koopnet.storage.atomic import path_text, replacing
 from koopnet.storage.decode import decode
 from koopnet.storage.generator import encode_generator
 from koopnet.storage.header import DamageError, Entry
+from koopnet.storage.jumps import encode_process
 from koopnet.storage.model import encode_model
 from koopnet.storage.own import stand_in
 from koopnet.storage.parts import Arrays, Header
@@ -24,6 +26,10 @@ def save_model(result: Result, path: str | os.PathLike[str]) -> None:
 
 def save_generator(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     _save(path_text(path), *encode_generator(estimate))
+
+
+def save_process(process: Process, path: str | os.PathLike[str]) -> None:
+    _save(path_text(path), *encode_process(process))
 
 
 def _save(path: str, header: Header, arrays: Arrays) -> None:

@@ -1,16 +1,21 @@
-"""What a notebook shows for a Model or a Generator: inline MathML and SVG, in the colours of the page."""
+"""What a notebook shows for a Model, a Generator or a JumpProcess: inline MathML and SVG, in the page's colours."""
 
+import math
 from collections.abc import Sequence
 from html import escape
 
 import numpy as np
 
 from koopnet.drawing import style
+from koopnet.drawing.chain import PAGE
 from koopnet.drawing.style import count_label, counted, number_text
 from koopnet.drawing.svg import svg
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.result import Result
+from koopnet.jumps.generator import site_order
+from koopnet.jumps.process import Process
+from koopnet.jumps.rules import rule_rows
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.koopman.reading import doubts, queries
 from koopnet.koopman.spectra.leading import leading
@@ -29,7 +34,9 @@ MOST_TERMS, LEADING_TERMS = 40, 6
 # A generator's term that adds less than this share of the largest is left to the dots; less than the second, if
 # it is within two standard errors of zero.
 SMALLEST_SHARE, DOUBTFUL_SHARE = 1e-3, 0.05
-LEADING_MODES = 6
+LEADING_MODES, OPEN_RULES = 6, 12
+# A cell does not wait for an MPO whose sites' matrices have more entries than this in all.
+MOST_CORE_ENTRIES = 200_000
 # A picture of more shapes would swell the notebook.
 MOST_SHAPES = 2000
 # These classes keep Jupyter's MathJax from typesetting a name that holds dollar signs.
@@ -90,11 +97,21 @@ def _judgement(result: Result) -> str:
     """The verdict, and the warnings without the figures that it has given."""
     if (verdict := result.verdict) is None:
         return _warnings(result.warnings)
-    color = style.VERDICT_COLORS[verdict.word]
-    look = f"margin:0.4em 0;padding:0.3em 0.7em;border-left:4px solid {color};background:{color}22"
-    word, stop, figures = verdict_line(verdict).partition(".")
     causes = [message.replace(f": {verdict.forecasts}", "") for message in result.warnings]
-    return f'<div style="{look}"><strong>{word}{stop}</strong>{_text(figures)}</div>' + _warnings(causes)
+    return _verdict(verdict.word, verdict_line(verdict)) + _warnings(causes)
+
+
+def _verdict(word: str, line: str) -> str:
+    first, stop, figures = line.partition(".")
+    color = style.VERDICT_COLORS[word]
+    look = f"margin:0.4em 0;padding:0.3em 0.7em;border-left:4px solid {color};background:{color}22"
+    return f'<div style="{look}"><strong>{first}{stop}</strong>{_text(figures)}</div>'
+
+
+def _table(rows: Sequence[tuple[str, str]]) -> str:
+    """Two columns of HTML."""
+    look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
+    return f'<div style="{look}">{"".join(f"<div>{cell}</div>" for row in rows for cell in row)}</div>'
 
 
 def model_html(result: Result) -> str:
@@ -144,10 +161,8 @@ def model_html(result: Result) -> str:
 def _parameters(result: Result) -> str:
     if not result.parameters:
         return ""
-    cells = "".join(f"<div>{_text(each.name)}</div><div>{measured(each)}</div>" for each in result.parameters)
-    look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
-    count = len(result.parameters)
-    return _folded(counted(count, "parameter"), f'<div style="{look}">{cells}</div>', is_open=count <= OPEN_EQUATIONS)
+    rows = [(_text(each.name), measured(each)) for each in result.parameters]
+    return _folded(counted(len(rows), "parameter"), _table(rows), is_open=len(rows) <= OPEN_EQUATIONS)
 
 
 def _graph(field: Field) -> str:
@@ -207,10 +222,41 @@ def _leading_modes(estimate: Estimate) -> str:
     modes = counted(len(estimate.log.eigenvalues), "mode")
     if not (lines := leading(estimate, LEADING_MODES)):
         return _remark(f"The data resolve none of the {modes} but the constant.")
-    cells = ["<strong>eigenvalue</strong>", "<strong>residual</strong>"]
-    for line in lines:
-        cells += [style.complex_text(line.eigenvalue, 4).replace("+", "±"), number_text(line.residual, 2)]
-    look = "display:grid;grid-template-columns:auto auto;justify-content:start;gap:0.1em 1.5em;padding:0.4em 0"
-    grid = f'<div style="{look}">{"".join(f"<div>{cell}</div>" for cell in cells)}</div>'
+    rows = [(style.complex_text(line.eigenvalue, 4).replace("+", "±"), number_text(line.residual, 2)) for line in lines]
+    grid = _table([("<strong>eigenvalue</strong>", "<strong>residual</strong>"), *rows])
     remark = _remark(f"The {'slowest' if estimate.stochastic else 'best'} resolved of {modes}.")
     return grid + remark + _warnings(overfitting(estimate))
+
+
+def process_html(process: Process) -> str:
+    """Sizes, the verdict and warnings, the rules beside a random path, and the generator's MPO."""
+    from koopnet.view import jumps  # it loads the compiler
+
+    fit, names = process.fit, style.short_names(process.names)
+    rows = [(_text(jump.replace("->", "→")), _text(rate)) for jump, rate in rule_rows(process)]
+    facts = [
+        counted(len(names), "variable"),
+        f"{count_label(math.prod(process.levels))} states",
+        counted(len(rows), "rule"),
+    ]
+    rules = _table([("<strong>jump</strong>", "<strong>rate</strong>"), *rows[:OPEN_RULES]])
+    if rest := rows[OPEN_RULES:]:
+        absent = _remark("rules() lists the others.") * (len(rest) > MOST_EQUATIONS)
+        rules += _folded(counted(len(rest), "more rule"), _table(rest[:MOST_EQUATIONS]) + absent)
+    rules += _remark(f"Rates are in 1/{process.time_unit}.") if process.time_unit else ""
+    order, (levels, step) = site_order(process), jumps.pictured_path(process)
+    look = f"width:400px;max-width:100%;height:{min(max(24 * len(names), 40), 220)}px;image-rendering:pixelated"
+    path = f'<img alt="A random path in space and time" style="{look}" src="{jumps.png_address(levels[:, order])}">'
+    span = f"{names[order[0]]} (top) to {names[order[-1]]}" if len(names) > 1 else names[0]
+    path += _remark(f"A random path of {span} over a time of {number_text(step * len(levels))}. Darker is higher.")
+    is_drawn = sum(size**2 for size in process.levels) <= MOST_CORE_ENTRIES and len(process.jumps) <= MOST_SHAPES
+    try:
+        network = svg(jumps.operator_scene(process, PAGE)) if is_drawn else _remark("draw() shows the generator's MPO.")
+    except KoopnetError as error:
+        network = _remark(f"No MPO: {error}")
+    judgement = (
+        _verdict(fit.verdict, f"Verdict: {fit.verdict}. {fit.summary}") + _warnings(list(fit.diagnostics.values()))
+        if fit
+        else ""
+    )
+    return _ROOT + _heading("Jump process", facts) + judgement + _beside(rules, path) + network + "</div>"

@@ -1,0 +1,1 @@
+"""Fitting a jump process to snapshots. `pipeline.py` has the steps."""
