@@ -308,7 +308,7 @@ def test_keywords_of_hidden_states_are_spelled_as_flags():
         ("fit spiral.csv --interpolation spline", "invalid choice"),
         ("fit spiral.csv --allow q", "'q' is not a term"),
         ("fit spiral.csv --fixed b=2", "NAME:TERM=WEIGHT"),
-        ("fit spiral.csv --stochastic --max-terms 2", "--max-terms shapes the search on the flow, which --stochastic"),
+        ("fit spiral.csv --stochastic --hidden 1", "so --hidden must be 0"),
         ("show spiral.csv", "not a koopnet model file"),
         ("show absent", "no such file"),
         ("simulate spiral.koopnet --stop 1", "--x0"),

@@ -16,7 +16,7 @@ from koopnet.statespace.model.parameters import Parameters, SensorWeight, Weight
 from koopnet.statespace.steps.interface import Successors
 
 # A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
-# these limits the allowance follows the budget, until the fit is close. Hidden states always get the least.
+# these limits the allowance follows the budget, until the fit is close. Hidden states start from the least.
 SUBSTEPS = 15, 300
 # Closing in on a jump or a kink takes this many more.
 SWITCH_STEPS = 40
@@ -47,7 +47,8 @@ class Flow:
 
     def _stepping(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
         program = self.compiler.program(theta.weights, theta.constants)
-        tolerance, share = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values) * data.measured.all()
+        tolerance, share = min(max(1e-3 * error, 1e-12), 1e-5), WORK / 1e4 / len(data.values)
+        share = share if data.measured.all() else min(share, SUBSTEPS[0])
         least, most = (int(np.clip(n, *SUBSTEPS)) for n in (share, share / min(1.0, 1e4 * error + 1e-9)))
 
         def stepper() -> flow.Stepper:
