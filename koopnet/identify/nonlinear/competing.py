@@ -1,4 +1,4 @@
-"""Other laws that fit as well, and part from the best one just outside the data."""
+"""The warning that another law fits the data as well as the best one, but differs from it just outside the data."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,12 +9,13 @@ from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.compare import COMPETING
 from koopnet.identify.nonlinear.to_problem import field_of, spelled
 
-# Laws are compared at points moved by this many standard deviations, and differ if they part by this share there.
+# Laws are compared at data points shifted at random by about `BESIDE` standard deviations. They count as different if
+# their right sides differ there by more than the fraction `APART`.
 BESIDE, APART = 0.5, 0.05
 
 
 def doubts_of(best: Candidate, rivals: Sequence[Candidate]) -> Iterator[Diagnostic]:
-    """The likeliest such rival, if there is one."""
+    """Yield a warning for the likeliest model that scores nearly as well as `best` but extrapolates differently."""
     data, margin = best.problem.data, 2 * COMPETING * best.residuals.memory
     rivals = [
         own

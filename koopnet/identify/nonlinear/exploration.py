@@ -1,4 +1,4 @@
-"""The search for one equation's law: a pool of the best so far, of which one after another is built upon."""
+"""The search for one equation's law: a best-first search that keeps the best few laws and extends each in turn."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,16 +11,16 @@ from koopnet.identify.nonlinear.pursuit import Grid, Scanner
 from koopnet.identify.nonlinear.regression import SYSTEMATIC, Equation
 from koopnet.identify.nonlinear.simplify import Change, replaced, simplifications, skeleton, tidied
 
-# Stage by stage: the most weights and constants in a law, the values that a misfit counts as, and the share of the
-# work that is left. A small law cannot grow into a series, so its terms may earn less.
+# For each pass: the most weights and constants in a law, the effective sample size under a systematic misfit, and the
+# fraction of the remaining work. A small law cannot grow into a series, so its terms may pass a weaker test.
 SIZES = ((9, 3 * SYSTEMATIC, 0.4), (14, 2 * SYSTEMATIC, 0.6), (30, SYSTEMATIC, 1.0))
-# A step tries so many new terms in each context, pursues so many families, and finishes the best so many trials.
+# One step tries `TRIED` new terms on each base law, follows up `PURSUED` families, and refines `FINISHED` trials.
 TRIED, PURSUED, FINISHED = 14, 10, 6
-# More functions of time than this would only spell the record out.
+# The most functions of time in a law. More would merely be a Fourier series of the record.
 WAVES = 2
-# The laws that are kept, and the steps in a row that may fail to lower the best score by `GAIN`.
+# The number of laws that are kept, and of consecutive steps that may fail to lower the best score by `GAIN`.
 POOL, PATIENCE, GAIN = 12, 3, 3.0
-# Shares of the signal's variance: a law that leaves the first is of no use, and one that leaves the second is near.
+# A law that leaves the first fraction of the signal's variance unexplained is useless. Below the second, it is close.
 HOPELESS, CLOSE = 0.1, 1e-3
 
 
@@ -37,7 +37,7 @@ def _waves(law: Law) -> int:
 
 
 class Explorer:
-    """`pool` holds the best law of each form, best first."""
+    """The state of the search for one equation. `pool` holds the best law of each form, best first."""
 
     def __init__(self, equation: Equation, grid: Grid, dictionary: Dictionary) -> None:
         self.equation, self.grid, self.dictionary, self.scanner = equation, grid, dictionary, Scanner(equation, grid)
@@ -51,9 +51,9 @@ class Explorer:
         return bool(self.pool) and self.equation.explained(self.pool[0]) and self.pool[0].size < SIZES[0][0] - 1
 
     def run(self, start: Law, *, thorough: bool, measured: bool) -> None:
-        """Small laws come first, since a long series can mimic any on smooth data.
+        """Search from `start` under a rising limit on size, since a long series can mimic any law on smooth data.
 
-        The changes of a state that is not `measured` are those of the last fit, so only a much simpler law may win.
+        A state that is not `measured` was estimated by the last fit and favours it, so only a much simpler law may win.
         """
         equation = self.equation
         for size, values, share in SIZES:
@@ -83,7 +83,7 @@ class Explorer:
 
     @property
     def _left(self) -> float:
-        """The share of the signal's variance that the best law leaves."""
+        """The fraction of the signal's variance that the best law leaves unexplained."""
         return self.pool[0].misfit / (float(self.equation.target @ self.equation.target) + 1e-300)
 
     @property
@@ -92,13 +92,13 @@ class Explorer:
 
     @property
     def _promising(self) -> bool:
-        """Whether atoms have brought much. Where a state or an input is missing they do not."""
+        """Whether non-polynomial terms have cut the misfit greatly. They do not if a state or an input is missing."""
         assert self._first is not None
         bar = HOPELESS * (1, 0.03, 0)[min(_waves(self.pool[0]), 2)]  # functions of time mimic a missing state
         return self._left < bar and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
 
     def offer(self, laws: Sequence[Law]) -> None:
-        """Try the atoms of other equations' laws, as of a flux or a denominator that they share."""
+        """Try the atoms of other equations' laws in this one, since equations often share a flux or a denominator."""
         best, equation, trials = self.pool[0], self.equation, []
         for other in laws:
             fresh = {k: next(self.grid.numbering) for k in other.constants}
@@ -128,11 +128,11 @@ class Explorer:
         contexts = [(own, TRIED) for own in [law, *moves.backgrounds(equation, law)]]
         contexts[2:3] = [
             (own, (1 + pursuing + (not law.atoms)) * TRIED) for own, _ in contexts[2:3]
-        ]  # beside the linear terms
+        ]  # the context with the linear terms gets more trials
         added = self.scanner.additions(law, contexts + [(own, TRIED // 2) for own in moves.gaps(equation, law)])
         near = [*moves.extended(equation, law, law.atoms, 2, numbering), *moves.saturated(equation, law, numbering)]
         trials = _best(equation.fitted(trial, 4) for trial in [*(own for _, own in added), *near])
-        # Finishing prunes a dense background, so some are taken by their misfit alone.
+        # `_finished` prunes the many polynomials that inflate a score, so some trials are chosen by misfit alone.
         closest = sorted(trials[FINISHED:], key=lambda trial: trial.misfit)[: FINISHED // 2]
         self._add(map(self._finished, trials[:FINISHED] + closest))
         if pursuing and not self.done:
@@ -148,7 +148,7 @@ class Explorer:
             self._add(map(self._finished, _best(fewer, 2)))
 
     def _pursued(self, family: int, law: Law) -> Law:
-        """The law with further terms of the same family, as networks and broken lines have. One may not pay alone."""
+        """Add more terms of one family. In a neural network or a piecewise linear law, one alone may gain little."""
         equation = self.equation
         best, idle = (law := equation.fitted(law, 10)), 0
         while (
@@ -170,7 +170,7 @@ class Explorer:
         )
 
     def _simplified(self, law: Law) -> Law:
-        """With constants made round or equal, while that lowers the score."""
+        """Round constants, or make them equal, for as long as that lowers the score."""
         refused: list[Change] = []
         while math.isfinite(law.score):
             near = simplifications(law.atoms, law.constants, law.spread)
@@ -184,7 +184,7 @@ class Explorer:
         return law
 
     def _finished(self, law: Law) -> Law:
-        """With its constants fitted, its terms selected, and all as simple as it can be."""
+        """Fit the law's constants, select its terms and simplify it."""
         equation = self.equation
         law = equation.selected(equation.fitted(tidied(law)))
         if tuple(replaced(term, {}, self.dictionary) for term in law.terms) != law.terms:
@@ -193,7 +193,7 @@ class Explorer:
         return law if simpler is law else equation.selected(simpler)
 
     def _add(self, laws: Iterable[Law]) -> None:
-        """As the best law gets better, the rows are weighted anew."""
+        """Merge these laws into the kept ones, and reweight the rows by the residuals of the best."""
         pool = _best(law for law in [*self.pool, *laws] if law.size <= self.equation.size and _waves(law) <= WAVES)
         self.pool = _best({_form(law): law for law in reversed(pool)}.values(), POOL)
         for _ in range(3):

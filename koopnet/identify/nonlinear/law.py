@@ -12,17 +12,17 @@ from koopnet.dictionary.expressions import FUNCTIONS, Expression, whole_exponent
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 
-# A monomial, and the atoms that it is multiplied by.
+# A monomial, and the atoms (non-polynomial factors) that multiply it.
 Product = tuple[Term, tuple[Expression, ...]]
 Constants = Mapping[int, float]
 Slopes = dict[int, np.ndarray | float]
-# The ridge that keeps dependent columns of unit size apart.
+# This ridge penalty keeps the regression solvable when its columns, scaled to unit norm, are collinear.
 RIDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """Σ weight · term. Once it is fitted, `spread` is a root of the covariance of its constants."""
+    """A right side Σ weight · term. After a fit, `spread` is a square root of the covariance of its constants."""
 
     terms: tuple[Product, ...]
     constants: Constants
@@ -33,7 +33,7 @@ class Law:
 
     @classmethod
     def of(cls, terms: Iterable[Product], constants: Constants) -> "Law":
-        """With each term once, and only the constants in use."""
+        """Make an unfitted law, without duplicate terms or unused constants."""
         distinct = tuple(dict.fromkeys((monomial, tuple(sorted(atoms))) for monomial, atoms in terms))
         used = sorted({k for _, atoms in distinct for atom in atoms for k in atom.constants})
         return cls(distinct, {k: constants[k] for k in used})
@@ -48,7 +48,7 @@ class Law:
 
 
 def renumbered(law: Law, first: int) -> Law:
-    """The same law, with its constants numbered from `first`."""
+    """Return the same law with its constants numbered from `first`."""
     indices = {k: index for index, k in enumerate(law.constants, first)}
     terms = tuple((monomial, tuple(atom.renumbered(indices) for atom in atoms)) for monomial, atoms in law.terms)
     return replace(law, terms=terms, constants={indices[k]: value for k, value in law.constants.items()})
@@ -59,7 +59,7 @@ class Undefined(ArithmeticError):
 
 
 class Evaluator:
-    """The values of terms at fixed points, and their derivatives by the constants."""
+    """Evaluates terms at fixed points, along with their derivatives with respect to the constants."""
 
     def __init__(self, dictionary: Dictionary, points: np.ndarray) -> None:
         self.points, self._factors = points, dictionary.factors(points)
@@ -72,13 +72,13 @@ class Evaluator:
         return self._monomials[term]
 
     def plain(self, term: Product, constants: Constants) -> np.ndarray:
-        """The values alone, NaN where there are none."""
+        """Return the term's values without derivatives. They are NaN where the term is undefined."""
         return math.prod((atom(self.points, constants) for atom in term[1]), start=self.monomial(term[0]))
 
     def term(
         self, term: Product, constants: Constants, known: dict[Expression, tuple[np.ndarray, Slopes]]
     ) -> tuple[np.ndarray, Slopes]:
-        """`known` keeps the atoms at these constants."""
+        """Return the term's values and derivatives. `known` caches those of the atoms at these constants."""
         found: tuple[np.ndarray, Slopes] = self.monomial(term[0]), {}
         for atom in term[1]:
             if atom not in known:
@@ -114,7 +114,7 @@ class Evaluator:
             return _raised(z, slopes, whole_exponent(node), *others[0])
         function, derivative = FUNCTIONS[node.kind]
         value = function(z)
-        if node.kind == "sign" and slopes:  # the jump, spread over the nearest points
+        if node.kind == "sign" and slopes:  # the derivative of the jump is spread over the nearest 1% of points
             width = np.partition(np.abs(z), len(z) // 100)[len(z) // 100] + 1e-300
             return value, _scaled(slopes, (np.abs(z) <= width) / width)
         return value, _scaled(slopes, derivative(z, value)) if slopes else {}
@@ -153,7 +153,7 @@ def _raised(
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """The best weights for given constants, and the least-squares problem [J, r] that is left for those."""
+    """The best weights for given constants, and the reduced least-squares problem [J, r] for the constants."""
 
     weights: np.ndarray
     misfit: float
@@ -162,9 +162,10 @@ class Projection:
 
 
 def projected(matrix: np.ndarray, terms: int, owners: np.ndarray, mixing: np.ndarray) -> Projection:
-    """`matrix` holds the terms, their derivatives, and the target (Golub and Pereyra, in Kaufman's form).
+    """Eliminate the weights by variable projection (Golub and Pereyra, in Kaufman's form).
 
-    Derivative j belongs to term owners[j], and mixing[j] marks its constant.
+    The columns of `matrix` are the terms, their derivatives and the target. Derivative j belongs to term owners[j], and
+    row j of `mixing` marks its constant.
     """
     rows, width = matrix.shape
     sizes = np.sqrt(np.einsum("rc,rc->c", matrix, matrix)) + 1e-300

@@ -1,4 +1,4 @@
-"""Laws near a given one: with terms left out for others to fill, or with more inside an atom."""
+"""The neighbours of a law in the search: laws with terms removed or added, or with an atom changed."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,14 +22,14 @@ def _fitted(equation: Equation, law: Law, choices: Sequence[Sequence[Product]]) 
 
 
 def backgrounds(equation: Equation, law: Law) -> list[Law]:
-    """The law's terms with atoms: alone, and with all polynomials up to degree 1, 2 and 3 if the rows bear those."""
+    """Return the law's non-polynomial terms alone, and with all monomials to degree 1, 2 and 3 if the data suffice."""
     room = min(len(equation.target) / 6, equation.values + 10)
     plain = [[(term, ()) for term in equation.polynomials if _degree(term) <= degree] for degree in (-1, 1, 2, 3)]
     return _fitted(equation, law, [[*own, *(t for t in law.terms if t[1])] for own in plain if len(own) <= room])
 
 
 def gaps(equation: Equation, law: Law) -> list[Law]:
-    """The law less each atom's terms, and less all that bends with each variable."""
+    """Return the law without each atom's terms in turn, and without all terms nonlinear in each variable in turn."""
 
     def bends(term: Product, v: int) -> bool:
         return dict(term[0]).get(v, 0) > 1 or any(v in atom.variables for atom in term[1])
@@ -43,7 +43,7 @@ def gaps(equation: Equation, law: Law) -> list[Law]:
 
 
 def exchanged(law: Law, atom: Expression, others: Sequence[Expression], constants: Constants) -> Law:
-    """With the product of `others` in place of an atom."""
+    """Return the law with the product of `others` in place of `atom`."""
     terms = [
         (monomial, tuple(part for own in atoms for part in (others if own == atom else (own,))))
         for monomial, atoms in law.terms
@@ -52,7 +52,7 @@ def exchanged(law: Law, atom: Expression, others: Sequence[Expression], constant
 
 
 def saturated(equation: Equation, law: Law, numbering: Iterator[int]) -> Iterator[Law]:
-    """With a Hill term in place of each power, which is its tail."""
+    """Yield the law with each power of a variable replaced by a Hill term, which has that power as its asymptote."""
     for atom in law.atoms:
         if atom.kind == "power" and (z := atom.parts[0]).kind == "variable":
             order, x = atom.parts[1].frozen(law.constants).value, equation.evaluator.points[:, z.index]
@@ -67,12 +67,12 @@ def saturated(equation: Equation, law: Law, numbering: Iterator[int]) -> Iterato
 def extended(
     equation: Equation, law: Law, atoms: Sequence[Expression], count: int, numbering: Iterator[int]
 ) -> Iterator[Law]:
-    """For each of these atoms, with each of the `count` most promising further summands in its argument."""
+    """Yield laws in which the argument of one of `atoms` has a further summand: the best `count` for each atom."""
     summands, (basis, residual) = equation.multipliers, equation.span(law)
     values = np.transpose([equation.evaluator.monomial(term) for term in summands])
     for atom in (own for own in atoms if own.parts and own.kind != "sum" and not own.has("time")):
         site, k = atom.parts[0], next(numbering)
-        site = site.parts[0].parts[0] if site.kind == "sum" and site.parts[0].kind == "exp" else site  # of a sigmoid
+        site = site.parts[0].parts[0] if site.kind == "sum" and site.parts[0].kind == "exp" else site  # in a sigmoid
         probe = exchanged(law, atom, [_with_summand(atom, site, k, ())], {k: 0.0})
         try:
             slopes = [equation.evaluator.term(term, probe.constants, {})[1].get(k, 0.0) for term in probe.terms]
@@ -83,7 +83,7 @@ def extended(
         rest = columns - basis @ (basis.T @ columns)
         norms = np.sum(rest**2, axis=0)
         gains = np.nan_to_num(np.where(norms > 1e-16 * np.sum(columns**2, axis=0), (residual @ rest) ** 2 / norms, 0.0))
-        if not site.has("power", "sin", "cos"):  # it is linear in its variables already
+        if not site.has("power", "sin", "cos"):  # the argument already has these linear terms
             gains[[_degree(term) == 1 and term[0][0] in site.variables for term in summands]] = 0.0
         for best in np.argsort(-gains)[: min(count, np.count_nonzero(gains))]:
             yield exchanged(law, atom, [_with_summand(atom, site, k, summands[best])], {k: 0.0})

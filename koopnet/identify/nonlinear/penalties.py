@@ -1,4 +1,4 @@
-"""What the parts of a law add to the score: the extended BIC, with the grammar's choices counted as candidates."""
+"""The penalties in a law's score: the extended BIC, with every choice in the grammar counted as a candidate."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ FAMILIES, STARTS = 10, 3
 
 
 class Prices:
-    """The penalties of the laws for one equation. A law with a term that the prior rules out is infinitely dear."""
+    """The penalties of the laws for one equation. A term that the prior rules out has an infinite penalty."""
 
     def __init__(self, prior: Prior, equation: int = 0) -> None:
         self.most_terms, self._variables = min(int(prior.limits[equation]), 30), len(prior.dictionary.names)
@@ -25,7 +25,7 @@ class Prices:
         self.atom = functools.cache(self._atom)
 
     def _atom(self, atom: Expression) -> float:
-        """Each function is a choice among the families, and each variable one among the variables."""
+        """Return the penalty for choosing the atom's function among the families, and its variables among all."""
         choices = 0.0
         for node in set(atom.nodes()):
             if node.kind == "variable":
@@ -43,12 +43,12 @@ class Prices:
         return math.log(values) + self._monomial(term)
 
     def term(self, term: Product, values: float) -> float:
-        """On a tie, x/(x + K) is preferred to 1/(x + K)."""
+        """Return the penalty of one term. On a tie, x/(x + K) is preferred to 1/(x + K)."""
         saturates = any(atom.kind == "power" and atom.variables & dict(term[0]).keys() for atom in term[1])
         return self.monomial(term[0], values) + len(term[1]) - 0.3 * saturates
 
     def inside(self, atoms: Iterable[Expression], values: float) -> float:
-        """Of these distinct atoms and their constants. A Hill term's numerator comes with its denominator."""
+        """Return the penalty of distinct atoms and their constants. A Hill term's numerator costs nothing extra."""
         atoms = list(atoms)
         inner = {node for atom in atoms for part in atom.parts for node in part.nodes()}
         constants = {k for atom in atoms for k in atom.constants}

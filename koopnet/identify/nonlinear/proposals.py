@@ -1,4 +1,4 @@
-"""Laws for the open equations of a fit, from its weak form."""
+"""Proposals of non-polynomial laws for a model's equations, found by regression in the weak form."""
 
 import functools
 from collections.abc import Sequence
@@ -18,22 +18,22 @@ from koopnet.identify.nonlinear.weak_form import Rotated, WeakForm, believed, no
 from koopnet.statespace.model.parameters import Parameters
 from koopnet.statespace.model.prior import Prior
 
-# The polynomials beside the other terms, and those that multiply them, go to the highest degree that has so many.
+# Monomials are offered up to the highest degree that gives at most this many: as terms, and as multipliers of atoms.
 POLYNOMIALS, MULTIPLIERS = 56, 15
 
 
 def offered(prior: Prior, equation: int, most: int, top: int) -> list[Term]:
-    """The constant, and the permitted terms up to the highest degree, at most `top`, that has at most so many."""
+    """List the constant and the permitted terms, to the highest degree (at most `top`) that has `most` or fewer."""
     dictionary, drivers = prior.dictionary, None if prior.drivers is None else prior.drivers[equation]
     degree = max(k for k in range(1, top + 1) if k == 1 or dictionary.count(k, drivers) <= most)
     return [term for term in dictionary.up_to(degree, drivers) if prior.permits(equation, term) or not term]
 
 
 def _weak_form(found: Candidate) -> WeakForm:
-    """About the fit's states. Polynomials that leave a misfit may be wild between snapshots, and correct nothing."""
+    """Build the weak form at the fitted states. Ill-fitting polynomials are too erratic for defect correction."""
     fit, data = found.fit, found.data.behind(found.theta.sensors)
     noise = noise_of(data, np.sqrt(fit.variances[0]))
-    noise *= 1.0 if found.complete or data.lag > 1 else 0.1  # on coarse steps, a poor fit takes its misfit for noise
+    noise *= 1.0 if found.complete or data.lag > 1 else 0.1  # a poor fit to coarse data overstates the noise
     states = believed(data, fit.states - data.added_by(found.theta.sensors), noise)
     theta = Parameters.of({}, {key: w for key, w in fit.theta.entries.items() if key not in fit.theta.sensors})
     flow = found.problem.step.linearized(data, theta, states, fit.errors.min())
@@ -42,15 +42,15 @@ def _weak_form(found: Candidate) -> WeakForm:
 
 
 def _variables(form: WeakForm, prior: Prior, equation: int) -> set[int]:
-    """Those that an atom may hold: no constant, no switch, and none that the graph rules out."""
+    """Return the variables that an atom may contain: those that vary, are not binary and are allowed by the graph."""
     every = range(len(prior.dictionary.names)) if prior.drivers is None else prior.drivers[equation]
     return {v for v in every if np.ptp(form.points[:, v]) and (v, 2) not in prior.redundant}
 
 
 def proposals(found: Candidate, laws: Laws, equations: Sequence[int], *, thorough: bool) -> dict[int, list[Law]]:
-    """The best laws for each of these equations, best first.
+    """Return the best laws for each of these equations, best first.
 
-    Unless it is `thorough`, the search only looks for a function of which the present `laws` may be the series.
+    Unless it is `thorough`, the search only looks for functions of which the present `laws` may be a Taylor series.
     """
     data, prior, trace = found.problem.data, found.problem.prior, found.problem.trace
     form, dictionary = _weak_form(found), prior.dictionary.with_atoms(())
@@ -73,7 +73,7 @@ def proposals(found: Candidate, laws: Laws, equations: Sequence[int], *, thoroug
         plain = [term for term in offered(prior, i, POLYNOMIALS, found.problem.top_degree) if prior.permits(i, term)]
         rows, prices = Rotated(form, i, given[:, i]), Prices(prior, i)
         equation = Equation(rows, evaluator, prices, plain, offered(prior, i, MULTIPLIERS, 2), trace)
-        if i in prior.allowed:  # the user's own patterns are then the only shapes
+        if i in prior.allowed:  # only the terms that the user has listed are then tried
             equation.polynomials = [
                 term for term in prior.allowed[i] if ATOM not in dict(term) and prior.permits(i, term)
             ]

@@ -1,4 +1,4 @@
-"""Matching pursuit: which shape, at which constants and times which term, best explains what a law leaves over."""
+"""Matching pursuit: find the function, constants and multiplier that best explain the residual of a law."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from koopnet.identify.nonlinear.weak_form import WeakForm
 
 
 class Grid:
-    """Every shape at every start. Those of time come last. New constants take their index from `numbering`."""
+    """Every shape at every starting value, with functions of time last. `numbering` gives new constants an index."""
 
     def __init__(self, shapes: Sequence[Shape], form: WeakForm, first: int) -> None:
         self.members = [(shape, k) for shape in shapes for k in range(shape.starts.shape[1])]
@@ -27,11 +27,11 @@ class Grid:
         self.numbering = itertools.count(first)
 
     def columns(self, multiplier: np.ndarray, *, timed: bool) -> np.ndarray:
-        """The rows of the weak form, for each member times these values."""
+        """Return the weak-form column of each member times `multiplier`, with functions of time only if `timed`."""
         return (self._quadrature * multiplier).tocsr() @ (self._values if timed else self._timeless)
 
     def instance(self, member: int) -> tuple[tuple[Expression, ...], dict[int, float]]:
-        """The member's atoms with constants of their own, and those."""
+        """Return the member's atoms with newly numbered constants, and the starting values of those constants."""
         shape, start = self.members[member]
         fresh = [next(self.numbering) for _ in shape.starts]
         constants = dict(zip(fresh, shape.starts[:, start].tolist(), strict=True))
@@ -48,7 +48,7 @@ class Scanner:
         self._prices = np.array([prices[shape] for shape, _ in grid.members])
 
     def _block(self, term: Product, law: Law) -> np.ndarray:
-        """Forcing, with its many frequencies, only multiplies one factor."""
+        """Return the columns of all members times `term`. The many functions of time multiply one factor at most."""
         if not term[1] and term[0] in self._blocks:
             return self._blocks[term[0]]
         equation, factors = self.equation, sum(power for _, power in term[0]) + len(term[1])
@@ -62,9 +62,9 @@ class Scanner:
     def additions(
         self, law: Law, contexts: Sequence[tuple[Law, int]], family: int | None = None
     ) -> Iterator[tuple[int, Law]]:
-        """Each context with one more term, for so many of the most promising families, or for this one; and which.
+        """Yield (family, law) for each context plus one new term, from its `count` best families or from `family`.
 
-        The new term is a member times a monomial, or times a term of `law`.
+        A context is a base law and a count. The new term is a grid member times a monomial or a term of `law`.
         """
         equation, grid = self.equation, self.grid
         multipliers: list[Product] = [(term, ()) for term in equation.multipliers]
@@ -79,7 +79,7 @@ class Scanner:
             np.array([equation.prices.term(term, equation.values) for term in multipliers])[owners]
             + self._prices[members]
         )
-        kinds = 2 * grid.families[members] + ((owners > 0) & (family is None))  # a plain summand always gets a try
+        kinds = 2 * grid.families[members] + ((owners > 0) & (family is None))  # a bare member gets its own trial
         for (context, count), misfits in zip(
             contexts, self._misfits([own for own, _ in contexts], blocks), strict=True
         ):
@@ -93,7 +93,7 @@ class Scanner:
                 )
 
     def _misfits(self, contexts: Sequence[Law], blocks: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """For each context, its misfit once each column is added and all else is refitted to first order."""
+        """Yield each context's misfit after adding each column, with all else refitted to first order."""
         equation = self.equation
         spans = [equation.span(context) for context in contexts]
         stacked = np.vstack([np.vstack([residual, basis.T]) for basis, residual in spans]) * equation.weighting
@@ -104,4 +104,4 @@ class Scanner:
         for (_, residual), part in zip(spans, parts, strict=True):
             rest = norms - np.einsum("kc,kc->c", part[1:], part[1:])
             gains = np.where(rest > 1e-14 * norms, part[0] ** 2 / (rest + 1e-14 * norms + 1e-300), 0.0)
-            yield np.maximum(residual @ residual - gains, 0.02 * gains)  # a start is too rough to promise more
+            yield np.maximum(residual @ residual - gains, 0.02 * gains)  # the grid is too coarse to predict more

@@ -17,14 +17,15 @@ from koopnet.statespace.budget import CALL
 from koopnet.statespace.inference.subsets import Regression, Rules
 from koopnet.statespace.trace import Trace
 
-# A misfit that is not noise counts as this many independent values.
+# The effective sample size when the residuals are a systematic misfit rather than noise.
 SYSTEMATIC = 30.0
 
 
 class Equation:
-    """Rows are weighted by their own errors and by a `slack` for what the best law so far leaves unexplained.
+    """The weighted regression for one equation. A law scores values · log(misfit + floor) + penalties.
 
-    The score is values · log(misfit + floor) + prices, and `size` is the most weights and constants in a law.
+    Each row's variance is its own plus `slack`, which allows for what the best law so far leaves unexplained. `values`
+    is the effective sample size, and `size` is the most weights and constants in a law.
     """
 
     def __init__(
@@ -53,12 +54,12 @@ class Equation:
         self.values = min(max(noise, self.systematic), len(self.target))
 
     def limit(self, size: int, systematic: float) -> None:
-        """Allow laws of this size, and count a misfit that is not noise as so many values."""
+        """Set the largest size of a law, and the effective sample size under a systematic misfit."""
         self.size, self.systematic = size, systematic
         self._weigh(self.slack)
 
     def reweigh(self, law: Law) -> bool:
-        """Set the slack by this law's residuals, and say whether that changed it much."""
+        """Re-estimate `slack` from this law's residuals. Adopt it, and return True, only if the weights change much."""
         squares = self.residual(law) ** 2 / self.precision
         slacks = squares.max() * 0.5 ** np.arange(100)
         ratios = np.mean(np.minimum(squares / (self.rows.variances + slacks[:, None]), 9.0), axis=1)
@@ -82,7 +83,7 @@ class Equation:
     def _matrix(
         self, terms: Sequence[Product], constants: Constants, slopes: bool = True
     ) -> tuple[np.ndarray, list[tuple[int, int]]]:
-        """The terms, their derivatives and the target; and the term and constant of each derivative."""
+        """Return the weighted matrix [terms, derivatives, target], and the (term, constant) of each derivative."""
         known: dict[Expression, tuple[np.ndarray, Slopes]] = {}
         values, places, derivatives, owners = [], [], list[np.ndarray | float](), list[tuple[int, int]]()
         for k, term in enumerate(terms):
@@ -114,13 +115,13 @@ class Equation:
         return projected(matrix, len(terms), np.array([k for k, _ in owners], dtype=int), mixing)
 
     def jacobian(self, law: Law) -> np.ndarray:
-        """The columns of the law's constants."""
+        """Return the derivatives of the weighted prediction with respect to the law's constants."""
         matrix, owners = self._matrix(law.terms, law.constants)
         mixing = np.equal.outer([index for _, index in owners], list(law.constants))
         return matrix[:, len(law.terms) : -1] * law.weights[[k for k, _ in owners]] @ mixing
 
     def span(self, law: Law) -> tuple[np.ndarray, np.ndarray]:
-        """An orthonormal basis of what the law's weights and constants can do, and the target less that."""
+        """Return an orthonormal basis of the law's terms and Jacobian, and the target's part orthogonal to it."""
         columns = np.nan_to_num(
             np.hstack([self.columns(law.terms, law.constants), self.jacobian(law)]), posinf=0, neginf=0
         )
@@ -129,7 +130,7 @@ class Equation:
         return basis, self.target - basis @ (basis.T @ self.target)
 
     def fitted(self, law: Law, iterations: int = 30) -> Law:
-        """With the best constants near its own, by Levenberg and Marquardt. An undefined law scores infinity."""
+        """Fit the law's constants locally by Levenberg-Marquardt. A law that is undefined scores infinity."""
 
         def evaluate(values: np.ndarray) -> Linearised[np.ndarray] | None:
             try:
@@ -155,7 +156,7 @@ class Equation:
         )
 
     def _offers(self, law: Law) -> Iterable[Product]:
-        """Polynomials, and each product of atoms in the law, also less one of them, times the multipliers."""
+        """Yield the candidate terms: monomials, and multiples of each product of atoms, whole or less one atom."""
         groups = {atoms for _, atoms in law.terms if atoms}
         groups |= {atoms[:k] + atoms[k + 1 :] for atoms in groups for k in range(len(atoms)) if len(atoms) > 1}
         monomials = dict.fromkeys([*self.multipliers, *(monomial for monomial, _ in law.terms)])
@@ -163,9 +164,9 @@ class Equation:
         yield from ((monomial, atoms) for atoms in sorted(groups) for monomial in monomials)
 
     def selected(self, law: Law, *, held: bool = False) -> Law:
-        """The law after terms are dropped, added and exchanged, for as long as that lowers its score.
+        """Drop, add and exchange terms for as long as that lowers the law's score.
 
-        The choice allows for a change in the constants, unless they are `held`.
+        The selection allows for a first-order change in the constants, unless they are `held`.
         """
         for _ in range(4 if math.isfinite(law.score) else 0):
             terms = list(dict.fromkeys([*law.terms, *filter(self.prices.permits, self._offers(law))]))

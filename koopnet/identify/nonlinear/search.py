@@ -1,4 +1,4 @@
-"""The step of the search that goes beyond polynomials: the weak form proposes laws, and the likelihood judges them."""
+"""The search for non-polynomial terms: the weak form proposes laws, and the likelihood chooses among them."""
 
 from dataclasses import replace
 
@@ -28,9 +28,9 @@ from koopnet.statespace.model.parameters import Weight
 ROUNDS = 3
 # With fewer steps than this for each state, the many candidates would fit anything.
 STEPS_PER_STATE = 10
-# On noisy data the likelihood also tries so many of an equation's other laws, if the weak form's score is this near.
+# On noisy data the likelihood also tries up to `RIVALS` runners-up, if their weak-form score is within `NEAR`.
 RIVALS, NEAR = 4, 15.0
-# Forcing that leaves this share of a step unexplained is not built upon.
+# The search stops at a model with functions of time whose relative one-step error is above this.
 MIMICKED = 0.01
 
 
@@ -54,7 +54,7 @@ def obstacle(candidate: Candidate) -> str | None:
 
 
 def with_sound_laws(candidate: Candidate) -> Candidate:
-    """Try laws before the polynomials are refined. They are shelved unless they leave nothing to look for."""
+    """Try laws before the polynomials are refined. Shelve a result that is incomplete or relies on explicit time."""
     found = with_laws(candidate)
     if found.polynomial and (not found.complete or leans_on_the_clock(found)):
         return replace(candidate, shelved=found)
@@ -62,7 +62,7 @@ def with_sound_laws(candidate: Candidate) -> Candidate:
 
 
 def with_laws(candidate: Candidate) -> Candidate:
-    """Replace polynomials that fail, or that look like a series, by likelier terms of other kinds."""
+    """Replace polynomials that fit badly, or that look like a Taylor series, by likelier non-polynomial terms."""
     trace = candidate.task.trace
     if candidate.shelved and not candidate.complete:
         return replace(candidate.shelved, polynomial=candidate, history=candidate.history)
@@ -78,13 +78,13 @@ def with_laws(candidate: Candidate) -> Candidate:
 
 
 def _finished(poser: Poser, best: Candidate) -> Candidate:
-    """Impose any conserved sums, and keep no more terms than a misfit or the user's limits allow."""
+    """Impose any conserved sums, and prune the terms to allow for a systematic misfit and the user's limits."""
     if poser.base.prior.sums is not None:
         best = poser.posed(laws_of(best), best.fit, conserving=True)
         fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
         if not likelier(best := replace(best, fit=select(best.likelihood, fit, best.library)), poser.base):
             return poser.base
-    if not best.complete:  # beside a misfit, shooting would pile up multiples of the atoms
+    if not best.complete:  # with a misfit, multiple shooting would pile up multiples of the atoms
         degree, keys = best.prior.dictionary.degree, set(best.theta.keys)
         library = (key for key in best.library if key in keys or not isinstance(key, Weight) or degree(key.term) <= 1)
         best = replace(best, library=tuple(library))
@@ -92,7 +92,7 @@ def _finished(poser: Poser, best: Candidate) -> Candidate:
 
 
 def _open(candidate: Candidate) -> list[int]:
-    """List the equations to search: all that may be, or for a complete fit those that look like a series."""
+    """List the equations to search: all free ones, or in a complete fit those with a series or with listed terms."""
     free, prior = _free(candidate), candidate.prior
     if not candidate.complete or not free:
         return free
@@ -111,14 +111,14 @@ def _atoms(laws: Laws) -> int:
 
 
 class _Search:
-    """`best` so far, and every fit that was `compared`."""
+    """The rounds of the search. `best` is the best model so far, and `compared` lists all that were compared."""
 
     def __init__(self, poser: Poser) -> None:
         self.poser, self.best, self.trace = poser, poser.base, poser.base.problem.trace
         self.compared: list[Candidate] = []
 
     def improved(self) -> bool:
-        """Make a round, and say whether another may bring more."""
+        """Run one round of proposing and fitting, and say whether another round may improve the model."""
         before = self.best
         laws = laws_of(before)
         thorough = not before.noisy
@@ -145,7 +145,7 @@ class _Search:
         return not trial.fit.exact and not trial.noisy and not mimics
 
     def _fitted(self, laws: Laws, start: Fit | None) -> Candidate:
-        """Optimised; and where that leaves only noise, with its terms selected again."""
+        """Fit these laws by maximum likelihood, and select their terms again if only noise is left."""
         found = self.poser.posed(laws, start or self.best.fit)
         fit = optimise(found.likelihood, found.fit if start else _restarted(found))
         found = replace(found, fit=fit)
@@ -154,10 +154,10 @@ class _Search:
         kept = laws_of(found)
         return (
             self._fitted(kept, found.fit) if _atoms(kept) < _atoms(laws) else found
-        )  # which no longer pays for the others
+        )  # refitted so that dropped atoms are not penalised
 
     def _compared(self, best: Candidate, pools: dict[int, list[Law]]) -> Candidate:
-        """Each equation's close rivals in turn; and its shortest law, since the weak form blurs a jump."""
+        """Try each equation's runners-up by likelihood, and its shortest law too, since the weak form blurs jumps."""
         for i, pool in pools.items():
             others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
             shortest = min(pool, key=lambda law: law.size if law.atoms else np.inf)
@@ -170,7 +170,7 @@ class _Search:
         return best
 
     def _simplified(self, found: Candidate) -> Candidate:
-        """With constants made round, or shared between equations, while that does as well."""
+        """Round constants, or share them between equations, for as long as the penalised likelihood improves."""
         refused: set[str] = set()
         while np.isfinite(found.fit.score) and not self.trace.exhausted and found.theta.free_constants:
             laws, wide = laws_of(found), subsets_of(found.likelihood, found.fit)
@@ -179,7 +179,7 @@ class _Search:
             spread = spread[[k - len(found.theta.constants) for k in constants]]
             atoms = [atom for law in laws.values() for atom in law.atoms]
             for distance, change in simplifications(atoms, constants, spread)[:6]:
-                # The constants are numbered anew after each change, so a refusal is known by form and rough value.
+                # Each change renumbers the constants, so a rejected change is remembered by form and rough value.
                 name = str([(skeleton(node), f"{constants[k]:.2g}") for node in change for k in node.constants])
                 if distance < (4 if found.noisy else 30) and name not in refused:
                     changed = _changed(found, laws, change, constants)
@@ -194,7 +194,7 @@ class _Search:
 
 
 def _changed(found: Candidate, laws: Laws, change: Change, constants: dict[int, float]) -> dict[int, Law] | None:
-    """The laws after a change of their atoms, with the weights that keep their values; None if that makes a pole."""
+    """Apply `change` to the laws and refit their weights. Return None if it brings a pole or a forbidden term."""
     dictionary, data = found.problem.prior.dictionary, found.problem.data
     evaluator = Evaluator(dictionary, data.at(found.fit.states)[:: len(data.values) // 500 + 1])
     changed = dict(laws)
@@ -220,7 +220,7 @@ def _has_pole(law: Law, evaluator: Evaluator, constants: dict[int, float]) -> bo
 
 
 def _restarted(found: Candidate) -> Fit:
-    """At the data, to within their noise, and with a process error that fits the new equations' steps from there."""
+    """Return a start within the noise of the data, with a process variance that matches the new one-step errors."""
     data, fit = found.problem.data, found.fit
     noise = noise_of(data, np.sqrt(fit.variances[0]))
     fit = replace(fit, states=believed(data, fit.states, noise))

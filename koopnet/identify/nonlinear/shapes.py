@@ -23,7 +23,7 @@ class Shape:
     starts: np.ndarray
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """(grid, points)."""
+        """Return the values at every start and point, with shape (grid, points)."""
         values = np.ones((self.starts.shape[1], len(points)))
         for atom in self.atoms:
             values *= atom(points, self.starts[:, :, None])
@@ -44,15 +44,15 @@ def _line(z: Expression) -> Expression:
 
 
 def _lines(family: str, atom: Expression, slopes: np.ndarray, centres: np.ndarray) -> Shape:
-    """An atom of `_line`, with these slopes and zeros."""
+    """Make the shape of an atom whose argument is a·z + b, starting from each of these slopes and zero crossings."""
     slope, centre = np.array(list(crossed(slopes, centres))).T
     return Shape(family, (atom,), np.array([slope, -slope * centre]))
 
 
 def shapes(points: np.ndarray, variables: Sequence[int], angles: Sequence[int], step: float | None) -> Iterator[Shape]:
-    """Every shape in these variables, on the scales of these points. Wrapped `angles` only have periodic ones.
+    """Yield every shape in these variables, scaled to these points. Wrapped `angles` only get periodic shapes.
 
-    Given the `step` between snapshots, those of time are included.
+    Functions of time are included if the `step` between snapshots is given.
     """
     for v in variables:
         yield from _trigonometric(variable(v), np.ptp(points[:, v]))
@@ -83,7 +83,7 @@ def listed(pattern: Expression, points: np.ndarray, step: float | None) -> Shape
 
 
 def _trigonometric(z: Expression, span: float) -> Iterator[Shape]:
-    """Of an angle in radians, which must move enough to tell a sine from a line."""
+    """Yield functions of an angle in radians, if it varies enough to tell a sine from a straight line."""
     if span > 0.1:
         yield from (_shape(name, call(name, z)) for name in ("sin", "cos"))
         yield _shape("sin squared", power(call("sin", z), number(2)))
@@ -169,7 +169,7 @@ def _joint(first: Expression, second: Expression, x: np.ndarray, y: np.ndarray) 
 
 
 def _forcing(t: np.ndarray, step: float) -> Iterator[Shape]:
-    """A clock that starts far from zero is counted from a round time near the record, to keep its digits."""
+    """Yield a drift and sinusoids in time. Time far from zero is counted from a round origin, to keep precision."""
     span, middle = np.ptp(t), t.min() + np.ptp(t) / 2
     origin = float(np.round(middle, -int(np.log10(span)))) if abs(middle) > 20 * span else 0.0
     clock = total(TIME, number(-origin))

@@ -1,4 +1,4 @@
-"""Simpler laws near a given one: with a constant at a round value, or equal to another."""
+"""Simplifications of a law: setting a constant to a round value, or equal to another constant."""
 
 import itertools
 import math
@@ -21,17 +21,17 @@ from koopnet.dictionary.expressions import (
 from koopnet.dictionary.product import Dictionary
 from koopnet.identify.nonlinear.law import Constants, Law, Product
 
-# A replacement of nodes by others; and the same, after how many standard errors it moves the constants.
+# A change replaces nodes by others. A simplification adds how far it moves the constants, in standard errors.
 Change = Mapping[Expression, Expression]
 Simplification = tuple[float, Change]
-# Constants that agree to this share are not told apart, whatever their standard errors.
+# Constants that agree to this relative tolerance count as equal, whatever their standard errors.
 INDISTINCT = 1e-6
-# A phase this uncertain belongs to an argument far from zero, where a change of frequency could stand in for it.
+# A phase with a larger standard error is not rounded: its argument is far from zero, so the frequency can absorb it.
 LOOSE_PHASE = 0.1
 
 
 def _roles(atoms: Iterable[Expression]) -> dict[int, tuple[str, Expression]]:
-    """For each constant, the kind of its place, and the node that it is part of."""
+    """Return each constant's role (base, exponent, phase, ...) and the node that contains it."""
     roles: dict[int, tuple[str, Expression]] = {}
     for atom in atoms:
         for node in atom.nodes():
@@ -44,7 +44,7 @@ def _roles(atoms: Iterable[Expression]) -> dict[int, tuple[str, Expression]]:
 
 
 def lettered(atom: Expression, taken: Sequence[str]) -> dict[int, str]:
-    """A name for each of the atom's constants, as the field writes them where it can, and none that is `taken`."""
+    """Name each of the atom's constants by convention (K, n, phi, omega, ...), avoiding names that are `taken`."""
     offset = "K" if atom.kind == "power" and not atom.has("exp") else "c"
     usual = {"base": "K", "exponent": "n", "phase": "phi", "product": "omega" if atom.has("time") else "a"}
     letters: dict[int, str] = {}
@@ -55,14 +55,14 @@ def lettered(atom: Expression, taken: Sequence[str]) -> dict[int, str]:
 
 
 def simplifications(atoms: Sequence[Expression], constants: Constants, spread: np.ndarray) -> list[Simplification]:
-    """The likeliest first. `spread` is a root of the covariance of the constants."""
+    """List the simplifications, most plausible first. `spread` is a square root of the constants' covariance."""
     rows, roles = dict(zip(constants, spread, strict=True)), _roles(atoms)
     angles = {k for atom in atoms if atom.kind in ("sin", "cos") and not atom.has("time") for k in atom.constants}
     found: list[Simplification] = []
     for k, value in constants.items():
         error = float(np.linalg.norm(rows[k])) + 1e-300
         error += INDISTINCT * (1.0 if roles[k][0] == "phase" else abs(value))
-        # A factor of 1 is natural for an angle. Elsewhere it depends on the units, so it must be plain to see.
+        # A factor of 1 is natural for an angle. Elsewhere it depends on the units, so it needs a precise estimate.
         unit = k in angles or error < 0.003 * abs(value)
         if roles[k][0] == "phase" and error > LOOSE_PHASE:
             continue
@@ -76,7 +76,7 @@ def simplifications(atoms: Sequence[Expression], constants: Constants, spread: n
 
 
 def skeleton(node: Expression) -> Expression:
-    """The same for expressions that differ only in their constants."""
+    """Return the expression with all constants made alike, so that expressions of one form compare equal."""
     return node.mapped(lambda part: constant(0) if part.kind == "constant" else part)
 
 
@@ -92,7 +92,7 @@ def _round(k: int, value: float, role: str, parent: Expression, unit: bool) -> I
 
 
 def tidied(law: Law) -> Law:
-    """With a positive first constant in each odd or even function, and phases near zero. It needs new weights."""
+    """Normalise the signs inside odd and even functions, and reduce phases modulo π. The weights must be refitted."""
     constants = dict(law.constants)
     for atom in law.atoms:
         shared = any(atom.constants & other.constants for other in law.atoms if other != atom)
@@ -108,7 +108,7 @@ def tidied(law: Law) -> Law:
 
 
 def replaced(term: Product, change: Change, dictionary: Dictionary) -> Product:
-    """The term with these nodes replaced, without factors that became numbers, and with whole powers gathered."""
+    """Apply `change` to a term, drop the factors that became numbers, and collect integer powers."""
     powers = Counter({variable(v): exponent for v, exponent in term[0]})
     for atom in term[1]:
         atom = atom.mapped(lambda node: change.get(node, node)) if change else atom

@@ -1,4 +1,4 @@
-"""Between laws and the likelihood, whose dictionary holds their atoms and whose parameters hold their constants."""
+"""Conversions between laws and likelihood problems, where atoms join the dictionary and constants the parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ def field_of(found: Candidate, theta: Parameters | None = None) -> Field:
 
 
 def spelled(found: Candidate) -> list[str]:
-    """Each equation's right side, briefly."""
+    """Return each equation's right side as short text."""
     field = field_of(found)
     return [Notation(3).expression(field.dictionary, field.equation(i)) for i in range(field.states)]
 
@@ -50,7 +50,7 @@ def laws_of(found: Candidate) -> dict[int, Law]:
 
 
 def joined(laws: Laws, others: Laws) -> dict[int, Law]:
-    """With some equations replaced by laws whose constants are their own."""
+    """Replace some equations' laws by `others`, whose constants are renumbered so that none is shared."""
     laws = dict(laws)
     for i, law in others.items():
         laws[i] = renumbered(law, 1 + max((k for own in laws.values() for k in own.constants), default=0))
@@ -59,12 +59,12 @@ def joined(laws: Laws, others: Laws) -> dict[int, Law]:
 
 @dataclass(frozen=True, eq=False)
 class Poser:
-    """Poses laws in place of the fitted terms of `base`. What the user gave stays."""
+    """Builds candidates in which laws replace the fitted terms of `base`. Terms that the user fixed are kept."""
 
     base: Candidate
 
     def posed(self, laws: Laws, start: Fit, *, conserving: bool = False) -> Candidate:
-        """Not yet optimised, and with the states and variances of `start`. Any sums bind it only if `conserving`."""
+        """Return an unoptimised candidate with the states and variances of `start`. Sums bind it if `conserving`."""
         problem, given = self.base.problem, self.base.theta
         prior, d = problem.prior, problem.data.states
         given_atoms = {atom: k for k, atom in enumerate(prior.dictionary.atoms)}
@@ -92,7 +92,7 @@ class Poser:
         dictionary = prior.dictionary.with_atoms([*given_atoms, *(atom.renumbered(indices) for atom in atoms)])
         penalty = Prices(prior).inside(atoms, problem.data.count)
         penalty += sum(atom in atoms for law in laws.values() for own in law.terms for atom in own[1])
-        penalty += COMPETING * bool(atoms)  # beforehand, polynomials count as ten times as probable
+        penalty += COMPETING * bool(atoms)  # prior odds of ten to one in favour of polynomials
         sums = prior.sums if conserving else None
         wider = replace(prior, dictionary=dictionary, form_penalty=prior.form_penalty + penalty, sums=sums)
         posed = replace(self.base.task.posed(problem.data, wider), feedthrough=problem.feedthrough)

@@ -1,6 +1,6 @@
-"""The weak form in which laws are proposed: changes of the state, against quadratures of terms along its path.
+"""The weak form in which laws are proposed: changes of the state are regressed on integrals of terms along its path.
 
-No equation is integrated here, so a law is fitted in milliseconds. The likelihood has the last word.
+No equation is integrated here, so a law is fitted in milliseconds. The likelihood makes the final choice.
 """
 
 import math
@@ -14,15 +14,15 @@ from koopnet.dynamics.field import Field
 from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE, Observations
 from koopnet.statespace.steps.interface import Successors
 
-# The rows of the regression, and the most steps that they may sum.
+# The most rows in the regression, and the most steps that those rows may sum over.
 ROWS, STEPS = 256, 1024
-# The snapshots that a path is interpolated through.
+# The number of snapshots through which a path is interpolated.
 STENCIL = 10
-# At even times, such a path magnifies errors by less than this (its Lebesgue constant).
+# With evenly spaced times, that interpolation magnifies errors by less than this (its Lebesgue constant).
 MAGNIFICATION = 18.0
-# No change is known better than this, in standard deviations.
+# The least error that is assumed for a change of state, in standard deviations.
 PRECISION = 1e-11
-# A hidden state follows the equations that it was estimated by, so its changes are only trusted to this share.
+# A hidden state follows the equations that estimated it, so its changes are given this relative error.
 UNSEEN = 0.02
 
 
@@ -45,15 +45,15 @@ class WeakForm:
 
 
 def noise_of(data: Observations, fitted: np.ndarray) -> np.ndarray:
-    """Each state's noise in standard deviations: what a fit left, unless differences show that there is less."""
+    """Return each state's noise in standard deviations: the `fitted` level, or less if high differences show less."""
     if len(rows := data.spans(STENCIL)) < 40:
         return fitted * data.measured
-    # Kinks and spikes spoil most differences, and noise spoils all: so a low quantile, a fifth, tells them apart.
+    # Kinks and spikes inflate many differences, but noise inflates all, so a low quantile measures the noise.
     differences = np.diff(data.points[:, : data.states] / data.scale, STENCIL, axis=0)[rows] / np.sqrt(
         data.profile[rows]
     )
     bound = np.quantile(np.abs(differences), 0.2, axis=0) / 0.253 / math.sqrt(math.comb(2 * STENCIL, STENCIL))
-    # Those of noise keep their size as the order rises; those of a coarsely sampled signal fall.
+    # Normalised differences of noise keep their size as the order rises, while those of a coarse signal fall.
     bound *= np.where(data.roughness_at(STENCIL) > 0.6 * data.roughness, 1.2, 0.1)
     return np.minimum(fitted, np.maximum(bound, data.rounding)) * data.measured
 
@@ -61,9 +61,9 @@ def noise_of(data: Observations, fitted: np.ndarray) -> np.ndarray:
 def weak_form(
     data: Observations, states: np.ndarray, noise: np.ndarray, flow: Successors, field: Field | None
 ) -> WeakForm:
-    """About these `states`. The `flow` from them is that of the best equations so far, `field`.
+    """Build the weak form along `states`. `flow` holds the steps from them under the best equations so far, `field`.
 
-    Where those are better than the quadrature, its error on them is taken out of the changes (defect correction).
+    Where those steps are more accurate than the quadrature, they are used to cancel its error (defect correction).
     """
     blur, values = noise * data.scale * np.sqrt(data.profile), np.where(np.isnan(data.values), states, data.values)
     noisy = data.kind == "flow" and data.lag > 1 and (noise > NEGLIGIBLE_NOISE * data.move(1)).any()
@@ -99,14 +99,14 @@ def weak_form(
 def _quadrature(
     data: Observations, states: np.ndarray, blur: np.ndarray, steps: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, "scipy.sparse.sparray", np.ndarray]:
-    """Gauss's points in each step, their weights, and the errors, which two orders of interpolation show."""
+    """Return the Gauss points in each step, their weights, and errors estimated from two orders of interpolation."""
     shares, weights = np.polynomial.legendre.leggauss(nodes)
     shares = (shares + 1) / 2
     path, gap = _steadiest_path(data, states, steps, shares)
     gap = np.maximum(gap - 0.3 * blur[steps], 0) / data.scale
     gap[np.bincount(data.run)[data.run[steps]] < STENCIL] = np.minimum(data.move(1), 1.0) ** 2 / 50
     worst = gap.max(axis=1, keepdims=True)
-    # Beside a kink or a spike the orders converge slowly, and their gap understates the error.
+    # Near a kink or a spike the interpolation converges slowly, so the gap between orders understates the error.
     errors = 4 * (gap + data.move(1) * worst) * np.minimum(1 + worst / 0.003, 10) * data.scale
     driving = data.inputs if data.times is None else data.clocked_inputs
     driving = np.einsum("nkp,qp->nqk", driving[steps], shares[:, None] ** np.arange(driving.shape[2]))
@@ -115,13 +115,13 @@ def _quadrature(
 
 
 def believed(data: Observations, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """A poor fit's smoothed states, moved back to within the noise of the data."""
+    """Clip the smoothed states to within three noise deviations of the data, from which a poor fit may stray."""
     blur = 3 * noise * data.scale * np.sqrt(data.profile)
     return np.where(np.isnan(data.values), smoothed, np.clip(smoothed, data.values - blur, data.values + blur))
 
 
 def _spread(data: Observations) -> np.ndarray:
-    """Single steps, spread evenly over time and over the length of the path."""
+    """Choose at most `ROWS` single steps, spread evenly over both time and arc length."""
     steps = data.regressed_steps
     if len(steps) <= ROWS:
         return steps
@@ -131,7 +131,7 @@ def _spread(data: Observations) -> np.ndarray:
 
 
 def _stretches(data: Observations) -> np.ndarray:
-    """Consecutive steps, in eight stretches if there are too many."""
+    """Choose consecutive steps: all of them, or eight evenly spaced stretches if there are too many."""
     if len(data.steps) <= STEPS:
         return data.steps
     firsts = np.linspace(0, len(data.steps) - STEPS // 8, 8).astype(int)
@@ -139,7 +139,7 @@ def _stretches(data: Observations) -> np.ndarray:
 
 
 def _windows(data: Observations, steps: np.ndarray) -> "scipy.sparse.csr_array":
-    """Hat functions over consecutive steps, which add up to one."""
+    """Return the test functions: hat functions over consecutive steps, which form a partition of unity."""
     hop = -(-len(steps) // ROWS)
     if hop == 1:
         return scipy.sparse.eye_array(len(steps), format="csr")
@@ -159,13 +159,13 @@ def _windows(data: Observations, steps: np.ndarray) -> "scipy.sparse.csr_array":
 def _steadiest_path(
     data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The path (steps, shares, d), and its gap (steps, d) to that of the next lower order.
+    """Return the interpolated path (steps, shares, d), and its gap (steps, d) to the path of the next lower order.
 
-    Through uneven times a high order can swing far outside the data. Such a step takes a lower one that has less gap.
+    With uneven times a high order can swing far outside the data. Such a step takes a lower order with a smaller gap.
     """
     (path, wild), (lower, next_wild) = (_path(data, states, steps, shares, STENCIL - k) for k in (0, 2))
     gap, lengths = np.abs(path - lower).max(axis=1), np.bincount(data.run)[data.run[steps]]
-    gap[wild & (lengths <= STENCIL - 2)] = np.inf  # both orders take the whole run
+    gap[wild & (lengths <= STENCIL - 2)] = np.inf  # both orders use the whole run, so their gap says nothing
     for size in range(STENCIL - 4, 0, -2):
         if not wild.any():
             break
@@ -180,7 +180,7 @@ def _steadiest_path(
 def _path(
     data: Observations, states: np.ndarray, steps: np.ndarray, shares: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lagrange's interpolation through the nearest `size` snapshots of each step's run, and where that is wild."""
+    """Interpolate through the `size` snapshots nearest each step (Lagrange), and flag the ill-conditioned steps."""
     lengths, clock = np.bincount(data.run)[data.run[steps]], np.append(0.0, np.cumsum(data.durations))
     path, wild = np.empty((len(steps), len(shares), data.states)), np.empty(len(steps), dtype=bool)
     for width in np.unique(widths := np.minimum(lengths, size)):
@@ -218,7 +218,7 @@ class Rotated:
         return rows if self.rotation is None else self.rotation @ rows
 
     def columns(self, values: np.ndarray) -> np.ndarray:
-        """The columns of terms with these values (Q, terms) at the points."""
+        """Return the regression columns of terms that have these values (Q, terms) at the points."""
         return self.rotated(self.quadrature @ values)
 
     @cached_property
