@@ -18,15 +18,15 @@ from koopnet.statespace.model.parameters import Entries, Parameters
 from koopnet.statespace.model.prior import Offers
 
 NAME = "integral matching on all pairwise couplings"
-# So many equations are tried first. The rest only follow if these hold this share of the variables on average.
+# This many equations are tried first. The rest follow only if these use this fraction of the variables on average.
 PROBED, PROBED_SHARE = 8, 0.3
-# A law is likely to be sparse if a few terms explain this share of the rates' variance. It is, if they then leave a
-# residual of at most this many standard deviations.
+# A law is probably sparse if a few terms explain this fraction of the rates' variance. That is confirmed if its
+# residual is below this many standard deviations.
 SPARSE_SHARE, NEGLIGIBLE = 0.9, 1e-7
 
 
 def _couplings(starts: Starts, equations: Iterable[int]) -> Offers:
-    """The library of these equations; the others get no terms."""
+    """Return the pairwise couplings as candidate terms for these equations. The other equations get no terms."""
     dictionary = starts.dictionary
     factors = [term[0] for term in dictionary.up_to(1) if term]
     offers: list[Iterable[Term]] = [()] * starts.data.states
@@ -42,13 +42,13 @@ def _couples(theta: Parameters) -> int:
 
 
 def _explains_as_well(screened: Match, dense: Match, states: int) -> bool:
-    """Noise brings the two residuals close. So the screened law only gets a margin if it is sparse itself."""
+    """Say whether the screened law fits as well as the dense one. It gets a margin only if it is itself sparse."""
     sparse = _couples(screened.theta) < PROBED_SHARE * states**2
     return screened.error < (1.5 if sparse else 1.0) * dense.error
 
 
 def dense_law(starts: Starts) -> tuple[Problem, Match] | None:
-    """Integral matching on all pairwise couplings, if on average an equation then holds half of the variables."""
+    """Fit all pairwise couplings by integral matching. Return None unless the mean equation uses half the variables."""
     problem, data, dictionary = starts.problem, starts.data, starts.dictionary
     if starts.libraries or (problem.prior.max_terms or data.states) < data.states / 2:
         return None
@@ -63,7 +63,7 @@ def dense_law(starts: Starts) -> tuple[Problem, Match] | None:
     first = matching.refitted(*matching.evaluate(problem.prior.parameters({}), 1.0), select=True)
     if _couples(first) < PROBED_SHARE * len(probed) * data.states:
         return None
-    # Beside the error of straight paths, anything is significant on clean data. So a likely sparse law goes first.
+    # On clean data the error of straight paths makes any term significant, so a likely sparse law is tried first.
     if starts.screened_share(probed) > SPARSE_SHARE and starts.first[1].error < NEGLIGIBLE:
         return None
     library = _couplings(starts, range(data.states))

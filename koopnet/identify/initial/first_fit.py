@@ -1,4 +1,4 @@
-"""From an initial estimate to the first point of the likelihood's optimiser."""
+"""Starting points for the optimiser of the likelihood, made from an initial estimate or an earlier fit."""
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from koopnet.statespace.model.parameters import Parameters
 
 
 def started(data: Observations, match: Match) -> Fit:
-    """A fit at the observed states, with the match's residuals shared between noise and process error."""
+    """Start at the observed states, and divide the estimate's residuals between noise and process error."""
     process = np.maximum(deviation(match.residuals), data.rounding + np.sqrt(LEAST))
     return _at_the_data(data, match.theta, np.clip(data.roughness, 0.1 * process, process), process)
 
 
 def restarted(data: Observations, fit: Fit) -> Fit:
-    """The fit's parameters at the observed states of other rows, where its noise shows as process error too."""
+    """Start from a fit's parameters at the observed states of other rows, where noise adds to the process error."""
     return _at_the_data(data, fit.theta, np.sqrt(2 * fit.variances[0]), np.sqrt(2) * fit.errors)
 
 

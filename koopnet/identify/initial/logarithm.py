@@ -14,7 +14,7 @@ from koopnet.statespace.model.parameters import Entries, Weight
 
 
 def logarithm_start(data: Observations, dictionary: Dictionary, degree: int) -> Entries | None:
-    """The state's rows of the generator on all terms up to `degree`, or None if there is no such generator."""
+    """Estimate the weights from the generator on all terms up to `degree`. Return None if there is no generator."""
     steps, d = data.regressed_steps, data.states
     starts, ends = data.points[steps], data.points[steps + 1]
     ends[:, d:] = starts[:, d:]

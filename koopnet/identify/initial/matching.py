@@ -22,7 +22,7 @@ from koopnet.statespace.inference.subsets import Regression, Rules
 from koopnet.statespace.model.parameters import Entries, Parameters, Weight
 from koopnet.statespace.model.prior import Offers, keys_of
 
-# A residual of this many times the typical one is outlying, and has its weight halved. A failed step is as far off.
+# A residual of this many times the median has its weight halved. A step that fails is given this residual.
 OUTLYING = 3.0
 # A matrix is transposed this many rows at a time, which stay in the cache.
 ROWS_AT_ONCE = 128
@@ -30,7 +30,7 @@ ROWS_AT_ONCE = 128
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """An initial estimate, and how far each step from a snapshot ends from the next, in standard deviations.
+    """An initial estimate, with its one-step prediction errors in standard deviations.
 
     `residuals` are summed over the regression's windows, if it has any, and `step_residuals` are not.
     """
@@ -57,14 +57,14 @@ class Match:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Equations whose candidates are integrated together, and the column of each of those."""
+    """Equations whose candidate terms are integrated together. `slots` gives the column of each term."""
 
     equations: range
     slots: dict[Term, int]
 
 
 def groups(offers: Offers, fixed: Iterable[tuple[int, Term]], room: int) -> list[Group]:
-    """Consecutive equations, so that each group has about `room` distinct terms at most."""
+    """Split the equations into consecutive groups of about `room` distinct terms at most."""
     known: dict[int, list[Term]] = {}
     for i, term in fixed:
         known.setdefault(i, []).append(term)
@@ -79,9 +79,9 @@ def groups(offers: Offers, fixed: Iterable[tuple[int, Term]], room: int) -> list
 
 
 class IntegralMatching:
-    """The regression on one library. Noisy fine steps are summed over windows, which makes it a weak form.
+    """The regression on one candidate library. Noisy fine steps are summed over windows, which makes it a weak form.
 
-    A `dense` law has too many terms to search among, and each is too weak to pass for a systematic misfit.
+    A `dense` law has too many weak terms for a subset search, so they are tested singly, at the full sample size.
     """
 
     def __init__(self, problem: Problem, offers: Offers, *, dense: bool = False) -> None:
@@ -101,7 +101,7 @@ class IntegralMatching:
         return rows if self.windows is None else self.windows @ rows
 
     def evaluate(self, theta: Parameters, error: float, *, last: bool = False) -> tuple[Match, np.ndarray]:
-        """The match of these parameters and, unless it is the `last`, the first group's integrals along its paths."""
+        """Score these parameters and, unless this is the `last` round, integrate the first group's terms as well."""
         data = self.problem.data
         ends, integrals = self.problem.step.integrals(data, theta, () if last else tuple(self.groups[0].slots), error)
         residuals = np.nan_to_num((self.targets - ends) / data.scale, nan=OUTLYING)
@@ -112,14 +112,14 @@ class IntegralMatching:
         return replace(match, score=score), self._summed(integrals)
 
     def _grouped(self, match: Match, integrals: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
-        """Each group with its integrals. Those of the first are given, and the others are made one at a time."""
+        """Yield each group with its integrals. The first group's are given, and the rest are computed on demand."""
         yield self.groups[0], integrals
         for group in self.groups[1:]:
             own = self.problem.step.integrals(self.problem.data, match.theta, tuple(group.slots), match.typical)[1]
             yield group, self._summed(own)
 
     def regressions(self, match: Match, integrals: np.ndarray) -> Iterator[Regression]:
-        """One for each equation, on its candidates, with outlying steps weighted down."""
+        """Yield each equation's regression on its candidate terms, with outlying steps weighted down."""
         data, prior = self.problem.data, self.problem.prior
         weights = 1 / np.hypot(1, match.lengths / (OUTLYING * max(match.typical, data.rounding.max()) + EXACT))
         for group, own in self._grouped(match, integrals):
@@ -149,7 +149,7 @@ class IntegralMatching:
         return np.flatnonzero([(equation, term) in theta.entries for term in self.offers[equation]])
 
     def refitted(self, match: Match, integrals: np.ndarray, *, select: bool = False) -> Parameters:
-        """The weights of the next round, on the same terms unless it is to `select` them."""
+        """Return the weights for the next round. The terms are selected again only if `select` is set."""
         entries: Entries = {}
         for i, regression in enumerate(self.regressions(match, integrals)):
             chosen = self.active(match.theta, i)
@@ -179,7 +179,7 @@ class IntegralMatching:
         return spread
 
     def run(self, entries: Entries, error: float = 1.0, rounds: int = 20) -> Match:
-        """The best match from these weights, until the rounds make no more progress."""
+        """Iterate from these weights until the score stops improving, and return the best estimate."""
         prior, offered = self.problem.prior, set(keys_of(self.offers))
         theta = prior.parameters({key: weight for key, weight in entries.items() if key in offered})
         best, integrals = self.evaluate(theta, error)

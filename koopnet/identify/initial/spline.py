@@ -9,9 +9,9 @@ from koopnet.statespace.inference import kalman
 
 
 def derivatives(data: Observations, values: np.ndarray, order: int) -> np.ndarray:
-    """(N, order + 1): the likeliest smoothing spline of these values, and its derivatives. They are only a start.
+    """Return the likeliest smoothing spline and its derivatives, (N, order + 1), as an initial estimate.
 
-    The spline is the Kalman smoother of an integrated random walk (Wahba), so gaps and uneven steps need nothing.
+    The spline is the Kalman smoother of an integrated random walk (Wahba), which handles gaps and uneven steps.
     """
     size, unit, spread = order + 2, data.usual_step, np.nanstd(values) or 1.0
     steps, ahead = data.durations / unit, np.maximum(np.arange(size) - np.arange(size)[:, None], 0)

@@ -16,22 +16,22 @@ from koopnet.statespace.data.observations import EXACT, deviation
 from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.prior import Offers, keys_of
 
-# Each growth of a library adds up to this many screened terms, while one explains this share of what is left.
+# Each round adds up to this many screened terms to a library, each explaining at least this fraction of the residual.
 SCREENED, SCREENED_SHARE = 16, 1e-4
-# When a growth leaves more than the first share of the residual, higher degrees are offered; at the second, it ends.
+# If a round leaves more than the first fraction of the residual, higher degrees are tried. The second ends the growth.
 SLOW, STALLED = 0.3, 0.8
-# An equation whose residual is below this share of the largest waits for a later growth.
+# An equation whose residual is below this fraction of the largest gets no new candidates in that round.
 SETTLED = 1e-3
-# The steps on which screened libraries grow. Those seldom pass 64 terms.
+# The number of steps that are used to grow screened libraries, which seldom exceed 64 terms.
 GROWING_ROWS = 64 * ROWS_PER_TERM
 
 Weights = Iterable[tuple[int, Term]]
 
 
 class Starts:
-    """A start is a pair: how it was made, and the initial estimate.
+    """The initial estimates for a problem. Each is a pair: the name of its method, and the estimate.
 
-    Integral matching knows nothing of sensors, so its `problem` is the one `posed`, less any feedthrough.
+    Integral matching has no sensor model, so `problem` is the `posed` problem with any feedthrough subtracted.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -42,7 +42,7 @@ class Starts:
         self.top = min(problem.top_degree, self.dictionary.top_degree)
 
     def others(self) -> Iterator[tuple[str, Match]]:
-        """The starts after `first`, each made when it is reached."""
+        """Yield the alternatives to `first`, each computed on demand."""
         first = self.first
         if not self.data.measured.all():  # estimates of hidden states are too rough to select terms by
             small = tuple(
@@ -68,7 +68,7 @@ class Starts:
 
     @cached_property
     def libraries(self) -> dict[int, Offers]:
-        """For each total degree whose terms are few enough to try them all, the library of those."""
+        """The full candidate library for each total degree at which the terms are few enough to try them all."""
         if len(self.prior.allowed) == self.data.states:
             return {self.top: self.prior.offers([()] * self.data.states)}
         drivers = self.prior.drivers or [frozenset(range(len(self.dictionary.names)))] * self.data.states
@@ -86,7 +86,7 @@ class Starts:
             return self._rising()
 
     def _rising(self) -> tuple[str, Match]:
-        """The degree rises until the match is complete, or no longer gets better; with hidden states, to 3."""
+        """Raise the degree until the estimate is complete or stops improving. With hidden states, stop at 3."""
         best = None
         for degree, library in self.libraries.items():
             name, match = self._noted(
@@ -108,7 +108,7 @@ class Starts:
         return name, match
 
     def complete(self, match: Match) -> bool:
-        """Whether a match is exact, or is off by no more than the noise of finely sampled data would make it."""
+        """Say whether an estimate is exact, or its residuals are no larger than noise in finely sampled data gives."""
         lag = self.data.lag
         expected = np.pi / (2 * np.sqrt(lag)) * self.data.roughness  # a sine window's slope, applied to white noise
         return match.error < EXACT or bool(lag > 1 and (deviation(match.residuals) < 1.3 * expected).all())
@@ -121,12 +121,12 @@ class Starts:
         return own
 
     def own_offers(self, weights: Weights) -> Offers:
-        """Each equation's own terms, and their divisors."""
+        """Return a candidate library of each equation's present terms and their divisors."""
         return self.prior.offers([self.dictionary.closure(terms) for terms in self._own_terms(weights)])
 
     @cached_property
     def _growing(self) -> Problem:
-        """Where only integral matching is affordable, screened libraries grow on a share of the steps."""
+        """The problem on which libraries are grown. It uses a subset of the steps if the likelihood is too costly."""
         data = self.data
         if self.libraries or data.lag > 1 or affords_likelihood(data.values.size, data.states, 4 * data.states):
             return self.problem
@@ -138,7 +138,7 @@ class Starts:
         return Screen(self.dictionary, self.data.points[steps], self.data.points[steps + (self.data.kind == "flow")])
 
     def screened_share(self, equations: list[int]) -> float:
-        """The share of the variance of these equations' rates that one screening explains, on average."""
+        """Return the mean fraction of the variance of these equations' rates that one screening explains."""
         data = self._growing.data
         steps = data.regressed_steps
         rates = data.changes(steps)[:, equations] / data.durations[steps, None]
@@ -146,7 +146,7 @@ class Starts:
         return float(np.mean([sum(shares.values()) for shares in found]))
 
     def _screened(self, known: list[list[Term]], rates: np.ndarray, wanting: Iterable[int]) -> list[list[Term]]:
-        """For each equation that is `wanting`, the terms up to degree two that may explain its residual rates."""
+        """Screen the terms up to degree two against the residual rates of each equation in `wanting`."""
         sharing: dict[frozenset[int] | None, list[int]] = {}
         for i in wanting:
             sharing.setdefault(None if self.prior.drivers is None else self.prior.drivers[i], []).append(i)
@@ -164,7 +164,7 @@ class Starts:
     def _among(
         self, drivers: list[int], equations: list[int], known: list[list[Term]], rates: np.ndarray
     ) -> list[list[Term]]:
-        """The same for equations that share their drivers: all terms if few, else the linear and the screened ones."""
+        """Return candidates for equations with the same drivers: all if few, else the linear and screened terms."""
         whole, count = self.dictionary, self.dictionary.count(2, drivers)
         if not SHARED_TERMS < count <= MOST_SCREENED:
             return [whole.up_to(2 if count <= SHARED_TERMS else 1, drivers)] * len(known)
@@ -185,7 +185,7 @@ class Starts:
         ]
 
     def _neighbourhood(self, equation: int, terms: Sequence[Term]) -> list[Term]:
-        """Terms of higher degree in the variables that an equation already has. Each equation needs its own QR."""
+        """List terms of higher degree in an equation's present variables: few, as each equation needs its own QR."""
         variables = list(dict.fromkeys([equation, *(variable for term in terms for variable, _ in term)]))
         degree, room = min(3, self.top), SHARED_TERMS // 2
         while len(variables) > 1 and self.dictionary.count(degree, variables) > room:
@@ -195,7 +195,7 @@ class Starts:
         return self.dictionary.up_to(degree, variables)
 
     def offers(self, weights: Weights, residuals: np.ndarray) -> Offers:
-        """Each equation's terms and their neighbours, and those that may explain its residuals after each row."""
+        """Return a library of each equation's terms, their neighbours, and terms that may explain its residuals."""
         own, steps = self._own_terms(weights), self._growing.data.regressed_steps
         known = [self.dictionary.closure([(), *terms]) for terms in own]
         found = (
@@ -208,7 +208,7 @@ class Starts:
         )
 
     def grown(self, match: Match | None) -> tuple[str, Match]:
-        """Each equation's library from its present terms, those that best explain its residuals, and neighbours."""
+        """Fit libraries that are grown in rounds from the present terms, the screened terms and their neighbours."""
         problem = self._growing
         data, steps = problem.data, problem.data.regressed_steps
         residuals = data.changes(steps)
@@ -229,7 +229,7 @@ class Starts:
                 ]
             matching = IntegralMatching(problem, self.prior.offers(list(map(self.dictionary.closure, offers))))
             before, match = match, matching.run(theta.entries, match.error if match else 1.0, rounds=1)
-            if not self.libraries:  # better paths cost less than screening, and keep their error out of the next one
+            if not self.libraries:  # refitting costs less than screening, and keeps path errors out of the next round
                 own_terms = IntegralMatching(problem, self.own_offers(match.theta.weights))
                 match = replace(own_terms.run(match.theta.entries, match.error), offers=match.offers)
             self.problem.trace.tick()

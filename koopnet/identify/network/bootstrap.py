@@ -1,7 +1,7 @@
-"""Standard errors and tests by the wild bootstrap: the linearised fit, repeated on misfits with random signs.
+"""Standard errors and tests by the wild bootstrap, which repeats the linearised fit on residuals with random signs.
 
-The covariance of the weights is a dense matrix that nothing here could afford, but each repetition is one more solve.
-It also measures what the objective's approximate model of the errors would otherwise hide.
+The covariance of the weights is a dense matrix too large to compute, whereas each repetition costs one solve. The
+bootstrap also captures what the objective's approximate error model leaves out.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 
 from koopnet.identify.network.variational import Smoothed
 
-# The repetitions for a choice of terms. The standard errors take twice as many, and are then good to 12%.
+# The number of repetitions for selecting terms. Standard errors use twice as many, and are then accurate to 12%.
 REPETITIONS = 16
 # A dispersion below this changes no standard error by much.
 SIZEABLE = 1.5
@@ -19,13 +19,13 @@ SIZEABLE = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """What noise alone does to the fit.
+    """The bootstrap repetitions, which show how noise alone changes the fit.
 
     Attributes:
-        changes: (repetitions, weights).
-        defects: (d, 1 + repetitions, N), the fit's own and then each repetition's, times their stiffness.
-        left: (d,), the share of the noise's variance that stays in the misfits.
-        converged: whether all were solved.
+        changes: (repetitions, weights), the changes of the weights.
+        defects: (d, 1 + repetitions, N), those of the fit and then of each repetition, times their stiffness.
+        left: (d,), the fraction of the noise variance that stays in the residuals.
+        converged: whether every solve converged.
     """
 
     changes: np.ndarray
@@ -50,7 +50,7 @@ class Replicates:
 
 
 def replicates(found: Smoothed, random: np.random.Generator) -> Replicates | None:
-    """None if the trace is exhausted before they are complete."""
+    """Run the bootstrap. Return None if the work budget runs out first."""
     if (trace := found.path.problem.trace).exhausted:
         return None
     path, around = found.path, found.linearized()
@@ -70,6 +70,6 @@ def replicates(found: Smoothed, random: np.random.Generator) -> Replicates | Non
         trace.spend(25 * noise.size)
         trace.tick()
     left = np.clip(kept / (np.sum(trust * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
-    factors = np.sqrt(found.left / left)  # the misfits were scaled up by the share that was expected
+    factors = np.sqrt(found.left / left)  # the residuals were scaled by the expected fraction, not the measured one
     defects[:, 1:] *= factors[:, None, None]
     return Replicates(changes * factors[path.theta.equations], defects, left, converged)

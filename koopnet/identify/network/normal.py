@@ -23,7 +23,7 @@ MOST_STEPS = 400
 
 
 class Graph(NamedTuple):
-    """The linearised steps. Equation i has the couplings and the weights from edges[i] to edges[i + 1]."""
+    """The linearised steps in compressed rows: equation i has the couplings and weights edges[i] to edges[i + 1]."""
 
     coupling_edges: np.ndarray
     drivers: np.ndarray  # the state that each coupling reads
@@ -34,7 +34,7 @@ class Graph(NamedTuple):
 
 @compiled
 def _defect(graph: Graph, i: int, z: np.ndarray, phi: np.ndarray, out: np.ndarray) -> None:
-    """The change in the defects of equation i."""
+    """Write the change in the defects of equation i to `out`."""
     steps, own = z.shape[1] - 1, z[i]
     for n in range(steps):
         out[n] = own[n + 1] - own[n]
@@ -71,7 +71,7 @@ def _pull(graph: Graph, i: int, force: np.ndarray, z: np.ndarray, phi: np.ndarra
 def _product(
     graph: Graph, stiffness: np.ndarray, z: np.ndarray, phi: np.ndarray, out: np.ndarray, out_phi: np.ndarray
 ) -> None:
-    """Add the defects' part of the normal matrix, times (z, φ)."""
+    """Multiply (z, φ) by the defects' part of the normal matrix, and add the result to `out` and `out_phi`."""
     force = np.zeros(z.shape[1], dtype=np.float32)
     for i in range(len(z)):
         _defect(graph, i, z, phi, force)
@@ -82,7 +82,7 @@ def _product(
 
 @compiled
 def _factor(diagonal: np.ndarray, beside: np.ndarray) -> None:
-    """L D Lᵀ of each row's tridiagonal matrix, in place: `diagonal` becomes 1 / D, and `beside` becomes L."""
+    """Factor each state's tridiagonal matrix as L D Lᵀ, in place: `diagonal` becomes 1 / D and `beside` becomes L."""
     for i in range(len(diagonal)):
         for n in range(diagonal.shape[1]):
             diagonal[i, n] = 1 / diagonal[i, n]
@@ -93,7 +93,7 @@ def _factor(diagonal: np.ndarray, beside: np.ndarray) -> None:
 
 @compiled
 def _substitute(inverse: np.ndarray, lower: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """Solve with those factors. Two rows go together, since each step must wait for the one before."""
+    """Solve with the factors of `_factor`. Two states are interleaved, since each recurrence is serial."""
     last = right.shape[1] - 1
     for i in range(0, len(right), 2):
         j = min(i + 1, len(right) - 1)
@@ -117,14 +117,14 @@ def _add(target: np.ndarray, factor: np.float32, other: np.ndarray) -> None:
 class Solution(NamedTuple):
     states: np.ndarray  # z, (d, N)
     weights: np.ndarray  # φ
-    gain: float  # what it takes off the sum of squares
+    gain: float  # the decrease in the sum of squares
     converged: bool
     work: float  # in the units of `budget`
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """`trust` and `stiffness` are (d, N). Trust is positive, and stiffness is zero at the last row of each run."""
+    """The normal equations. The precisions `trust` (positive) and `stiffness` (zero at a run's end) are (d, N)."""
 
     graph: Graph
     trust: np.ndarray
@@ -150,7 +150,7 @@ class Normal:
         return vector[: self.trust.size].reshape(self.trust.shape), vector[self.trust.size :]
 
     def defects(self, solution: Solution) -> np.ndarray:
-        """The change in the defects, (d, N)."""
+        """Return the change that a solution makes to the defects, (d, N)."""
         change = np.zeros_like(self.trust)
         for i, row in enumerate(change):
             _defect(self.graph, i, solution.states, solution.weights, row)

@@ -1,4 +1,4 @@
-"""From an initial estimate in many variables to refined weights, terms, states and standard errors."""
+"""The refinement of an initial estimate in many variables, which gives weights, terms, states and standard errors."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -20,18 +20,18 @@ from koopnet.statespace.model.prior import Offers
 
 NAME = "4D-Var on the graph"
 MOST_ROUNDS = 8
-# The work allowed for each value, and at least. A solve takes more steps, and each costs more, the more terms an
-# equation has. So this affords a sparse graph several rounds, and a dense one few or none.
+# The work allowed for each measured value, and the least in total. More terms mean more and costlier iterations in each
+# solve, so this affords a sparse graph several rounds, and a dense one few or none.
 WORK_PER_VALUE, LEAST_WORK = 1e5, 20 * budget.UNIT
 # The fewest solves that give a result: some Gauss-Newton steps, and two draws of the bootstrap.
 LEAST_SOLVES = 8 + 2 * REPETITIONS
-# About this share of the noise's variance stays in the misfits of a long run. The bootstrap then measures it.
+# About this fraction of the noise variance stays in the residuals of a long run. The bootstrap then measures it.
 LEFT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """`spread` is a root of the weights' covariance. A `systematic` misfit is more than noise explains."""
+    """The refined fit. `spread` is a square root of the weights' covariance, and `systematic` flags model error."""
 
     smoothed: Smoothed
     spread: np.ndarray
@@ -48,25 +48,25 @@ class Refinement:
 
     @property
     def outliers(self) -> int:
-        """The rows with a value that is off by more than any of Gaussian noise would be."""
+        """The number of rows with a residual beyond six standard deviations, which Gaussian noise would not give."""
         return int(np.sum((self.path.misfits**2 > 6**2 * self.smoothed.noise[:, None]).any(axis=0)))
 
     def without(self, held_out: np.ndarray) -> Path:
-        """One Gauss-Newton step without these rows, and the steps that touch them."""
+        """Refit by one Gauss-Newton step, leaving out the steps that touch the held-out rows."""
         around = self.smoothed.linearized(~(held_out | np.roll(held_out, -1)))
         return around.stepped(around.solved())
 
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """Equations in too many variables for the Kalman likelihood: a match, and for noisy data its `refinement`."""
+    """A model too large for the Kalman likelihood: the result of integral matching, and any `refinement` of it."""
 
     match: Match
     refinement: Refinement | None
 
 
 def _obstacle(problem: Problem, match: Match) -> str | None:
-    """Why the match should stand as it is."""
+    """Return the reason for not refining the initial estimate, if there is one."""
     data, size = problem.data, deviation(match.step_residuals)
     if not data.measured.all():
         return "some states are hidden"
@@ -88,7 +88,7 @@ def _obstacle(problem: Problem, match: Match) -> str | None:
 
 
 def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
-    """Widened by Student's factor, so that the usual 95% interval allows for the few repetitions."""
+    """Return a square root of the weights' covariance, inflated by Student's t to allow for the few repetitions."""
     changes = np.vstack([draw.changes for draw in draws])
     dispersion = np.maximum(np.mean([draw.dispersion for draw in draws], axis=0), 1.0)[found.path.theta.equations]
     return (
@@ -99,21 +99,21 @@ def _spread(found: Smoothed, draws: list[Replicates]) -> np.ndarray:
 
 
 def _sandwich(path: Path) -> np.ndarray:
-    """The standard errors of integral matching, which allow for a systematic misfit as the bootstrap cannot."""
+    """Return the sandwich standard errors of integral matching. Unlike the bootstrap, they allow for model error."""
     matching = IntegralMatching(path.problem, Starts(path.problem).own_offers(path.theta.weights))
     return np.linalg.norm(matching.spread(*matching.evaluate(path.theta, path.error)), axis=1)
 
 
 def _at_least(spread: np.ndarray, errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """With independent errors of these sizes in place of smaller ones."""
+    """Replace the rows of `spread` whose standard error is below `errors` by independent errors of that size."""
     independent = errors[:, None] * random.choice([-1, 1], spread.shape) / np.sqrt(spread.shape[1])
     return np.where((errors > np.linalg.norm(spread, axis=1))[:, None], independent, spread)
 
 
 def _rounds(found: Smoothed, random: np.random.Generator, limit: float) -> tuple[Smoothed, list[Replicates]] | None:
-    """Optimise and choose terms in turn, while another round would keep the trace's work below `limit`.
+    """Alternate between optimising and selecting terms, while another round would keep the work below `limit`.
 
-    If the trace is exhausted, this is the last fit whose bootstrap was complete, if any.
+    If the budget runs out, return the last fit whose bootstrap was complete, or None if there is none.
     """
     trace, dropped, best = found.path.problem.trace, Counter[Key](), None
     for left in reversed(range(MOST_ROUNDS)):
@@ -149,7 +149,7 @@ def _rounds(found: Smoothed, random: np.random.Generator, limit: float) -> tuple
 
 
 def refine(problem: Problem, match: Match) -> Refinement | None:
-    """None if there is nothing to gain or it cannot be done, and then the trace says why."""
+    """Refine an initial estimate. Return None, with the reason in the trace, if that is needless or impossible."""
     if (obstacle := _obstacle(problem, match)) is not None:
         problem.trace.skip(NAME, obstacle)
         return None

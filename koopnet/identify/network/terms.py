@@ -15,7 +15,7 @@ from koopnet.statespace.budget import factoring
 from koopnet.statespace.data.observations import SYSTEMATIC_VALUES
 from koopnet.statespace.model.parameters import Key, Weight
 
-# A score's variance is summed over stretches. The repetitions alone are too few to judge the best of thousands.
+# A score's variance is summed over stretches of rows, as the repetitions alone are too few to test thousands of terms.
 STRETCHES, LEAST_ROWS = 16, 100
 
 
@@ -24,8 +24,10 @@ def _penalties(path: Path, keys: Sequence[Key]) -> np.ndarray:
 
 
 def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
-    """In each equation, the least significant term if it earns less than this share of its penalty, or else any
-    below the user's threshold."""
+    """List the terms to drop: each equation's weakest if it fails a Wald test, or else any below the threshold.
+
+    The test compares the squared t statistic with `share` times the term's penalty.
+    """
     theta, keys = path.theta, []
     margins = (theta.values / errors) ** 2 - share * _penalties(path, list(theta.keys))
     for first, stop in pairwise(np.searchsorted(theta.equations, np.arange(path.data.states + 1))):
@@ -37,7 +39,7 @@ def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
 
 
 def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
-    """In each equation that has room, the candidate that most exceeds its penalty, until the trace is exhausted."""
+    """List the terms to add: in each equation with room, the one whose score statistic most exceeds its penalty."""
     problem, prior, data = path.problem, path.problem.prior, path.data
     library = Starts(replace(problem, data=moved_to(data, path.states))).offers(
         path.theta.weights, noise.defects[:, 0].T
@@ -60,11 +62,11 @@ def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
         columns, basis = np.array([integral(term) for _, term in keys]), np.linalg.qr(own.T)[0]
         problem.trace.spend(factoring(*own.T.shape) + len(keys) * (2e4 + points.shape[1] * (15 + len(own) / 4)))
         sizes = np.linalg.norm(columns, axis=1)
-        columns -= columns @ basis @ basis.T  # which the defects are orthogonal to, but for the solver's tolerance
+        columns -= columns @ basis @ basis.T  # the defects are orthogonal to `basis` only to the solver's tolerance
         scores = np.array([columns[:, rows] @ noise.defects[i, :, rows].T for rows in stretches])
         variances = np.square(scores[:, :, 1:]).sum(axis=0).mean(axis=1) * max(dispersion, 1.0)
         gains = scores[:, :, 0].sum(axis=0) ** 2 / (variances + np.finfo(float).tiny)
-        if dispersion > SIZEABLE:  # beside a systematic misfit anything is significant, so its values count for less
+        if dispersion > SIZEABLE:  # a systematic misfit makes any term significant, so cap the sample size
             sums = np.sum(columns**2, axis=1) * np.sum(noise.defects[i, 0].astype(float) ** 2) + np.finfo(float).tiny
             gains = np.minimum(gains, SYSTEMATIC_VALUES * scores[:, :, 0].sum(axis=0) ** 2 / sums)
         margins = np.where(np.linalg.norm(columns, axis=1) > 1e-7 * sizes, gains - _penalties(path, keys), -np.inf)

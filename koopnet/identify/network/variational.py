@@ -25,23 +25,23 @@ from koopnet.statespace.model.parameters import Parameters
 # A step may be off by this share of the noise that the dynamics carry into it. That is not an estimate of a process
 # error: it bounds the condition number, and so the steps of conjugate gradients, at a small loss of precision.
 SLACK = 0.08
-# The process variance is this multiple of the squared defects. Noise alone leaves at most a quarter of that variance
-# in them, so it dies out unless an equation misses something.
+# The process variance is this multiple of the mean squared defect. Noise alone leaves at most a quarter of that
+# variance in the defects, so the estimate decays to zero unless the equation is incomplete.
 GIVE = 3.0
-# No variance is below this share of those that it meets, which single precision could not hold beside them.
+# No variance is below this fraction of those it is combined with, or single precision would lose it.
 RANGE = 1e-5
 # A misfit of more than this many standard deviations of the noise is weighted down.
 OUTLYING = 4.0
-# A missing value is held at its last estimate with this share of the trust, which damps the step and biases nothing.
+# A missing value is tied to its last estimate with this fraction of the precision. That damps the step without bias.
 MISSING_TRUST = 1e-3
-# The last step takes less than the first share off the objective, and moves the average weight by less than the
-# second share of its variance.
+# The iteration has converged when a step lowers the objective by less than the first fraction, and the mean squared
+# change of the weights is less than the second fraction of their variance.
 SETTLED_GAIN, SETTLED = 0.003, 0.1
 MOST_ITERATIONS = 30
 
 
 def moved_to(data: Observations, states: np.ndarray) -> Observations:
-    """The data with these states, (N, d) in their own units, and with every step regressed."""
+    """Return the data with these states, (N, d) in their own units, and with every step used in the regression."""
     points = np.hstack([states, data.points[:, data.states :]])
     return replace(data, points=points, given_units=data.units, given_steps=data.steps)
 
@@ -61,7 +61,7 @@ class Path:
 
     @cached_property
     def misfits(self) -> np.ndarray:
-        """Zero where a value is missing."""
+        """The measured values less the states, (d, N). They are zero where a value is missing."""
         return np.ascontiguousarray(np.nan_to_num((self.data.values - self.states) / self.data.scale).T)
 
     @cached_property
@@ -89,7 +89,7 @@ class Path:
         return np.vstack([(self.states + self.states[following]).T / 2, self.data.input_means.T])
 
     def couplings(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (equation, state) of each entry of the Jacobian, in order, and half of that entry times each step."""
+        """Return the sorted (equation, state) pairs of the Jacobian, and each entry times half of each time step."""
         data, bases, points = self.data, self.problem.prior.dictionary.bases, self.midpoints
         value = cache(lambda v, k: bases[v].functions[k](points[v]))
         slope = cache(lambda v, k: bases[v].functions[k].derivative(points[v]))
@@ -105,7 +105,7 @@ class Path:
         return np.array(pairs, dtype=np.int64).reshape(-1, 2), entries
 
     def linearized(self, noise: np.ndarray, process: np.ndarray, kept: np.ndarray | bool = True) -> "Linearized":
-        """With these variances, as in `Smoothed`. Only the steps after the rows `kept` count."""
+        """Linearise about this path, with variances as in `Smoothed`. Only steps from the rows `kept` count."""
         data, (pairs, couplings), states = self.data, self.couplings(), np.arange(self.data.states + 1)
         inflow = 4 * np.einsum("en,en->e", couplings, couplings) / len(data.steps) * noise[pairs[:, 1]]
         moves = np.mean((np.diff(self.states, axis=0)[data.steps] / data.scale) ** 2, axis=0)
@@ -129,7 +129,7 @@ class Path:
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
-    """W such that Wᵀ rows is orthonormal, but for the directions in which the rows are dependent."""
+    """Return W such that Wᵀ rows is orthonormal, except in directions in which the rows are linearly dependent."""
     if not len(rows):
         return np.zeros((0, 0))
     sizes = np.linalg.norm(rows, axis=1) + np.finfo(float).tiny
@@ -146,7 +146,7 @@ class Linearized:
     bases: list[np.ndarray]
 
     def change(self, solution: Solution) -> np.ndarray:
-        """Of the weights."""
+        """Return the change that a solution makes to the weights."""
         parts = np.split(solution.weights, self.normal.graph.weight_edges[1:-1])
         return np.concatenate([basis @ part for basis, part in zip(self.bases, parts, strict=True)])
 
@@ -170,9 +170,9 @@ class Linearized:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """A path, each state's variance of `noise`, and the share of that which is `left` in the misfits.
+    """A path, each state's `noise` variance, and the fraction of that variance which is `left` in the residuals.
 
-    `process` is the variance of the steps of an equation that misses something, which must not drag the states along.
+    `process` is each equation's process variance. It keeps an incomplete equation from biasing the states.
     """
 
     path: Path
@@ -185,7 +185,7 @@ class Smoothed:
         return self.path.linearized(self.noise, self.process, kept)
 
     def updated(self) -> "Smoothed":
-        """With the variances that the path shows. Beside a process error, only the bootstrap can tell the noise."""
+        """Re-estimate the variances from the path. With process error, the noise is left for the bootstrap to set."""
         noise = np.where(self.lacking, self.noise, self.measured_noise())
         process = GIVE * np.sum(self.path.defects**2, axis=1) / len(self.path.data.steps)
         return replace(self, noise=bounded(noise), process=process)
@@ -196,7 +196,7 @@ class Smoothed:
 
     @property
     def lacking(self) -> np.ndarray:
-        """For each equation, whether its process error counts beside the noise."""
+        """For each equation, whether its process variance is more than 1% of the noise variance."""
         return self.process > 0.01 * self.noise
 
     @property
@@ -205,7 +205,7 @@ class Smoothed:
         return bool(self.error < EXACT)
 
     def measured_noise(self) -> np.ndarray:
-        """The variances that the misfits show, with outliers cut back."""
+        """Estimate the noise variances from the residuals, with outliers clipped."""
         squares, seen = self.path.misfits**2, np.isfinite(self.path.data.values).T
         typical = np.array([deviation(row[own]) for row, own in zip(self.path.misfits, seen, strict=True)]) ** 2
         limits = OUTLYING**2 * np.maximum(self.noise, typical)
