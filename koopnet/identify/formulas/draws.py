@@ -19,25 +19,25 @@ from koopnet.identify.formulas.slopes import Slopes, Smoothed
 FAMILY = 16
 # The standard deviation of the disturbances, in natural logarithms, ranges between these.
 SPREAD = 0.3, 2.5
-# The weights of an equation that must hold, and of one that only settles what the others leave open.
+# The weights of an equation that must hold, and of one that only decides what the others leave undetermined.
 FIRM, WEAK = 1e3, 1e-3
-# People write the signs of their terms, so in this share of the trials all unknowns are positive.
+# People write the signs of their terms, so in this fraction of the trials all unknowns are positive.
 POSITIVE = 0.75
 PEAKS = 5
 
 
 class Draws:
-    """Trials as `Slopes` takes them."""
+    """Draws trial values in the layout that `Slopes` expects."""
 
     def __init__(self, slopes: Slopes, rng: np.random.Generator) -> None:
         self.slopes, self.rng, self.formula, self.hidden = slopes, rng, slopes.formula, slopes.smoothed.hidden
-        self.unit = np.eye(slopes.count + len(self.hidden) + 1)  # a size is linear in the logarithms and 1
+        self.unit = np.eye(slopes.count + len(self.hidden) + 1)  # a log size is affine in the log unknowns
         self.sizes: dict[Expression, np.ndarray] = {}
         self.rows: list[tuple[np.ndarray, float]] = []
         self.pinned: dict[int, float] = {}
 
     def __call__(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The trials, and the order of magnitude of each entry."""
+        """Return the trial values, and the order of magnitude of each entry."""
         families = [self._family(guessing=k % 2 == 0) for k in range(count // FAMILY)]
         values, n = np.vstack(families), self.slopes.count
         for k, unknown in enumerate(self.formula.unknowns):
@@ -61,7 +61,7 @@ class Draws:
         return np.where((low <= values) & (values <= high), values, inside)
 
     def _family(self, *, guessing: bool) -> np.ndarray:
-        """(FAMILY, constants + hidden states). If `guessing`, the user's guesses hold."""
+        """Draw one family, of shape (FAMILY, constants + hidden states). If `guessing`, keep the user's guesses."""
         rng, slopes, formula = self.rng, self.slopes, self.formula
         self.sizes, self.rows = {}, [(row, WEAK) for row in self.unit[:-1]]
         self.pinned = {k: own.guess for k, own in enumerate(formula.unknowns) if guessing and own.guess is not None}
@@ -96,7 +96,7 @@ class Draws:
         return not node.constants and node.variables.isdisjoint(self.hidden)
 
     def _summands(self, node: Expression, size: np.ndarray) -> None:
-        """Each summand is about this large."""
+        """Add the equations which say that each summand of `node` has about this size."""
         for part in node.parts if node.kind == "sum" else (node,):
             self.rows.append((self._size(part) - size, 1.0))
 
@@ -126,7 +126,7 @@ class Draws:
         return sizes[0] * (node.kind == "abs")
 
     def _of_sum(self, node: Expression) -> np.ndarray:
-        """Half the time, a constant that is added to known values is put where the sum crosses zero."""
+        """Return the log size of a sum. A constant added to known values is sometimes set so the sum crosses zero."""
         known = [part for part in node.parts if self._is_known(part)]
         others = [part for part in node.parts if part not in known]
         factors = others[0].parts if others[0].kind == "product" else (others[0],)
@@ -154,7 +154,7 @@ class Draws:
         return np.array(list(peaks(self.slopes.smoothed)))
 
     def _tune(self, angle: Expression, values: np.ndarray) -> None:
-        """Scale one constant of most trials, so that the angle turns at the frequency of a peak."""
+        """Rescale one constant in most trials, so that the angle's frequency is that of a periodogram peak."""
         points = self.slopes.points[[0, 0]]
         points[1, -1] += (step := self.slopes.smoothed.data.usual_step)
 
@@ -170,7 +170,7 @@ class Draws:
 
 
 def peaks(smoothed: Smoothed) -> Iterator[float]:
-    """The angular frequencies of the highest peaks in the slopes, as they are and less a quadratic in the states."""
+    """Yield the angular frequencies of the slopes' highest peaks, after regressing out states to degree 0, 1 and 2."""
     data = smoothed.data
     points, slopes = smoothed.between(data.steps)
     known = np.delete(points[:, :-1], smoothed.hidden, axis=1)[:, :12]

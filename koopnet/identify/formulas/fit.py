@@ -1,4 +1,4 @@
-"""The steps of fitting a formula: initial estimates, their refinement by likelihood, and what is in doubt."""
+"""The fit of a formula: initial estimates, their refinement by likelihood, and a warning of equally good values."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,16 +27,16 @@ from koopnet.statespace.inference.likelihood import Likelihood
 from koopnet.statespace.model.parameters import weights_in
 from koopnet.statespace.model.prior import keys_of
 
-# Until the data are explained, a round of draws is made for each of these factors by which a value may grow. Smoothed
-# slopes can favour a limit, such as K → ∞, from which the likelihood does not return.
+# Until the data are explained, one round of draws is made for each of these limits on the factor by which a value may
+# grow. Smoothed slopes can favour a limit, such as K → ∞, from which the likelihood does not return.
 GROWTHS = 1e3, 3.0, 30.0
-# So many estimates of each round are refined.
+# The number of estimates from each round that are refined.
 REFINED = 3
-# An estimate whose slopes miss by this factor more than the best one's is not refined.
+# An estimate is not refined if its mean squared slope error is more than this multiple of the best one's.
 WORSE = 4.0
-# A misfit of the slopes that coarse steps alone can cause.
+# The mean squared slope error that coarse sampling alone can cause.
 CLOSE = 1e-3
-# Values whose −2 log likelihood is within this of the best fit as well, at the level of 95%.
+# Values whose −2 log likelihood is within this of the best fit equally well, at the 95% level.
 AS_LIKELY = 4.0
 
 
@@ -50,7 +50,7 @@ def first_formula_fit(task: Task) -> Candidate:
 
 
 class _Search:
-    """Refines one estimate after another. An open equation is also matched beside all its terms up to some degree."""
+    """Refines estimates in turn. An equation with "+ ..." is also matched along with all terms up to each degree."""
 
     def __init__(self, task: Task, formula: Formula) -> None:
         self.task, self.formula, self.rng = task, formula, np.random.default_rng(0)
@@ -118,7 +118,7 @@ class _Search:
         return best
 
     def plainest(self, best: Candidate) -> Candidate:
-        """Other minima may be as likely, as when two rates can change places. The least odd wins, and a tie is told."""
+        """Choose by `oddity` among equally likely minima, as when two rates can be swapped. Warn of any tie."""
         if not best.explains or self.formula.open or not len(best.theta):
             return best
         (first,) = [estimate for estimate, found in self.tried.items() if found is best]

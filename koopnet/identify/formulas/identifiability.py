@@ -1,6 +1,7 @@
-"""Unknowns that no amount of such data would determine, as a and b in a*b*x, or the scale of a hidden state.
+"""Structural identifiability: unknowns that no amount of such data would determine.
 
-This is the rank test of the sensitivities of the measured values, with the first state of each stretch left free.
+Examples are a and b in a*b*x, and the scale of a hidden state. The test is on the rank of the sensitivities of the
+measured values, with the first state of each stretch left free.
 """
 
 from dataclasses import replace
@@ -17,19 +18,19 @@ from koopnet.statespace.inference.optimise import optimise
 from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.parameters import Constant, Parameters
 
-# A combination of normalised sensitivities below this is an error of their integration, which is asked to be finer.
+# A singular value of the normalised sensitivities below `DEPENDENT` counts as zero. `ACCURACY` is asked of the solver.
 DEPENDENT, ACCURACY = 1e-8, 1e-8
-# A parameter takes no part in a direction if its share of it is below this.
+# A parameter is not part of a null direction if its component there is below this.
 APART = 1e-4
-# The rows in a stretch: a turn, within these limits. Over longer ones chaos would drown all but one direction.
+# A stretch has the rows of one period, within these limits. Over longer ones chaos would swamp all but one direction.
 STRETCH = 30, 500
 
 
 def with_flat_directions(candidate: Candidate) -> Candidate:
-    """Find the directions that the data do not show, hold one unknown still for each, and warn of them."""
+    """Find the unidentifiable directions, fix one unknown for each, and warn of them."""
     formula, fit = candidate.task.spec.formula, candidate.fit
     assert formula is not None
-    if len(fit.theta.fixed) > len(candidate.prior.fixed):  # the first fit held some already
+    if len(fit.theta.fixed) > len(candidate.prior.fixed):  # the first fit has already fixed some unknowns
         fit = replace(fit, theta=candidate.prior.parameters(fit.theta.entries), around=None)
     null, keys = null_directions(candidate.problem, fit), fit.theta.keys
     if (fit := held(fit, null)) is not candidate.fit:
@@ -46,7 +47,7 @@ def with_flat_directions(candidate: Candidate) -> Candidate:
 
 
 def held(fit: Fit, null: np.ndarray) -> Fit:
-    """The fit with one unknown held still for each null direction, along which an optimiser would only drift."""
+    """Return the fit with one unknown fixed for each null direction, along which an optimiser would only drift."""
     theta = fit.theta
     if not (shares := null * theta.is_constant / (np.abs(theta.values) + 1e-100)).any():
         return fit
@@ -57,7 +58,7 @@ def held(fit: Fit, null: np.ndarray) -> Fit:
 
 
 def null_directions(problem: Problem, fit: Fit) -> np.ndarray:
-    """(directions, parameters): the changes that the data do not show, each about as large as the parameters."""
+    """Return the unidentifiable directions as (directions, parameters), scaled to the sizes of the parameters."""
     count = len(fit.theta)
     if not count or not np.isfinite(fit.theta.values).all():
         return np.zeros((0, count))
@@ -73,7 +74,7 @@ def null_directions(problem: Problem, fit: Fit) -> np.ndarray:
 
 
 def _sensitivities(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """What of them no change of first states can make up for, and each parameter's norm before that was taken off."""
+    """Return the sensitivities with the effect of the first states projected out, and their norms before that."""
     data, theta, d = problem.data, fit.theta, problem.data.states
     if data.measured.all():
         ends, _, forcing = problem.step.linearized(data, theta, fit.states, ACCURACY)

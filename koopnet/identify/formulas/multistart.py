@@ -1,4 +1,4 @@
-"""Initial estimates of the unknowns: many draws descend together by Levenberg-Marquardt, and the best go on."""
+"""Initial estimates of the unknowns: Levenberg-Marquardt from many random starts, of which the best continue."""
 
 from dataclasses import dataclass
 from itertools import combinations, islice
@@ -14,13 +14,13 @@ from koopnet.optimiser import Status, minimise
 from koopnet.statespace.model.parameters import Constant, Entries
 
 DRAWS = 256
-# How many trials go on, for how many iterations, in each stage.
+# For each stage, the number of trials that continue, and their iterations.
 STAGES = ((32, 6), (10, 30))
-# A value moves as sinh(z): by factors while it is above this share of its first size, and through zero below it.
+# A value is optimised as sinh(z). That is logarithmic above this fraction of its first size, and linear through zero.
 LINEAR_BELOW = 0.05
-# After an exchange, the other values may grow by this factor to make up for it.
+# After two constants are swapped, the other values may grow by this factor to compensate.
 EXCHANGED_GROWTH = 100.0
-# Misfits within this share of each other are a tie.
+# Misfits that agree to this relative tolerance are a tie.
 TIE = 2e-3
 # The most numbers in the arrays of one evaluation.
 BATCH = 2_000_000
@@ -55,7 +55,7 @@ class Estimate:
 
 
 def phases(formula: Formula) -> list[int]:
-    """The unbounded constants that are only ever added to the argument of a sine or a cosine."""
+    """List the unbounded constants that are only ever added to the argument of a sine or a cosine."""
 
     def is_phase(k: int) -> bool:
         nodes = [node for side in formula.sides for node in side.nodes()]
@@ -66,17 +66,17 @@ def phases(formula: Formula) -> list[int]:
 
 
 def oddity(formula: Formula, constants: np.ndarray) -> tuple[float, int]:
-    """Which of equally good values to give: those near the guesses, and then those with the fewest negatives."""
+    """Return a sort key for equally good values: their distance from the guesses, then the number of negatives."""
     guessed = [(value, own.guess) for value, own in zip(constants, formula.unknowns, strict=True) if own.guess]
     distance = sum(abs(value - guess) / (abs(value) + abs(guess)) for value, guess in guessed)
     return round(distance, 1), int(np.sum(np.delete(constants, phases(formula)) < 0))
 
 
 def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[Estimate]:
-    """Distinct estimates, the best first. No value grows by more than this factor from its draw."""
+    """Return distinct estimates, best first. No value grows by more than the factor `growth` from its draw."""
     trials, sizes = Draws(slopes, rng)(DRAWS if slopes.searched.any() else 16)
     misfits = _misfits(slopes, trials, sizes)
-    # Draws that fit best as they are often lie in one flat region, so half of those kept are taken as they come.
+    # The draws that fit best at first often lie in one flat region, so half of those kept are taken in random order.
     order = np.argsort(misfits, kind="stable")
     order = np.array(list(dict.fromkeys([*order[: STAGES[0][0] // 2], *np.sort(order[: 3 * len(order) // 4])])))
     for count, iterations in STAGES:
@@ -94,9 +94,9 @@ def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[E
 
 
 def exchanged(best: Estimate, constants: np.ndarray) -> list[Estimate]:
-    """Starts in which two of these `constants` have changed places, as the rates of a chain can; the best first.
+    """Return the two best starts in which a pair of `constants` is swapped, as the rates of a chain can be.
 
-    The others make up for it. The two are held, since slopes are too rough to tell one minimum from its twin.
+    The other values are refitted. The pair is fixed, since slopes are too rough to tell such minima apart.
     """
     slopes = best.slopes
     pairs = np.array(list(islice(combinations(range(slopes.count), 2), STAGES[0][0])), dtype=int).reshape(-1, 2)
@@ -113,14 +113,14 @@ def exchanged(best: Estimate, constants: np.ndarray) -> list[Estimate]:
 
 
 def _varied(values: np.ndarray, misfits: np.ndarray) -> np.ndarray:
-    """The trials from the best on, but with those last that are close to a better one."""
+    """Order the trials from best to worst, but put last any that is close to a better one."""
     order = np.argsort(misfits, kind="stable")
     close = (np.abs(values[order, None] - values[order]) <= 0.3 * np.abs(values[order])).all(axis=2)
     return order[np.argsort(np.tril(close, -1).any(axis=1), kind="stable")]
 
 
 def guessed(best: Estimate) -> Estimate | None:
-    """The user's guesses as they are, if every unknown that is not solved for has one."""
+    """Return the user's guesses as an estimate, or None unless every unknown that is not solved for has one."""
     slopes, trial = best.slopes, best.trial.copy()
     guesses = {k: own.guess for k, own in enumerate(slopes.formula.unknowns) if k not in slopes.columns}
     if not guesses or None in guesses.values():
@@ -130,7 +130,7 @@ def guessed(best: Estimate) -> Estimate | None:
 
 
 def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.ndarray:
-    """The same equations with fewer negative constants, where a sign can go alone or into a phase."""
+    """Return equivalent constants with fewer negatives, where a sign has no effect or a phase can absorb it."""
     formula, points = slopes.formula, slopes.points[:: len(slopes.points) // 10 + 1].copy()
     points[:, slopes.smoothed.hidden] = np.linspace(0.7, 1.9, len(points))[:, None]
 
@@ -184,7 +184,7 @@ def _descended(
 
 
 class _Batch:
-    """The `Method` of Levenberg and Marquardt for many trials at once. Each tries two dampings, until it stalls."""
+    """The Levenberg-Marquardt `Method` for many trials at once. Each tries two dampings a step, until it stalls."""
 
     def __init__(
         self, slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, growth: float, fixed: np.ndarray | None

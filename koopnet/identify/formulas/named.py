@@ -11,7 +11,7 @@ from koopnet.fitted.result import Parameter
 
 
 def parameters_of(parametric: Parametric, formula: Formula | None, flat: np.ndarray | None) -> tuple[Parameter, ...]:
-    """List them with their standard errors. The columns of `flat` are directions that the data do not show."""
+    """List the named constants and derived quantities with their errors. `flat` has the unidentifiable directions."""
     first, values = len(parametric.spread) - len(parametric.constants), parametric.constants
     own = zip(parametric.names, values.tolist(), parametric.errors[first:].tolist(), strict=True)
     found = [Parameter(*each) for each in own if each[0]]

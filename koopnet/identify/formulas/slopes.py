@@ -26,16 +26,16 @@ from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.parameters import Parameters, Weight
 from koopnet.statespace.steps.flow import SUBSTEPS, SWITCH_STEPS
 
-# The steps that are matched. Where hidden states are integrated, they lie in at most so many runs.
+# The number of steps that are matched, and the most runs that they come from if hidden states are integrated.
 STEPS, RUNS = 300, 6
-# For that integration, rows are skipped down to this many in a turn.
+# For that integration, the rows are thinned to about this many a period.
 PER_TURN = 40
-# A slope that is not defined counts as off by this many of its usual sizes.
+# An undefined slope is given this residual, in units of the slopes' root mean square.
 UNDEFINED = 3.0
 
 
 class Smoothed:
-    """The `points` of the data with smoothed states, where those are `known`; time is their last column."""
+    """The data with each `known` state smoothed. Time is the last column of `points`."""
 
     def __init__(self, data: Observations, formula: Formula) -> None:
         self.data, self.formula, d = data, formula, data.states
@@ -56,7 +56,7 @@ class Smoothed:
         self.hidden = np.flatnonzero(~self.known).tolist()
 
     def between(self, rows: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """The points midway through these steps, and the slopes of all states there; for a map, start and end."""
+        """Return the midpoints of these steps and the slopes there. For a map, return their starts and ends."""
         data, d, starts, ends = self.data, self.data.states, self.points[rows], self.points[rows + stride]
         if self.formula.discrete:
             return starts, ends[:, :d]
@@ -110,9 +110,9 @@ class Driver:
 
 
 class Slopes:
-    """The objective. A trial has the constants, and then for each stretch the hidden states at its start.
+    """The gradient-matching objective. A trial holds the constants, and then each stretch's first hidden states.
 
-    `further` are terms whose weights are solved for beside the linear constants.
+    `further` lists terms whose weights are solved for along with the linear constants.
     """
 
     def __init__(self, problem: Problem, smoothed: Smoothed, further: Sequence[Weight] = ()) -> None:
@@ -135,7 +135,7 @@ class Slopes:
         self.work = 20 * len(steps) * sum(len(list(side.nodes())) for side in self.formula.sides)
 
     def _separated(self) -> tuple[list[Expression], dict[int, list[Expression]]]:
-        """The matched sides without the linear constants, and what multiplies each of those in them."""
+        """Split the matched right sides into the part without linear constants and the coefficient of each of those."""
         smoothed, formula, columns = self.smoothed, self.formula, dict[int, list[Expression]]()
 
         def leaf(node: Expression) -> Expression:  # a hidden state's path varies from trial to trial, as constants do
@@ -163,7 +163,7 @@ class Slopes:
         return np.array([k not in self.columns for k in range(self.count)] + starts, dtype=bool)
 
     def _paths(self, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """(hidden states, trials, steps). Trials that differ in nothing that a path depends on share it."""
+        """Integrate the hidden states, giving (hidden states, trials, steps). Equal paths are computed once."""
         pieces, width = [], len(self.smoothed.hidden)
         for driver, first in zip(self.drivers, range(self.count, trials.shape[1], width), strict=True):
             own, found = slice(first, first + width), dict[bytes, np.ndarray]()
@@ -177,7 +177,7 @@ class Slopes:
         return np.concatenate(pieces, axis=1).transpose(2, 0, 1)
 
     def __call__(self, trials: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals of each trial, and its solved values: the linear constants, and then the further weights.
+        """Return each trial's residuals and its solved values: the linear constants, and then the further weights.
 
         `sizes` has the order of magnitude of each entry of the trials.
         """
@@ -203,7 +203,7 @@ class Slopes:
         return left - (solved[:, None] @ design)[:, 0], solved
 
     def _solved(self, design: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """Least squares. A constant that breaks a bound is held there, and the others are solved for again."""
+        """Solve by least squares. A constant that breaks a bound is fixed there, and the others are refitted."""
         norms = np.linalg.norm(design, axis=2) + 1e-150
         unit = design / norms[:, :, None]
         gram, moments = unit @ unit.swapaxes(1, 2), (unit @ left[:, :, None])[:, :, 0]
@@ -220,7 +220,7 @@ class Slopes:
         return clipped
 
     def states(self, trial: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """(N, d): the states that go with a trial. Runs that were not matched start as the first one does."""
+        """Return the states (N, d) of a trial. Runs that were not matched start as the first one does."""
         data, hidden = self.smoothed.data, self.smoothed.hidden
         states = self.smoothed.points[:, : data.states].copy()
         starts = np.reshape(trial[self.count :], (len(self.stretches), len(hidden)))
@@ -235,7 +235,7 @@ class Slopes:
 
 
 def _stretches(data: Observations, formula: Formula) -> tuple[list[np.ndarray], int]:
-    """The rows of the beginnings of the longest runs, and the steps from one to the next."""
+    """Return the rows at the start of each of the longest runs, and the spacing of those rows."""
     lengths = np.bincount(data.run)
     runs = np.sort(np.argsort(-lengths, kind="stable")[:RUNS])
     stride = max(min(data.turn // PER_TURN, int(np.sum(lengths[runs])) // STEPS, lengths[runs].min() - 1), 1)

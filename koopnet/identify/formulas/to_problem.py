@@ -19,7 +19,7 @@ from koopnet.statespace.model.prior import Prior
 
 
 def with_formula_states(task: Task, formula: Formula) -> Task:
-    """The task with a column of NaN for each further state, with known initial values, and with angles unwrapped."""
+    """Add the formula's hidden states (as NaN columns) and initial values to the task, and unwrap its angles."""
     data, d = task.data, task.data.states
     more = len(formula.states) - d
     unseen = more + int(np.sum(~data.measured))
@@ -70,7 +70,7 @@ def _initial_rows(formula: Formula, data: Observations, measured: np.ndarray) ->
 
 
 def _shifts(formula: Formula) -> set[int]:
-    """The unknowns in exponents, and those that are added inside a function, as a phase or a threshold is."""
+    """Return the unknowns in exponents, and those that are added inside a function, like a phase or a threshold."""
     found: set[int] = set()
     for node in (node for side in formula.sides for node in side.nodes()):
         if node.kind == "power":
@@ -82,7 +82,7 @@ def _shifts(formula: Formula) -> set[int]:
 
 
 def prior_of(known: Prior, formula: Formula) -> Prior:
-    """Add the formula to what is `known`. A closed equation has no candidates, and an open one all others."""
+    """Add the formula to the prior. Only equations with "+ ..." get candidate terms, and not those already written."""
     terms, given = Terms(known.dictionary), known.parameters({}).weights
     entries = terms.entries(dict(enumerate(map(expanded, formula.sides))))
     atoms, closed = terms.dictionary.atoms, set(range(known.states)) - formula.open

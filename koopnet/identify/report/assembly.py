@@ -32,7 +32,7 @@ from koopnet.statespace.inference.likelihood import Likelihood
 from koopnet.statespace.model.measurement import Growth
 from koopnet.statespace.model.parameters import Constant, Parameters
 
-# The share of a standard error by which parameters are moved, to carry their errors through a change of coordinates.
+# The fraction of a standard error that is the finite-difference step for carrying errors to other coordinates.
 NUDGE = 1e-4
 
 
@@ -77,7 +77,7 @@ class Assembly:
 
     @cached_property
     def dictionary(self) -> Dictionary:
-        """The result's variables. A hidden state keeps the name of a derivative only if it is one."""
+        """The dictionary of the result. A hidden state is named as a derivative only if it is one."""
         found, given = self.coordinates.dictionary, self.task.dictionary.names
         names, fresh = list(found.names), (f"h{k}" for k in range(1, 3 * len(found.names)) if f"h{k}" not in given)
         for h in range(self.task.data.states, 0 if self.data.discrete else self.coordinates.states):
@@ -94,7 +94,7 @@ class Assembly:
         return diagnose(self.candidate, Dictionary(inner.bases, names).with_atoms(atoms))
 
     def _parametric(self) -> tuple[Parametric, np.ndarray]:
-        """Return the equations with their covariance, and the directions of their estimates that the data lack."""
+        """Return the equations with their covariance, and the unidentifiable directions of their parameters."""
         theta, place, count = self.theta, self.coordinates, len(self.theta.constants)
         equations = Field.of(self.dictionary, place.states, self.weights)
         equations, keys = replace(equations, step=self.data.usual_step * self.data.discrete), list(equations.entries())
@@ -147,7 +147,7 @@ class Assembly:
         return [*like_a_map(task, self.candidate.validation.overall[0]), *doubts] if doubts else []
 
     def _for_all(self, values: np.ndarray, dependent: Callable[[int], float]) -> np.ndarray:
-        """Give one value for each of the result's states, from those of the search's and a function for the rest."""
+        """Extend values for the searched states to all states, with `dependent(column)` for each dependent column."""
         place = self.coordinates
         wide = np.zeros((*values.shape[:-1], place.states))
         wide[..., place.places[: self.data.states]] = values
@@ -168,7 +168,7 @@ class Assembly:
         data, points, d = self.data, self.points, self.coordinates.states
         extremes = [*points.argmin(axis=0), *points.argmax(axis=0)][:100]
         rows = np.unique([*extremes, *np.linspace(0, len(points) - 1, 200 - len(extremes)).astype(int)])
-        interval = float(np.median(self.task.runs.runs[0].intervals()[:1000]))  # the user's, before any thinning
+        interval = float(np.median(self.task.runs.runs[0].intervals()[:1000]))  # the interval before any thinning
         unit, growth = data.usual_step, dict(zip(self.coordinates.places, data.growth, strict=False))
         inputs, share = points[:, d:], interval / unit if interval < 0.6 * unit else 1.0
         return Record(
@@ -182,7 +182,7 @@ class Assembly:
         )
 
     def _variances(self) -> np.ndarray:
-        """After shooting, estimate the process error that a filter needs to follow a whole record."""
+        """Return the noise and process variances. After shooting, estimate those that a filter needs on a whole run."""
         candidate = self.candidate
         if candidate.matched:
             return np.array([(self.diagnosed.noise / self.data.scale) ** 2] * 2) + variances.LEAST

@@ -1,4 +1,4 @@
-"""Competing models: other terms that would fit as well, and the relation on the data that lets them."""
+"""Competing models: other terms that would fit as well, and the near-collinearity in the data that allows it."""
 
 from collections.abc import Iterable, Iterator
 
@@ -19,9 +19,9 @@ from koopnet.statespace.budget import SHARED_TERMS
 from koopnet.statespace.inference.subsets import Regression, Rules
 from koopnet.statespace.model.parameters import Constant, Key, Library, Weight, weights_in
 
-# A term that was left out is worth a warning if it would be this share of its equation.
+# An omitted term is worth a warning if it would make up this fraction of its equation.
 SIZEABLE = 0.03
-# Terms are dependent when one is a combination of others to this share of its size.
+# Terms are dependent when one is a linear combination of others to this relative tolerance.
 DEPENDENT = 1e-7
 
 
@@ -40,9 +40,9 @@ def _sampled(points: np.ndarray) -> np.ndarray:
 def _relation(
     term: Term, others: list[Term], points: np.ndarray, dictionary: Dictionary, floor: float = 1e-3
 ) -> tuple[str, list[Term], float]:
-    """`term` as a sparse combination of `others`: in words, the terms that take part, and the share left over.
+    """Regress `term` sparsely on `others`. Return the relation as text, its terms, and its relative residual.
 
-    No term is added for less than the share `floor`.
+    Relative residuals below `floor` count as zero, so no term is added to reduce them.
     """
     factor = triangle(dictionary.evaluate([*others, term], _sampled(points)).T)
     size, degrees = np.linalg.norm(factor[:, -1]) + np.finfo(float).tiny, np.array(list(map(dictionary.degree, others)))
@@ -71,9 +71,10 @@ def dependence(
     errors: np.ndarray,
     dictionary: Dictionary,
 ) -> Iterator[Diagnostic]:
-    """Relations among terms up to the equations' degree that hold to within the `errors` of each variable.
+    """Yield a warning for each linear relation among the terms that holds to within the variables' `errors`.
 
-    Any multiple of one could be added to the equations. One of degree two between variables counts in any case.
+    A multiple of one could be added to any equation. It counts if it has a chosen term, or is at most quadratic and
+    links several variables.
     """
     chosen, sample = {term for _, term in entries}, _sampled(points)
     degree = max([2, *map(dictionary.degree, chosen)])
@@ -84,7 +85,7 @@ def dependence(
     )
     if not (terms := terms[: min(len(sample) // 2, 3 * SHARED_TERMS)]):
         return
-    centred = dictionary.closure(terms) == terms  # then centring keeps the span, and an offset fakes no relation
+    centred = dictionary.closure(terms) == terms  # if so, centring keeps the span and avoids false relations
     standard = Standardizer.on(dictionary, sample, centred)
     jolted = np.clip(
         sample + errors * np.random.default_rng(0).normal(size=sample.shape), sample.min(axis=0), sample.max(axis=0)
@@ -107,7 +108,7 @@ def dependence(
 
 
 def competitors(found: Candidate, wide: Subsets, points: np.ndarray, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """The likeliest exchange of a term, and then additions of a sizeable one, that score almost as well."""
+    """Yield warnings for the best exchange of a term, and any sizeable addition, that score almost as well."""
     prior, keys, d = found.problem.prior, wide.theta.keys, found.problem.data.states
     margin = COMPETING * found.residuals.memory
     entries, weights = found.theta.weights, wide.theta.free_weights

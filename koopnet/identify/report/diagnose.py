@@ -25,11 +25,11 @@ from koopnet.statespace.inference.residuals import follows_the_state
 from koopnet.statespace.model.parameters import Constant, Parameters
 from koopnet.statespace.model.prior import keys_of
 
-# A misfit below this many standard deviations is that of the integrator or the digits in a file.
+# A misfit below this many standard deviations is put down to the integrator, or to rounding in a file.
 NEGLIGIBLE_MISFIT = 1e-5
 # Noise above this many standard deviations is more likely motion that the equations do not follow.
 LOUD = 0.35
-# A weight is uncertain when its standard error passes this share of it.
+# A weight is uncertain when its relative standard error exceeds this.
 UNCERTAIN = 0.2
 # After this many decay times, a transient is below the noise of any measurement.
 FASTEST_DECAY = 8.0
@@ -37,7 +37,7 @@ FASTEST_DECAY = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Diagnosed:
-    """The parameters' standard errors and a root `spread` of their covariance; each state's noise; the doubts."""
+    """The standard errors, a square root `spread` of the covariance, each state's noise, and the warnings."""
 
     theta: Parameters
     errors: np.ndarray
@@ -47,13 +47,13 @@ class Diagnosed:
 
 
 def diagnose(found: Candidate, dictionary: Dictionary) -> Diagnosed:
-    """`dictionary` is the search's own, with the names that the user will see and numbers for its constants."""
+    """Diagnose a fit. `dictionary` is that of the search, with the user's names and with numbers for constants."""
     data = found.problem.data
     own = _of_match(found.problem, found.matched) if found.matched else _of_fit(found, dictionary)
     doubts = [*own.diagnostics, *_shortages(own, data, dictionary, found.prior.named)]
     doubts += _unresolved(own.theta.weights, data, dictionary) if data.kind == "flow" else ()
     if found.task.spec.formula is not None:
-        # Flat directions explain uncertain constants, and the user's own terms stand in for nothing.
+        # Unidentifiability already explains uncertain constants, and terms that the user wrote are not a series.
         void = ["uncertain_weights"] * bool(found.flat) + ["series", "surrogate"] * (not found.theta.free_weights)
         doubts = [*_at_bounds(found), *(doubt for doubt in doubts if doubt.code not in void)]
         doubts.sort(key=lambda doubt: doubt.code not in ("unidentifiable", "competing_values"))
@@ -93,23 +93,23 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
         chain(() if fit.exact else _surrogates(fit.theta, data, dictionary), _series(found, dictionary)), 1
     )
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
-    # The two rows of a pair that was made from a derivative differ by its noise alone, however the filter shares it.
+    # In a pair made from a measured derivative, all of the error is noise, however the filter divides it.
     noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
     return Diagnosed(fit.theta, errors, np.sqrt(noise * data.profile.mean(axis=0)) * data.scale, doubts, spread)
 
 
 def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:
-    """How well each state and input is known. A smoothed state is known better than one value, by its `errors`."""
+    """Return the uncertainty of each state and input in its own units. `errors` are in standard deviations."""
     return np.concatenate([errors * data.scale, 1.5 * data.input_noise])
 
 
 def _misfits(found: Candidate, names: tuple[str, ...]) -> Iterator[Diagnostic]:
-    """Residuals that are not mere noise, and no convergence; the likeliest cause first."""
+    """Yield warnings for residuals that are more than noise and for non-convergence, likeliest cause first."""
     fit, data = found.fit, found.problem.data
     if found.likelihood.deterministic:
         yield Diagnostic.of("misfit")
     noise, left = np.sqrt(fit.variances[0] * data.profile.mean(axis=0)), found.residuals
-    loose = found.likelihood.relative_error(fit) > NUMERICAL and found.within_solver_error  # however fine the rows
+    loose = found.likelihood.relative_error(fit) > NUMERICAL and found.within_solver_error  # at any sampling rate
     negligible = fit.errors.max() < NEGLIGIBLE_MISFIT and not loose
     if len(loud := np.flatnonzero((noise > LOUD) & data.measured)):
         yield Diagnostic.of("loud_noise", share=min(noise.max(), 1), names=listing(names[i] for i in loud))
@@ -151,7 +151,7 @@ def _of_match(problem: Problem, found: Matched) -> Diagnosed:
     spread = matching.spread(*matching.evaluate(match.theta, match.typical))
     residuals, doubts = match.step_residuals, []
     size = np.sqrt(np.mean(residuals**2, axis=0))
-    # Noise makes a step's residual undo part of the one before; missing terms make it go on the same way.
+    # Noise correlates successive one-step residuals negatively, and missing terms correlate them positively.
     linked = np.diff(data.regressed_steps) == 1
     carried = _handed_on(problem, match) if data.discrete else residuals[:-1]
     persistence = np.sum((residuals[1:] * carried)[linked], axis=0) / (np.sum(residuals**2, axis=0) + 1e-300)
@@ -172,7 +172,7 @@ def _of_match(problem: Problem, found: Matched) -> Diagnosed:
 def _shortages(
     own: Diagnosed, data: Observations, dictionary: Dictionary, given: Mapping[int, str]
 ) -> Iterator[Diagnostic]:
-    """Too few values, states that never move, and weights and `given` constants that the data barely determine."""
+    """Warn of too few values, of states that never move, and of uncertain weights and `given` constants."""
     few_rows = len(data.steps) <= data.states and bool(own.diagnostics or not len(own.theta))
     if data.count < 3 * max(len(own.theta), data.states + 1) or few_rows:
         hint = " Rows are snapshots: if the array is transposed, pass its .T." * bool(len(data.values) < data.states)
@@ -191,7 +191,7 @@ def _shortages(
 def _unresolved(
     entries: Mapping[tuple[int, Term], float], data: Observations, dictionary: Dictionary
 ) -> Iterator[Diagnostic]:
-    """Decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
+    """Warn of decay or rotation in the equations that is too fast for all but the shortest tenth of the steps."""
     rhs, steps = RightHandSide(Field.of(dictionary, data.states, entries)), data.steps
     steps = steps[np.argsort(data.durations[steps], kind="stable")][np.linspace(0, len(steps) - 1, 40).astype(int)]
     points = data.at(data.points[:, : data.states])
@@ -209,7 +209,7 @@ def _unresolved(
 
 
 def _series(found: Candidate, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """Powers of a variable that build up to the fourth or to the highest on offer, as a truncated series does."""
+    """Warn of sums that look like a truncated series, such as powers that rise to the fourth or beyond."""
     yield from (Diagnostic.of("patchwork", equation=dictionary.names[i]) for i in patchworks(found))
     for i in series_like(found):
         terms = [term for row, term in found.theta.free_weights if row == i and ATOM not in dict(term)]
@@ -223,14 +223,14 @@ def _series(found: Candidate, dictionary: Dictionary) -> Iterator[Diagnostic]:
 
 
 def _surrogates(theta: Parameters, data: Observations, dictionary: Dictionary) -> Iterator[Diagnostic]:
-    """Derivatives as coordinates can make a polynomial law rational, and the search then finds its series."""
+    """Warn of high powers of hidden states. In derivatives a polynomial law can be rational, and appear as a series."""
     for key in theta.free_weights:
         if dictionary.degree(key[1]) > 3 and any(v < data.states and not data.measured[v] for v, _ in key[1]):
             yield Diagnostic.of("surrogate", term=named(key, dictionary))
 
 
 def _handed_on(problem: Problem, match: Match) -> np.ndarray:
-    """What each residual but the last has become one step later. Unlike a flow's short step, a map transforms it."""
+    """Propagate each residual but the last through one step. A map changes it, as a flow's short step does not."""
     data, residuals = problem.data, match.step_residuals
     steps, points = data.regressed_steps, data.points.copy()
     points[steps + 1, : data.states] -= residuals * data.scale

@@ -9,7 +9,7 @@ from koopnet.statespace.model.constraints import independent
 
 
 def invariants(candidate: Candidate, result: Result, smoothed: np.ndarray) -> tuple[Invariant, ...]:
-    """The user's sums and the data's own, each with its totals: from the data if exact, else from the estimates."""
+    """List the user's sums and those found in the data, with totals from the data if exact, else from the fit."""
     task = candidate.task.whole
     data, given = task.data, [[own.get(name, 0.0) for name in task.names] for own in task.spec.knowledge.sums]
     found = [row for row in exact_sums(data) if np.count_nonzero(row) > 2 or not row[list(result.relations)].any()]

@@ -1,4 +1,4 @@
-"""Diagnostics about maps: whether data that no flow fits come from one, and what differs for its own doubts."""
+"""Diagnostics for maps: a test of whether a map fits data that no flow does, and the wording of a map's warnings."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,14 +13,14 @@ from koopnet.statespace.trace import Trace
 
 # Rows that are this many standard deviations apart show no path between them.
 JUMP = 0.8
-# A map must miss the next row by less than this share of the flow's miss, and of the spread.
+# A map's one-step error must be below this fraction of the flow's, and of the standard deviation.
 CLOSER = 0.35
 # The test costs one regression, which is only cheap in few variables.
 MOST_STATES = 10
 
 
 def like_a_map(task: Task, flow_error: float) -> Iterator[Diagnostic]:
-    """`flow_error` is the error of the flow's shortest forecasts, in standard deviations."""
+    """Warn if a map predicts far better than the flow, whose shortest forecasts have the error `flow_error`."""
     data = task.data
     even = np.ptp(data.durations[data.steps]) < 0.1 * data.usual_step
     if data.kind != "flow" or not even or data.states > MOST_STATES or not data.measured.all():
@@ -32,5 +32,5 @@ def like_a_map(task: Task, flow_error: float) -> Iterator[Diagnostic]:
 
 
 def in_steps(message: str, names: Sequence[str]) -> str:
-    """A warning about a map, with each equation called x[k+1] and not x'."""
+    """Reword a warning for a map, with each equation called x[k+1] instead of x'."""
     return re.sub(rf"(?<!\S)({'|'.join(map(re.escape, names))})'", r"\1[k+1]", message)

@@ -7,10 +7,10 @@ from koopnet.fitted.result import Verdict
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.validation import USEFUL, USELESS
 
-# A forecast is "to the noise" within this factor of it, or within this many standard deviations.
+# A forecast error is at the noise level if it is below this multiple of the noise plus this many standard deviations.
 NEAR_NOISE, NEGLIGIBLE = 3.0, 1e-4
 MOST_WARNINGS = 3
-# The doubts that can make a fit fail, the most basic first. The first two always do.
+# The warnings that can explain a failed fit, the most basic first. The first two always make it fail.
 CAUSES = (
     "equilibrium",
     "too_few_values",
@@ -27,7 +27,7 @@ FOR_A_LAW = {"knowledge": "the law's form as equations=", "narrowing": "give the
 
 
 def judge(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tuple[Verdict, list[Diagnostic]]:
-    """Give the verdict, and the few doubts to warn of. `noise` is each state's, in its own units."""
+    """Return the verdict and the few warnings to show. `noise` is that of each state, in its own units."""
     verdict, doubts = _judged(model, noise, doubts)
     if model.task.spec.formula is not None:
         return verdict, [doubt.advising(**FOR_A_FORMULA) for doubt in doubts]
@@ -41,7 +41,7 @@ def _judged(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tu
     if (trace := model.task.trace).stopped:
         doubts = [*doubts, Diagnostic.of("stopped", how=trace.stopped)]
     doubts = sorted(doubts, key=lambda doubt: (*CAUSES, doubt.code).index(doubt.code))
-    # The median, since the only stretch that shows a transient cannot be forecast without it.
+    # The median is used, since a transient that occurs in one stretch cannot be forecast when that is held out.
     if not doubts and not np.nanmedian(forecasts.errors[:, 0]) <= near_noise:
         doubts = [Diagnostic.of("poor_forecast")]
 
@@ -49,7 +49,7 @@ def _judged(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tu
         doubts = [*doubts[: MOST_WARNINGS - 1], Diagnostic.of("budget")]
 
     def verdict(word: str, at: int) -> Verdict:
-        if data.kind == "rates":  # staying put misses by the whole derivative
+        if data.kind == "rates":  # the error of a constant forecast is then the whole derivative
             size = float(forecasts.constant[at]) or 1.0
             return Verdict(word, float(errors[at]) / size, 0.0, float(forecasts.linear[at]) / size, 1.0)
         time = float(data.usual_step * forecasts.horizons[at])
@@ -68,11 +68,11 @@ def _judged(model: Candidate, noise: np.ndarray, doubts: list[Diagnostic]) -> tu
 
 
 def _failed(model: Candidate, level: float, doubts: list[Diagnostic]) -> bool:
-    """Chaos soon spoils the forecasts even of the true equations, so those that leave only noise get more slack."""
+    """Say whether the fit failed. If only noise is left, short forecasts suffice, since chaos spoils long ones."""
     forecasts = model.validation
     if not model.theta.entries or level >= USELESS or (doubts and doubts[0].code in CAUSES[:2]):
         return True
-    if not model.matched and model.residuals.random:  # then the terms passed a test, however weak they are
+    if not model.matched and model.residuals.random:  # the terms then passed a significance test
         return not any(term for _, term in model.theta.weights)
     return forecasts.useless and not (
         model.complete and forecasts.overall[0] < max(USELESS * forecasts.constant[0], NEAR_NOISE * level)
