@@ -1,4 +1,4 @@
-"""Columns that are no states of their own: functions of the others, rounding noise, and differences."""
+"""Columns that are not independent states: functions of the others, rounding noise, and finite differences."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from koopnet.statespace.budget import SHARED_TERMS
 from koopnet.statespace.data.observations import EXACT, NEGLIGIBLE_NOISE, SYSTEMATIC_VALUES, Observations
 from koopnet.statespace.inference.subsets import Regression, Rules
 
-# A column is a function of the others if one leaves less than this share of its spread.
+# A column is a function of the others if a polynomial in them leaves less than this fraction of its spread.
 LEFT_OVER = 0.2
 
 
@@ -34,7 +34,7 @@ class Relation:
 
 
 def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]:
-    """The data with exact zeros for each column that is white noise at the rounding level of another, and those."""
+    """Zero each column that is white noise at the rounding level of another. Return the data and those columns."""
     sizes = np.abs(data.points[:, : data.states]).max(axis=0)
     noise = (sizes < 1e-12 * sizes.max()) & (sizes > 0)
     if not noise.any() or len(data.spans(3)) < 10:
@@ -48,7 +48,7 @@ def without_rounding_noise(data: Observations) -> tuple[Observations, list[int]]
 
 
 def relations(data: Observations, dictionary: Dictionary) -> list[Relation]:
-    """Columns that are polynomials of the remaining ones. Of two that are functions of each other, the later goes."""
+    """List the columns that are polynomials of the rest. Of two that determine each other, the later is listed."""
     found: list[Relation] = []
     if is_monomial(dictionary):
         for column in reversed(range(data.states)):
@@ -61,7 +61,7 @@ def relations(data: Observations, dictionary: Dictionary) -> list[Relation]:
 
 
 def exact_relations(data: Observations, dictionary: Dictionary) -> list[Relation]:
-    """Columns that are exactly linear in earlier ones, as the last part of a conserved total is."""
+    """List the columns that are exactly linear in earlier ones, as the last part of a conserved total is."""
     x = data.points[:, : data.states]
     moving = np.flatnonzero(np.ptp(x, axis=0))
     if not is_monomial(dictionary) or len(x) < 10 * (data.states + 1):
@@ -86,7 +86,7 @@ def _relation(data: Observations, dictionary: Dictionary, column: int, others: l
     chosen = regression.search([np.arange(0), np.arange(len(terms))])[0]
     weights, errors = regression.solve(chosen), regression.errors(chosen)
     residual = float(np.linalg.norm(factor[:, :-1] @ weights - factor[:, -1]) / np.sqrt(size))
-    # Noise also differs between rows that agree in the other columns, which a flaw in the function does not.
+    # Noise differs between rows that are neighbours in the other columns, whereas an error in the function does not.
     rows = slice(None, None, len(data.values) // 2000 + 1)
     left, places = (
         (dictionary.evaluate(terms, data.points[rows]).T @ weights - data.points[rows, column]) / data.scale[column],
@@ -104,7 +104,7 @@ def _relation(data: Observations, dictionary: Dictionary, column: int, others: l
 
 
 def differences(data: Observations, names: Sequence[str]) -> Iterator[Diagnostic]:
-    """Columns that are a finite difference of another: far nearer to that formula than the formula is to the slope."""
+    """Warn of columns that match a finite difference of another far more closely than its truncation error."""
     if len(rows := data.spans(2)[:2000]) < 10 or data.states > 20:
         return
     x, (before, after) = data.points[:, : data.states], data.durations[[rows, rows + 1], None]

@@ -27,15 +27,15 @@ from koopnet.statespace.model.parameters import Constant, Entries, Key, Paramete
 from koopnet.statespace.model.prior import Prior
 from koopnet.statespace.trace import Trace
 
-# So many initial estimates of a formula's constants are refined, from so many snapshots.
+# The number of initial estimates of a formula's constants that are refined, and of the snapshots that give them.
 STARTS, START_ROWS = 4, 1000
-# A model that leaves more than this share of the drift, and far more than noise would, lacks something.
+# A model is incomplete if it leaves more than this fraction of the drift, and far more than noise would.
 LEFT_OVER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """The `functions` that the generator gives at the `sample`, and what is known of them.
+    """The drift `functions` that the generator gives at the `sample`, and the prior knowledge about them.
 
     A term is kept if it lowers χ² by `penalty`.
     """
@@ -54,7 +54,7 @@ class Drift:
             theta = min(
                 (self._optimised(start) for start in self._starts(spec, runs)), key=lambda fit: fit.misfit
             ).extra
-        for _ in range(3 if theta.free_constants else 1):  # the choice of terms allows for small changes in those
+        for _ in range(3 if theta.free_constants else 1):  # selection allows for small changes in the constants
             chosen = [self._selected(i, theta) for i in range(self.prior.states)]
             entries: Entries = {Weight(i, term): w for i, own in enumerate(chosen) for term, w in own.weights.items()}
             theta = self.prior.parameters(entries | {key: theta.entries[key] for key in theta.free_constants})
@@ -184,7 +184,7 @@ class Drift:
     def _summaries(
         self, theta: Parameters, spread: np.ndarray, chosen: list[Sparse]
     ) -> tuple[list[Sparse], list[Diagnostic]]:
-        """Give each equation's size and uncertainty, and a doubt if any leaves out much of the drift."""
+        """Return each equation's size and uncertainty, and a warning if any leaves much of the drift unexplained."""
         model, noise, values = self._model(theta), self._noise(), self.functions.values
         moved = np.einsum("pic,pr->icr", self._slopes(theta, np.eye(len(theta))), spread)
         summaries, lacking = [], []

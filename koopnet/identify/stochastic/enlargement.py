@@ -21,9 +21,9 @@ from koopnet.koopman.estimation.moments import gather
 from koopnet.koopman.estimation.reduced import independent_features, reduce
 from koopnet.statespace.inference.subsets import Regression, Rules
 
-# Higher powers are ruled by a few outlying snapshots.
+# Higher powers are dominated by a few outlying snapshots.
 MOST_DEGREE = 7
-# The rows of x and x² are accurate once the dictionary goes this far high what one step of x needs.
+# The generator's rows for x and x² are accurate once the dictionary has this many degrees more than a step of x needs.
 SPARE_DEGREES = 2
 # Above degree two, the frame grows only while each term has this many pairs, and up to this rank.
 PAIRS_PER_TERM = 30
@@ -34,7 +34,7 @@ MOST_LIBRARY, SCREENED_PAIRS, MOST_PICKED = 2000, 50_000, 12
 
 
 def without_jumps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> Dictionary:
-    """The dictionary without the powers of wrapped angles, which stay within a turn and jump by over half of one."""
+    """Drop the powers of wrapped angles: periodic variables that span at most 2π and jump by more than π."""
     jumps = (np.abs(ends - starts).max(axis=0) > np.pi) & (np.ptp(starts, axis=0) <= 2 * np.pi * (1 + 1e-6))
     bases = []
     for basis, wraps in zip(dictionary.bases, jumps, strict=True):
@@ -44,7 +44,7 @@ def without_jumps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) 
 
 
 def enlarged(dictionary: Dictionary, states: int, degree: int) -> Dictionary:
-    """Each state's basis with its powers, or an angle's with its harmonics, continued up to this degree."""
+    """Extend each state's basis with its powers, or an angle's with its harmonics, up to this degree."""
 
     def grown(basis: Basis) -> Basis:
         functions = basis.functions[1:]
@@ -62,7 +62,7 @@ def enlarged(dictionary: Dictionary, states: int, degree: int) -> Dictionary:
 
 
 def enlarged_generator(pairs: Pairs, dictionary: Dictionary, options: FrameOptions, progress: bool | None) -> Estimate:
-    """The generator on the enlarged dictionary. Unless `options` fix the frame, its degree is chosen from the data."""
+    """Estimate the generator on an enlarged dictionary, whose degree the data choose unless `options` fix the frame."""
     states = len(dictionary.names) - pairs.inputs
 
     def at(degree: int, chosen: FrameOptions, labels: Sequence[str] = ()) -> Estimate:
@@ -91,7 +91,7 @@ def enlarged_generator(pairs: Pairs, dictionary: Dictionary, options: FrameOptio
 
 
 def _degrees(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOptions) -> tuple[int, int]:
-    """The degree that best predicts one step of each variable, by the Bayesian criterion, and a higher one."""
+    """Return the degree that best predicts one step of each variable, by BIC, and that degree with spare ones added."""
     own = max(function.degree for basis in dictionary.bases for function in basis.functions)
     most, room = max(MOST_DEGREE, own), min(MOST_RANK, len(pairs) // PAIRS_PER_TERM)
     widest = enlarged(dictionary, states, most)
@@ -111,9 +111,9 @@ def _degrees(pairs: Pairs, dictionary: Dictionary, states: int, options: FrameOp
 
 
 def _picked(pairs: Pairs, dictionary: Dictionary, degree: int, seed: int) -> list[Term]:
-    """Every term up to `degree`, those that predict a step, and spare powers of each variable in the nonlinear ones.
+    """Return all terms up to `degree`, the higher ones that predict a step, and spare powers of their variables.
 
-    The library has the next degree, in as many variables at once as fit, and each variable's own functions.
+    The candidates are the next degree's terms, in as many variables as there is room for, and each variable's basis.
     """
     whole, d = dictionary.up_to(degree), len(dictionary.names)
     library = [((v, k),) for v in range(d) for k in range(1, dictionary.shape[v])] + whole
@@ -148,6 +148,6 @@ def _picked(pairs: Pairs, dictionary: Dictionary, degree: int, seed: int) -> lis
 
 
 def steps(dictionary: Dictionary, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The change of each variable over each pair. An angle without powers takes the short way round."""
+    """Return each variable's change over each pair. An angle without powers takes the short way round."""
     angles = [basis.is_angular and basis.state_index is None for basis in dictionary.bases]
     return np.where(angles, wrapped(ends - starts), ends - starts)

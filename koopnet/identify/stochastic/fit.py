@@ -29,7 +29,7 @@ from koopnet.koopman.reading.ito import Ito
 from koopnet.linalg import one_thread
 from koopnet.progress import bar
 
-# Consecutive stretches of the data; their scatter gives standard errors to about 15%.
+# The data are cut into this many consecutive stretches, whose scatter gives standard errors to about 15%.
 STRETCHES = 20
 # The generator's functions are compared with the candidates at up to this many snapshots, and fewer where their
 # features would pass this many floats.
@@ -37,16 +37,16 @@ SAMPLE = 20_000
 SAMPLE_FLOATS = 3_000_000
 # The highest degree of a term in the diffusion.
 DIFFUSION_DEGREE = 4
-# A drift or diffusion whose standard error, or whose change with the lag, passes this share of it is in doubt.
+# A drift or diffusion gets a warning if its standard error, or its change with the lag, exceeds this fraction of it.
 DOUBTFUL = 0.15
-# So many standard errors are not chance.
+# A change of this many standard errors is significant.
 SIGNIFICANT = 4.0
-# A variable whose mean square step passes this share of twice its variance has mostly forgotten its last value.
+# A variable whose mean squared step exceeds this fraction of twice its variance has mostly forgotten its last value.
 FORGOTTEN = 0.7
-# The share of the snapshots at which the diffusion may be indefinite, and enough snapshots to tell.
+# The fraction of the snapshots at which the diffusion may be indefinite, and the number that are checked.
 INDEFINITE = 0.02
 SIGN_SAMPLE = 1000
-# Competing sets of terms that one warning names.
+# The most competing sets of terms that one warning names.
 SHOWN_COMPETITORS = 3
 NO_SEARCH = (
     "all stages of the search, and any time limit: skipped, since drift and diffusion are read from the generator"
@@ -137,7 +137,10 @@ def _bases(spec: Specification, names: Sequence[str]) -> Dictionary:
 def _read(
     runs: Runs, pairs: Pairs, found: Estimate, ito: Ito, allowed: list[Term], starts: np.ndarray, progress: bool | None
 ) -> Reading:
-    """Standard errors come from counting each stretch twice; leaving it out could leave a term without data."""
+    """Read drift and diffusion, with errors from a jackknife that counts each stretch twice.
+
+    Leaving a stretch out instead could leave a term without data.
+    """
     bound, rank = found.standard.dictionary, found.frame.rank
     sample = starts[:: math.ceil(len(starts) / max(SAMPLE_FLOATS // rank, 5 * rank))]
     top = min(max(found.keep_degree - SPARE_DEGREES, 2), DIFFUSION_DEGREE)
@@ -163,9 +166,9 @@ def _read(
 
 
 def _shown(function: Sparse, dictionary: Dictionary, starts: np.ndarray, squares: np.ndarray) -> set[Term]:
-    """Those terms of an entry of the diffusion that have at least half their weight in the squared steps too.
+    """Return the terms of a diffusion entry that keep half their weight in a regression on the squared steps.
 
-    The others come from the products that the generator's frame lacks.
+    The others are artefacts of products that the generator's frame lacks.
     """
     values = dictionary.evaluate(terms := sorted({(), *function.weights}), starts).T
     sizes = np.abs(values).mean(axis=0)
@@ -179,7 +182,7 @@ def _center(moments: Moments, found: Estimate, dt: float) -> np.ndarray:
 
 
 def _deviations(replicates: Sequence[np.ndarray]) -> np.ndarray:
-    """The replicates along a last axis, scaled so that their sum of squares is the jackknife's variance."""
+    """Stack the centred replicates on a last axis, scaled so that their sum of squares is the jackknife variance."""
     values, count = np.stack(replicates, axis=-1), len(replicates)
     return (values - values.mean(axis=-1, keepdims=True)) * (count + 1) / math.sqrt(count * (count - 1))
 
@@ -202,7 +205,7 @@ def _interval_doubts(names: Sequence[str], squares: np.ndarray, scale: np.ndarra
 
 
 def _lag_doubts(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[Diagnostic]:
-    """A Markov process has the same generator at every lag. The first coordinate of a function is its mean."""
+    """Warn if the mean diffusion (its first coordinate) changes with the lag, which a Markov process rules out."""
     if reading.lagged is None:
         return []
     changes = np.abs(reading.lagged - reading.diffusion.values[:, 0])[diagonal]

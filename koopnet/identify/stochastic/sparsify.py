@@ -1,4 +1,4 @@
-"""The few terms that explain a function known only through noisy replicates, and their standard errors."""
+"""Sparse regression, with standard errors, for a function that is known only through noisy replicates."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from koopnet.koopman.estimation.reduced import DEPENDENT
 from koopnet.linalg import independent_columns, triangle
 from koopnet.statespace.inference.subsets import Regression, Rules
 
-# A term that explains less than this share of a function's size is within the generator's own bias.
+# A term that explains less than this fraction of a function's size is within the bias of the generator.
 LEAST_SHARE = 0.015
 # Backward elimination also starts from all terms up to each degree, while they are no more than this.
 MOST_FOR_BACKWARD = 40
-# Once the number of terms is settled, one of degree p costs p (p + this) in χ². On a narrow range of x, many sets of
-# as many terms fit alike; the square makes x, x² cheaper than 1, x³.
+# Once the number of terms is chosen, one of degree p costs p (p + this) in χ². On a narrow range of x, many sets of
+# equal size fit alike, and the square makes x, x² cheaper than 1, x³.
 EXCHANGE_PENALTY = 4
-# The subset search scores n log(χ² + n), which is χ² and a constant for an n so far above it.
+# The subset search scores n log(χ² + n). For an n this large, that is χ² plus a constant.
 KNOWN_VARIANCE = 1e7
 
 
@@ -49,7 +49,7 @@ class Candidates:
         return [self.terms[k] for k in kept], self.degrees[kept], self.root[:, kept]
 
     def coordinates(self, functions: np.ndarray, twice: slice) -> np.ndarray:
-        """The least-squares fit of (·, m) values in the basis, to first order in the snapshots counted `twice`."""
+        """Fit (·, m) values in the basis by least squares, to first order in the snapshots that count `twice`."""
         fitted, again = functions @ self.basis / len(self.basis), self.basis[twice]
         return fitted + (functions[:, twice] - fitted @ again.T) @ again / (len(self.basis) + len(again))
 
@@ -65,7 +65,7 @@ class Noisy:
     def noise(self, index: int, size: float | np.floating, penalty: float) -> np.ndarray:
         """Return the standard error of each coordinate of one function, with a floor for the generator's own bias."""
         degrees, variances = self.candidates.degrees, np.sum(self.deviations[index] ** 2, axis=1)
-        pooled = np.bincount(degrees, variances)[degrees] / np.bincount(degrees)[degrees]  # it grows with the degree
+        pooled = np.bincount(degrees, variances)[degrees] / np.bincount(degrees)[degrees]  # pooled for each degree
         return np.sqrt(pooled + (LEAST_SHARE * size) ** 2 / penalty + np.finfo(float).tiny ** 0.5)
 
 

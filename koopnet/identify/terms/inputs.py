@@ -42,7 +42,7 @@ def with_interpolation(best: Candidate) -> Candidate:
 
 
 def with_feedthrough(candidate: Candidate) -> Candidate:
-    """Let the sensors read the inputs too, if that makes up a good part of a reading."""
+    """Let the sensors read the inputs directly, if that accounts for a sizeable part of a reading."""
     data, sensors = candidate.data, candidate.prior.feedthrough(candidate.data.measured)
     fit = select(candidate.likelihood, candidate.fit, sensors, 1)
     sizes = (
@@ -60,7 +60,7 @@ def with_dead_times(best: Candidate) -> Candidate:
         if best.explains or best.task.trace.exhausted:
             break
         before, data, lag = best, best.data, _best_lag(best.data, k)
-        # Only a rough dead time that gains the penalty of a term is worth tuning.
+        # A rough dead time is only tuned if it improves the score by the penalty of one term.
         bar = before.fit.score - before.likelihood.redundancy(before.fit) * before.prior.penalty((), data.count)
         for kind in ("held", "cubic") if lag and not best.task.spec.interpolation else [data.interpolation[k].kind]:
             delayed = _changed(data, [k], kind=kind, dead_time=data.usual_step * max(lag, 0.5))
@@ -93,12 +93,12 @@ def _tuned(best: Candidate, k: int, lag: int) -> Candidate:
 
 
 def _best_lag(data: Observations, k: int) -> int:
-    """The lag, up to half a turn, of the input's greatest partial correlation with the steps, given the states."""
+    """Return the lag, up to about half a period, at which the input best explains the steps, given the states."""
     most = min(max(data.turn // 2, 10), int(np.bincount(data.run).max()) // 4)
     rows = data.steps[data.position[data.steps] >= most][:5000]
     if len(rows) < 2 * data.states + 10:
         return 0
-    states = data.points[:, : data.states] / data.scale  # fitted hidden states would have taken up the delay
+    states = data.points[:, : data.states] / data.scale  # fitted hidden states would have absorbed the delay
     lengths = data.durations[rows, None] / data.usual_step
     basis = np.linalg.qr(np.column_stack([np.ones(len(rows)), states[rows] + states[rows + 1]]) * lengths)[0]
     lags = np.unique(np.linspace(0, most, 200).round().astype(int))

@@ -15,7 +15,7 @@ from koopnet.statespace.inference.residuals import TOLERATED_MEMORY
 
 
 def growth_obstacle(candidate: Candidate) -> str | None:
-    """A systematic misfit also grows with the signal, and must not pass for noise."""
+    """Return any reason to skip the stage. A systematic misfit also grows with the signal, and would mimic noise."""
     if candidate.data.usual_run < 3:
         return "the runs are too short"
     if not candidate.fit.converged or candidate.numerical:
@@ -25,7 +25,7 @@ def growth_obstacle(candidate: Candidate) -> str | None:
 
 
 def with_noise_growth(candidate: Candidate) -> Candidate:
-    """Try noise that is relative, and noise like that of counts."""
+    """Try noise whose variance grows with the signal: linearly, as for counts, or quadratically, as relative noise."""
     best = candidate
     for _ in range(3):  # innovations from a poor first fit overstate the floor of the noise
         data = best.data
@@ -61,7 +61,7 @@ def on_thinned_data(candidate: Candidate) -> Candidate:
 
 
 def _likeliest_growth(candidate: Candidate) -> Iterator[Growth]:
-    """For each state, the present law, or another under which its innovations are far likelier."""
+    """Yield each state's variance function: the present one, unless another makes its innovations far likelier."""
     data, fit = candidate.problem.data, candidate.fit
     assert fit.linear is not None
     filtered = candidate.likelihood.filtered(fit.linear, fit.variances)
@@ -80,7 +80,7 @@ def _likeliest_growth(candidate: Candidate) -> Iterator[Growth]:
             *(Growth(power, top * 10.0**-k, top) for power, k in product((1, 2), range(1, 8))),
         ]
         profiles = np.array([law(levels) for law in laws])
-        # Laplace's likelihood rather than Gauss's, so that a few outliers do not pass for a law.
+        # The Laplace likelihood is used, so that a few outliers do not pass for growing noise.
         deviances = 2 * len(rows) * np.log(np.mean(np.sqrt(squares / profiles), axis=1) + 1e-300) + np.log(
             profiles
         ).sum(axis=1)

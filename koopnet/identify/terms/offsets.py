@@ -14,9 +14,9 @@ from koopnet.statespace.model.parameters import Entries, SensorWeight, Weight
 
 
 def with_offsets(best: Candidate) -> Candidate:
-    """Give each sensor an offset if that is likelier. It must save two terms, since any origin can save one.
+    """Give each sensor an offset if that is likelier. It must remove two terms, since any origin can remove one.
 
-    A variable whose origin the search has moved has an offset already, so for that one term is enough.
+    A variable that the search has centred has an offset already, so for that one term is enough.
     """
     prior, moved = best.prior, set(np.flatnonzero(best.task.origins).tolist())
     for variable in np.flatnonzero(best.data.measured).tolist():
@@ -32,7 +32,7 @@ def with_offsets(best: Candidate) -> Candidate:
 
 
 def _about_other_origins(candidate: Candidate, variable: int) -> Iterator[Entries]:
-    """Yield the equations about each origin that makes one weight vanish, without those that then all but cancel."""
+    """Yield the equations about each origin that makes one weight vanish, dropping weights that nearly cancel."""
     theta, weights, origins = candidate.theta, candidate.theta.weights, set()
     for (i, term), weight in weights.items():
         lower = tuple((v, p - (v == variable)) for v, p in term if (v, p) != (variable, 1))

@@ -24,9 +24,9 @@ from koopnet.statespace.model.prior import keys_of, offers_in
 
 # A stage ends once this many attempts in a row have made no progress.
 FRUITLESS = 3
-# A term that carries this share of the signal's variance is worth having, whatever the misfit.
+# A term that explains this fraction of the signal's variance is kept, whatever the misfit.
 EVIDENT_SHARE = 1e-4
-# A systematic misfit counts as between so many values for each state.
+# The bounds on the effective sample size, for each state, under a systematic misfit.
 MISFIT_VALUES = 50, 200
 
 
@@ -68,7 +68,7 @@ def first_fit(task: Task, starts: Starts) -> Candidate:
 
 
 def _refined(task: Task, starts: Starts, name: str, match: Match, bar: float = np.inf) -> Candidate:
-    """Optimise a start, and select terms from its own library. If it then beats `bar`, select from the widest."""
+    """Optimise a start and select terms from its library. If it then beats `bar`, select from the largest library."""
     likelihood, problem = Likelihood(starts.posed), starts.posed
     sensors = problem.prior.feedthrough(problem.data.measured) if problem.feedthrough else ()
     fit = replace(
@@ -79,7 +79,7 @@ def _refined(task: Task, starts: Starts, name: str, match: Match, bar: float = n
     fit, library = optimise(likelihood, fit), keys_of(match.offers)
     widest = keys_of(starts.libraries[max(starts.libraries)]) if starts.libraries else library
     within = set(library) < set(widest)
-    # Either library would be cut to a shortlist, and a fit that leaves only noise has no need of two.
+    # Both libraries would be cut to a shortlist, and one shortlist is enough if the fit leaves only noise.
     shortlisted = within and len(library) > budget.columns(problem.data.values.size)
     if shortlisted and not fit.exact and fit.converged and fit.tight:
         library, within = widest, False
@@ -136,7 +136,7 @@ def noise_rules(candidate: Candidate) -> bool:
 
 
 def with_other_subsets(candidate: Candidate) -> Candidate:
-    """Refine the runners-up in full, since in heavy noise the linearised problem can miss the best terms."""
+    """Optimise the runner-up sets of terms, since in heavy noise the linearised problem can rank them wrongly."""
     likelihood, library = candidate.likelihood, candidate.library
     for _ in range(FRUITLESS):
         fit, best = candidate.fit, candidate
@@ -158,11 +158,11 @@ def with_other_subsets(candidate: Candidate) -> Candidate:
 
 
 def with_higher_penalty(candidate: Candidate) -> Candidate:
-    """Select again with higher penalties if the misfit is systematic, since beside that anything is significant.
+    """Select again with higher penalties if the misfit is systematic, since that makes any term look significant.
 
-    Such a misfit counts as one value for each standard deviation that the state travels, 50 to 200 for each state.
-    Spurious terms can mimic much of an integrator's error, so that counts as 10. A process error that takes up fewer
-    degrees of freedom than that is counted well enough by the likelihood.
+    The effective sample size is one for each standard deviation that the state travels, and 50 to 200 for each state.
+    It is 10 for an integrator's error, much of which spurious terms can mimic. A process error with fewer than 50
+    degrees of freedom needs no such correction.
     """
     data, fit, numerical = candidate.data, candidate.fit, candidate.numerical
     if fit.exact or not np.isfinite(fit.score) or candidate.task.trace.exhausted:
@@ -198,7 +198,7 @@ def _below_threshold(problem: Problem, theta: Parameters) -> set[Key]:
 
 
 def _weakest(candidate: Candidate, spared: set[Key]) -> set[Key]:
-    """Find the least significant weight in the equations that have too many, as conserved sums can make them."""
+    """Find the least significant weight in equations with too many terms, which conserved sums can cause."""
     theta, prior = candidate.theta, candidate.prior
     groups = prior.groups(theta)
     crowded = (np.bincount(groups, minlength=len(prior.limits)) > prior.limits)[groups]

@@ -1,4 +1,4 @@
-"""From the rows that were searched to the whole of a long record: the equations are refined, not sought again."""
+"""The stage that refines the equations on more rows of a long record than the search used."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,7 +29,7 @@ def obstacle(candidate: Candidate) -> str | None:
 
 
 def on_more_rows(advance: Advance, start: Callable[[Task], Candidate], candidate: Candidate) -> Candidate:
-    """Fit as many rows as the work left allows. They may show weaker terms, or something that the sample missed."""
+    """Fit as many rows as the remaining work allows. They may show weaker terms, or what the sample lacked."""
     sample, trace, before = candidate.data, candidate.task.trace, candidate.task.trace.work
     candidate.likelihood.linearized(replace(candidate.fit, around=None))
     each = (trace.work - before + 1) / len(sample.values)
@@ -39,7 +39,7 @@ def on_more_rows(advance: Advance, start: Callable[[Task], Candidate], candidate
     trace.note("the data are explained", f"fitting {rows} rows")
     task = Task.of(candidate.task.spec, candidate.task.runs, rows, trace)
     task = replace(task, dictionary=candidate.task.dictionary, as_given=candidate.task.as_given)
-    if task.spec.formula or not sample.measured.all():  # what was never measured needs first estimates on these rows
+    if task.spec.formula or not sample.measured.all():  # hidden states and formulas need a new start on these rows
         return advance(start(task), *(phase for phase in Phase if phase is not Phase.ROWS))
     data = replace(task.data, derived=sample.derived).with_inputs(sample.interpolation)
     data = data.with_growth(sample.growth, task.data.levels)

@@ -18,19 +18,19 @@ from koopnet.statespace.model.constraints import Fluxes
 from koopnet.statespace.model.parameters import Key, Library, Parameters, Weight
 from koopnet.statespace.model.prior import Prior, offers_in
 
-# In heavy noise the linearised score of other terms is off by up to this much. So many within it are tried in full.
+# In heavy noise a linearised score can be off by `CLOSE`, so up to `RUNNERS_UP` subsets that near are fully optimised.
 CLOSE, RUNNERS_UP = 8.0, 3
-# The share of its variance that the process error keeps, so that the filter does not lose a chaotic path.
+# The fraction of the process variance that is kept, so that the filter does not lose a chaotic path.
 RIGID = 1e-3
-# Of candidates that are too many to try all, so many are tried for each equation of a close fit.
+# If the candidates are too many to try all, this many are tried for each equation of a fit that leaves only noise.
 PROMISING = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Subsets:
-    """The problem for many candidates, linearised about a fit, as a regression.
+    """The problem for many candidate terms, linearised about a fit, as a regression.
 
-    It is for the weights themselves, and for the changes in the constants inside terms. With `fluxes`, it is for those.
+    Its unknowns are the weights (or the `fluxes`, if given), and the changes in the constants inside terms.
     """
 
     around: Linearization
@@ -39,21 +39,21 @@ class Subsets:
 
     @property
     def theta(self) -> Parameters:
-        """What each column stands for. A flux is named by one of its weights."""
+        """The parameter that each column stands for. A flux is named by one of its weights."""
         theta, fluxes = self.around.theta, self.fluxes
         if fluxes is None:
             return theta
         return Parameters(tuple(theta.keys[p] for p in fluxes.leads), fluxes.values, theta.fixed)
 
     def conserving(self, prior: Prior, *, within: bool = False) -> "Subsets":
-        """In fluxes, if there are sums to conserve. `within` also offers those between weights that are in use."""
+        """Restate the regression in fluxes if sums are conserved. `within` adds fluxes between weights in use."""
         if prior.sums is None:
             return self
         fluxes = prior.sums.fluxes(self.around.theta, others=True, within=within)
         return Subsets(self.around, in_fluxes(self.regression, fluxes), fluxes)
 
     def spread(self, own: Parameters) -> np.ndarray:
-        """S with S Sᵀ the covariance of the fit's `own` parameters."""
+        """Return S such that S Sᵀ is the covariance of the parameters `own`."""
         places = np.flatnonzero([key in own.keys for key in self.around.theta.keys])
         if self.fluxes is None:
             return self.regression.spread(places)
@@ -66,14 +66,14 @@ class Subsets:
 
     @cached_property
     def ranked(self) -> list[np.ndarray]:
-        """Best first, from the fit, from nothing, and by backward elimination from all terms up to each degree."""
+        """Subsets, best first, found by searching from the fit, from no terms, and from all terms up to each degree."""
         penalties = self.regression.rules.penalties
         degrees = [np.flatnonzero(penalties <= top) for top in np.unique(penalties)]
         affordable = [columns for columns in degrees if 300 * len(columns) ** 3 <= budget.WORK]
         return self.regression.search([self.active, np.arange(0), *affordable])
 
     def solved(self, columns: np.ndarray) -> np.ndarray:
-        """The values of all parameters when only these columns are used."""
+        """Return the values of all parameters when only these columns are used."""
         theta, found = self.around.theta, self.regression.solve(columns)
         found = found if self.fluxes is None else self.fluxes.weights(found)
         return found + theta.values * theta.is_constant
@@ -81,7 +81,7 @@ class Subsets:
 
 def subsets_of(likelihood: Likelihood, fit: Fit, library: Library = ()) -> Subsets:
     """Linearise in the fit's own terms, and in as many of the library's as there is room for."""
-    if (fit, library) not in likelihood.last:  # the standard errors need what the last round of selection had
+    if (fit, library) not in likelihood.last:  # cached, since the standard errors reuse the last one
         likelihood.last.clear()
         around = likelihood.linearized(fit, fit.theta.including(_shortlist(likelihood, fit, library)))
         likelihood.last[fit, library] = _regressed(likelihood, fit, around)
@@ -105,12 +105,12 @@ def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Subse
 
 
 def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> Library:
-    """All candidates or, if they are too many, those that integral matching finds most promising."""
+    """Return all candidates or, if they are too many, those that integral matching finds most promising."""
     data = likelihood.data
     room = budget.columns(data.values.size)
     if len(library) <= room:
         return library
-    if fit.tight:  # what leaves only noise lacks few terms
+    if fit.tight:  # a fit that leaves only noise lacks few terms
         room = min(room, PROMISING * data.states + len(fit.theta))
     offers = offers_in(library, data.states)
     matching, each = IntegralMatching(likelihood.problem, offers), max((room - len(fit.theta)) // data.states, 1)
@@ -122,7 +122,7 @@ def _shortlist(likelihood: Likelihood, fit: Fit, library: Library) -> Library:
 
 
 def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12) -> Fit:
-    """From an optimised fit, move to the subset that the linearised problem prefers, while its real score is lower."""
+    """Move from an optimised fit to the linearised problem's best subset, for as long as the true score falls."""
     for _ in range(rounds if np.isfinite(fit.score) else 0):
         if likelihood.problem.trace.exhausted:
             return replace(fit, status=Status.INTERRUPTED)
@@ -136,7 +136,7 @@ def select(likelihood: Likelihood, fit: Fit, library: Library, rounds: int = 12)
             return replace(fit, status=Status.INTERRUPTED) if likelihood.problem.trace.exhausted else fit
         gain, fit = fit.score - trial.score, trial
         if not fit.converged and gain < PROGRESS * likelihood.data.count:
-            break  # a poor fit that gains so little is not going to arrive
+            break  # a poor fit that gains so little will not converge
     return fit
 
 
@@ -154,7 +154,7 @@ def _moved(likelihood: Likelihood, fit: Fit, found: Subsets, subset: np.ndarray)
 
 
 def runners_up(likelihood: Likelihood, fit: Fit, library: Library) -> list[Fit]:
-    """The other subsets that the linearised problem scores so near the fit's that the real score may prefer them."""
+    """Return starts for the other subsets whose linearised score is so close that the true score may prefer them."""
     found = subsets_of(likelihood, fit, library).conserving(likelihood.problem.prior, within=True)
     others = [subset for subset in found.ranked if not np.array_equal(subset, found.active)][:RUNNERS_UP]
     bar = found.regression.score(found.active) + CLOSE
@@ -162,9 +162,9 @@ def runners_up(likelihood: Likelihood, fit: Fit, library: Library) -> list[Fit]:
 
 
 def without_process_error(likelihood: Likelihood, fit: Fit, library: Library) -> Fit | None:
-    """The subset that is best if there is next to no process error; None if that is the fit's own.
+    """Return a start for the subset that is best with almost no process error, or None if that is the present one.
 
-    The process error takes up what missing terms leave, and beside it they seem to gain little.
+    Process error absorbs the effect of missing terms, so that adding them seems to gain little.
     """
     rigid = replace(fit, variances=fit.variances * [[1.0], [RIGID]])
     found = _regressed(likelihood, rigid, subsets_of(likelihood, fit, library).around)

@@ -7,14 +7,14 @@ from koopnet.dictionary.terms import ATOM, Term, divisors
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.terms.selection import subsets_of
 
-# A series fades into the misfit. Where every weight is this many standard errors from zero, the sum has a real end.
+# The terms of a series fade into the misfit. A sum is no series if all weights are this many standard errors from 0.
 SHARP, SHARP_IF_CLEAN = 1e3, 1e5
 # A sum of this many weights and constants can mimic most smooth functions.
 LONG = 8
 
 
 def series_like(candidate: Candidate) -> list[int]:
-    """The equations in which powers build on each other, down to terms that the data barely show."""
+    """List the equations with successive powers, down to terms that the data barely determine."""
     theta, dictionary = candidate.theta, candidate.prior.dictionary
     rows = [
         i
@@ -23,13 +23,13 @@ def series_like(candidate: Candidate) -> list[int]:
     ]
     if not rows or not np.isfinite(candidate.fit.score):
         return []
-    if not candidate.complete:  # beside a misfit, standard errors mean little
+    if not candidate.complete:  # standard errors mean little under a systematic misfit
         return rows
     return _blurred(candidate, rows)
 
 
 def patchworks(candidate: Candidate) -> list[int]:
-    """The equations that match clean data by a long sum with atoms, which is then a series of another kind."""
+    """List the equations that match clean data by a long sum of non-polynomial terms, which may also be a series."""
     theta, atoms, rows = candidate.theta, candidate.prior.dictionary.atoms, []
     for i in range(candidate.problem.data.states if atoms and candidate.numerical else 0):
         terms = [term for row, term in theta.free_weights if row == i]
@@ -39,7 +39,7 @@ def patchworks(candidate: Candidate) -> list[int]:
 
 
 def _blurred(candidate: Candidate, rows: list[int]) -> list[int]:
-    """Those of these equations that have a weight which is not sharp."""
+    """Return those of these equations that have a weight which is not sharply determined."""
     theta = candidate.theta
     wide = subsets_of(candidate.likelihood, candidate.fit, () if candidate.fit.exact else candidate.library)
     blurred = np.abs(theta.values) < (SHARP_IF_CLEAN if candidate.numerical else SHARP) * np.linalg.norm(

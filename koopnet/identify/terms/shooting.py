@@ -19,7 +19,7 @@ from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
 from koopnet.statespace.model.parameters import Key, Library, Weight
 
-# Higher powers are not added to approximate equations: they mend the misfit on the data, and blow up beside them.
+# Higher powers are not added to approximate equations: they reduce the misfit on the data, but blow up outside them.
 MOST_DEGREE = 3
 
 
@@ -63,9 +63,9 @@ def _restricted(model: Candidate, keys: Library, name: str, *, adding: bool = Fa
 
 
 def _shots(model: Candidate, earlier: list[Candidate]) -> list[Candidate]:
-    """Make output-error fits over ever longer stretches; then, over the best of those, with fewer terms and more.
+    """Make output-error fits over ever longer stretches, and then vary the penalty at the best length.
 
-    They end where they reach the terms of an `earlier` one over the same stretch, since the rest would be the same.
+    Stop on reaching the terms of an `earlier` fit at the same length, since the rest would repeat it.
     """
     data, trace = model.data, model.task.trace
     fit, stretch, longest = model.fit, max(Plan.of(data).window, 4 * data.states), np.bincount(data.run).max()
@@ -110,7 +110,7 @@ def _alike(one: Candidate, other: Candidate) -> bool:
 
 
 def _restarted(likelihood: Likelihood, fit: Fit) -> Fit:
-    """The noise must now take up the whole misfit, so it starts large enough that none of that is an outlier."""
+    """Restart without process error, and with noise so large that none of the misfit counts as an outlier."""
     return Fit(fit.theta, fit.states, np.array([np.full(likelihood.data.states, 1.0), 0 * fit.errors]))
 
 
@@ -119,7 +119,7 @@ def _least(likelihood: Likelihood) -> float:
 
 
 def _overdispersion(likelihood: Likelihood, fit: Fit) -> float:
-    """Bartlett's factor, the sum of squared autocorrelations, which also counts a misfit that oscillates."""
+    """Return Bartlett's factor, the sum of squared autocorrelations, which also counts a misfit that oscillates."""
     assert fit.linear is not None
     series = kalman.standardized(likelihood.filtered(fit.linear, fit.variances))[:, likelihood.data.measured]
     power = np.abs(np.fft.rfft(series, axis=0)) ** 2
