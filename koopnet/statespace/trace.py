@@ -49,7 +49,7 @@ class Trace:
 
     @contextmanager
     def stage(self, what: str, work: float = math.inf, *, share: float = 1.0) -> Iterator[None]:
-        """Show `what` on the progress bar, and be exhausted after this much work, or this share of what is left."""
+        """Show `what` on the progress bar, and limit the block to this much work, or this share of what is left."""
         outer = self._stages, self._limit
         self._stages += (what,)
         if self.left:
@@ -62,7 +62,7 @@ class Trace:
 
     @contextmanager
     def attempt(self, work: float) -> Iterator[set[float]]:
-        """Be exhausted after this much work, without counting that as a cut. The set is filled if it was reached."""
+        """Limit a block's work without marking the search as curtailed. The set it yields gets any limit reached."""
         outer, self.curtailed = self.curtailed, set(self.curtailed)
         cuts: set[float] = set()
         try:

@@ -1,4 +1,4 @@
-"""Sums of the variables that the data keep exactly, each run at a total of its own."""
+"""Weighted sums of the variables that are exactly constant in the data. Each run may have a different total."""
 
 import numpy as np
 
@@ -6,30 +6,30 @@ from koopnet.linalg import triangle
 from koopnet.statespace.data.observations import EXACT, Observations
 from koopnet.statespace.model.constraints import circuits, independent
 
-# Every other direction must move this many times more. In a short, smooth record they fade away without such a gap.
+# Every other direction must vary this many times more. In a short, smooth record singular values decay with no gap.
 GAP = 1e4
 # Weights are made whole numbers if a multiple up to this does so.
 MOST_MULTIPLE = 12
-# The search for the simplest sums is not made among more variables.
+# The most variables among which conserved sums are sought.
 MOST_STATES = 50
 
 
 def _departures(data: Observations) -> np.ndarray:
-    """The complete rows less the first such row of their runs, in standard deviations."""
+    """Return the complete rows less the first complete row of their run, in standard deviations."""
     rows = np.flatnonzero(np.isfinite(data.values[:, data.measured]).all(axis=1))
     firsts = rows[np.searchsorted(data.run[rows], data.run[rows])]
     return np.nan_to_num(data.values[rows] - data.values[firsts])[rows != firsts] / data.scale
 
 
 def holds(data: Observations, weights: np.ndarray) -> np.ndarray:
-    """For each of these sums, whether the data keep it exactly."""
+    """Say for each of these sums whether it is exactly constant in the data."""
     departures, scaled = _departures(data), weights * data.scale
     drift = np.linalg.norm(departures @ scaled.T, axis=0) / np.linalg.norm(scaled, axis=1)
     return (drift < EXACT * np.sqrt(len(departures))) & ~weights[:, ~data.measured].any(axis=1)
 
 
 def exact_sums(data: Observations) -> np.ndarray:
-    """(sums, d): a basis of them. Those without negative weights are preferred, and then those of few variables."""
+    """Return a basis (sums, d) of the conserved sums, preferring non-negative weights and then few variables."""
     departures, none = _departures(data), np.zeros((0, data.states))
     moving = np.flatnonzero(np.abs(departures).max(axis=0, initial=0.0) > GAP * EXACT)
     if not 1 < len(moving) <= MOST_STATES or len(departures) < 5 * (len(moving) + 1):
@@ -51,7 +51,7 @@ def exact_sums(data: Observations) -> np.ndarray:
 
 
 def _simplest(data: Observations, weights: np.ndarray) -> np.ndarray:
-    """Small whole numbers if they hold as well; otherwise with a first weight of 1."""
+    """Rescale a sum to small integer weights if those are conserved too, and otherwise to a first weight of 1."""
     weights = weights / weights[np.flatnonzero(weights)[0]]
     multiples = np.arange(1, MOST_MULTIPLE + 1)[:, None] * weights / np.abs(weights[weights != 0]).min()
     whole = multiples.round()[np.abs(multiples - multiples.round()).max(axis=1) < 1e-3]

@@ -1,4 +1,4 @@
-"""The snapshots that equations are fitted to: all runs in one array, and what they show of their own noise."""
+"""The snapshots that equations are fitted to: all runs in one array, with estimates of their noise and time scales."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,23 +18,23 @@ from koopnet.statespace.model.parameters import Parameters, SensorWeight
 
 # A residual below this many standard deviations is an integrator's error: no term is added to explain it.
 EXACT = 1e-8
-# Residuals that are systematic, as those of unfinished equations are, count as at most this many independent values.
+# The largest effective sample size when the residuals are systematic, as those of incomplete equations are.
 SYSTEMATIC_VALUES = 400
 # Windows and thinned steps span at most the time in which the state moves this many standard deviations.
 COARSE_MOVE = 0.7
-# A state that stays exactly the same over this share of the steps is coarsely rounded.
+# A state that stays exactly the same over this fraction of the steps may be coarsely rounded.
 REPEATING = 0.05
-# Noise below this share of the change over a step does not bias a regression on single steps.
+# Noise below this fraction of the change over a step does not bias a regression on single steps.
 NEGLIGIBLE_NOISE = 1e-3
 
 
 def deviation(values: np.ndarray) -> np.ndarray:
-    """The standard deviation of each column about zero, from its median size, so that outliers do not count."""
+    """Estimate each column's standard deviation about zero robustly, from its median absolute value."""
     return np.median(np.abs(values), axis=0) / 0.6745
 
 
 class Units(NamedTuple):
-    """What a part of a record takes from the whole, so that both are judged alike. See `Observations`."""
+    """The scales that a part of a record inherits from the whole, so that both are judged alike."""
 
     measured: np.ndarray
     scale: np.ndarray
@@ -44,14 +44,14 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Rows in time order, run after run.
+    """The data of a fit, as rows in time order, run after run.
 
     Attributes:
         values: (N, d), NaN where missing, and throughout for a hidden state.
         points: (N, d + inputs), with missing states estimated.
         durations: (N,), the time to the next row, or 0 where that belongs to another run.
         wrapped: the angles whose jumps of 2π were removed, or that only have periodic functions.
-        inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.flow` takes them.
+        inputs: (N, inputs, powers), each input over the step that follows, as `dynamics.compiled.flow` takes them.
         profile: (N, d), each value's noise variance relative to its variable's.
         interpolation: how `inputs` were made from the samples.
         measurement: what each column's sensor reads, and the laws of noise that `profile` was made by.
@@ -87,7 +87,7 @@ class Observations:
     _moves: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("values", "points", "durations", "inputs", "profile"):  # any other layout compiles kernels anew
+        for name in ("values", "points", "durations", "inputs", "profile"):  # other layouts recompile the kernels
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
 
     @property
@@ -99,7 +99,7 @@ class Observations:
         return self.kind == "map"
 
     def changes(self, steps: np.ndarray) -> np.ndarray:
-        """What the equations have to account for at these steps: the change, or for a map the whole next state."""
+        """Return the regression targets at these steps: the change of state or, for a map, the next state."""
         return self.points[steps + 1, : self.states] - self.points[steps, : self.states] * (not self.discrete)
 
     @cached_property
@@ -145,11 +145,11 @@ class Observations:
 
     @cached_property
     def usual_run(self) -> int:
-        """The rows in the run of the median row."""
+        """The typical length of a run: the median over all rows of the length of their run."""
         return int(np.median(np.bincount(self.run)[self.run]))
 
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
-        """These rows, with these steps between them, and in the same standard units."""
+        """Return these rows, with these steps between them, in the standard units of the whole record."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
         optional = {name: getattr(self, name) for name in ("times", "known", "experiment")}
         parts |= {name: array[rows] for name, array in optional.items() if array is not None}
@@ -187,7 +187,7 @@ class Observations:
         return with_clock(self.inputs, self.times, self.durations)
 
     def at(self, states: np.ndarray) -> np.ndarray:
-        """These states as points that terms can be evaluated at: with the inputs, and with the time if there is one."""
+        """Append the inputs, and the time if there is one, to these states, so that terms can be evaluated there."""
         return np.column_stack([states, self.points[:, self.states :], *([] if self.times is None else [self.times])])
 
     @property
@@ -201,18 +201,18 @@ class Observations:
         return self.measurement.noise + (Growth(),) * (self.states - len(self.measurement.noise))
 
     def with_growth(self, laws: Sequence[Growth], levels: np.ndarray) -> "Observations":
-        """With noise that grows by these laws with the signal `levels`, (N, d)."""
+        """Return the data with noise variances that follow these laws at the signal `levels`, (N, d)."""
         profile = np.column_stack([law(x) for law, x in zip(laws, levels.T, strict=True)])
         return replace(self, measurement=replace(self.measurement, noise=tuple(laws)), profile=profile)
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """Each value averaged with its neighbours, so that it does not set its own variance."""
+        """The signal levels: each value is averaged with its neighbours, so that it does not set its own variance."""
         x, rows = self.points[:, : self.states], np.arange(len(self.points))
         return (x[rows - (self.position > 0)] + 2 * x + x[rows + (self.durations > 0)]) / 4
 
     def cut(self, length: int) -> "Observations":
-        """Each run in equal stretches of at most this many rows."""
+        """Cut each run into equal stretches of at most this many rows."""
         lengths = np.bincount(self.run)[self.run]
         stretch = self.position * -(-lengths // length) // lengths
         return self.taken(slice(None), self.durations * (np.diff(stretch, append=0) == 0))
@@ -253,7 +253,7 @@ class Observations:
 
     @cached_property
     def regressed_steps(self) -> np.ndarray:
-        """The steps with nothing missing at either end; or all, if those are under a third or go into windows."""
+        """The steps for regression: those with no missing values, or all if such are too few or windows are used."""
         if self.given_steps is not None:
             return self.given_steps
         whole = np.isfinite(self.values[:, self.measured]).all(axis=1)
@@ -262,12 +262,12 @@ class Observations:
         return (steps if enough and self.lag == 1 else self.steps)[:: self.every]
 
     def spans(self, length: int) -> np.ndarray:
-        """The rows from which `length` steps stay within one run."""
+        """Return the rows from which `length` steps stay within one run."""
         breaks = np.concatenate([[0], np.cumsum(self.durations == 0)])
         return np.flatnonzero(breaks[length:] == breaks[:-length])
 
     def move(self, lag: int) -> np.ndarray:
-        """The root mean square change of each state over `lag` steps, in standard deviations."""
+        """Return the root mean square change of each state over `lag` steps, in standard deviations."""
         if lag not in self._moves:
             rows, x = self.spans(lag), self.points[:, : self.states]
             self._moves[lag] = np.sqrt(np.mean(((x[rows + lag] - x[rows]) / self.scale) ** 2, axis=0))
@@ -282,12 +282,12 @@ class Observations:
         quanta = np.zeros(self.states)
         for i in np.flatnonzero((np.mean(changes == 0, axis=0) > REPEATING) & (changes > 0).any(axis=0)):
             own = changes[changes[:, i] > 0, i]
-            multiples = own[own < 10 * own.min()] / own.min()  # a state at rest repeats too, but moves by any amount
+            multiples = own[own < 10 * own.min()] / own.min()  # unlike rest, rounding gives integer multiples
             quanta[i] = own.min() * (np.median(np.abs(multiples - multiples.round())) < 0.05)
         return quanta / 12**0.5
 
     def roughness_at(self, order: int) -> np.ndarray:
-        """The white noise, in standard deviations, that would give the differences of this order their size."""
+        """Return the level of white noise, in standard deviations, that would explain differences of this order."""
         if not len(rows := self.spans(order)):
             return np.full(self.states, np.inf)
         differences = np.diff(self.points[:, : self.states] / self.scale, order, axis=0)[rows]
@@ -300,18 +300,18 @@ class Observations:
 
     @cached_property
     def solver_error(self) -> float:
-        """The error in a step, in standard deviations, of rows that a solver interpolated between its own; else 0."""
+        """The error of a step, in standard deviations, if a solver interpolated the rows; otherwise 0."""
         return interpolation_error(self.values / self.scale, self.run) if self.measured.all() else 0.0
 
     @cached_property
     def lag(self) -> int:
-        """The steps in a window over which noise averages out; 1 for clean or coarse data."""
+        """The number of steps in a window over which noise averages out; 1 for clean or coarse data."""
         lag = 1
         if self.given_steps is not None:
             return lag
         if self.discrete and self.move(1).max() > COARSE_MOVE:  # a map's jumps would pass for noise
             return lag
-        noisy = self.roughness_at(10) > 0.6 * self.roughness  # a smooth signal's falls with the order; noise's does not
+        noisy = self.roughness_at(10) > 0.6 * self.roughness  # only noise keeps its roughness at high orders
         if (noisy & (self.roughness > NEGLIGIBLE_NOISE * self.move(1))).any():
             while 2 * len(self.spans(longer := lag + 1 + lag // 3)) > len(self.steps) and 40 * longer < len(self.steps):
                 if (self.move(longer) ** 2 - 2 * self.roughness**2).max() > COARSE_MOVE**2:
@@ -321,7 +321,7 @@ class Observations:
 
     @cached_property
     def turn(self) -> int:
-        """The steps in a typical turn: four times those in which the quickest measured variable decorrelates."""
+        """The steps in a typical period: four times the decorrelation lag of the fastest measured variable."""
         lag, noise = 1, np.minimum(self.roughness, self.move(1) / 2) ** 2
         while 2 * len(self.spans(longer := lag + 1 + lag // 8)) > len(self.steps):
             if (self.move(lag) ** 2 > 1.8 + 0.2 * noise)[self.measured].any():
@@ -331,7 +331,7 @@ class Observations:
 
     @cached_property
     def input_noise(self) -> np.ndarray:
-        """The white noise on each input, in its own units. One that is rough throughout is taken at its word."""
+        """The white noise on each input, in its own units. An input that is rough throughout counts as exact."""
         inputs = self.points[:, self.states :]
         if not len(rows := self.spans(6)):
             return np.zeros(inputs.shape[1])
@@ -352,7 +352,7 @@ class Observations:
 
     @cached_property
     def feedthrough(self) -> dict[SensorWeight, float]:
-        """The multiple of each input that a variable holds, where the variable has just the corners of the inputs."""
+        """First estimates of direct feedthrough, for variables whose kinks match those of the inputs."""
         rows, gains = self.spans(2), np.zeros((self.inputs.shape[1], self.states))
         if gains.size and len(rows) > 10 * len(gains) and not self.discrete:
             slopes = (
@@ -366,7 +366,7 @@ class Observations:
         return {SensorWeight(i, ((self.states + k, 1),)): float(gains[k, i]) for k, i in places}
 
     def behind(self, sensors: Mapping[SensorWeight, float]) -> "Observations":
-        """Take off what these sensors add to the states."""
+        """Return the data with the offsets and feedthrough of these sensors subtracted."""
         if not sensors:
             return self
         added = self.added_by(sensors)
@@ -375,13 +375,13 @@ class Observations:
 
     @cached_property
     def varying_inputs(self) -> list[int]:
-        """The inputs that change within a run, other than by feedback. A map does not look between its steps."""
+        """The inputs that change within a run, other than by feedback. A map needs no interpolation, so has none."""
         inputs = self.points[:, self.states :]
         varying = (inputs[self.steps] != inputs[self.steps + 1]).any(axis=0) & ~self.feedback
         return [] if self.discrete else np.flatnonzero(varying).tolist()
 
     def thinned(self) -> "Observations | None":
-        """Every k-th row, for the largest k that still follows the motion; None if that is 1.
+        """Return every k-th row, for the largest k that still resolves the motion, or None if that k is 1.
 
         Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
         """
@@ -399,7 +399,7 @@ class Observations:
         return self.taken(rows, np.add.reduceat(self.durations, rows) * np.append(np.diff(self.run[rows]) == 0, False))
 
     def windows(self, lag: int) -> "scipy.sparse.csr_array":
-        """Overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
+        """Return overlapping sine windows of 2·lag − 1 steps, as a matrix that acts on `steps`."""
         length = 2 * lag - 1
         starts = np.searchsorted(self.steps, self.spans(length)[:: max(lag // 2, 1)])
         holes = np.cumsum(np.isnan(self.values[np.append(0, self.steps)]) & self.measured, axis=0)

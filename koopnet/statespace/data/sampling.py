@@ -15,13 +15,13 @@ from koopnet.statespace.data.observations import Observations
 
 # Records too long for the budget are sampled in stretches of this many steps.
 STRETCH = 500
-# Where the motion is slower, most of them are joined into stretches of this many turns, which forecasts need.
+# Where the motion is slower, most stretches are joined to span this many periods, which forecasts need.
 TURNS = 3
-# Rather than that, rows are skipped while a step moves the state by less than this many standard deviations.
+# Where possible, rows are skipped instead, while a step moves the state by less than this many standard deviations.
 FINE_STEP = 0.05
-# A step this many times the longest of its neighbours, and the usual one of its run, is a gap that ends the run.
+# A step is a gap, and ends the run, if it is this many times as long as both its neighbours and the run's median step.
 GAP = 5.0
-# In a run of so few rows, a first or last step is only a gap if it is that much longer than all the rest together.
+# In a run of at most this many rows, a first or last step is only a gap if it is `GAP` times all the others together.
 SHORT_RUN = 30
 # A run that ends at rest, unchanged to the last digit, keeps this many such rows.
 RESTING_ROWS = 10
@@ -52,14 +52,14 @@ def observe(runs: Runs, dictionary: Dictionary, room: int, *, any_angle: bool = 
             stride *= 2
         data = _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride) if stride > 1 else data
     elif excess > 1 and not runs.step and all(run.y is None for run in runs.runs) and _under_way(data):
-        stride = min(math.ceil(excess), STRETCH // 5)  # inputs cannot be thinned, but that shows how long a turn is
+        stride = min(math.ceil(excess), STRETCH // 5)  # inputs forbid thinning, so this only measures the period
         turn = stride * _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride).turn
         data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks, -(-TURNS * turn // STRETCH)), 1)
     return data
 
 
 def _under_way(data: Observations) -> bool:
-    """Whether the state is still moving one way at the end of a stretch, rather than turning or coming to rest."""
+    """Say whether the state is still moving one way at the end of a stretch, rather than turning or resting."""
     lag = STRETCH // 4
     if 2 * data.turn < STRETCH or 4 * len(data.spans(2 * lag)) < len(data.steps):
         return False
@@ -67,7 +67,7 @@ def _under_way(data: Observations) -> bool:
 
 
 def _wrapped_states(data: Observations) -> list[int]:
-    """Those that lie in [−π, π] or [0, 2π], and whose steps are all within a sixth of a turn of 0 or of a whole one."""
+    """List the states that lie in [−π, π] or [0, 2π], and move smoothly apart from jumps of about 2π."""
     if data.kind != "flow":
         return []
     steps, x = np.abs(data.values[data.steps + 1] - data.values[data.steps]), data.points[:, : data.states]
@@ -78,7 +78,7 @@ def _wrapped_states(data: Observations) -> list[int]:
 
 
 def _landmarks(runs: Runs) -> list[int]:
-    """The steps at which each input and state is least and greatest: rare events, which even stretches would miss."""
+    """List the steps at which each input and state is extreme: rare events, which even sampling would miss."""
     found, edges = [], np.cumsum([0, *(run.steps for run in runs.runs)])
     for arrays in ([run.u for run in runs.runs if run.u.shape[1]], [run.x for run in runs.runs]):
         blocks = [(v, r + edge) for array, edge in zip(arrays, edges, strict=False) for v, r in scan(array, _extremes)]
@@ -89,7 +89,7 @@ def _landmarks(runs: Runs) -> list[int]:
 
 
 def _extremes(block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
-    """The greatest of each column and of its negative, and their rows."""
+    """Return the maximum of each column and of its negative, and the rows at which they occur."""
     values = np.ascontiguousarray(np.transpose(block), dtype=float)
     both = np.fmax(np.vstack([values, -values]), -np.inf)
     return both.max(axis=1, initial=-np.inf), start + (both.argmax(axis=1) if both.size else np.zeros(len(both), int))
@@ -98,9 +98,9 @@ def _extremes(block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
 def _pieces(
     runs: Runs, room: int, stride: int, landmarks: list[int], joined: int = 1
 ) -> Iterator[tuple[Run, int, int]]:
-    """(run, first step, last step + 1): everything, or about `room` rows in stretches, at landmarks and then evenly.
+    """Yield (run, first step, last step + 1) for all data, or for about `room` rows: at landmarks, then evenly.
 
-    With `joined`, three quarters of the room go to stretches that are so many times as long, and half to the others.
+    If `joined` exceeds 1, three quarters of the room go to stretches that many times as long, and half to the others.
     """
     edges = np.cumsum([0, *(run.steps for run in runs.runs)])
     length, total, count = STRETCH * stride, int(edges[-1]), room // STRETCH
@@ -123,7 +123,7 @@ def _pieces(
 
 
 def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...]:
-    """The states, inputs, durations and times of these steps of a run."""
+    """Return the states, inputs, durations and times of these steps of a run."""
     if run.y is not None:
         x, y, u = (np.asarray(part[start:stop], dtype=float) for part in (run.x, run.y, run.u))
         durations = np.zeros((len(x), 2))
@@ -146,7 +146,7 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...
         padded = np.pad(durations, 1)
         usual = np.maximum(np.maximum(padded[:-2], padded[2:]), np.median(durations))
         gaps = durations > GAP * usual
-        if len(rows) <= SHORT_RUN:  # a schedule may start or end with one far sample, which a gap would strand
+        if len(rows) <= SHORT_RUN:  # a sampling schedule may start or end with one distant sample
             gaps[[0, -1]] &= durations[[0, -1]] > GAP * (durations.sum() - durations[[0, -1]])
         durations = np.where(gaps, 0.0, durations)
     return x[rows], u[rows], np.append(durations, 0.0)[: len(rows)], times
@@ -170,7 +170,7 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     np.logical_or.at(seen, run, np.isfinite(values))
     usable = (seen[:, measured].all(axis=1) & (np.bincount(run) > 1))[
         run
-    ]  # nothing can start from a state that is never seen
+    ]  # a run needs a value of every measured state
     if not usable.any():
         raise KoopnetError(
             "no run has two consecutive snapshots and a value of every variable, so nothing can be fitted"
@@ -195,7 +195,7 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
 def _on_grid(
     step: float, values: np.ndarray, inputs: np.ndarray, durations: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """With a row of NaN for each step of a map that has none. A long gap ends the run, as does one in an input."""
+    """Insert a row of NaN for each missing step of a map. A long gap ends the run, as does any gap with inputs."""
     counts = whole_steps(durations, step)
     counts *= counts <= (1 if inputs.size else GAP)
     rows = np.repeat(np.arange(len(counts)), np.maximum(counts, 1))
@@ -205,7 +205,7 @@ def _on_grid(
 
 
 def unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
-    """Remove jumps of 2π in place, if every run stays within one turn and there are any."""
+    """Remove jumps of 2π in place, if every run spans at most about 2π. Return whether any were removed."""
     rows = np.flatnonzero(np.isfinite(angle))
     within = np.diff(run[rows]) == 0
     turns = np.where(within, np.round(np.diff(angle[rows]) / (2 * np.pi)), 0.0)
@@ -219,7 +219,7 @@ def unwrap(angle: np.ndarray, run: np.ndarray) -> bool:
 
 
 def interpolated(values: np.ndarray, durations: np.ndarray, run: np.ndarray) -> np.ndarray:
-    """Missing values from their neighbours in the same run; zero for a column that has none."""
+    """Fill missing values by linear interpolation within their run. A column without values becomes zero."""
     filled, times = values.copy(), np.concatenate([[0.0], np.cumsum(durations[:-1])])
     filled[:, np.isnan(values).all(axis=0)] = 0.0
     for k, i in {(run[row], i) for row, i in np.argwhere(np.isnan(filled))}:

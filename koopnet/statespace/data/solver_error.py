@@ -1,4 +1,4 @@
-"""Data that were interpolated between longer steps, as an adaptive solver's output is, and how far off that puts them.
+"""The error in data that were interpolated between longer steps, as the output of an adaptive solver is.
 
 Such rows lie on pieces of polynomials. Within a piece of degree p the differences of order p + 1 vanish, where those
 of smooth motion would go on falling geometrically. Across the joints they show what the pieces could not follow.
@@ -8,14 +8,14 @@ import numpy as np
 
 # The degrees of the interpolants of common solvers. Pieces of lower degree can be the true motion, as of a thrown ball.
 DEGREES = range(3, 8)
-# A difference has vanished when it is this share of what the two lower orders lead one to expect.
+# A difference counts as zero if it is below this fraction of the size extrapolated from the two lower orders.
 VANISHED = 1e-3
-# That must hold at this share of the rows. Smooth or noisy data reach a hundredth of it.
+# That must hold at this fraction of the rows. Smooth or noisy data reach a hundredth of it.
 WITHIN_PIECES = 0.1
 
 
 def interpolation_error(values: np.ndarray, run: np.ndarray) -> float:
-    """The root mean square length of the error in a step of these standardised rows; 0 unless they are interpolated.
+    """Return the root mean square error of a step in these standardised rows, or 0 unless they are interpolated.
 
     It is read from the coarsest stride that still shows the pieces. For scipy's solvers it is right to a factor of 5.
     """

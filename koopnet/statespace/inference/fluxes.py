@@ -13,7 +13,7 @@ from koopnet.statespace.model.prior import Prior
 
 
 def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Parameters:
-    """With a zero for every weight that could balance a term; without `partners`, only where that must be done."""
+    """Add a zero weight wherever it could balance a term. Without `partners`, add only those that are needed."""
     sums = prior.sums
     assert sums is not None
     owed, keys = sums.owed(prior.parameters({}).weights), []
@@ -38,7 +38,7 @@ def can_balance(prior: Prior) -> bool:
 
 
 def balanced(likelihood: Likelihood, fit: Fit, *, partners: bool = True) -> Fit:
-    """The fit itself if it conserves the sums; else the likeliest that does, by the problem linearised about it."""
+    """Return the fit if it conserves the sums, and otherwise the likeliest that does in the linearised problem."""
     prior = likelihood.problem.prior
     if prior.sums is None or not prior.sums.owed(fit.theta.weights):
         return fit
@@ -53,7 +53,7 @@ def balanced(likelihood: Likelihood, fit: Fit, *, partners: bool = True) -> Fit:
 
 
 def projected(prior: Prior, theta: Parameters) -> Parameters:
-    """The nearest weights that conserve the sums, for a fit that has no likelihood."""
+    """Return the nearest weights that conserve the sums, for a fit that has no likelihood."""
     assert prior.sums is not None
     fluxes = prior.sums.fluxes(theta := completed(prior, theta, partners=False))
     change = np.linalg.lstsq(fluxes.mixing, theta.values - fluxes.offset)[0]
@@ -61,7 +61,7 @@ def projected(prior: Prior, theta: Parameters) -> Parameters:
 
 
 def in_fluxes(regression: Regression, fluxes: Fluxes) -> Regression:
-    """The regression for z, from that for the weights. A flux pays for each of its weights."""
+    """Restate a regression for weights in the fluxes z. A flux's penalty is the sum of those of its weights."""
     design, rules = regression.matrix[:, :-1] * regression.sizes, regression.rules
     factor = np.column_stack([design @ fluxes.mixing, regression.matrix[:, -1] - design @ fluxes.offset])
     rules = rules._replace(penalties=rules.penalties @ (fluxes.mixing != 0), groups=rules.groups[fluxes.leads])

@@ -15,13 +15,13 @@ import numpy as np
 
 from koopnet.dynamics.compiled.kernels import in_place, inlined
 
-# The variance of a run's first state, in units of the noise: free for all purposes, at a cost of six digits.
+# The variance of a run's first state, in units of the noise. This diffuse prior costs six digits of precision.
 DIFFUSE = 1e6
-# An innovation is an outlier when its χ² passes this plus 2 d, which chance does once in 10,000 steps or fewer.
+# An innovation is an outlier when its χ² exceeds this plus 2 d, which happens by chance at most once in 10,000 steps.
 OUTLIER = 14.0
 # An outlier's variance is raised by at most this, so that the filter keeps some digits.
 MOST_INFLATION = 1e9
-# The degrees of freedom of the Student tail that outliers are charged by.
+# The degrees of freedom of the Student tail that gives the likelihood of an outlier.
 TAIL = 2.0
 
 
@@ -77,7 +77,7 @@ def _predicted(
 
 
 def forward(model: Linear, noise: np.ndarray, process: np.ndarray, jumps: bool) -> Filtered:
-    """Run the filter. At an outlier the state may jump; without `jumps`, the measurement alone is doubted."""
+    """Run the filter. An outlier inflates the state's covariance if `jumps`, and otherwise the measurement's."""
     n, d = model.residuals.shape
     out = Filtered(
         np.zeros((n, d)), np.zeros((n, d, d)), np.zeros((n, d, d)), np.zeros((n, d)), np.zeros((n, d)), np.ones(n)
@@ -150,7 +150,7 @@ def _forward(
 
 
 def responses(model: Linear, filtered: Filtered, forcing: np.ndarray, direct: np.ndarray | None = None) -> np.ndarray:
-    """How the standardised innovations fall with each column of `forcing` (N, d, P), and then those innovations.
+    """Return the standardised innovations' response to each column of `forcing` (N, d, P), and the innovations.
 
     Shape (N, d, P + 1): the weighted least-squares problem for the weights, with the states eliminated. `direct`
     is shaped like `forcing`, and says how the readings themselves change with each column.
@@ -197,7 +197,7 @@ def _responses(
 
 
 def backward(model: Linear, filtered: Filtered) -> tuple[np.ndarray, np.ndarray]:
-    """The smoothed corrections (N, d), and the two halves of the likelihood's slope in each variance.
+    """Return the smoothed corrections (N, d), and the two terms of the likelihood's gradient in each variance.
 
     The second is (2, 2, d): [noise or process][quadratic term, trace term] of the score. The slope of the deviance
     is the trace term less the quadratic one.
@@ -265,7 +265,7 @@ def standardized(filtered: Filtered) -> np.ndarray:
 
 
 def _sums(filtered: Filtered) -> tuple[float, float]:
-    """An outlier is charged as by a Student distribution; the determinant holds its inflation once for each value."""
+    """Return the misfit and the deviance. Outliers get a Student tail, and their inflation counts for each value."""
     seen, outlying = filtered.variances > 0, filtered.inflation > 1
     variances, excess = filtered.variances[seen], np.log(filtered.inflation[outlying])
     quadratic = np.sum(filtered.innovations[seen] ** 2 / variances) + TAIL * excess.sum()
@@ -273,7 +273,7 @@ def _sums(filtered: Filtered) -> tuple[float, float]:
 
 
 def misfit(filtered: Filtered) -> float:
-    """The part of −2 log likelihood that grows with the innovations."""
+    """Return the part of −2 log likelihood that grows with the innovations."""
     return _sums(filtered)[0]
 
 

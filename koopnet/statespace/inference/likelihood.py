@@ -60,7 +60,7 @@ class Fit:
 
     @property
     def tight(self) -> bool:
-        """Whether the process error has all but vanished beside the noise."""
+        """Whether the process error is negligible compared with the noise."""
         return bool((self.variances[1] < 1e-4 * self.variances[0]).all())
 
     @property
@@ -84,7 +84,7 @@ class Linearization:
     direct: np.ndarray | None = None
 
     def moved(self, change: np.ndarray) -> kalman.Linear:
-        """The linear model once the parameters have changed by this much."""
+        """Return the linear model after the parameters have changed by this much."""
         linear = self.linear._replace(defects=self.linear.defects + self.sensitivities @ change)
         return linear if self.direct is None else linear._replace(residuals=linear.residuals - self.direct @ change)
 
@@ -149,13 +149,13 @@ class Likelihood:
         return self.data.durations / self.data.usual_step
 
     def linearized(self, fit: Fit, theta: Parameters | None = None) -> Linearization:
-        """In the fit's own parameters, or in `theta`, which is the same model with others."""
+        """Linearise about the fit, in its own parameters or in `theta`, the same model with other free parameters."""
         data, theta = self.data, fit.theta if theta is None else theta
         if (known := fit.around) and known.source[0] is data and known.source[1] is fit.states and known.theta is theta:
             return known
         error = fit.errors.min() * np.sqrt(data.profile.min())
         ends, transitions, sensitivities = self.problem.step.linearized(data, theta, fit.states, error)
-        # A step that stretches errors by more than the filter's digits tells nothing about the parameters.
+        # A step that magnifies errors beyond the filter's precision says nothing about the parameters.
         stretch = np.abs(transitions).reshape(len(ends), -1) @ (data.scale / data.scale[:, None]).ravel()
         linked = np.isfinite(ends[:, 0]) & (stretch < 1e5)
         defects = np.where(linked[:, None], ends - np.roll(fit.states, -1, axis=0), 0.0)
@@ -168,11 +168,11 @@ class Likelihood:
         return kalman.forward(linear, noise, process, not self.deterministic)
 
     def failures(self, linear: kalman.Linear) -> int:
-        """The steps that could not be integrated."""
+        """Count the steps that could not be integrated."""
         return len(self.data.steps) - int(np.count_nonzero(linear.spread))
 
     def misfit(self, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
-        """What a Gauss-Newton step lowers."""
+        """Return the objective of a Gauss-Newton step: the filter's misfit plus the cost of failed steps."""
         return kalman.misfit(filtered) + FAILURE * self.data.states * self.failures(linear)
 
     def score(self, theta: Parameters, linear: kalman.Linear, filtered: kalman.Filtered) -> float:
@@ -181,25 +181,25 @@ class Likelihood:
         return float(kalman.deviance(filtered) + FAILURE * self.data.states * self.failures(linear) + penalty)
 
     def rows(self, around: Linearization, filtered: kalman.Filtered) -> np.ndarray:
-        """[A, b] of the least-squares problem for a change in the parameters, with a row for each measured value."""
+        """Return [A, b] of the least-squares problem for a change in the parameters, a row for each measured value."""
         rows = kalman.responses(around.linear, filtered, around.sensitivities, around.direct)
-        count, d, width = rows.shape  # whoever asks for the rows goes on to factor them
+        count, d, width = rows.shape  # the work includes the caller's factorisation
         self.problem.trace.spend(rows.size * (3 + d / 2) + budget.factoring(count * d, width) + width**3 / 2)
         return (rows if self.data.measured.all() else rows[:, self.data.measured]).reshape(-1, rows.shape[2])
 
     def stepped(self, fit: Fit, around: Linearization, change: np.ndarray, share: float = 1.0) -> Fit:
-        """The fit after a share of this change in the parameters, and of the change in states that follows."""
+        """Return the fit after the fraction `share` of this change in the parameters and of the states' response."""
         linear = around.moved(change)
         corrections = kalman.backward(linear, self.filtered(linear, fit.variances))[0]
         theta = around.theta.at(around.theta.values + share * change)
         return Fit(theta, fit.states + share * np.nan_to_num(corrections), fit.variances)
 
     def relative_error(self, fit: Fit) -> float:
-        """The largest error in a step, as a share of the largest change over one."""
+        """Return the largest one-step error, as a fraction of the largest change over a step."""
         return float(fit.errors.max() / (self.data.move(1).max() + EXACT))
 
     def redundancy(self, fit: Fit) -> float:
-        """How many values count as one while the process error rules; fine points are then not worth the time."""
+        """Return the ratio of actual to effective sample size, which exceeds 1 only if process error dominates."""
         noise, process = fit.variances
         ruling = (process > noise) & (np.sqrt(process) > 100 * EXACT)
         return max(self.data.count / SYSTEMATIC_VALUES, 1.0) if ruling.any() else 1.0

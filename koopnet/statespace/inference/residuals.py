@@ -1,4 +1,4 @@
-"""What is left over after a fit: measurement noise alone, or something that the equations miss."""
+"""Tests of whether the residuals of a fit are measurement noise alone, or show that the equations are incomplete."""
 
 from dataclasses import dataclass, replace
 
@@ -50,26 +50,26 @@ class Residuals:
 
     @property
     def white(self) -> bool:
-        """The same, with no more outliers than chance brings."""
+        """Whether the residuals are `independent`, and have no more outliers than chance would give."""
         return self.independent and self.outliers <= 2 + len(self.outlying) / 5000
 
 
 def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
-    """The process error is tested by its likelihood ratio, and the innovations by their autocorrelation."""
+    """Test the process error by its likelihood ratio, and the innovations by their autocorrelation."""
     data, floor = likelihood.data, variances.floor_of(fit)
     linear = fit.linear or likelihood.linearized(fit).linear
     fit, filtered = variances.updated(likelihood, fit, linear, floor)
     rigid = replace(fit, variances=np.array([fit.variances[0] + fit.variances[1] / 2, 0 * fit.errors]))
     for _ in range(2):
         rigid = variances.updated(replace(likelihood, deterministic=True), rigid, linear, floor)[0]
-    erring, share = fit.errors**2 > 3 * floor, 0.0  # the others have no errors to speak of
+    erring, share = fit.errors**2 > 3 * floor, 0.0  # the other states have negligible errors
     if not rigid.score < fit.score + kalman.OUTLIER + 2 * data.states:
         share = float((erring * fit.variances[1] * data.scale**2) @ kalman.backward(linear, filtered)[1][1, 1])
     memory = max(map(correlation_time, kalman.standardized(filtered).T[erring & data.measured]), default=1.0)
     outlying = filtered.inflation > 1
     worst = np.abs(filtered.innovations[outlying] / data.scale).max(initial=0.0) / (data.move(1).max() + 1e-300)
     random = False
-    if data.kind != "flow":  # without motion between the rows, a missing term need not make neighbours in time alike
+    if data.kind != "flow":  # a missing term need not correlate successive rows here, so compare nearby states
         if follows_the_state(data, kalman.standardized(filtered)[:, erring & data.measured]):
             share = share or float(data.count)
         elif memory == 1:
@@ -78,13 +78,13 @@ def residuals(likelihood: Likelihood, fit: Fit) -> Residuals:
 
 
 def follows_the_state(data: Observations, innovations: np.ndarray) -> bool:
-    """Whether steps from the nearest other state miss in the same way, by 4 standard errors of that correlation."""
+    """Say whether steps from neighbouring states have correlated innovations, by 4 standard errors."""
     products = np.prod(np.clip(innovations[neighbours(data) + 1], -3, 3), axis=1)
     return bool((products.sum(axis=0) > 4 * np.linalg.norm(products, axis=0)).any())
 
 
 def neighbours(data: Observations) -> np.ndarray:
-    """(n, 2): steps, each with the one whose state and inputs are nearest to its own."""
+    """Pair each step with the one whose state and inputs are nearest, which gives shape (n, 2)."""
     rows = data.regressed_steps[:: len(data.regressed_steps) // 2000 + 1]
     if len(rows) < 10:
         return np.zeros((0, 2), dtype=int)
@@ -94,7 +94,7 @@ def neighbours(data: Observations) -> np.ndarray:
 
 
 def correlation_time(series: np.ndarray) -> float:
-    """1 + 2 Σ autocorrelations, up to the first that is not positive; 1 unless the first is 4 standard errors."""
+    """Return 1 + 2 Σ autocorrelations while those are positive, or 1 if the first is under 4 standard errors."""
     count = len(series)
     covariances = np.fft.irfft(np.abs(np.fft.rfft(series, 2 * count)) ** 2)[:count]
     if count < 2 or not covariances[1] > 4 * covariances[0] / np.sqrt(count):

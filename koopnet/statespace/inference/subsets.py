@@ -18,7 +18,7 @@ from koopnet.statespace.trace import Trace
 
 # A unit column this near the span of the chosen ones adds nothing but rounding errors.
 DEPENDENT = 1e-11
-# A banned column that so many others cannot make up for is needed. Hundreds would go on gaining a little each.
+# A banned column is needed if this many others cannot replace it. Without a limit, hundreds would each gain a little.
 DETOUR = 12
 
 
@@ -69,7 +69,7 @@ def _remove(matrix: np.ndarray, order: np.ndarray, size: int, position: int) -> 
 
 @compiled
 def _residuals(matrix: np.ndarray, order: np.ndarray, size: int, exchanges: bool) -> np.ndarray:
-    """The squared residual after each move: [i, j] drops position i and adds column j.
+    """Return the squared residual after each move: entry [i, j] drops position i and adds column j.
 
     The last row drops nothing, and the last column adds nothing.
     """
@@ -122,7 +122,7 @@ def _descend(
 ) -> tuple[int, float, float]:
     """Take the best move until none helps, the subset has outgrown `most` columns, or this much `work` is done.
 
-    Returns its size and score, and the work. Without `exchanges`, only drop.
+    Return the subset's size and score, and the work done. Without `exchanges`, columns are only dropped.
     """
     last, done = matrix.shape[1] - 1, 0.0
     gains, spare = np.zeros(last + 1), np.zeros(len(rules.limits))
@@ -200,9 +200,9 @@ class Regression:
         return matrix, order, _load(matrix, order, columns.astype(np.int64), most)
 
     def search(self, starts: list[np.ndarray], *, bans: bool = True) -> list[np.ndarray]:
-        """Local optima, best first: from each start, and then from the best with each of its columns banned.
+        """Return local optima, best first: from each start, and then from the best with each of its columns banned.
 
-        The optima under a ban are among them.
+        The optima under a ban are included.
         """
         found: dict[tuple[int, ...], float] = {}
         trace, width = self.trace, len(self.sizes)
@@ -220,7 +220,7 @@ class Regression:
         for start in starts:
             descend(*self._at(start))
         tried: set[tuple[int, ...]] = set()
-        limit = trace.work + WORK / 5 * bans  # for all of a sparse subset's bans, and few of a dense one's
+        limit = trace.work + WORK / 5 * bans  # enough for all bans in a sparse subset, and few in a dense one
         while trace.work < limit and not trace.exhausted and (best := min(found, key=found.__getitem__)) not in tried:
             tried.add(best)
             matrix, order, size = self._at(np.array(best, dtype=int))
@@ -233,12 +233,12 @@ class Regression:
         return [np.array(subset, dtype=int) for subset in sorted(found, key=found.__getitem__)]
 
     def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Those of these columns that the earlier ones do not span."""
+        """Return those of these columns that the earlier ones do not span."""
         factor = triangle(self.matrix[:, columns])
         return columns[np.abs(np.diag(factor)) > DEPENDENT]
 
     def significant(self) -> np.ndarray:
-        """The columns that earn their penalty beside all the others: backward elimination of many at once."""
+        """Return the columns whose gain, given all the others, exceeds their penalty. The rest are dropped at once."""
         columns = self.independent(np.arange(len(self.sizes)))
         size, factor = len(columns), triangle(self.matrix[:, [*columns, -1]])
         inverse = solve_triangular(factor[:size, :size], np.eye(size), check_finite=False)
@@ -247,7 +247,7 @@ class Regression:
         return columns[gains > self.rules.penalties[columns]]
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        """The weights of all columns when only these, which must be independent, are used."""
+        """Return the weights of all columns when only these, which must be independent, are used."""
         weights, size = np.zeros(len(self.sizes)), len(columns)
         if size:
             factor = triangle(self.matrix[:, [*columns, -1]])
@@ -255,7 +255,7 @@ class Regression:
         return weights
 
     def spread(self, columns: np.ndarray) -> np.ndarray:
-        """S with S Sᵀ the covariance of these columns' weights, if the rows' errors are independent and of one size."""
+        """Return S with S Sᵀ the covariance of these columns' weights, for independent errors of equal variance."""
         size, factor = len(columns), triangle(self.matrix[:, [*columns, -1]])
         deviation = abs(factor[size, size]) / np.sqrt(max(self.rules.values - size, 1))
         if not np.isfinite(factor).all():
@@ -273,7 +273,7 @@ class Regression:
         return float(self.rules.values * np.log(residual + self.rules.floor) + self.rules.penalties[columns].sum())
 
     def moves(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The independent ones of `columns`, and the change in score of each move, laid out as in `_residuals`."""
+        """Return the independent `columns`, and each move's change in score, laid out as in `_residuals`."""
         matrix, order, size = self._at(columns)
         fit = self.rules.values * np.log(_residuals(matrix, order, size, True) + self.rules.floor)
         added, dropped = np.append(self.rules.penalties, 0.0), np.append(self.rules.penalties[order[:size]], 0.0)

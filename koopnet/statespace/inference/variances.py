@@ -18,9 +18,9 @@ def floor_of(fit: Fit) -> float:
 
 
 def _bounded(likelihood: Likelihood, variances: np.ndarray, floor: float) -> np.ndarray:
-    """A hidden state's noise only sets how diffuse its start is, so it follows the largest measured one."""
+    """Clip the variances. A hidden state's noise only sets its diffuse prior, so it copies the largest measured."""
     noise, process = np.clip(variances, floor, 1e2)
-    if derived := list(likelihood.data.derived):  # nothing else sets theirs
+    if derived := list(likelihood.data.derived):  # the likelihood does not determine their variances
         noise[derived], process[derived] = np.delete(noise, derived).max(), np.delete(process, derived).max()
     noise = np.maximum(noise, likelihood.data.rounding**2)
     noise[~likelihood.data.measured] = noise[likelihood.data.measured].max()
@@ -30,9 +30,9 @@ def _bounded(likelihood: Likelihood, variances: np.ndarray, floor: float) -> np.
 def updated(
     likelihood: Likelihood, fit: Fit, linear: kalman.Linear, floor: float | None = None
 ) -> tuple[Fit, kalman.Filtered]:
-    """The scored fit with likelier variances, by the multiplicative update of Fellner and Schall; and its filter.
+    """Improve the variances by the multiplicative update of Fellner and Schall. Return the scored fit and its filter.
 
-    The floor stays put meanwhile; otherwise a state without noise would pull the others' variances down.
+    The floor is held fixed meanwhile; otherwise a state without noise would pull the others' variances down.
     """
     floor = floor_of(fit) if floor is None else floor
     variances = _bounded(likelihood, fit.variances, floor)
@@ -41,7 +41,7 @@ def updated(
     for _ in range(4):
         quadratic, trace = kalman.backward(linear, filtered)[1].swapaxes(0, 1)
         ratio = np.divide(quadratic, trace, out=np.ones_like(trace), where=trace > 0)
-        # The common factor is exact; the shares converge slowly, so their steps are lengthened.
+        # The common factor is exact. The ratios between variances converge slowly, so their steps are lengthened.
         freedom = variances * likelihood.data.scale**2 * np.maximum(trace, 0) * np.where(variances > 2 * floor, 1, 1e-9)
         common = max(np.sum(freedom * ratio) / (np.sum(freedom) + 1e-300), 1e-30)
         trial = _bounded(
@@ -58,7 +58,7 @@ def updated(
 
 
 def revived(fit: Fit) -> Fit | None:
-    """The fit with any vanished noise restored, which multiplicative updates cannot do; None if there is none."""
+    """Restore noise variances that have collapsed, which multiplicative updates cannot. Return None if none has."""
     noise, process = fit.variances
     if not (lost := noise < 0.1 * process).any():
         return None

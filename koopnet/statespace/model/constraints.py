@@ -16,14 +16,14 @@ import numpy as np
 from koopnet.dictionary.terms import Term
 from koopnet.statespace.model.parameters import Parameters, Weight
 
-# A share this small is rounding.
+# A relative size below this is rounding error.
 ROUNDING = 1e-9
-# Beyond so many sets of variables, only the first are looked at for circuits.
+# The most subsets of the variables that are searched for circuits.
 MOST_SUBSETS = 2000
 
 
 def independent(matrix: np.ndarray) -> list[int]:
-    """The columns that the earlier ones do not span."""
+    """List the columns that the earlier ones do not span."""
     kept, basis = list[int](), np.zeros((len(matrix), 0))
     for k, column in enumerate(matrix.T):
         rest = column - basis @ (basis.T @ column)
@@ -33,14 +33,14 @@ def independent(matrix: np.ndarray) -> list[int]:
 
 
 def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """For independent columns. Elimination keeps whole numbers whole, so that a flux has exactly opposite signs."""
+    """Solve for independent columns by elimination, which keeps integers exact, so that a flux cancels exactly."""
     rows = independent(matrix.T)
     found = np.linalg.solve(matrix[rows], target[rows])
     return found * (np.abs(found) * np.linalg.norm(matrix, axis=0) > ROUNDING * np.linalg.norm(target))
 
 
 def circuits(matrix: np.ndarray) -> list[np.ndarray]:
-    """The null vectors of least support, each with a 1 in its last place."""
+    """List the null vectors of minimal support, each scaled so that its last non-zero entry is 1."""
     width, pivots = matrix.shape[1], independent(matrix)
     fundamental = [(*pivots, k) for k in range(width) if k not in pivots]
     found: dict[bytes, np.ndarray] = {}
@@ -54,7 +54,7 @@ def circuits(matrix: np.ndarray) -> list[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Fluxes:
-    """θ = offset + mixing · z. Flux k stands for the weight `leads[k]`; those that θ holds have z = that weight."""
+    """θ = offset + mixing · z. Flux k is named by the weight `leads[k]`, and `values` is z at the present θ."""
 
     offset: np.ndarray
     mixing: np.ndarray
@@ -62,14 +62,14 @@ class Fluxes:
     values: np.ndarray
 
     def weights(self, z: np.ndarray) -> np.ndarray:
-        """θ, with an exact zero wherever fluxes cancel."""
+        """Return θ, with an exact zero wherever fluxes cancel."""
         found, sizes = self.offset + self.mixing @ z, np.abs(self.offset) + np.abs(self.mixing) @ np.abs(z)
         return found * (np.abs(found) > 1e-14 * sizes)
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """`weights` is (sums, states). For a map, which must hand each state on, `carried` has the states' own terms."""
+    """Conserved sums, with `weights` (sums, states). For a map, `carried` gives the state of each linear term."""
 
     weights: np.ndarray
     carried: Mapping[Term, int] = field(default_factory=dict)
@@ -80,7 +80,7 @@ class Sums:
         return np.flatnonzero(self.weights.any(axis=0)).tolist()
 
     def groups(self, keys: Sequence[Weight]) -> dict[Term, list[int]]:
-        """For each term, where its weights in the members' equations stand among the keys."""
+        """Return, for each term, the positions in `keys` of its weights in the equations of the sums' members."""
         found, members = defaultdict[Term, list[int]](list), set(self.members)
         for p, (row, term) in enumerate(keys):
             if row in members:
@@ -88,9 +88,9 @@ class Sums:
         return found
 
     def owed(self, entries: Mapping[tuple[int, Term], float], share: float = 1e-12) -> dict[Term, np.ndarray]:
-        """For each term that these weights leave out of balance, what further weights must add to each sum.
+        """Return, for each term that these weights leave unbalanced, what further weights must add to each sum.
 
-        An imbalance within this `share` of the weights does not count.
+        An imbalance below the fraction `share` of the weights is ignored.
         """
         parts = [(term, self.weights[:, i]) for term, i in self.carried.items()]
         parts += [(term, -w * self.weights[:, i]) for (i, term), w in entries.items()]
@@ -100,13 +100,13 @@ class Sums:
         return {term: total for term, total in totals.items() if (np.abs(total) > share * sizes[term]).any()}
 
     def can_pay(self, rows: Sequence[int], debt: np.ndarray) -> bool:
-        """Whether weights in these equations can add this to the sums."""
+        """Say whether weights in these equations can add `debt` to the sums."""
         return len(rows) not in independent(np.column_stack([self.weights[:, rows], debt]))
 
     def fluxes(self, theta: Parameters, *, others: bool = False, within: bool = False) -> Fluxes:
-        """A basis of the fluxes among these keys, in which the largest weights follow from the others.
+        """Return a basis of the fluxes among θ's keys, in which the largest weights follow from the others.
 
-        With `others`, also every other circuit that brings in a weight that is zero; with `within`, every other.
+        `others` adds every further circuit that brings in a weight that is zero, and `within` adds all further ones.
         """
         size, groups, owed = (
             len(theta),

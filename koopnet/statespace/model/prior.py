@@ -98,7 +98,7 @@ class Prior:
         return self._is_candidate(equation, term, self.dictionary.variables(term))
 
     def permits_product(self, equation: int, term: Term, atoms: Sequence[Expression]) -> bool:
-        """Say the same of a term times expressions, which need not be among the dictionary's atoms."""
+        """Say whether a term times these expressions may be fitted. They need not be among the dictionary's atoms."""
         if not atoms:
             return self.permits(equation, term)
         if (
@@ -123,7 +123,7 @@ class Prior:
         return {(i, form_of(self.dictionary, term, atoms)) for i, term, atoms in products if atoms}
 
     def offers(self, terms: Sequence[Iterable[Term]]) -> Offers:
-        """Keep the permitted ones of each equation's terms. An equation with a list of its own is offered that."""
+        """Keep each equation's permitted terms. An equation with an `allowed` list takes its terms from that list."""
         return tuple(
             tuple(term for term in self.allowed.get(i, own) if self.permits(i, term)) for i, own in enumerate(terms)
         )

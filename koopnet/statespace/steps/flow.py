@@ -1,4 +1,4 @@
-"""The step from one snapshot to the next. This is all that the objectives know of the dynamics."""
+"""The step of a differential equation from one snapshot to the next, with its derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +15,12 @@ from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.model.parameters import Parameters, SensorWeight, Weight
 from koopnet.statespace.steps.interface import Successors
 
-# A step that needs more Runge-Kutta substeps than allowed has failed. Wrong equations are often stiff, so between
-# these limits the allowance follows the budget, until the fit is close. Hidden states start from the least.
+# A step fails if it needs more Runge-Kutta substeps than allowed. Wrong equations are often stiff, so between these
+# limits the allowance follows the budget, until the fit is close. Models with hidden states start from the least.
 SUBSTEPS = 15, 300
-# Closing in on a jump or a kink takes this many more.
+# The further substeps that are allowed for locating a jump or a kink.
 SWITCH_STEPS = 40
-# The steps that show whether a larger allowance would be used up everywhere.
+# The number of steps in the pilot, which shows whether a larger allowance of substeps would be too costly.
 PILOT_STEPS = 40
 
 
@@ -30,7 +30,7 @@ class Flow:
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
         self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
         self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
-        self._last: tuple[Any, ...] = (None,) * 4  # several free runs in a row take the same equations
+        self._last: tuple[Any, ...] = (None,) * 4  # a cache, since successive free runs use the same equations
 
     def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
         return data.points[:, : data.states]
@@ -39,7 +39,7 @@ class Flow:
         return data.clocked_inputs if self.timed else data.inputs
 
     def _compiled(self, data: Observations, theta: Parameters, error: float) -> tuple[Program, flow.Stepper]:
-        """Paths are integrated a thousand times more closely than the data are fitted."""
+        """Return the program and a stepper, whose tolerance is about a thousandth of the fit's `error`."""
         if self._last[0] is not data or self._last[1] is not theta or self._last[2] != error:
             self._last = data, theta, error, self._stepping(data, theta, error)
         program, method = self._last[3]
@@ -60,7 +60,7 @@ class Flow:
         return program, stepper()
 
     def _foreseen(self, data: Observations, program: Program, method: flow.Stepper) -> float:
-        """About the work of linearising all steps, from a pilot on a few. Stiff equations are so in most of them."""
+        """Estimate the work of linearising all steps from a pilot on a few, since stiffness usually affects most."""
         rows, d = data.steps[:: len(data.steps) // PILOT_STEPS + 1], data.states
         starts, terms = data.points[rows, :d], program.terms._replace(factors=program.terms.factors[:0])
         flow.path_integrals(program, method, terms, starts, starts, self._inputs(data)[rows], data.durations[rows])
@@ -69,7 +69,7 @@ class Flow:
         return float(method.evaluations[0] * each * len(data.steps) / max(len(rows), 1))
 
     def _charge(self, program: Program, method: flow.Stepper, rest: float) -> None:
-        """Spend what the stepper's evaluations of the field took, and the `rest`."""
+        """Record the work of the stepper's evaluations of the field, plus `rest`."""
         each = 70 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
         self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
 
@@ -108,7 +108,7 @@ class Flow:
     ) -> np.ndarray:
         bias, (program, method) = data.added_by(theta.sensors, rows), self._compiled(data, theta, error)
         states = flow.trajectory(program, method, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1])
-        self._charge(program, method, 4000 * len(states))  # which covers the baselines that a forecast is held against
+        self._charge(program, method, 4000 * len(states))  # includes the baseline forecasts
         return states + bias
 
     def integrals(

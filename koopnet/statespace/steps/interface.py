@@ -10,7 +10,7 @@ from koopnet.statespace.model.parameters import Parameters
 
 
 class Successors(NamedTuple):
-    """Where each row's step ends, NaN if it failed or there is none, and the derivatives of that."""
+    """The end of each row's step (NaN if it failed or there is none), and the derivatives of that end."""
 
     ends: np.ndarray  # (N, d)
     transitions: np.ndarray  # (N, d, d), by the state
@@ -21,17 +21,17 @@ class Step(Protocol):
     """States are as the sensors would read them. `error` is the size of the residuals, in standard deviations."""
 
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
-        """The step from each row's state."""
+        """Return the step from each row's state, with its derivatives."""
 
     def free_run(
         self, data: Observations, theta: Parameters, start: np.ndarray, rows: slice, error: float
     ) -> np.ndarray:
-        """The states at these rows of one run, from `start` at the first; NaN once a step fails."""
+        """Simulate these rows of one run from `start`. The states are NaN once a step fails."""
 
     def integrals(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], error: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the `regressed_steps`, its end, and what a unit weight on each term would add to it."""
+        """Return the end of each of the `regressed_steps`, and what a unit weight on each term would add to it."""
 
     def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
-        """The states to start from: the values, with a first estimate of each that is missing."""
+        """Return the states to start from: the values, with a first estimate of each that is missing."""

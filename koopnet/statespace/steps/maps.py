@@ -16,7 +16,7 @@ from koopnet.statespace.steps.interface import Step, Successors
 
 
 def step_for(data: Observations, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> Step:
-    """The step that leads from one row of these data to the next."""
+    """Return the kind of step that leads from one row of these data to the next."""
     return (Map if data.discrete else Euler if data.kind == "rates" else Flow)(compiler, spend)
 
 
@@ -32,7 +32,7 @@ class Map:
     def _images(
         self, data: Observations, theta: Parameters, terms: tuple[Term, ...], points: np.ndarray, directions: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ends, their derivatives in so many directions, and what a unit weight on each term adds."""
+        """Return the ends, their derivatives in the first `directions`, and what a unit weight on each term adds."""
         laid_out = self.compiler.terms(terms).at(theta.constants)
         self.spend(2 * CALL + len(points) * (300 + 20 * len(terms) + 14 * len(theta.entries)))
         return maps.images(self._program(theta), laid_out, np.ascontiguousarray(points), data.states, directions)
@@ -75,7 +75,7 @@ class Map:
         return ends, values
 
     def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
-        """Neighbouring rows of a map need not be alike, so a missing value is the image of the row before."""
+        """Fill each missing value with the image of the row before, since a map's rows cannot be interpolated."""
         unknown, points = np.isnan(data.values) & (data.position > 0)[:, None], data.at(data.points[:, : data.states])
         near = data.points.min(axis=0), data.points.max(axis=0)
         margin = np.pad(data.scale, (0, data.inputs.shape[1])) + np.where(near[0] == near[1], np.inf, 0.0)
