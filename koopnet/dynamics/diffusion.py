@@ -27,7 +27,7 @@ def terms_in(given: Any) -> list[str]:
 
 
 def written(given: Any, field: Field) -> Diffusion:
-    """The entries of a written diffusion. In the nested form, one of two symmetric entries is enough."""
+    """Return the entries of a written diffusion. In the nested form, one of two symmetric entries is enough."""
     entries = _nested(given, field) if isinstance(given, Mapping) else _numbers(given, field)
     if (matrix := constant(entries, field.states)) is not None and square_root(matrix)[1]:
         raise KoopnetError(
@@ -66,7 +66,7 @@ def _nested(given: Mapping[str, Any], field: Field) -> Diffusion:
 
 
 def spelled(diffusion: Diffusion, field: Field) -> dict[str, dict[str, dict[str, float]]]:
-    """{name: {name: {term: weight}}}, with both triangles."""
+    """Return the diffusion as {name: {name: {term: weight}}}, with both triangles."""
     names = field.names
     matrix: dict[str, dict[str, dict[str, float]]] = {a: {b: {} for b in names} for a in names}
     for (i, j, term), weight in diffusion.items():
@@ -76,7 +76,7 @@ def spelled(diffusion: Diffusion, field: Field) -> dict[str, dict[str, dict[str,
 
 
 def constant(diffusion: Diffusion, states: int) -> np.ndarray | None:
-    """The matrix, unless it depends on the state or the inputs."""
+    """Return the diffusion as a matrix, or None if it depends on the state or the inputs."""
     matrix = np.zeros((states, states))
     for (i, j, term), weight in diffusion.items():
         if term and weight:
@@ -86,7 +86,7 @@ def constant(diffusion: Diffusion, states: int) -> np.ndarray | None:
 
 
 def square_root(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """σ for each σσᵀ on the last two axes, and whether it had a negative eigenvalue, which is taken as zero."""
+    """Return σ for each σσᵀ on the last two axes, and whether it had a negative eigenvalue (taken as zero)."""
     sizes = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))[..., None]
     sizes = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(matrices / sizes / sizes.swapaxes(-1, -2))

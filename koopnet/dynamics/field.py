@@ -70,15 +70,15 @@ class Field:
         return any(atom.has(*kinds) for atom in self.dictionary.atoms)
 
     def mapped(self, change: Callable[[Expression], Expression]) -> "Field":
-        """With `change` applied to every node of the atoms."""
+        """Return the field with `change` applied to every node of the atoms."""
         return replace(self, dictionary=self.dictionary.with_atoms(a.mapped(change) for a in self.dictionary.atoms))
 
     def at(self, time: float) -> "Field":
-        """With the clock stopped at this time."""
+        """Return the field with time fixed at this value."""
         return self.mapped(lambda node: number(time) if node == TIME else node)
 
     def since(self, epoch: float) -> "Field":
-        """With time counted from `epoch`. Its share of each phase is worked out once, so that it adds no rounding."""
+        """Return the field with time counted from `epoch`. Each phase is reduced once, so that it adds no rounding."""
 
         def moved(node: Expression) -> Expression:
             inner = node.parts[-1] if node.parts and node.has("time") else node
@@ -96,7 +96,7 @@ class Field:
         return self.mapped(moved)
 
     def clocked(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
-        """One point or rows of them, with the time as a last column if the equations depend on it."""
+        """Append the time to a point, or to rows of points, if the equations depend on it."""
         if not self.timed:
             return points
         return (
@@ -114,7 +114,7 @@ class Field:
         return [(self.terms[k], float(self.weights[state, k])) for k in np.flatnonzero(self.weights[state])]
 
     def angles(self, diffusion: Diffusion | None = None) -> list[int]:
-        """The states that are angles: they stand in sines, or their basis has some, and a full turn changes no term."""
+        """List the angles: states in a sine, or with sines in their basis, in which all terms are periodic."""
         bases, factors = self.dictionary.bases, set().union(*self.terms, *(term for _, _, term in diffusion or ()))
         own, atoms = self.dictionary.split(tuple(factors))
         aperiodic = {variable for variable, index in own if not bases[variable].functions[index].is_periodic}
@@ -123,11 +123,11 @@ class Field:
         return [i for i in range(self.states) if (bases[i].is_angular or i in inside) and i not in aperiodic]
 
     def spelled(self, values: np.ndarray) -> dict[str, dict[str, float]]:
-        """{name: {term: value}} wherever there is a weight, from an array shaped like `weights`."""
+        """Turn an array shaped like `weights` into {name: {term: value}}, wherever there is a weight."""
         labels = [self.dictionary.label(term) for term in self.terms]
         rows: dict[str, dict[str, float]] = {name: {} for name in self.names}
         for i, k in np.argwhere(self.weights):
-            row = rows[self.dictionary.names[i]]  # an atom may be spelled as a function of a basis is
+            row = rows[self.dictionary.names[i]]  # an atom and a basis function may have the same label
             row[labels[k]] = row.get(labels[k], 0.0) + float(values[i, k])
         return rows
 
@@ -146,5 +146,5 @@ class Field:
 
 
 def wrapped(angle: np.ndarray, center: float = 0.0) -> np.ndarray:
-    """The angle within half a turn of `center`."""
+    """Wrap the angle to within π of `center`."""
     return (angle - center + np.pi) % (2 * np.pi) - np.pi + center

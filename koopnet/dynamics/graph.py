@@ -6,7 +6,7 @@ from koopnet.dynamics.field import Field
 
 
 def interaction_graph(field: Field) -> nx.DiGraph:
-    """An edge a → b wherever a stands in b's equation, holding those `terms`. Nodes say if they are an `input`."""
+    """Return a graph with an edge a → b, holding the `terms`, wherever a is in b's equation. Nodes flag an `input`."""
     names = field.dictionary.names
     graph = nx.DiGraph()
     graph.add_nodes_from((name, {"input": i >= field.states}) for i, name in enumerate(names))

@@ -1,4 +1,4 @@
-"""How a sampled input runs between its samples."""
+"""The interpolation of a sampled input between its samples."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Interpolation:
         return self.kind + (f", after a dead time of {self.dead_time:.4g}" if self.dead_time else "")
 
     def curve(self, times: np.ndarray, values: np.ndarray) -> "scipy.interpolate.PPoly":
-        """The input between these samples, before any delay."""
+        """Return the interpolant of these samples, without the dead time."""
         if self.kind == "cubic":
             return scipy.interpolate.CubicSpline(times, values)
         return scipy.interpolate.PPoly(
@@ -29,7 +29,7 @@ class Interpolation:
 
 
 def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpolation]) -> np.ndarray:
-    """(N, inputs, powers): each input over the step from each row, in powers of the share of it that has passed.
+    """Return each input over each step as a polynomial in the elapsed fraction of the step, (N, inputs, powers).
 
     `values` is (N, inputs), and a duration of 0 ends a run. Before a run starts, an input has its first value.
     """
@@ -51,14 +51,14 @@ def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpol
 
 
 def with_clock(curves: np.ndarray, times: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Inputs as `over_steps` gives them, and time as a last one."""
+    """Append time as a last input to curves from `over_steps`."""
     curves = np.pad(curves, ((0, 0), (0, 1), (0, curves.shape[2] == 1)))
     curves[:, -1, 0], curves[:, -1, 1] = times, durations
     return curves
 
 
 def _projected(curve: "scipy.interpolate.PPoly", times: np.ndarray) -> np.ndarray:
-    """The nearest cubic over each step. A delay puts a knot inside it, so each side gets its own quadrature."""
+    """Project the curve on a cubic over each step. A delay puts a knot inside, so each side has its own quadrature."""
     starts, steps = times[:-1, None], np.diff(times)[:, None]
     knots = np.clip((curve.x[np.searchsorted(curve.x, starts)] - starts) / steps, 0, 1)
     nodes, weights = np.polynomial.legendre.leggauss(4)

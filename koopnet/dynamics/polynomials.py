@@ -25,7 +25,7 @@ def evaluate(polynomial: Polynomial, points: np.ndarray) -> np.ndarray:
 
 
 def total(summands: Iterable[tuple[Term, float]]) -> Polynomial:
-    """Like terms added up. What cancels to rounding is left out."""
+    """Add up like terms, and leave out those that cancel to within rounding."""
     sums, sizes = defaultdict[Term, float](float), defaultdict[Term, float](float)
     for term, weight in summands:
         sums[term] += weight
@@ -42,7 +42,7 @@ def product(first: Polynomial, second: Polynomial) -> Polynomial:
 
 
 def shifted(polynomial: Polynomial, shifts: Mapping[int, Polynomial], sign: float = 1.0) -> Polynomial:
-    """The polynomial with each variable x replaced by x + sign · shifts[x]. Atoms are left as they are."""
+    """Replace each variable x in the polynomial by x + sign · shifts[x]. Atoms are left as they are."""
     summands: list[tuple[Term, float]] = []
     for term, weight in polynomial.items():
         expanded = {tuple(factor for factor in term if factor[0] not in shifts and factor[0] < ATOM): weight}
@@ -56,7 +56,7 @@ def shifted(polynomial: Polynomial, shifts: Mapping[int, Polynomial], sign: floa
 
 
 def lie_derivative(polynomial: Polynomial, equations: Mapping[int, Polynomial]) -> Polynomial:
-    """The polynomial's rate of change under these equations. A variable without one stays put."""
+    """Return the polynomial's rate of change under these equations. A variable without one is constant."""
     summands: list[tuple[Term, float]] = []
     for term, weight in polynomial.items():
         for variable, power in term:

@@ -16,7 +16,7 @@ from koopnet.dynamics.field import Diffusion, Field
 
 # Which derivatives a term multiplies: (i,) in equation i, and (i, j) in the diffusion matrix.
 Row = tuple[int, ...]
-# What stands in for a function of several variables that no identity takes apart: products of one factor for each.
+# Approximates a function of several variables, which no identity separates, by products of one factor for each.
 Series = Callable[[Expression], Iterable[Summand]]
 # Without a dictionary, a function of several variables is projected on their powers up to this one.
 SERIES_DEGREE = 6
@@ -37,7 +37,7 @@ class Separable:
 
 
 def separable(field: Field, diffusion: Diffusion | None, series: Series) -> Separable:
-    """Of equations that do not depend on time."""
+    """Write time-independent equations as sums of products of functions of one variable."""
     dictionary, given = field.dictionary, rows_of(field, diffusion)
     if not dictionary.atoms:
         return Separable([list(basis.functions) for basis in dictionary.bases], given)
@@ -62,12 +62,12 @@ def separable(field: Field, diffusion: Diffusion | None, series: Series) -> Sepa
 
 
 def coupling(node: Expression) -> list[Summand]:
-    """In place of a series, one product that is like those of its terms."""
+    """Return a placeholder for a series: one product in the same variables as the series would have."""
     return [(1.0, tuple(power(variable(v), number(0.5)) for v in sorted(node.variables)))]
 
 
 def own_dictionary(field: Field, diffusion: Diffusion | None) -> Dictionary:
-    """The model's bases, joined by the functions of one variable that its atoms are products of."""
+    """Return the model's bases, extended by the functions of one variable into which its atoms separate."""
     own, parts = field.dictionary, separable(field, diffusion, coupling)
     bases = []
     for name, basis, functions in zip(own.names, own.bases, parts.functions, strict=True):

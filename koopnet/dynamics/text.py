@@ -41,7 +41,7 @@ def right_sides(field: Field, notation: Notation) -> dict[str, Any]:
 
 
 def latex_name(name: str) -> str:
-    """x1 as x_{1} and theta as θ, with any primes; anything else as text."""
+    """Return a name in LaTeX: x1 as x_{1} and theta as θ, with any primes, and anything else as text."""
     if stepped := STEPPED.fullmatch(name):
         return latex_name(stepped[1]) + stepped[2]
     match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)('*)", name)
@@ -56,7 +56,7 @@ def _latex_text(text: str) -> str:
 
 
 class Latex(Notation):
-    """Names that would look alike as symbols, such as x1 and x_1, stay text."""
+    """LaTeX notation. Names that would look alike as symbols, such as x1 and x_1, are set as text."""
 
     times = space = r"\,"
     call_binding = POWER

@@ -38,7 +38,7 @@ class Written:
 def written(
     equations: Equations | str, dictionary: DictionaryLike | None, input_names: Sequence[str], also: Iterable[str] = ()
 ) -> Written:
-    """The user's equations. A dictionary that is chosen for them `also` has these terms."""
+    """Read the user's equations. If a dictionary has to be chosen for them, it includes the terms in `also`."""
     if not isinstance(equations, str) and (not isinstance(equations, Mapping) or not equations):
         raise KoopnetError(
             """equations must look like "x'' = -9.81*sin(x)", or like {"x": {"v": 1.0}, "v": {"sin(x)": -9.81}}"""
@@ -62,7 +62,7 @@ def _bound(dictionary: DictionaryLike, names: Sequence[str]) -> Dictionary:
 
 
 def _of_terms(equations: Equations, dictionary: DictionaryLike | None, names: list[str], also: Iterable[str]) -> Field:
-    """A key may hold expressions, unless the user's dictionary has none."""
+    """Build a field from {name: {term: weight}}. A term may be an expression, unless a given dictionary has none."""
     bound = _bound(WRITTEN_BASIS if dictionary is None else dictionary, names)
     if dictionary is not None and not getattr(dictionary, "atoms", ()):
         return Field.of(bound, len(equations), bound.parse_equations(equations))
@@ -98,7 +98,7 @@ def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ..
     d, more = len(names) - len(inputs), len(formula.unused)
 
     def placed(side: Expression) -> Summands:
-        """Unused definitions are relations, whose variables come before the inputs."""
+        """Expand a side, shifting the inputs to make room for unused definitions, which become relations."""
         return expanded(
             side.mapped(lambda n: variable(n.index + more) if n.kind == "variable" and n.index >= first else n)
         )
@@ -161,7 +161,7 @@ def _holds(factors: Factors, variables: Iterable[int]) -> bool:
 
 
 def _feedthrough(row: Summands, inputs: Mapping[int, int]) -> Polynomial:
-    """A multiple of u' in a variable's rate is that multiple of u in its reading. `inputs` has u for each u'."""
+    """Return the feedthrough: a multiple of u' in a rate is that multiple of u in the reading. `inputs` maps them."""
     found: Polynomial = {}
     for weight, factors in row:
         if _holds(factors, inputs):
@@ -174,7 +174,7 @@ def _feedthrough(row: Summands, inputs: Mapping[int, int]) -> Polynomial:
 
 
 def _rate(polynomial: Summands, rows: Mapping[int, Summands]) -> Summands:
-    """By the chain rule."""
+    """Return the polynomial's rate of change under the equations `rows`, by the chain rule."""
     return expanded(
         total(
             *(

@@ -110,7 +110,7 @@ class Diagnostic:
         return cls(code, facts)
 
     def advising(self, **remedies: str) -> "Diagnostic":
-        """With other things to try: any of `remedy`, `knowledge` and `narrowing`."""
+        """Return a copy that gives other advice, for any of `remedy`, `knowledge` and `narrowing`."""
         return Diagnostic(self.code, {**self.facts, **remedies})
 
     @property

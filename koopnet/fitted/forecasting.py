@@ -15,9 +15,9 @@ from koopnet.fitted.smoothing import Smoothed, nearest_states, smoothed
 def completed(
     runner: Runner, x: np.ndarray, inputs: np.ndarray | None = None, times: np.ndarray | None = None
 ) -> np.ndarray:
-    """Full states from rows of either width. Rows that come with `inputs` may be a run at the fitted interval.
+    """Add any missing hidden states to these rows. With `inputs`, the rows may be taken as a run and smoothed.
 
-    Where the equations depend on time, the rows' `times` must show that too.
+    That needs rows at the fitted interval. Where the equations depend on time, `times` must agree with it too.
     """
     result, record = runner.result, runner.result.record
     if x.shape[1] == runner.field.states:
@@ -45,7 +45,7 @@ def completed(
 
 
 def forecast(runner: Runner, past: Any, times: np.ndarray, u: Any) -> np.ndarray:
-    """The measured variables at all times: as estimated over the rows of `past`, and then running free."""
+    """Return the measured variables at all times: smoothed over the rows of `past`, and simulated after them."""
     names = runner.names_for(past, rows=True)
     x = real_array(by_name(past, names, "past"), "past").astype(float)
     x = x.reshape((-1, 1) if len(names) == 1 else (1, -1)) if x.ndim < 2 else x
@@ -64,7 +64,7 @@ def forecast(runner: Runner, past: Any, times: np.ndarray, u: Any) -> np.ndarray
     states = (
         values if record is None and np.isfinite(values).all() else smoothed(runner.result, values, times, rows).states
     )
-    if record is not None and record.stretch:  # the weights are those of free runs this long, so start as they did
+    if record is not None and record.stretch:  # the weights were fitted to free runs this long, so start likewise
         k = int(np.searchsorted(times, times[len(x) - 1] - record.stretch))
         free = (
             smoothed(runner.result, values, times, rows, free_from=k).states
@@ -78,7 +78,7 @@ def forecast(runner: Runner, past: Any, times: np.ndarray, u: Any) -> np.ndarray
 
 
 def _check_range(runner: Runner, states: np.ndarray, times: np.ndarray) -> None:
-    """Approximate equations, and any in hidden coordinates, are only known to hold where the data were."""
+    """Warn if approximate equations, or any with hidden states, are used well outside the range of the data."""
     result, record = runner.result, runner.result.record
     if record is not None and (result.hidden or result.warnings):
         low, high = record.states.min(axis=0), record.states.max(axis=0)

@@ -69,7 +69,7 @@ class Parametric:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a function of a change in the estimates, and their standard errors to first order.
 
-        The columns of `flat` are directions that the data do not show. A value that changes along any has no error.
+        The columns of `flat` are unidentifiable directions. A value that changes along any has an infinite error.
         """
         values = np.array(function(np.zeros(len(self.spread))))
 

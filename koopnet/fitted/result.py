@@ -67,7 +67,7 @@ class Invariant:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What estimating the states of other data takes from the fitted record. All d states have a column.
+    """The summary of the fitted data that is needed to estimate the states of other data. All d states have a column.
 
     Attributes:
         states: (at most 200, d), a sample of the smoothed states.
@@ -135,12 +135,12 @@ class Result:
     parametric: Parametric | None = None
 
     def timed_in(self, unit: str | None) -> "Result":
-        """With this as its unit of time, and its generator's."""
+        """Return a copy with this unit of time, for the generator too."""
         estimate = None if self.estimate is None else dataclasses.replace(self.estimate, time_unit=unit)
         return dataclasses.replace(self, time_unit=unit, estimate=estimate)
 
     def behind_sensors(self) -> Field:
-        """The equations of the states less what the sensors add. Those stay continuous when an input jumps."""
+        """Return the equations of the states less what the sensors add, which stay continuous when an input jumps."""
         field = self.field
 
         def read(node: Expression) -> Expression:
@@ -153,7 +153,7 @@ class Result:
         return dataclasses.replace(field, terms=inner.terms, weights=inner.weights).mapped(read)
 
     def judged(self, verdict: Verdict, doubts: Sequence[Diagnostic]) -> "Result":
-        """With this verdict, and the warnings that these doubts are worded as."""
+        """Return a copy with this verdict, and with the warnings of these diagnostics."""
         warnings, codes = tuple(doubt.message for doubt in doubts), tuple(doubt.code for doubt in doubts)
         return dataclasses.replace(self, verdict=verdict, warnings=warnings, codes=codes)
 

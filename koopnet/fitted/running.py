@@ -19,7 +19,7 @@ from koopnet.fitted.result import Result
 
 
 class Runner:
-    """A full state has a column for each of the field's states; a measured one lacks the hidden ones."""
+    """Runs a fitted model. A full state has a column for each state, and a measured one lacks the hidden ones."""
 
     def __init__(self, result: Result) -> None:
         self.result, self.field, self.rhs = result, result.field, simulate.RightHandSide(result.field)
@@ -28,7 +28,7 @@ class Runner:
         self.feedthrough = any(term for added in result.sensors.values() for term in added)
 
     def names_for(self, x: Any, *, rows: bool = False) -> tuple[str, ...]:
-        """The full state's names if x holds it, and otherwise the measured ones. With `rows`, 1-D is one column."""
+        """Return all states' names if x holds a full state, else the measured ones. With `rows`, 1-D is one column."""
         result = self.result
         if not result.hidden:
             return self.field.names
@@ -42,7 +42,7 @@ class Runner:
         return states if width == self.field.states else states[..., self.result.measured]
 
     def widened(self, x: np.ndarray) -> np.ndarray:
-        """Rows with a column for every state, NaN where it is hidden."""
+        """Return the rows with a column for every state, which is NaN for a hidden one."""
         if x.shape[1] == self.field.states:
             return np.array(x, dtype=float)
         values = np.full((len(x), self.field.states), np.nan)
@@ -51,13 +51,13 @@ class Runner:
 
     @cached_property
     def _inner(self) -> simulate.RightHandSide:
-        """The equations of the states behind the sensors."""
+        """The equations of the states without the sensors' offsets and feedthrough."""
         if not self.result.sensors:
             return self.rhs
         return simulate.RightHandSide(self.result.behind_sensors())
 
     def _added(self, inputs: Callable[[], np.ndarray]) -> np.ndarray:
-        """What the sensors add to the states, for each row of inputs; those are only asked for if they matter."""
+        """Return what the sensors add to the states for each row of inputs. Only feedthrough calls `inputs`."""
         rows = inputs() if self.feedthrough else np.zeros((1, 0))
         points, added = np.pad(rows, ((0, 0), (self.field.states, 0))), np.zeros((len(rows), self.field.states))
         for i, polynomial in self.result.sensors.items():
@@ -65,10 +65,10 @@ class Runner:
         return added
 
     def simulate(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int = 0) -> np.ndarray:
-        """The full states at times[first:], from x0 at the first of those."""
+        """Return the full states at times[first:], starting from x0."""
         states = self._simulated(x0, times, u, first)
         for column, relation in self.result.relations.items() if self.feedthrough else ():
-            states[:, column] = polynomials.evaluate(relation, states)  # its equation lacks the jumps
+            states[:, column] = polynomials.evaluate(relation, states)  # its equation lacks the inputs' jumps
         return states
 
     def _simulated(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int) -> np.ndarray:
@@ -99,7 +99,7 @@ class Runner:
         )
 
     def check_clock(self, *given: Any) -> None:
-        """Dates count from their first, which need not be where the clock of the equations started."""
+        """Warn if time-dependent equations are given dates, whose first need not be the equations' time 0."""
         if self.field.timed and any(map(holds_dates, given)):
             warn(
                 "these equations depend on time, and the first of these dates is taken as time 0. "
@@ -107,7 +107,7 @@ class Runner:
             )
 
     def runs(self, x: Any, t: Any, *, y: Any = None, u: Any = None) -> Runs:
-        """The user's data, in the model's unit of time."""
+        """Return the user's data as runs, in the model's unit of time."""
         result = self.result
         fitted = result.record or result.estimate
         if self.field.timed and y is not None:

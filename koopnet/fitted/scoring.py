@@ -14,7 +14,7 @@ from koopnet.fitted.running import Runner
 
 
 def score(runner: Runner, runs: Runs) -> float:
-    """R² of the change over each step. Hidden states come from the filter, which has not seen the step's end."""
+    """Return R² of the change over each step. Hidden states come from the filter, which has not seen its end."""
     result, runs = runner.result, runner.ordered(runs)
     if not result.hidden and not runner.feedthrough and all(how == Interpolation() for how in runner.how):
         return steps.score(runner.rhs, runs, runner.advance_each)
@@ -39,7 +39,7 @@ def score(runner: Runner, runs: Runs) -> float:
 
 
 def _with_known_inputs(run: Run, timed: bool) -> Iterator[Run]:
-    """The run, split wherever an input is missing. If `timed`, the parts keep its clock."""
+    """Split the run wherever an input is missing. If `timed`, the parts keep their original times."""
     run = replace(run, t=run.times()) if timed else run
     known = np.flatnonzero(np.isfinite(np.asarray(run.u[:], dtype=float)).all(axis=1))
     for rows in np.split(known, 1 + np.flatnonzero(np.diff(known) > 1)):

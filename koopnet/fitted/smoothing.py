@@ -22,7 +22,7 @@ from koopnet.statespace.steps.maps import step_for
 
 
 def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
-    """Rows of the measured variables, completed with the hidden states of the nearest row in the fitted record."""
+    """Complete rows of the measured variables with the hidden states of the nearest row in the fitted record."""
     assert result.record is not None and result.scale is not None
     known, scale = result.record.states[:, result.measured], result.scale[result.measured]
     distances = sum(np.nan_to_num((measured[:, [i]] - known[:, i]) / scale[i]) ** 2 for i in range(len(scale)))
@@ -33,7 +33,7 @@ def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """The states of one run, (rows, d), under a model. `rows` are those of the fit that were asked for."""
+    """The smoothed states of one run, (rows, d). `rows` selects those rows of the fit that the caller asked for."""
 
     result: Result
     likelihood: Likelihood
@@ -50,7 +50,7 @@ class Smoothed:
         return states
 
     def predictions(self) -> np.ndarray:
-        """(rows − 1, d): each step from the measured row, with hidden states from that row and those before it."""
+        """Predict each next row, (rows − 1, d), from the measured values and the filtered hidden states."""
         data, linear = self.likelihood.data, self.likelihood.linearized(self.fit).linear
         filtered = self.likelihood.filtered(linear, self.fit.variances)
         states = self.fit.states + filtered.means + np.einsum("nid,ni->nd", filtered.gains, filtered.innovations)
@@ -62,7 +62,7 @@ class Smoothed:
 def smoothed(
     result: Result, values: np.ndarray, times: np.ndarray, inputs: np.ndarray, *, free_from: int | None = None
 ) -> Smoothed:
-    """The likeliest states of a run. `values` has a column for every state, NaN where it was not measured.
+    """Estimate the likeliest states of a run. `values` has a column for every state, NaN where it was not measured.
 
     `inputs` and `times` may go on beyond the values. With `free_from`, only the states from that row on
     are estimated, and they are those of a free run.
@@ -107,7 +107,7 @@ def smoothed(
 
 
 def _iterated(likelihood: Likelihood, fit: Fit) -> Fit:
-    """Gauss-Newton on the states alone, with steps halved until the equations can be integrated from them."""
+    """Run Gauss-Newton on the states alone, shortening any step after which more integrations fail."""
     around = likelihood.linearized(fit)
     for _ in range(10):
         for share in (1.0, 0.5, 0.1):
@@ -126,7 +126,7 @@ def _iterated(likelihood: Likelihood, fit: Fit) -> Fit:
 
 
 def _parameters(result: Result) -> Parameters:
-    """The weights of the states behind the sensors, and those of the sensors."""
+    """Return the weights of the equations without the sensors' additions, and the sensors' weights, all fixed."""
     sensors: Entries = {
         SensorWeight(i, term): weight for i, added in result.sensors.items() for term, weight in added.items()
     }

@@ -15,7 +15,7 @@ from koopnet.dynamics.compiled.tape import spread_jumps
 
 # Below this tolerance the eighth-order method needs fewer evaluations than the fifth-order one.
 HIGH_ORDER_BELOW = 3e-7
-# A lenient stepper crosses the rest of an interval in this many equal steps, once it has only so many left.
+# A lenient stepper that has only this many steps left crosses the rest of the interval in that many equal steps.
 FORCED_STEPS = 16
 
 
@@ -27,12 +27,12 @@ class Stepper(NamedTuple):
     error: np.ndarray
     exponent: float
     tolerance: np.ndarray  # for each state
-    relative: float  # and this share of its size
+    relative: float  # a further tolerance, relative to each state's size
     low: np.ndarray  # a path that leaves [low, high] has failed
     high: np.ndarray
     most_steps: int
-    lenient: bool  # for a field that jumps: where it sticks, no step is short enough to meet the tolerance
-    evaluations: np.ndarray  # (1,): counts those of the field
+    lenient: bool  # for a field that jumps: where the motion sticks, no step can meet the tolerance
+    evaluations: np.ndarray  # (1,): counts the evaluations of the field
 
 
 def stepper(
@@ -44,13 +44,13 @@ def stepper(
     *,
     lenient: bool = False,
 ) -> Stepper:
-    """Dormand and Prince's method for this tolerance, a share of each state's `scale`."""
+    """Choose the Dormand-Prince method for this tolerance, which is relative to each state's `scale`."""
     method = EIGHTH if tolerance < HIGH_ORDER_BELOW else FIFTH
     return Stepper(*method, tolerance * scale, relative, *box, most_steps, lenient, np.zeros(1))
 
 
 class Path(NamedTuple):
-    """Room for one interval: each step's length, and its stage points followed by its end point."""
+    """The workspace for one interval: each step's length, and its stage points followed by its end point."""
 
     lengths: np.ndarray
     points: np.ndarray  # (steps, stages + 1, states + inputs)
@@ -144,7 +144,7 @@ def _integrate(
 def trajectory(
     program: Program, method: Stepper, start: np.ndarray, inputs: np.ndarray, durations: np.ndarray
 ) -> np.ndarray:
-    """The start, and the state after each interval in turn; NaN from the first that fails."""
+    """Return the start and the state after each interval in turn, which is NaN from the first that fails."""
     states = np.full((len(durations) + 1, len(start)), np.nan)
     states[0] = start
     width, (atoms, numbers, factors) = len(start) + inputs.shape[1], program.terms
@@ -164,7 +164,7 @@ def path_integrals(
     inputs: np.ndarray,
     durations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each path ends, and the integral of each term along it once it is bent to end at its target.
+    """Return the end of each path, and the integral of each term along it once it is bent to end at its target.
 
     The residual at the target is spread linearly over the interval. A failed path ends at NaN, and its
     integrals are taken along the straight line.
@@ -222,12 +222,11 @@ def sensitivities(
     inputs: np.ndarray,
     durations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Each path's end (n, d), and its derivatives by the start (n, d, d) and by weights (n, d, len(columns)).
+    """Return each path's end, its derivatives by the start and by the parameters, and the number of stages taken.
 
-    Weight p, for edges[i] ≤ p < edges[i + 1], is that of term columns[p] in equation i. The last parameters
-    are the `constants` of these indices. The derivatives are
-    those of the Runge-Kutta steps themselves, by a backward sweep. A failed path ends at NaN, with none.
-    Last comes the number of stages that this took.
+    The shapes are (n, d), (n, d, d) and (n, d, len(columns)). Weight p, for edges[i] ≤ p < edges[i + 1], is that of
+    term columns[p] in equation i. The last parameters are the `constants` of these indices. A backward sweep
+    differentiates the Runge-Kutta steps themselves. A failed path ends at NaN, with zero derivatives.
     """
     (count, d), width, stages = starts.shape, starts.shape[1] + inputs.shape[1], len(method.a) - 1
     results = np.full((count, d), np.nan), np.zeros((count, d, d)), np.zeros((count, d, len(columns)))

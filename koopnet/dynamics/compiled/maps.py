@@ -8,7 +8,7 @@ from koopnet.dynamics.compiled.program import Program, Terms, field_jacobian, fi
 
 @compiled
 def iterate(program: Program, points: np.ndarray, unknown: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The points, with each state that is `unknown`, (n, d), replaced by the image of the row before.
+    """Return the points, with each state that is `unknown`, (n, d), replaced by the image of the row before.
 
     An image outside [low, high] replaces nothing.
     """
@@ -28,7 +28,7 @@ def iterate(program: Program, points: np.ndarray, unknown: np.ndarray, low: np.n
 def images(
     program: Program, terms: Terms, points: np.ndarray, states: int, directions: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each point: F, (n, states); its derivatives by the states and then the constants; and the terms' values."""
+    """Return F at each point, its derivatives by the states and then the constants, and the terms' values."""
     count = len(points)
     ends, slopes = np.empty((count, states)), np.empty((count, states, directions))
     values = np.empty((count, len(terms.factors)))

@@ -46,7 +46,7 @@ def _file_digest(path: str) -> str:
 
 
 def _ingredients(function: Callable[..., Any]) -> set[str]:
-    """The files and the constants from which a kernel is compiled."""
+    """Return digests of the files, and the values of the constants, from which a kernel is compiled."""
     found = {_file_digest(inspect.getfile(function))}
     for name in function.__code__.co_names:
         value: Any = function.__globals__.get(name)
@@ -70,19 +70,19 @@ def _say_uncached() -> None:
 
 
 class _Cache(FunctionCache):
-    """Any failure is a miss: unpickling a damaged or outdated file can raise anything."""
+    """A cache that treats any failure as a miss, since unpickling a damaged or outdated file can raise anything."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._function = function
-        _file_digest(inspect.getfile(function))  # now, since an upgrade may replace the file while this process runs
+        _file_digest(inspect.getfile(function))  # read early, since an upgrade may replace the file mid-process
 
     def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
         return (*super()._index_key(*arguments), *sorted(_ingredients(self._function)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            rtsys.initialize(context)  # all that finished code needs; numba would load its whole compiler too
+            rtsys.initialize(context)  # enough for cached code; numba would also load its whole compiler
             return self._load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
@@ -99,7 +99,7 @@ class _Cache(FunctionCache):
 
 
 class _Library(JITCodeLibrary):
-    """Optimises the module alone. numba would first go over each function in it, to no gain."""
+    """A library that optimises only the whole module. numba would first optimise each function, to no gain."""
 
     def _optimize_functions(self, module: Any) -> None:
         try:
@@ -109,7 +109,7 @@ class _Library(JITCodeLibrary):
 
 
 class _Part(JITCodeLibrary):
-    """Only simplified, since each kernel that calls it optimises it again. Loops would be unrolled twice over."""
+    """A library that skips the final optimisation. Each caller does that, and would unroll its loops twice."""
 
     def _optimize_final_module(self) -> None:
         pass

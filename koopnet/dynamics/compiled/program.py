@@ -44,7 +44,7 @@ class Terms(NamedTuple):
     factors: np.ndarray  # (terms, 1 + most factors): how many, then the atoms; unsigned, so indexing is quick
 
     def at(self, constants: np.ndarray) -> "Terms":
-        """With these values of the expressions' constants."""
+        """Return the same terms with these values of the expressions' constants."""
         if not len(constants):
             return self
         return self._replace(numbers=np.concatenate([constants, self.numbers[len(constants) :]]))
@@ -91,7 +91,7 @@ class Compiler:
         return Terms(atoms, np.concatenate(numbers), factors)
 
     def program(self, entries: Mapping[tuple[int, Term], float], constants: np.ndarray | None = None) -> Program:
-        """The field with these {(equation, term): weight}, and these values of the constants in its terms."""
+        """Lay out the field with these {(equation, term): weight}, and these values of the constants in its terms."""
         slots: dict[Term, int] = {}
         places = np.array([(i, slots.setdefault(term, len(slots))) for i, term in entries], dtype=np.uint32)
         terms = self.terms(tuple(slots))
@@ -118,7 +118,7 @@ class Compiler:
 
 
 def reach(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The box in which a path between snapshots may move: their range, and three times it on either side."""
+    """Return the box in which a path between snapshots may move: their range, and three times it on either side."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     span = np.where(high > low, high - low, np.where(high == 0, 1.0, np.abs(high)))
     return low - 3 * span, high + 3 * span
@@ -181,7 +181,7 @@ def taped(terms: Terms) -> bool:
 
 @shared
 def workspace(terms: Terms, directions: int = 0) -> np.ndarray:
-    """Rows 0 and 1 for the atoms, row 2 for the terms, and the rest for a tape's slopes in so many directions."""
+    """Allocate rows 0 and 1 for the atoms, row 2 for the terms, and more for a tape's slopes in `directions`."""
     return np.zeros((GRADIENTS + directions if taped(terms) else 3, max(len(terms.atoms), len(terms.factors))))
 
 

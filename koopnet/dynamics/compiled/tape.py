@@ -68,7 +68,7 @@ class Tape:
 
 @inner
 def run_tape(atoms: np.ndarray, numbers: np.ndarray, start: int, work: np.ndarray) -> None:
-    """The values and slopes of the rows from `start` on."""
+    """Compute the values and slopes of the tape's rows from `start` on."""
     for a in range(start, len(atoms)):
         operation, z, slope = atoms[a, 1], work[0, atoms[a, 0]], 0.0
         if operation <= CONSTANT:
@@ -118,9 +118,9 @@ def run_tape(atoms: np.ndarray, numbers: np.ndarray, start: int, work: np.ndarra
 
 @inner
 def spread_jumps(atoms: np.ndarray, work: np.ndarray, first: bool) -> None:
-    """Widen the range of each sign's argument by its present value. A jump's slope is spread over that range.
+    """Extend the range of each sign's argument to include its present value. A jump's slope is spread over it.
 
-    Over the short step that crosses a jump, this gives the sensitivities their saltation.
+    Over the short step that crosses a jump, this gives the sensitivities their jump (the saltation matrix).
     """
     for a in range(len(atoms)):
         if atoms[a, 1] == SIGN:
@@ -133,7 +133,7 @@ def spread_jumps(atoms: np.ndarray, work: np.ndarray, first: bool) -> None:
 def add_jacobian(
     atoms: np.ndarray, factors: np.ndarray, places: np.ndarray, weights: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add what the tape's rows give to the derivatives of a field, by the states and then by the constants."""
+    """Add the tape's contribution to the derivatives of a field, by the states and then by the constants."""
     states, directions = out.shape
     for a in range(len(atoms)):
         operation = atoms[a, 1]

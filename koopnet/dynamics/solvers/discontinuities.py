@@ -21,13 +21,13 @@ from koopnet.dynamics.compiled.pointwise import RightHandSide
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.solvers.stiffness import Solver
 
-# As shares of the size of a sign's argument: a state this near a surface is on it, and this much is rounding.
+# Relative to the size of a sign's argument, a state within `NEAR` of a surface is on it, and `ROUNDING` is rounding.
 NEAR, ROUNDING = 1e-10, 1e-14
 # Where a surface is touched and not crossed, the rates are compared this share of the remaining time later.
 LOOK_AHEAD = 1e-7
-# Sides are chosen one at a time, in at most so many rounds; sliding signs are solved for in as many Newton steps.
+# The most rounds in which sides are chosen one at a time, and the most Newton steps for the sliding signs.
 MOST_ROUNDS = 20
-# A step is searched for events at Chebyshev points, and halved, at most so often, until their series has converged.
+# A step is searched for events at Chebyshev points, and halved, up to a limit, until the series there has converged.
 NODES, MOST_HALVINGS, CONVERGED = 13, 10, 1e-3
 _SHARES = (1 + chebyshev.chebpts2(NODES)) / 2
 _SERIES = np.linalg.inv(chebyshev.chebvander(2 * _SHARES - 1, NODES - 1))
@@ -47,7 +47,7 @@ class Sided:
     signs: int
 
     def heights(self, point: np.ndarray) -> np.ndarray:
-        """For each equation, half of what it can jump by at this point."""
+        """Return half the size of each equation's jump at this point."""
         slopes = self.rhs.jacobian(np.concatenate([point, np.zeros(self.signs)]))
         return np.abs(np.nan_to_num(slopes[: self.states, -self.signs :])).sum(axis=1)
 
@@ -109,7 +109,7 @@ class Piecewise:
             if resting and self.longest == np.inf:
                 self.t, self._solver = self.end, None
                 return
-            # At rest the solver has nothing to guess a step from, and only the search for events must see a pulse.
+            # At rest the solver cannot estimate a first step, and only the search for events must resolve a pulse.
             first, longest = (abs(self.end - self.t), NODES / 2 * self.longest) if resting else (None, self.longest)
             self._solver = self.smooth(self._slope, self._jacobian, self.t, self.y, first=first, longest=longest)
         before = self.t
@@ -139,7 +139,7 @@ class Piecewise:
     # Between events.
 
     def _solved(self, t: float, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The point with its sliding signs at their equivalent controls, and the values there."""
+        """Return the point with its sliding signs at their equivalent controls, and the values there."""
         point, d = self._point(t, y), self.d
         values, rows = self.rhs.value(point), self.first + self.sliding.nonzero()[0]
         for _ in range(MOST_ROUNDS if len(rows) else 0):
@@ -160,20 +160,20 @@ class Piecewise:
         return self._solved(t, y)[1][: self.d]
 
     def _jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Without the curvature of the surfaces, which Newton's iteration can spare."""
+        """Return the Jacobian, ignoring the curvature of the surfaces, which Newton's iteration does not need."""
         slopes, d, rows = self._slopes(self._solved(t, y)[0]), self.d, self.first + np.flatnonzero(self.sliding)
         normals, pushes = slopes[rows, :d], slopes[:d, rows]
         return slopes[:d, :d] - pushes @ np.linalg.pinv(normals @ pushes) @ normals @ slopes[:d, :d]
 
     def _margins(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Positive while each sign keeps its side, and each sliding one stays within [−1, 1] and on its surface."""
+        """Return margins that are positive while each sign keeps its side, or slides within [−1, 1] on its surface."""
         point, values = self._solved(t, y)
         signs, levels, sliding = point[self.first :], values[self.first :] / self.scales, self.sliding
         held = (signs * levels + self.slack)[~sliding]
         return np.concatenate([held, 1 + NEAR - signs[sliding] ** 2, 1 - (levels[sliding] / (2 * NEAR)) ** 2])
 
     def _first_event(self, start: float, stop: float, halvings: int = 0) -> float | None:
-        """The earliest time at which a margin is negative. The state may be far smoother than the margins are."""
+        """Find the first time at which a margin is negative. The margins may be far less smooth than the state."""
         times = start + (stop - start) * _SHARES
         margins = np.array([self._margins(t, y) for t, y in zip(times, self.between(times), strict=True)])
         tails, clearance = np.abs(_SERIES[-3:] @ margins).max(axis=0), margins.min(axis=0) / 10
@@ -200,8 +200,8 @@ class Piecewise:
     # At an event.
 
     def _choose(self) -> None:
-        """Give each sign its side, or let it slide. Those on their surfaces take turns until none changes."""
-        if (corner := np.abs(self._levels()) <= NEAR).sum() > 1:  # ever quicker switches may end there
+        """Give each sign its side, or let it slide. Signs on their surfaces are updated in turn until none changes."""
+        if (corner := np.abs(self._levels()) <= NEAR).sum() > 1:  # chattering may converge to such a corner
             self._project(corner)
         for _ in range(MOST_ROUNDS):
             before = self.sides.copy()
@@ -216,7 +216,7 @@ class Piecewise:
         self.slack = ROUNDING + np.maximum(-self.sides * self._levels(), 0.0)
 
     def _levels(self) -> np.ndarray:
-        """The signs' arguments now, in units of their `scales`, which this sets."""
+        """Return the signs' present arguments in units of their `scales`, which this also sets."""
         point = self._point(self.t, self.y)
         sizes = np.abs(point[: self.first])
         sizes[: self.d] = np.maximum(sizes[: self.d], self.size)
@@ -235,7 +235,7 @@ class Piecewise:
             self.y = np.where(np.abs(moved) <= ROUNDING * np.abs(self.y), 0.0, moved)
 
     def _side(self, j: int) -> float:
-        """±1 if the state leaves surface j to that side, and otherwise the value that keeps it there."""
+        """Return ±1 if the state leaves surface j to that side, and otherwise the value that keeps it there."""
         for ahead in (0.0, LOOK_AHEAD * (self.end - self.t)):
             down, up = (self.way * self._drift(j, side, ahead) for side in (-1.0, 1.0))
             if up < 0 < down:

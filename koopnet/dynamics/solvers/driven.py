@@ -9,7 +9,7 @@ from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.dynamics.solvers import simulate
 from koopnet.errors import BlowUpError
 
-# Where the motion sticks: the rows that the general solver gets at first, and that compiled code then tries.
+# Where the motion sticks, the general solver first takes this many rows, and compiled code then tries up to this many.
 FIRST_STRETCH, MOST_ROWS = 16, 4096
 
 
@@ -21,13 +21,13 @@ def driven(
     how: Sequence[Interpolation],
     first: int = 0,
 ) -> np.ndarray:
-    """The states at times[first:], from x0 at the first of those. The times rise, and each has a row of inputs."""
+    """Return the states at times[first:], starting from x0. The times rise, and each has a row of inputs."""
     curves, times = over_steps(rows, np.append(np.diff(times), 0.0), how)[first:], times[first:]
     states = simulate.compiled_run(rhs, x0, curves, times)
     done, stretch = _finite_rows(states), FIRST_STRETCH
     if done < len(times) and not rhs.field.has("sign"):
         return _general(rhs, x0, curves, times)
-    while done < len(times):  # it sticks: the general solver gets ever longer stretches until the motion is free again
+    while done < len(times):  # the motion sticks, so the general solver takes ever longer stretches
         part = slice(done - 1, done + stretch)
         try:
             states[part] = _general(rhs, states[done - 1], curves[part], times[part])

@@ -14,7 +14,7 @@ UNDAMPED = 1e-10
 class Equilibrium:
     """A state of rest, {name: value}, and the eigenvalues of the Jacobian there: slowest first, one of each pair.
 
-    At the fixed point of a map, whose `step` takes this time, they are the factors by which each mode grows in one.
+    For a map, `step` is the time of one step, and the eigenvalues are the factors by which the modes grow in it.
     """
 
     state: dict[str, float]
@@ -35,7 +35,7 @@ class Equilibrium:
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of each mode, in cycles per unit of time; 0 if it does not oscillate."""
+        """The frequency of each mode, in cycles per unit of time; 0 if it does not oscillate."""
         return self._rates.imag / (2 * np.pi)
 
     @property
@@ -47,9 +47,10 @@ class Equilibrium:
 def equilibria(
     rhs: RightHandSide, states: np.ndarray, inputs: np.ndarray, scale: np.ndarray, free: list[int]
 ) -> list[Equilibrium]:
-    """Those within a standard deviation of the range of `states`, (m, d), by Newton's method from some of its rows.
+    """Find equilibria within a standard deviation of the range of `states`, (m, d), by Newton's method.
 
-    The inputs are held at `inputs`, and only the states `free` are solved for. A line of equilibria is left out.
+    Some of its rows are the starts. The inputs are held at `inputs`, and only the states `free` are solved for. A line
+    of equilibria is left out.
     """
     found: list[np.ndarray] = []
     block, own = np.ix_(free, free), scale[free]

@@ -14,7 +14,7 @@ from koopnet.errors import BlowUpError, KoopnetError
 
 
 def delays(field: Field) -> dict[int, tuple[str, int]]:
-    """{state: (variable, steps)} for the states that only hold an earlier value, as x[-2] holds that of x."""
+    """Return {state: (variable, steps)} for the states that only hold an earlier value, as x[-2] does for x."""
     found = {}
     for i, name in enumerate(field.names if field.step else ()):
         if match := re.fullmatch(r"(.+)\[-([1-9][0-9]{0,5})\]", name, re.DOTALL):
@@ -31,7 +31,7 @@ def _check_span(field: Field, span: float) -> None:
 
 
 def iterated(rhs: simulate.RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> np.ndarray:
-    """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
+    """Return the states at `times`, from x0. u is a function of time, or rows held until the next time."""
     field, d = rhs.field, rhs.states
     _check_span(field, np.ptp(times))
     rows = np.concatenate([[0], np.cumsum(whole_steps(np.diff(times), field.step))])
@@ -64,7 +64,7 @@ def iterated(rhs: simulate.RightHandSide, x0: np.ndarray, times: np.ndarray, u: 
 
 
 def advance_each(rhs: simulate.RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Each row of `starts` (states, then inputs, then any time) after its own duration."""
+    """Advance each row of `starts` (states, then inputs, then any time) by its own duration."""
     field, d, points = rhs.field, rhs.states, np.array(starts, dtype=float)
     _check_span(field, np.abs(durations).max(initial=0.0))
     counts = whole_steps(durations, field.step)

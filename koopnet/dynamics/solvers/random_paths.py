@@ -17,13 +17,13 @@ from koopnet.dynamics.solvers.simulate import HUGE, MOST_STEPS, RightHandSide, i
 from koopnet.errors import BlowUpError, KoopnetError, warn
 from koopnet.memory import count_text, reserve
 
-# A step times the drift's fastest rate. A stationary variance is then too small by 0.3% at most. The outermost
-# paths are few, and get the second.
+# The limits on a step times the drift's fastest rate. The first keeps the bias of a stationary variance within 0.3%.
+# The second is for the outermost paths, which are few.
 DRIFT_STEP, OUTER_STEP = 0.1, 0.4
-# The same for the rate at which noise feeds on the state, where the error is of first order.
+# The same limit for the rate at which the noise changes with the state, where the error is of first order.
 NOISE_STEP = 0.005
-# A jump in the drift moves a state by this share of what the noise does in a step. However weak the noise, an
-# interval between two times takes at most so many steps on account of jumps.
+# In one step, a jump in the drift may move a state by this fraction of what the noise does. However weak the noise,
+# jumps divide the interval between two times into at most this many steps.
 JUMP_SHARE, MOST_JUMP_STEPS = 0.1, 200
 # The rates are measured again after this many steps, as far out as a path may get in that time.
 STEPS_BETWEEN_CHECKS = 16
@@ -66,7 +66,7 @@ class _Noise:
 
 
 def _step(rhs: RightHandSide, noise: _Noise, points: np.ndarray, longest: float) -> float:
-    """The longest step up to `longest` that resolves drift and noise around a typical path and the outermost."""
+    """Return the longest step up to `longest` that resolves drift and noise near the median and outermost paths."""
     d = rhs.states
     offsets = np.abs(points[:, :d] - points[:, :d].mean(axis=0))
     ranking = np.argsort((offsets / (offsets.mean(axis=0) + np.finfo(float).tiny)).max(axis=1))
@@ -89,7 +89,7 @@ def _step(rhs: RightHandSide, noise: _Noise, points: np.ndarray, longest: float)
 
 
 def _over_jumps(field: Field, noise: _Noise, points: np.ndarray, gap: float) -> float:
-    """The longest step up to `gap` that resolves the drift's jumps, which its Jacobian does not show."""
+    """Return the longest step up to `gap` that resolves the drift's jumps, which its Jacobian does not show."""
     if not field.has("sign"):
         return gap
     heights = np.array([sided(field).heights(point) for point in points])
@@ -100,7 +100,7 @@ def _over_jumps(field: Field, noise: _Noise, points: np.ndarray, gap: float) -> 
 def random_paths(
     rhs: RightHandSide, diffusion: Diffusion | None, x0: np.ndarray, times: np.ndarray, u: Any, paths: Any, seed: Any
 ) -> np.ndarray:
-    """(paths, len(times), d), from one row of x0 or one for each path. Steps are never longer than those of `times`."""
+    """Simulate (paths, len(times), d) from one row of x0, or one for each path. Steps end at each of `times`."""
     if paths is None:
         raise KoopnetError("seed= is for random paths. Ask for them with paths=, or leave it out to follow the drift.")
     if diffusion is None:
@@ -146,7 +146,7 @@ def random_paths(
 
 
 def _inputs(field: Field, u: Any, times: np.ndarray) -> Callable[[int, float], np.ndarray]:
-    """The inputs, given the row of `times` at which an interval starts and a time within it."""
+    """Return the inputs as a function of an interval's first row in `times`, and of a time within the interval."""
     if callable(u):
         return lambda _, time: input_rows(field, u(time), 1)[0]
     held = sampled_inputs(field, u, len(times))

@@ -43,7 +43,7 @@ def explained(starts: np.ndarray, ends: np.ndarray, targets: np.ndarray, angles:
     residuals = (targets - ends)[whole]
     residuals[:, angles] = wrapped(residuals[:, angles])
     change = (ends - starts)[whole] + residuals
-    # A clock's change has no variance, and a constant has no change either.
+    # The variance needs a floor: a clock's change has no variance, and a constant does not change at all.
     least = np.maximum(0.1 * np.abs(change.mean(axis=0)), 1e-8 * np.abs(starts[whole]).max(axis=0))
     spread = np.maximum(change.var(axis=0), least**2 + np.finfo(float).tiny)
     return float(np.mean(1 - np.mean(residuals**2, axis=0) / spread))

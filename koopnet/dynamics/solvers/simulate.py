@@ -27,19 +27,19 @@ OUTGROWN = 1e3
 HUGE = 1e50
 # A jump in an input can stop the solver. It is stepped over by this share of the time so far.
 NUDGE = 1e-13
-# Every so many steps the pace is checked: a run that would need more than the limit, minutes' worth, is stopped.
+# The pace is checked at this interval of steps. A run that would need more than `MOST_STEPS` (minutes) is stopped.
 STEPS_BETWEEN_CHECKS = 2000
 MOST_STEPS = 5_000_000
-# Explicit steps for many states together, beyond which they go one by one to the stiff solver.
+# The most explicit steps for many states together. Beyond that, each state goes to the stiff solver by itself.
 MOST_EXPLICIT_STEPS = 1000
 # An input that is a function of time is differentiated over this share of the longest step.
 DIFFERENCE_STEP = 1e-5
-# A run that starts this many times its length from zero gets a clock of its own.
+# A run that starts this many times its length from time zero has its time counted from its start.
 LATE = 100.0
 
 
 def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
-    """u as one row for each of `rows` states; a single row serves for all."""
+    """Return u as one row for each of `rows` states. A single row is repeated for all."""
     names = field.input_names
     if (u is None) != (not names):
         raise KoopnetError(f"this model needs u, for {', '.join(names)}" if names else "this model has no inputs u")
@@ -55,7 +55,7 @@ def input_rows(field: Field, u: Any, rows: int) -> np.ndarray:
 
 
 def sampled_inputs(field: Field, u: Any, times: int) -> np.ndarray:
-    """u as one row for each of so many times. The last may be absent, since nothing follows it."""
+    """Return u as one row for each of `times` times. The last row may be absent, since nothing follows it."""
     if u is not None:
         u = finite_array(by_name(split_points(u, field.input_names), field.input_names, "u"), "u")
         if u.ndim and len(u) == times - 1 and u.size > field.inputs:
@@ -64,15 +64,15 @@ def sampled_inputs(field: Field, u: Any, times: int) -> np.ndarray:
 
 
 def sizes(states: np.ndarray) -> np.ndarray:
-    """Each entry's magnitude; for a zero, the largest in its row, or 1."""
+    """Return each entry's magnitude. A zero gets the largest in its row, or else 1."""
     largest = np.abs(states).max(axis=-1, keepdims=True)
     return np.where(states != 0, np.maximum(np.abs(states), 1e-200), np.where(largest > 0, largest, 1.0))
 
 
 def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> np.ndarray:
-    """The states at `times`, from x0 at times[0]. u is a function of time, or rows held until the next time."""
+    """Return the states at `times`, from x0. u is a function of time, or rows held until the next time."""
     run, gaps = _Run(rhs, x0, times), np.abs(np.diff(times))
-    # A step looks at u and at the clock at least every half of it, so no pulse this long is missed.
+    # The solver's stages are at most half a step apart, so no pulse in u that lasts half of this is missed.
     longest = 2 * max(gaps.min(), gaps.mean() / 10) if len(gaps) and (callable(u) or rhs.field.timed) else np.inf
     if callable(u):
         run.advance(lambda t: input_rows(rhs.field, u(t), 1)[0], len(times) - 1, longest)
@@ -84,7 +84,7 @@ def simulate(rhs: RightHandSide, x0: np.ndarray, times: np.ndarray, u: Any) -> n
 
 
 def _with_epoch(rhs: RightHandSide, times: np.ndarray) -> tuple[RightHandSide, float]:
-    """Equations of the time since an epoch, and that. The rounding of a late clock would look like noise."""
+    """Return equations in the time since an epoch, and that epoch. Rounding of large times would look like noise."""
     if rhs.field.timed and abs(times[0]) > LATE * abs(times[-1] - times[0]):
         return RightHandSide(rhs.field.since(times[0])), times[0]
     return rhs, 0.0
@@ -168,8 +168,10 @@ class _Run:
 
 
 def compiled_run(rhs: RightHandSide, x0: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The states at `times`, under inputs as `over_steps` gives them. They are NaN from where the explicit, compiled
-    steps fail: the equations are stiff there, stick, blow up, or call a user's function."""
+    """Return the states at `times`, under inputs from `over_steps`, by explicit compiled steps.
+
+    They are NaN from where those fail: the equations are stiff, stick, blow up, or call a user's function.
+    """
     rhs, epoch = _with_epoch(rhs, times)
     if rhs.program is None:
         return np.vstack([x0, np.full((len(times) - 1, len(x0)), np.nan)])
@@ -181,7 +183,7 @@ def compiled_run(rhs: RightHandSide, x0: np.ndarray, curves: np.ndarray, times: 
 
 
 def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
-    """Each row of `starts` (states, inputs, and the time if the field is timed) after its own duration."""
+    """Advance each row of `starts` (states, inputs, and the time if the field is timed) by its own duration."""
     field, d = rhs.field, rhs.states
     first, inputs = starts[:, :d], starts[:, d : d + field.inputs]
     clocks = starts[:, -1] if field.timed else np.zeros(len(starts))

@@ -12,7 +12,7 @@ import scipy
 # A step times the fastest rate is about 0.2 where accuracy limits it. DOP853 is stable up to 6, but its interpolant
 # loses digits before that. Between these two values the method in use is kept.
 STIFF, RESOLVED = 2.0, 0.1
-# The eigenvalues are looked at after this many steps, and one more for each state, since they cost states³.
+# The eigenvalues are checked after this many steps plus one for each state, since their cost is cubic in the states.
 STEPS_BETWEEN_LOOKS = 10
 # Radau's error estimate is of order 3 and its error of order 5, so it is as accurate at this multiple of a tolerance.
 IMPLICIT_SLACK = 100.0
@@ -70,7 +70,7 @@ class Solver:
             self._method = self._started(not implicit, min(method.step_size, abs(self.end - self.t)))
 
     def _finite_jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Newton's iteration needs it only roughly, and a root has no slope at zero."""
+        """Return the Jacobian with zeros for infinite entries, as of √x at 0. Newton's method needs it only roughly."""
         return np.nan_to_num(self.jacobian(t, y), posinf=0.0, neginf=0.0)
 
     def _started(self, implicit: bool, first: float | None = None) -> "scipy.integrate.DOP853 | scipy.integrate.Radau":
