@@ -47,20 +47,20 @@ def test_conjugate_gradients_solve_the_dense_problem(d, rows, seed):
     rng = np.random.default_rng(seed)
     pairs, owners = np.argwhere(rng.random((d, d)) < 0.5), np.sort(rng.integers(d, size=2))
     couplings, columns = (0.3 * rng.normal(size=(n, rows)).astype(np.float32) for n in (len(pairs), 2))
-    trust, stiffness = rng.uniform(0.5, 2, (2, d, rows)).astype(np.float32)
-    stiffness[:, [2, -1]] = 0
+    noise_precision, process_precision = rng.uniform(0.5, 2, (2, d, rows)).astype(np.float32)
+    process_precision[:, [2, -1]] = 0
     misfits, defects = rng.normal(size=(2, d, rows))
     step = np.eye(rows, k=1)
     matrix = np.hstack([np.kron(np.eye(d), step - np.eye(rows)), np.zeros((d * rows, 2))]).reshape(d, rows, -1)
     for (i, j), coupling in zip(pairs, couplings, strict=True):
         matrix[i, :, j * rows : (j + 1) * rows] -= coupling[:, None] * (step + np.eye(rows))
     matrix[owners, :, [-2, -1]] = -columns
-    roots = np.sqrt([trust, stiffness]).ravel()
+    roots = np.sqrt([noise_precision, process_precision]).ravel()
     design = np.vstack([np.eye(d * rows, d * rows + 2), matrix.reshape(d * rows, -1)])
     wanted = np.linalg.lstsq(roots[:, None] * design, roots * np.ravel([misfits, -defects]))[0]
     edges = [np.searchsorted(own, np.arange(d + 1)) for own in (pairs[:, 0], owners)]
     graph = normal.Graph(edges[0], pairs[:, 1].copy(), couplings, edges[1], columns)
-    found = normal.Normal(graph, trust, stiffness).solve(misfits, defects)
+    found = normal.Normal(graph, noise_precision, process_precision).solve(misfits, defects)
     assert np.linalg.norm(np.append(found.states, found.weights) - wanted) < 0.02 * np.linalg.norm(wanted)
 
 

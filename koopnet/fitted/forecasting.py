@@ -33,7 +33,7 @@ def completed(
         and np.all(moves < np.minimum(3 * usual, (usual + 2**0.5) / 2))
     ):
         source = f"these rows, taken as a run with steps of {record.dt:.4g}"
-        states = smoothed(result, runner.widened(x), clock, inputs).states
+        states = smoothed(result, runner.with_hidden_columns(x), clock, inputs).states
         states[:, result.measured] = x
     else:
         source, states = "the nearest point of the fitted record, which is only a guess", nearest_states(result, x)
@@ -60,7 +60,7 @@ def forecast(runner: Runner, past: Any, times: np.ndarray, u: Any) -> np.ndarray
         if callable(u)
         else simulate.sampled_inputs(runner.field, u, len(times))
     )
-    values, record = _checked(runner, runner.widened(x), "past"), runner.result.record
+    values, record = _checked(runner, runner.with_hidden_columns(x), "past"), runner.result.record
     states = (
         values if record is None and np.isfinite(values).all() else smoothed(runner.result, values, times, rows).states
     )
@@ -107,7 +107,10 @@ def smoothed_run(runner: Runner, run: Run) -> Smoothed:
     if not np.isfinite(inputs := np.asarray(run.u[:], dtype=float)).all():
         raise KoopnetError("u has missing values. Split the run there.")
     return smoothed(
-        runner.result, _checked(runner, runner.widened(np.asarray(run.x[:], dtype=float)), "x"), times, inputs
+        runner.result,
+        _checked(runner, runner.with_hidden_columns(np.asarray(run.x[:], dtype=float)), "x"),
+        times,
+        inputs,
     )
 
 

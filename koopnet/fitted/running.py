@@ -41,7 +41,7 @@ class Runner:
     def narrowed(self, states: np.ndarray, width: int) -> np.ndarray:
         return states if width == self.field.states else states[..., self.result.measured]
 
-    def widened(self, x: np.ndarray) -> np.ndarray:
+    def with_hidden_columns(self, x: np.ndarray) -> np.ndarray:
         """Return the rows with a column for every state, which is NaN for a hidden one."""
         if x.shape[1] == self.field.states:
             return np.array(x, dtype=float)

@@ -20,7 +20,7 @@ def score(runner: Runner, runs: Runs) -> float:
         return steps.score(runner.rhs, runs, runner.advance_each)
     parts = []
     for run in (part for whole in runs.runs for part in _with_known_inputs(whole, runner.field.timed)):
-        x = runner.widened(np.asarray(run.x[:], dtype=float))
+        x = runner.with_hidden_columns(np.asarray(run.x[:], dtype=float))
         if run.y is None:
             parts.append((x[:-1], smoothed_run(runner, run).predictions(), x[1:]))
         else:
@@ -29,7 +29,7 @@ def score(runner: Runner, runs: Runs) -> float:
             ends = runner.advance_each(
                 runner.rhs, np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole]
             )
-            parts.append((starts, ends, runner.widened(np.asarray(run.y[:], dtype=float)[whole])))
+            parts.append((starts, ends, runner.with_hidden_columns(np.asarray(run.y[:], dtype=float)[whole])))
     if not parts:
         raise KoopnetError("no two consecutive rows of u are complete, so there is nothing to score")
     starts, ends, targets = (np.vstack(part)[:, result.measured] for part in zip(*parts, strict=True))

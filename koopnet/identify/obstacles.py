@@ -7,7 +7,7 @@ import numpy as np
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.compare import fails, leans_on_the_clock, leaves_only_noise
-from koopnet.identify.terms.refinement import noise_rules
+from koopnet.identify.terms.refinement import noise_dominates
 
 # Returns the reason why a stage should not run on a candidate, or None.
 Obstacle = Callable[[Candidate], str | None]
@@ -52,7 +52,7 @@ NO_WORK = when(lambda c: c.task.trace.exhausted, "no work is left")
 UNDEFINED = when(lambda c: not np.isfinite(c.fit.score), "the equations cannot be integrated")
 EXACT = when(lambda c: c.fit.exact, "the fit is exact")
 EXPLAINED = when(lambda c: c.explains, "the equations explain the data")
-NOT_NOISE = when(lambda c: not noise_rules(c), "the misfit is not mainly noise")
+NOT_NOISE = when(lambda c: not noise_dominates(c), "the misfit is not mainly noise")
 NOT_POWERS = when(lambda c: not is_monomial(c.prior.dictionary), "some terms are not powers")
 NO_SENSORS = first_of(
     when(lambda c: c.problem.feedthrough, "the first fit has it already"),

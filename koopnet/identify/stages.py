@@ -141,7 +141,7 @@ STAGES = (
           (o.NO_MAP, o.STATES_GIVEN, delays.obstacle, o.NO_WORK)),
 
     Stage(Phase.FREE_RUNS, "identifiability", identifiability.with_flat_directions, (o.NO_FORMULA, o.UNDEFINED)),
-    Stage(Phase.FREE_RUNS, "multiple shooting", shooting.shot, (shooting.obstacle,), share=0.5),
+    Stage(Phase.FREE_RUNS, "multiple shooting", shooting.with_multiple_shooting, (shooting.obstacle,), share=0.5),
     Stage(Phase.FREE_RUNS, "offsets", offsets.with_offsets,
           (o.NO_FLOW, o.FORMULA, o.AS_GIVEN, o.NOT_POWERS, o.UNDEFINED)),
     Stage(Phase.RECONSIDER, "polynomials in place of the laws", _or_polynomials, (o.NO_LAWS, o.SOUND_LAWS)),

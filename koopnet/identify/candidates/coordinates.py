@@ -105,5 +105,5 @@ class Coordinates:
                 prior.permits(i, term) or (i in defining and (i, term) not in prior.forbidden) for i, term in free
             )
             or (counts > prior.limits).any()
-            or (prior.sums is not None and prior.sums.owed(weights, 1e-6))
+            or (prior.sums is not None and prior.sums.imbalance(weights, 1e-6))
         )

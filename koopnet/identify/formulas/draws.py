@@ -13,7 +13,7 @@ import numpy as np
 
 from koopnet.dictionary.expressions import SWITCHES, Expression
 from koopnet.dictionary.reading import Unknown
-from koopnet.identify.formulas.slopes import Slopes, Smoothed
+from koopnet.identify.formulas.slopes import GradientMatching, Smoothed
 
 # Trials in a family share their exponents and thresholds.
 FAMILY = 16
@@ -27,9 +27,9 @@ PEAKS = 5
 
 
 class Draws:
-    """Draws trial values in the layout that `Slopes` expects."""
+    """Draws trial values in the layout that `GradientMatching` expects."""
 
-    def __init__(self, slopes: Slopes, rng: np.random.Generator) -> None:
+    def __init__(self, slopes: GradientMatching, rng: np.random.Generator) -> None:
         self.slopes, self.rng, self.formula, self.hidden = slopes, rng, slopes.formula, slopes.smoothed.hidden
         self.unit = np.eye(slopes.count + len(self.hidden) + 1)  # a log size is affine in the log unknowns
         self.sizes: dict[Expression, np.ndarray] = {}

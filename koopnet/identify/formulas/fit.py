@@ -15,7 +15,7 @@ from koopnet.identify.candidates.compare import likelier
 from koopnet.identify.formulas import multistart
 from koopnet.identify.formulas.identifiability import held, null_directions
 from koopnet.identify.formulas.multistart import Estimate
-from koopnet.identify.formulas.slopes import Slopes, Smoothed
+from koopnet.identify.formulas.slopes import GradientMatching, Smoothed
 from koopnet.identify.formulas.to_problem import prior_of, with_formula_states
 from koopnet.identify.initial.first_fit import started
 from koopnet.identify.initial.matching import IntegralMatching
@@ -64,7 +64,9 @@ class _Search:
         ]
         room = len(task.data.steps) * len(formula.open) / 3
         self.objectives = [
-            Slopes(self.problem, smoothed, keys) for keys in dict.fromkeys(map(tuple, beside)) if len(keys) <= room
+            GradientMatching(self.problem, smoothed, keys)
+            for keys in dict.fromkeys(map(tuple, beside))
+            if len(keys) <= room
         ]
         self.tried: dict[Estimate, Candidate] = {}
         self.waiting: list[Estimate] = []
@@ -118,23 +120,28 @@ class _Search:
         return best
 
     def plainest(self, best: Candidate) -> Candidate:
-        """Choose by `oddity` among equally likely minima, as when two rates can be swapped. Warn of any tie."""
+        """Choose by `implausibility` among equally likely minima, as when two rates can be swapped. Warn of any tie."""
         if not best.explains or self.formula.open or not len(best.theta):
             return best
         (first,) = [estimate for estimate, found in self.tried.items() if found is best]
-        oddity = partial(multistart.oddity, self.formula)
+        implausibility = partial(multistart.implausibility, self.formula)
         close = [e for e in self.waiting if e.misfit < WORSE * first.misfit + CLOSE and not e.is_like(first)]
         close = sorted(
-            (e for e in close if oddity(e.constants) <= oddity(first.constants)), key=lambda e: oddity(e.constants)
+            (e for e in close if implausibility(e.constants) <= implausibility(first.constants)),
+            key=lambda e: implausibility(e.constants),
         )
         others = close[:2] + multistart.exchanged(first, best.theta.constants[: len(self.formula.unknowns)])
         fits = [best, *(self.tried.get(e) or self._refined(e, best.fit.score + 10 * AS_LIKELY) for e in others)]
         least = min(own.fit.score for own in fits)
         fits = [own for own in fits if own.fit.score < least + AS_LIKELY or (best.numerical and own.numerical)]
-        best = min(fits, key=lambda own: (oddity(own.theta.constants), not own.explains, own.fit.score))
+        best = min(fits, key=lambda own: (implausibility(own.theta.constants), not own.explains, own.fit.score))
         theta, indices = best.theta, [key.index for key in best.theta.free_constants]
         errors = np.linalg.norm(subsets_of(best.likelihood, best.fit).regression.spread(np.arange(len(theta))), axis=1)
-        for other in (own.theta.constants for own in fits if oddity(own.theta.constants) == oddity(theta.constants)):
+        for other in (
+            own.theta.constants
+            for own in fits
+            if implausibility(own.theta.constants) == implausibility(theta.constants)
+        ):
             gaps = np.abs(other[indices] - theta.values)
             apart = compress(indices, (gaps > 4 * errors) & (gaps > 0.01 * np.abs(theta.values)))
             if values := [f"{self.formula.unknowns[k].name} = {other[k]:.4g}" for k in apart]:

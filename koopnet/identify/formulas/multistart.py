@@ -9,7 +9,7 @@ from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import constant
 from koopnet.dictionary.reading import Formula
 from koopnet.identify.formulas.draws import Draws
-from koopnet.identify.formulas.slopes import Slopes
+from koopnet.identify.formulas.slopes import GradientMatching
 from koopnet.optimiser import Status, minimise
 from koopnet.statespace.model.parameters import Constant, Entries
 
@@ -30,7 +30,7 @@ BATCH = 2_000_000
 class Estimate:
     """A minimum of the mean squared misfit of the slopes, or the user's guess."""
 
-    slopes: Slopes
+    slopes: GradientMatching
     trial: np.ndarray
     sizes: np.ndarray
     weights: np.ndarray
@@ -65,14 +65,14 @@ def phases(formula: Formula) -> list[int]:
     return [k for k, own in enumerate(formula.unknowns) if own.low == -np.inf == -own.high and is_phase(k)]
 
 
-def oddity(formula: Formula, constants: np.ndarray) -> tuple[float, int]:
+def implausibility(formula: Formula, constants: np.ndarray) -> tuple[float, int]:
     """Return a sort key for equally good values: their distance from the guesses, then the number of negatives."""
     guessed = [(value, own.guess) for value, own in zip(constants, formula.unknowns, strict=True) if own.guess]
     distance = sum(abs(value - guess) / (abs(value) + abs(guess)) for value, guess in guessed)
     return round(distance, 1), int(np.sum(np.delete(constants, phases(formula)) < 0))
 
 
-def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[Estimate]:
+def estimates(slopes: GradientMatching, rng: np.random.Generator, growth: float) -> list[Estimate]:
     """Return distinct estimates, best first. No value grows by more than the factor `growth` from its draw."""
     trials, sizes = Draws(slopes, rng)(DRAWS if slopes.searched.any() else 16)
     misfits = _misfits(slopes, trials, sizes)
@@ -87,7 +87,7 @@ def estimates(slopes: Slopes, rng: np.random.Generator, growth: float) -> list[E
     tied = misfits.min() * (1 + TIE) + 1e-20
     distinct: list[Estimate] = []
     for each in sorted(
-        found, key=lambda own: (max(own.misfit, tied), oddity(slopes.formula, own.constants), own.misfit)
+        found, key=lambda own: (max(own.misfit, tied), implausibility(slopes.formula, own.constants), own.misfit)
     ):
         distinct += [each] * (not any(map(each.is_like, distinct)))
     return distinct
@@ -129,7 +129,7 @@ def guessed(best: Estimate) -> Estimate | None:
     return _estimate(slopes, trial, best.sizes)
 
 
-def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.ndarray:
+def _plainest(slopes: GradientMatching, constants: np.ndarray, turning: list[int]) -> np.ndarray:
     """Return equivalent constants with fewer negatives, where a sign has no effect or a phase can absorb it."""
     formula, points = slopes.formula, slopes.points[:: len(slopes.points) // 10 + 1].copy()
     points[:, slopes.smoothed.hidden] = np.linspace(0.7, 1.9, len(points))[:, None]
@@ -144,14 +144,16 @@ def _plainest(slopes: Slopes, constants: np.ndarray, turning: list[int]) -> np.n
             other = constants.copy()
             other[k] *= -1
             other[phase] = sign * other[phase] + turn
-            plainer = other[k] <= formula.unknowns[k].high and oddity(formula, other) < oddity(formula, constants)
+            plainer = other[k] <= formula.unknowns[k].high and implausibility(formula, other) < implausibility(
+                formula, constants
+            )
             if plainer and np.allclose(values(other), before, rtol=1e-9, atol=0):
                 constants = other
                 break
     return constants
 
 
-def _estimate(slopes: Slopes, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
+def _estimate(slopes: GradientMatching, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
     (residuals,), (solved,) = slopes(trial[None], sizes[None])
     trial, turning = trial.copy(), phases(slopes.formula)
     trial[list(slopes.columns)] = solved[: len(slopes.columns)]
@@ -160,17 +162,17 @@ def _estimate(slopes: Slopes, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
     return Estimate(slopes, trial, sizes, solved[len(slopes.columns) :], float(np.mean(residuals**2)))
 
 
-def _residuals(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _residuals(slopes: GradientMatching, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     batch = max(BATCH // (len(slopes.targets) * (1 + len(slopes.columns) + len(slopes.further))), 1)
     return np.vstack([slopes(trials[k : k + batch], sizes[k : k + batch])[0] for k in range(0, len(trials), batch)])
 
 
-def _misfits(slopes: Slopes, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _misfits(slopes: GradientMatching, trials: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.mean(_residuals(slopes, trials, sizes) ** 2, axis=1)
 
 
 def _descended(
-    slopes: Slopes,
+    slopes: GradientMatching,
     trials: np.ndarray,
     sizes: np.ndarray,
     iterations: int,
@@ -187,7 +189,7 @@ class _Batch:
     """The Levenberg-Marquardt `Method` for many trials at once. Each tries two dampings a step, until it stalls."""
 
     def __init__(
-        self, slopes: Slopes, trials: np.ndarray, sizes: np.ndarray, growth: float, fixed: np.ndarray | None
+        self, slopes: GradientMatching, trials: np.ndarray, sizes: np.ndarray, growth: float, fixed: np.ndarray | None
     ) -> None:
         self.slopes, self.sizes, self.free = slopes, sizes, np.flatnonzero(slopes.searched)
         unknowns, more = slopes.formula.unknowns, trials.shape[1] - len(slopes.formula.unknowns)

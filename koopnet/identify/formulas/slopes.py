@@ -109,7 +109,7 @@ class Driver:
         return flow.trajectory(program, method, np.ascontiguousarray(start), self.inputs, self.lengths)
 
 
-class Slopes:
+class GradientMatching:
     """The gradient-matching objective. A trial holds the constants, and then each stretch's first hidden states.
 
     `further` lists terms whose weights are solved for along with the linear constants.

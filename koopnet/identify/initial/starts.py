@@ -36,7 +36,7 @@ class Starts:
 
     def __init__(self, problem: Problem) -> None:
         self.posed, self.prior = problem, problem.prior
-        self.problem = replace(problem, data=problem.data.behind(problem.feedthrough))
+        self.problem = replace(problem, data=problem.data.without_sensor_terms(problem.feedthrough))
         self.data = self.problem.data
         self.dictionary = problem.prior.dictionary
         self.top = min(problem.top_degree, self.dictionary.top_degree)

@@ -55,21 +55,24 @@ def replicates(found: Smoothed, random: np.random.Generator) -> Replicates | Non
         return None
     path, around = found.path, found.linearized()
     normal, seen = around.normal, np.isfinite(path.data.values).T
-    trust, sizes = normal.trust * seen, (path.misfits / np.sqrt(found.left[:, None])).astype(np.float32)
+    noise_precision, sizes = (
+        normal.noise_precision * seen,
+        (path.misfits / np.sqrt(found.left[:, None])).astype(np.float32),
+    )
     defects = np.empty((len(seen), 1 + REPETITIONS, seen.shape[1]), np.float32)
-    defects[:, 0] = normal.stiffness * (path.defects + normal.defects(around.solved()))
+    defects[:, 0] = normal.process_precision * (path.defects + normal.defects(around.solved()))
     changes, kept, converged = np.empty((REPETITIONS, len(path.theta))), np.zeros(len(seen)), True
     for k in range(REPETITIONS):
         if trace.exhausted:
             return None
         noise = sizes * (2 * random.integers(2, size=seen.shape, dtype=np.int8) - 1)
         solution = around.solve(noise)
-        changes[k], defects[:, 1 + k] = around.change(solution), normal.stiffness * normal.defects(solution)
-        kept += np.sum(trust * (noise - solution.states) ** 2, axis=1) / REPETITIONS
+        changes[k], defects[:, 1 + k] = around.change(solution), normal.process_precision * normal.defects(solution)
+        kept += np.sum(noise_precision * (noise - solution.states) ** 2, axis=1) / REPETITIONS
         converged &= solution.converged
         trace.spend(25 * noise.size)
         trace.tick()
-    left = np.clip(kept / (np.sum(trust * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
+    left = np.clip(kept / (np.sum(noise_precision * sizes**2, axis=1) + 1e-300), 0.05, 1.0)
     factors = np.sqrt(found.left / left)  # the residuals were scaled by the expected fraction, not the measured one
     defects[:, 1:] *= factors[:, None, None]
     return Replicates(changes * factors[path.theta.equations], defects, left, converged)

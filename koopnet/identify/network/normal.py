@@ -69,14 +69,14 @@ def _pull(graph: Graph, i: int, force: np.ndarray, z: np.ndarray, phi: np.ndarra
 
 @compiled
 def _product(
-    graph: Graph, stiffness: np.ndarray, z: np.ndarray, phi: np.ndarray, out: np.ndarray, out_phi: np.ndarray
+    graph: Graph, process_precision: np.ndarray, z: np.ndarray, phi: np.ndarray, out: np.ndarray, out_phi: np.ndarray
 ) -> None:
     """Multiply (z, φ) by the defects' part of the normal matrix, and add the result to `out` and `out_phi`."""
     force = np.zeros(z.shape[1], dtype=np.float32)
     for i in range(len(z)):
         _defect(graph, i, z, phi, force)
         for n in range(len(force)):
-            force[n] *= stiffness[i, n]
+            force[n] *= process_precision[i, n]
         _pull(graph, i, force, out, out_phi)
 
 
@@ -124,46 +124,50 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """The normal equations. The precisions `trust` (positive) and `stiffness` (zero at a run's end) are (d, N)."""
+    """The normal equations. Both precisions are (d, N); the noise's is positive, and the other 0 at a run's end."""
 
     graph: Graph
-    trust: np.ndarray
-    stiffness: np.ndarray
+    noise_precision: np.ndarray
+    process_precision: np.ndarray
 
     @cached_property
     def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The block-Jacobi preconditioner: each state alone has a tridiagonal matrix, and the weights the identity."""
-        graph, stiffness = self.graph, self.stiffness.astype(float)
-        starts, ends, beside = stiffness.copy(), stiffness.copy(), -stiffness
-        for i in range(len(stiffness)):
+        graph, process_precision = self.graph, self.process_precision.astype(float)
+        starts, ends, beside = process_precision.copy(), process_precision.copy(), -process_precision
+        for i in range(len(process_precision)):
             for e in range(graph.coupling_edges[i], graph.coupling_edges[i + 1]):
-                j, linear = graph.drivers[e], stiffness[i] * graph.couplings[e]
+                j, linear = graph.drivers[e], process_precision[i] * graph.couplings[e]
                 square, own = linear * graph.couplings[e], 2 * linear * (i == j)
                 starts[j] += square + own
                 ends[j] += square - own
                 beside[j] += square
         starts[:, 1:] += ends[:, :-1]
-        _factor(diagonal := starts + self.trust, beside)
+        _factor(diagonal := starts + self.noise_precision, beside)
         return diagonal.astype(np.float32), beside.astype(np.float32)
 
     def _parts(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return vector[: self.trust.size].reshape(self.trust.shape), vector[self.trust.size :]
+        return vector[: self.noise_precision.size].reshape(self.noise_precision.shape), vector[
+            self.noise_precision.size :
+        ]
 
     def defects(self, solution: Solution) -> np.ndarray:
         """Return the change that a solution makes to the defects, (d, N)."""
-        change = np.zeros_like(self.trust)
+        change = np.zeros_like(self.noise_precision)
         for i, row in enumerate(change):
             _defect(self.graph, i, solution.states, solution.weights, row)
-        return change * (self.stiffness > 0)
+        return change * (self.process_precision > 0)
 
     def solve(self, misfits: np.ndarray, defects: np.ndarray | None = None) -> Solution:
-        solution, residual, direction, image = np.zeros((4, self.trust.size + len(self.graph.columns)), np.float32)
+        solution, residual, direction, image = np.zeros(
+            (4, self.noise_precision.size + len(self.graph.columns)), np.float32
+        )
         (z, phi), (out, out_phi), (right, right_phi) = map(self._parts, (direction, image, residual))
-        right[:] = self.trust * misfits
+        right[:] = self.noise_precision * misfits
         for i, defect in enumerate(() if defects is None else defects):
-            _pull(self.graph, i, (-self.stiffness[i] * defect).astype(np.float32), right, right_phi)
+            _pull(self.graph, i, (-self.process_precision[i] * defect).astype(np.float32), right, right_phi)
         sizes, path, gain = list[float](), list[np.ndarray](), 0.0
-        each = 4e4 + 5 * self.trust.size + 0.3 * (self.graph.couplings.size + self.graph.columns.size)
+        each = 4e4 + 5 * self.noise_precision.size + 0.3 * (self.graph.couplings.size + self.graph.columns.size)
         for _ in range(MOST_STEPS):
             _substitute(*self._blocks, right, out)
             out_phi[:] = right_phi
@@ -174,9 +178,9 @@ class Normal:
                 return Solution(*self._parts(solution), gain, bool(np.isfinite(sizes[-1])), each * len(sizes))
             direction *= sizes[-1] / sizes[max(len(sizes) - 2, 0)]
             direction += image
-            np.multiply(self.trust, z, out=out)
+            np.multiply(self.noise_precision, z, out=out)
             out_phi[:] = 0.0
-            _product(self.graph, self.stiffness, z, phi, out, out_phi)
+            _product(self.graph, self.process_precision, z, phi, out, out_phi)
             length = np.float32(sizes[-1]) / (direction @ image)
             _add(solution, length, direction)
             _add(residual, -length, image)

@@ -9,7 +9,7 @@ import scipy
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.identify.initial.starts import Starts
 from koopnet.identify.network.bootstrap import REPETITIONS, Replicates, replicates
-from koopnet.identify.network.terms import needless, wanted
+from koopnet.identify.network.terms import terms_to_add, terms_to_drop
 from koopnet.identify.network.variational import Path, Smoothed, bounded, optimise
 from koopnet.memory import reserve
 from koopnet.statespace import budget
@@ -126,15 +126,15 @@ def _rounds(found: Smoothed, random: np.random.Generator, limit: float) -> tuple
         trace.note(NAME, f"{len(theta)} terms, noise {np.sqrt(found.noise.mean()):.2g}")
         if trace.exhausted:
             break
-        fewer = needless(found.path, np.linalg.norm(_spread(*best), axis=1), 0.5)
+        fewer = terms_to_drop(found.path, np.linalg.norm(_spread(*best), axis=1), 0.5)
         barred = {key for key, times in dropped.items() if times > 1}
         last = not left or trace.work + (trace.work - before) > limit
-        more = [] if last or found.exact else wanted(found.path, draw, barred)
+        more = [] if last or found.exact else terms_to_add(found.path, draw, barred)
         if last or not (fewer or more):  # only the last choice needs precise errors
             if (second := replicates(found, random)) is None:
                 break
             best = found, [draw, second]
-            fewer = needless(found.path, np.linalg.norm(_spread(*best), axis=1))
+            fewer = terms_to_drop(found.path, np.linalg.norm(_spread(*best), axis=1))
         if last:
             break
         if not (fewer or more):

@@ -23,7 +23,7 @@ def _penalties(path: Path, keys: Sequence[Key]) -> np.ndarray:
     return path.problem.prior.penalties(keys, path.data.count / path.data.states)
 
 
-def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
+def terms_to_drop(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
     """List the terms to drop: each equation's weakest if it fails a Wald test, or else any below the threshold.
 
     The test compares the squared t statistic with `share` times the term's penalty.
@@ -38,7 +38,7 @@ def needless(path: Path, errors: np.ndarray, share: float = 1.0) -> list[Key]:
     return keys
 
 
-def wanted(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
+def terms_to_add(path: Path, noise: Replicates, barred: Set[Key]) -> list[Key]:
     """List the terms to add: in each equation with room, the one whose score statistic most exceeds its penalty."""
     problem, prior, data = path.problem, path.problem.prior, path.data
     library = Starts(replace(problem, data=moved_to(data, path.states))).offers(

@@ -27,7 +27,7 @@ from koopnet.statespace.model.parameters import Parameters
 SLACK = 0.08
 # The process variance is this multiple of the mean squared defect. Noise alone leaves at most a quarter of that
 # variance in the defects, so the estimate decays to zero unless the equation is incomplete.
-GIVE = 3.0
+PROCESS_FACTOR = 3.0
 # No variance is below this fraction of those it is combined with, or single precision would lose it.
 RANGE = 1e-5
 # A misfit of more than this many standard deviations of the noise is weighted down.
@@ -111,9 +111,9 @@ class Path:
         moves = np.mean((np.diff(self.states, axis=0)[data.steps] / data.scale) ** 2, axis=0)
         slack = SLACK**2 * (np.bincount(pairs[:, 0], inflow, data.states) + moves * noise) + RANGE * noise
         lengths = np.where((data.durations > 0) & kept, data.durations / data.usual_step, np.inf)
-        stiffness = 1 / np.outer(np.maximum(slack, process), np.maximum(lengths, 0.1))
-        trust = 1 / np.maximum(noise[:, None], (self.misfits / OUTLYING) ** 2)
-        trust *= np.where(np.isnan(data.values.T), MISSING_TRUST, 1.0)
+        process_precision = 1 / np.outer(np.maximum(slack, process), np.maximum(lengths, 0.1))
+        noise_precision = 1 / np.maximum(noise[:, None], (self.misfits / OUTLYING) ** 2)
+        noise_precision *= np.where(np.isnan(data.values.T), MISSING_TRUST, 1.0)
 
         edges = np.searchsorted(self.theta.equations, states)
         columns, bases = np.empty((len(self.theta), len(self.states)), np.float32), []
@@ -121,11 +121,13 @@ class Path:
             own = np.reshape(
                 [self._integrals[term] for _, term in self.theta.free_weights[first:stop]], (-1, len(lengths))
             )
-            bases.append(_orthonormal(own * np.sqrt(stiffness[i]) / data.scale[i]))
+            bases.append(_orthonormal(own * np.sqrt(process_precision[i]) / data.scale[i]))
             columns[first:stop] = bases[-1].T @ own / data.scale[i]
             self.problem.trace.spend(factoring(*own.T.shape) + 60 * len(lengths))
         graph = Graph(np.searchsorted(pairs[:, 0], states), pairs[:, 1].copy(), couplings, edges, columns)
-        return Linearized(self, Normal(graph, trust.astype(np.float32), stiffness.astype(np.float32)), bases)
+        return Linearized(
+            self, Normal(graph, noise_precision.astype(np.float32), process_precision.astype(np.float32)), bases
+        )
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
@@ -165,7 +167,10 @@ class Linearized:
         return Path(path.problem, theta, path.states + share * path.data.scale * solution.states.T, error)
 
     def objective(self, path: Path) -> float:
-        return float(np.sum(self.normal.trust * path.misfits**2) + np.sum(self.normal.stiffness * path.defects**2))
+        return float(
+            np.sum(self.normal.noise_precision * path.misfits**2)
+            + np.sum(self.normal.process_precision * path.defects**2)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +192,7 @@ class Smoothed:
     def updated(self) -> "Smoothed":
         """Re-estimate the variances from the path. With process error, the noise is left for the bootstrap to set."""
         noise = np.where(self.lacking, self.noise, self.measured_noise())
-        process = GIVE * np.sum(self.path.defects**2, axis=1) / len(self.path.data.steps)
+        process = PROCESS_FACTOR * np.sum(self.path.defects**2, axis=1) / len(self.path.data.steps)
         return replace(self, noise=bounded(noise), process=process)
 
     @property

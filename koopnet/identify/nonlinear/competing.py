@@ -14,15 +14,15 @@ from koopnet.identify.nonlinear.to_problem import field_of, spelled
 BESIDE, APART = 0.5, 0.05
 
 
-def doubts_of(best: Candidate, rivals: Sequence[Candidate]) -> Iterator[Diagnostic]:
+def doubts_of(best: Candidate, runners_up: Sequence[Candidate]) -> Iterator[Diagnostic]:
     """Yield a warning for the likeliest model that scores nearly as well as `best` but extrapolates differently."""
     data, margin = best.problem.data, 2 * COMPETING * best.residuals.memory
-    rivals = [
+    runners_up = [
         own
-        for own in rivals
+        for own in runners_up
         if own.fit.score < best.fit.score + margin and own.likelihood.overdispersion == best.likelihood.overdispersion
     ]
-    if not rivals:
+    if not runners_up:
         return
     random, d = np.random.default_rng(0), data.states
     points = data.at(best.fit.states)[random.integers(len(data.values), size=400)]
@@ -30,12 +30,12 @@ def doubts_of(best: Candidate, rivals: Sequence[Candidate]) -> Iterator[Diagnost
     signed = (best.fit.states.min(axis=0) > -0.1 * data.scale) | (best.fit.states.max(axis=0) < 0.1 * data.scale)
     points[:, :d] = np.where(signed & (moved * points[:, :d] <= 0), points[:, :d], moved)
     values = field_of(best)(points)
-    for rival in sorted(rivals, key=lambda own: own.fit.score):
-        field = field_of(rival)
+    for runner_up in sorted(runners_up, key=lambda own: own.fit.score):
+        field = field_of(runner_up)
         gaps = np.nan_to_num(np.abs(field(points) - values), nan=1e100, posinf=1e100)
         shares = np.quantile(gaps, 0.9, axis=0) / (np.quantile(np.nan_to_num(np.abs(values)), 0.9, axis=0) + 1e-300)
         if shares[i := int(shares.argmax())] > APART:
             yield Diagnostic.of(
-                "competing_law", equation=field.names[i], law=spelled(rival)[i], share=min(float(shares[i]), 1.0)
+                "competing_law", equation=field.names[i], law=spelled(runner_up)[i], share=min(float(shares[i]), 1.0)
             )
             return

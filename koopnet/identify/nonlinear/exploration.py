@@ -8,7 +8,7 @@ from koopnet.dictionary.product import Dictionary
 from koopnet.identify.nonlinear import moves
 from koopnet.identify.nonlinear.law import Law
 from koopnet.identify.nonlinear.pursuit import Grid, Scanner
-from koopnet.identify.nonlinear.regression import SYSTEMATIC, Equation
+from koopnet.identify.nonlinear.regression import SYSTEMATIC, WeakRegression
 from koopnet.identify.nonlinear.simplify import Change, replaced, simplifications, skeleton, tidied
 
 # For each pass: the most weights and constants in a law, the effective sample size under a systematic misfit, and the
@@ -19,7 +19,7 @@ TRIED, PURSUED, FINISHED = 14, 10, 6
 # The most functions of time in a law. More would merely be a Fourier series of the record.
 WAVES = 2
 # The number of laws that are kept, and of consecutive steps that may fail to lower the best score by `GAIN`.
-POOL, PATIENCE, GAIN = 12, 3, 3.0
+KEPT_LAWS, PATIENCE, GAIN = 12, 3, 3.0
 # A law that leaves the first fraction of the signal's variance unexplained is useless. Below the second, it is close.
 HOPELESS, CLOSE = 0.1, 1e-3
 
@@ -37,18 +37,22 @@ def _waves(law: Law) -> int:
 
 
 class Explorer:
-    """The state of the search for one equation. `pool` holds the best law of each form, best first."""
+    """The state of the search for one equation. `shortlist` holds the best law of each form, best first."""
 
-    def __init__(self, equation: Equation, grid: Grid, dictionary: Dictionary) -> None:
+    def __init__(self, equation: WeakRegression, grid: Grid, dictionary: Dictionary) -> None:
         self.equation, self.grid, self.dictionary, self.scanner = equation, grid, dictionary, Scanner(equation, grid)
-        self.pool: list[Law] = []
+        self.shortlist: list[Law] = []
         self._first: Law | None = None
         self._expanded: set[tuple[Expression, ...]] = set()
 
     @property
     def done(self) -> bool:
         """Whether a small law explains the data."""
-        return bool(self.pool) and self.equation.explained(self.pool[0]) and self.pool[0].size < SIZES[0][0] - 1
+        return (
+            bool(self.shortlist)
+            and self.equation.explained(self.shortlist[0])
+            and self.shortlist[0].size < SIZES[0][0] - 1
+        )
 
     def run(self, start: Law, *, thorough: bool, measured: bool) -> None:
         """Search from `start` under a rising limit on size, since a long series can mimic any law on smooth data.
@@ -59,12 +63,12 @@ class Explorer:
         for size, values, share in SIZES:
             equation.limit(size, values if thorough and measured else SYSTEMATIC)
             self._expanded = set()
-            laws, self.pool = [*self.pool[:4], start], []
+            laws, self.shortlist = [*self.shortlist[:4], start], []
             self._add(map(self._finished, laws))
-            if not self.pool:
+            if not self.shortlist:
                 continue
-            self._first = self._first or self.pool[0]
-            best, plain = self.pool[0], equation.explained(self.pool[0]) and not self.pool[0].atoms
+            self._first = self._first or self.shortlist[0]
+            best, plain = self.shortlist[0], equation.explained(self.shortlist[0]) and not self.shortlist[0].atoms
             if plain and best.size <= 3 and not equation.noisy:
                 break
             with equation.trace.stage("", share=share):
@@ -72,34 +76,36 @@ class Explorer:
                     self._search(pursuing=True)
                 else:
                     self._expand(best, pursuing=False)
-            if equation.explained(self.pool[0]) and self.pool[0].size < size - 1:
+            if equation.explained(self.shortlist[0]) and self.shortlist[0].size < size - 1:
                 break
-            if equation.trace.exhausted or not (self._promising or equation.explained(self.pool[0]) or self._close):
+            if equation.trace.exhausted or not (
+                self._promising or equation.explained(self.shortlist[0]) or self._close
+            ):
                 break
         if equation.systematic > SYSTEMATIC and not equation.noisy:
             equation.limit(equation.size, SYSTEMATIC)
-            laws, self.pool = self.pool[:4], []
+            laws, self.shortlist = self.shortlist[:4], []
             self._add(map(self._finished, laws))
 
     @property
     def _left(self) -> float:
         """The fraction of the signal's variance that the best law leaves unexplained."""
-        return self.pool[0].misfit / (float(self.equation.target @ self.equation.target) + 1e-300)
+        return self.shortlist[0].misfit / (float(self.equation.target @ self.equation.target) + 1e-300)
 
     @property
     def _close(self) -> bool:
-        return self._left < CLOSE and _waves(self.pool[0]) < 2
+        return self._left < CLOSE and _waves(self.shortlist[0]) < 2
 
     @property
     def _promising(self) -> bool:
         """Whether non-polynomial terms have cut the misfit greatly. They do not if a state or an input is missing."""
         assert self._first is not None
-        bar = HOPELESS * (1, 0.03, 0)[min(_waves(self.pool[0]), 2)]  # functions of time mimic a missing state
-        return self._left < bar and self.pool[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
+        bar = HOPELESS * (1, 0.03, 0)[min(_waves(self.shortlist[0]), 2)]  # functions of time mimic a missing state
+        return self._left < bar and self.shortlist[0].misfit < self.equation.fitted(self._first, 0).misfit / 3
 
     def offer(self, laws: Sequence[Law]) -> None:
         """Try the atoms of other equations' laws in this one, since equations often share a flux or a denominator."""
-        best, equation, trials = self.pool[0], self.equation, []
+        best, equation, trials = self.shortlist[0], self.equation, []
         for other in laws:
             fresh = {k: next(self.grid.numbering) for k in other.constants}
             constants = {**best.constants, **{fresh[k]: value for k, value in other.constants.items()}}
@@ -108,20 +114,20 @@ class Explorer:
                 law = equation.fitted(Law.of([*own, *(((), atoms) for atoms in groups)], constants), 0)
                 trials.append(self._finished(equation.selected(law, held=True)))
         self._add(trials)
-        if self.pool[0].score < equation.fitted(best).score - GAIN:
+        if self.shortlist[0].score < equation.fitted(best).score - GAIN:
             self._search(pursuing=False)
 
     def _search(self, *, pursuing: bool) -> None:
         equation, idle = self.equation, 0
         while not equation.trace.exhausted:
-            before = self.pool[0]
+            before = self.shortlist[0]
             if idle >= (PATIENCE if (self._promising or self._close) and not equation.explained(before) else 1):
                 break
-            if (law := next((own for own in self.pool if _form(own) not in self._expanded), None)) is None:
+            if (law := next((own for own in self.shortlist if _form(own) not in self._expanded), None)) is None:
                 break
             self._expanded.add(_form(law))
             self._expand(law, pursuing=pursuing)
-            pursuing, idle = False, 0 if self.pool[0].score < equation.fitted(before).score - GAIN else idle + 1
+            pursuing, idle = False, 0 if self.shortlist[0].score < equation.fitted(before).score - GAIN else idle + 1
 
     def _expand(self, law: Law, *, pursuing: bool) -> None:
         equation, numbering = self.equation, self.grid.numbering
@@ -143,7 +149,7 @@ class Explorer:
             leaders = {firsts[trial]: trial for trial in reversed(_best(firsts))}
             pursued = (self._pursued(firsts[trial], trial) for trial in _best(leaders.values(), PURSUED))
             self._add(map(self._finished, _best(pursued, FINISHED)))
-        if len((best := self.pool[0]).atoms) > 1:
+        if len((best := self.shortlist[0]).atoms) > 1:
             fewer = (equation.fitted(moves.exchanged(best, atom, (), {}), 5) for atom in best.atoms)
             self._add(map(self._finished, _best(fewer, 2)))
 
@@ -194,9 +200,11 @@ class Explorer:
 
     def _add(self, laws: Iterable[Law]) -> None:
         """Merge these laws into the kept ones, and reweight the rows by the residuals of the best."""
-        pool = _best(law for law in [*self.pool, *laws] if law.size <= self.equation.size and _waves(law) <= WAVES)
-        self.pool = _best({_form(law): law for law in reversed(pool)}.values(), POOL)
+        shortlist = _best(
+            law for law in [*self.shortlist, *laws] if law.size <= self.equation.size and _waves(law) <= WAVES
+        )
+        self.shortlist = _best({_form(law): law for law in reversed(shortlist)}.values(), KEPT_LAWS)
         for _ in range(3):
-            if not self.pool or not self.equation.reweigh(self.pool[0]):
+            if not self.shortlist or not self.equation.reweigh(self.shortlist[0]):
                 break
-            self.pool = _best(map(self._finished, self.pool[: POOL // 2])) or self.pool
+            self.shortlist = _best(map(self._finished, self.shortlist[: KEPT_LAWS // 2])) or self.shortlist

@@ -64,7 +64,7 @@ class Evaluator:
     def __init__(self, dictionary: Dictionary, points: np.ndarray) -> None:
         self.points, self._factors = points, dictionary.factors(points)
         self._monomials: dict[Term, np.ndarray] = {(): np.ones(len(points))}
-        self._settled: dict[Expression, np.ndarray] = {}
+        self._cached: dict[Expression, np.ndarray] = {}
 
     def monomial(self, term: Term) -> np.ndarray:
         if term not in self._monomials:
@@ -90,14 +90,14 @@ class Evaluator:
         if node.kind == "constant":
             return np.array(constants[node.index]), {node.index: 1.0}
         if not node.constants:
-            if node not in self._settled:
+            if node not in self._cached:
                 whole = not node.parts
-                self._settled[node] = (
+                self._cached[node] = (
                     (np.array(node.value) if node.kind == "number" else node(self.points))
                     if whole
                     else self._operation(node, constants)[0]
                 )
-            return self._settled[node], {}
+            return self._cached[node], {}
         return self._operation(node, constants)
 
     def _operation(self, node: Expression, constants: Constants) -> tuple[np.ndarray, Slopes]:

@@ -8,7 +8,7 @@ import numpy as np
 from koopnet.dictionary.expressions import Expression, constant, number, power, product, total, variable
 from koopnet.dictionary.terms import Term
 from koopnet.identify.nonlinear.law import Constants, Law, Product, Undefined
-from koopnet.identify.nonlinear.regression import Equation
+from koopnet.identify.nonlinear.regression import WeakRegression
 from koopnet.identify.nonlinear.shapes import inverse
 
 
@@ -16,19 +16,19 @@ def _degree(monomial: Term) -> int:
     return sum(exponent for _, exponent in monomial)
 
 
-def _fitted(equation: Equation, law: Law, choices: Sequence[Sequence[Product]]) -> list[Law]:
+def _fitted(equation: WeakRegression, law: Law, choices: Sequence[Sequence[Product]]) -> list[Law]:
     laws = (equation.fitted(Law.of(terms, law.constants), 0) for terms in dict.fromkeys(map(tuple, choices)))
     return [own for own in laws if math.isfinite(own.score)]
 
 
-def backgrounds(equation: Equation, law: Law) -> list[Law]:
+def backgrounds(equation: WeakRegression, law: Law) -> list[Law]:
     """Return the law's non-polynomial terms alone, and with all monomials to degree 1, 2 and 3 if the data suffice."""
     room = min(len(equation.target) / 6, equation.values + 10)
     plain = [[(term, ()) for term in equation.polynomials if _degree(term) <= degree] for degree in (-1, 1, 2, 3)]
     return _fitted(equation, law, [[*own, *(t for t in law.terms if t[1])] for own in plain if len(own) <= room])
 
 
-def gaps(equation: Equation, law: Law) -> list[Law]:
+def gaps(equation: WeakRegression, law: Law) -> list[Law]:
     """Return the law without each atom's terms in turn, and without all terms nonlinear in each variable in turn."""
 
     def bends(term: Product, v: int) -> bool:
@@ -51,7 +51,7 @@ def exchanged(law: Law, atom: Expression, others: Sequence[Expression], constant
     return Law.of(terms, {**law.constants, **constants})
 
 
-def saturated(equation: Equation, law: Law, numbering: Iterator[int]) -> Iterator[Law]:
+def saturated(equation: WeakRegression, law: Law, numbering: Iterator[int]) -> Iterator[Law]:
     """Yield the law with each power of a variable replaced by a Hill term, which has that power as its asymptote."""
     for atom in law.atoms:
         if atom.kind == "power" and (z := atom.parts[0]).kind == "variable":
@@ -65,7 +65,7 @@ def saturated(equation: Equation, law: Law, numbering: Iterator[int]) -> Iterato
 
 
 def extended(
-    equation: Equation, law: Law, atoms: Sequence[Expression], count: int, numbering: Iterator[int]
+    equation: WeakRegression, law: Law, atoms: Sequence[Expression], count: int, numbering: Iterator[int]
 ) -> Iterator[Law]:
     """Yield laws in which the argument of one of `atoms` has a further summand: the best `count` for each atom."""
     summands, (basis, residual) = equation.multipliers, equation.span(law)

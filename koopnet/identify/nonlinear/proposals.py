@@ -9,12 +9,12 @@ from koopnet.dictionary.terms import ATOM, Term
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.nonlinear.exploration import Explorer
 from koopnet.identify.nonlinear.law import Evaluator, Law
-from koopnet.identify.nonlinear.penalties import Prices
+from koopnet.identify.nonlinear.penalties import Penalties
 from koopnet.identify.nonlinear.pursuit import Grid
-from koopnet.identify.nonlinear.regression import Equation
+from koopnet.identify.nonlinear.regression import WeakRegression
 from koopnet.identify.nonlinear.shapes import listed, shapes
 from koopnet.identify.nonlinear.to_problem import Laws, field_of
-from koopnet.identify.nonlinear.weak_form import Rotated, WeakForm, believed, noise_of, weak_form
+from koopnet.identify.nonlinear.weak_form import Rotated, WeakForm, clipped_to_data, noise_of, weak_form
 from koopnet.statespace.model.parameters import Parameters
 from koopnet.statespace.model.prior import Prior
 
@@ -31,10 +31,10 @@ def offered(prior: Prior, equation: int, most: int, top: int) -> list[Term]:
 
 def _weak_form(found: Candidate) -> WeakForm:
     """Build the weak form at the fitted states. Ill-fitting polynomials are too erratic for defect correction."""
-    fit, data = found.fit, found.data.behind(found.theta.sensors)
+    fit, data = found.fit, found.data.without_sensor_terms(found.theta.sensors)
     noise = noise_of(data, np.sqrt(fit.variances[0]))
     noise *= 1.0 if found.complete or data.lag > 1 else 0.1  # a poor fit to coarse data overstates the noise
-    states = believed(data, fit.states - data.added_by(found.theta.sensors), noise)
+    states = clipped_to_data(data, fit.states - data.added_by(found.theta.sensors), noise)
     theta = Parameters.of({}, {key: w for key, w in fit.theta.entries.items() if key not in fit.theta.sensors})
     flow = found.problem.step.linearized(data, theta, states, fit.errors.min())
     sound = found.complete or found.problem.prior.form_penalty
@@ -71,8 +71,8 @@ def proposals(found: Candidate, laws: Laws, equations: Sequence[int], *, thoroug
         if not variables or (explorers and trace.exhausted):
             continue
         plain = [term for term in offered(prior, i, POLYNOMIALS, found.problem.top_degree) if prior.permits(i, term)]
-        rows, prices = Rotated(form, i, given[:, i]), Prices(prior, i)
-        equation = Equation(rows, evaluator, prices, plain, offered(prior, i, MULTIPLIERS, 2), trace)
+        rows, penalties = Rotated(form, i, given[:, i]), Penalties(prior, i)
+        equation = WeakRegression(rows, evaluator, penalties, plain, offered(prior, i, MULTIPLIERS, 2), trace)
         if i in prior.allowed:  # only the terms that the user has listed are then tried
             equation.polynomials = [
                 term for term in prior.allowed[i] if ATOM not in dict(term) and prior.permits(i, term)
@@ -86,8 +86,10 @@ def proposals(found: Candidate, laws: Laws, equations: Sequence[int], *, thoroug
         explorer = Explorer(equation, own, dictionary)
         with trace.stage(f"other terms for {dictionary.names[i]}", share=1 / (left + 0.3)):
             explorer.run(laws[i], thorough=thorough, measured=bool(data.measured[i]))
-        explorers |= {i: explorer} if explorer.pool else {}
+        explorers |= {i: explorer} if explorer.shortlist else {}
     for explorer in explorers.values() if thorough and prior.drivers is None else ():
         if not explorer.done and not trace.exhausted:
-            explorer.offer([own.pool[0] for own in explorers.values() if own is not explorer and own.pool[0].atoms])
-    return {i: explorer.pool for i, explorer in explorers.items()}
+            explorer.offer(
+                [own.shortlist[0] for own in explorers.values() if own is not explorer and own.shortlist[0].atoms]
+            )
+    return {i: explorer.shortlist for i, explorer in explorers.items()}

@@ -8,7 +8,7 @@ import numpy as np
 from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.terms import Term
 from koopnet.identify.nonlinear.law import Law, Product
-from koopnet.identify.nonlinear.regression import Equation
+from koopnet.identify.nonlinear.regression import WeakRegression
 from koopnet.identify.nonlinear.shapes import Shape
 from koopnet.identify.nonlinear.weak_form import WeakForm
 
@@ -41,11 +41,11 @@ class Grid:
 class Scanner:
     """Scores all of a grid's members at once, for one equation."""
 
-    def __init__(self, equation: Equation, grid: Grid) -> None:
+    def __init__(self, equation: WeakRegression, grid: Grid) -> None:
         self.equation, self.grid = equation, grid
         self._blocks: dict[Term, np.ndarray] = {}
-        prices = {shape: equation.prices.inside(shape.atoms, equation.values) for shape in dict(grid.members)}
-        self._prices = np.array([prices[shape] for shape, _ in grid.members])
+        inside = {shape: equation.penalties.inside(shape.atoms, equation.values) for shape in dict(grid.members)}
+        self._inside = np.array([inside[shape] for shape, _ in grid.members])
 
     def _block(self, term: Product, law: Law) -> np.ndarray:
         """Return the columns of all members times `term`. The many functions of time multiply one factor at most."""
@@ -75,15 +75,15 @@ class Scanner:
             places = [own[grid.families[own] == family] for own in places]
             blocks = [np.hstack([block[:, own] for block, own in zip(blocks, places, strict=True)])]
         members, owners = np.concatenate(places), np.repeat(np.arange(len(places)), list(map(len, places)))
-        prices = (
-            np.array([equation.prices.term(term, equation.values) for term in multipliers])[owners]
-            + self._prices[members]
+        totals = (
+            np.array([equation.penalties.term(term, equation.values) for term in multipliers])[owners]
+            + self._inside[members]
         )
         kinds = 2 * grid.families[members] + ((owners > 0) & (family is None))  # a bare member gets its own trial
         for (context, count), misfits in zip(
             contexts, self._misfits([own for own, _ in contexts], blocks), strict=True
         ):
-            order = np.argsort(equation.values * np.log(misfits + equation.floor) + prices)
+            order = np.argsort(equation.values * np.log(misfits + equation.floor) + totals)
             for column in order[np.sort(np.unique(kinds[order], return_index=True)[1])[:count]]:
                 (monomial, own), (atoms, constants) = multipliers[owners[column]], grid.instance(members[column])
                 terms = [*context.terms, (monomial, own + atoms)]

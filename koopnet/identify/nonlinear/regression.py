@@ -9,7 +9,7 @@ import numpy as np
 from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.terms import Term
 from koopnet.identify.nonlinear.law import Constants, Evaluator, Law, Product, Projection, Slopes, Undefined, projected
-from koopnet.identify.nonlinear.penalties import Prices
+from koopnet.identify.nonlinear.penalties import Penalties
 from koopnet.identify.nonlinear.weak_form import Rotated
 from koopnet.linalg import triangle
 from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
@@ -21,7 +21,7 @@ from koopnet.statespace.trace import Trace
 SYSTEMATIC = 30.0
 
 
-class Equation:
+class WeakRegression:
     """The weighted regression for one equation. A law scores values · log(misfit + floor) + penalties.
 
     Each row's variance is its own plus `slack`, which allows for what the best law so far leaves unexplained. `values`
@@ -32,14 +32,14 @@ class Equation:
         self,
         rows: Rotated,
         evaluator: Evaluator,
-        prices: Prices,
+        penalties: Penalties,
         polynomials: Sequence[Term],
         multipliers: Sequence[Term],
         trace: Trace,
     ) -> None:
-        self.rows, self.evaluator, self.prices = rows, evaluator, prices
+        self.rows, self.evaluator, self.penalties = rows, evaluator, penalties
         self.polynomials, self.multipliers = polynomials, multipliers
-        self._settled: dict[Product, np.ndarray] = {}
+        self._cached: dict[Product, np.ndarray] = {}
         self.trace, self.size, self.systematic = trace, 30, SYSTEMATIC
         self._weigh(float(np.mean(rows.target**2)))
 
@@ -87,7 +87,7 @@ class Equation:
         known: dict[Expression, tuple[np.ndarray, Slopes]] = {}
         values, places, derivatives, owners = [], [], list[np.ndarray | float](), list[tuple[int, int]]()
         for k, term in enumerate(terms):
-            if term not in self._settled:
+            if term not in self._cached:
                 value, own = self.evaluator.term(term, constants, known)
                 if own:
                     values.append(value)
@@ -95,11 +95,11 @@ class Equation:
                     derivatives += own.values() if slopes else ()
                     owners += [(k, index) for index in own] if slopes else ()
                 else:
-                    self._settled[term] = self.rows.columns(value)
+                    self._cached[term] = self.rows.columns(value)
         matrix = np.empty((len(terms) + len(owners) + 1, len(self.target)))
         for k, term in enumerate(terms):
-            if term in self._settled:
-                matrix[k] = self._settled[term]
+            if term in self._cached:
+                matrix[k] = self._cached[term]
         if values:
             matrix[places + list(range(len(terms), len(matrix) - 1))] = self.rows.columns(
                 np.transpose(values + derivatives)
@@ -145,7 +145,7 @@ class Equation:
         best = minimise(method, best, iterations if law.constants else 0)[0]
         constants = dict(zip(law.constants, best.values.tolist(), strict=True))
         spread = np.zeros((len(constants),) * 2) if method.steps is None else method.steps.spread
-        score = self.values * math.log(best.misfit + self.floor) + self.prices.of(law, self.values)
+        score = self.values * math.log(best.misfit + self.floor) + self.penalties.of(law, self.values)
         return Law(
             law.terms,
             constants,
@@ -169,16 +169,16 @@ class Equation:
         The selection allows for a first-order change in the constants, unless they are `held`.
         """
         for _ in range(4 if math.isfinite(law.score) else 0):
-            terms = list(dict.fromkeys([*law.terms, *filter(self.prices.permits, self._offers(law))]))
+            terms = list(dict.fromkeys([*law.terms, *filter(self.penalties.permits, self._offers(law))]))
             free = self.jacobian(law)[:, : 0 if held else None]
             free /= np.linalg.norm(free, axis=0) + 1e-300
             matrix = np.column_stack([free, self.columns(terms, law.constants), self.target])
             if not np.isfinite(matrix).all():
                 break
             factor = triangle(matrix)[free.shape[1] :, free.shape[1] :]
-            penalties = np.array([self.prices.term(term, self.values) for term in terms])
-            most = min(self.prices.most_terms, max(self.size - len(law.constants), 1))
-            rules = Rules(penalties, np.zeros(len(terms), dtype=np.int64), np.array([most]), self.values, self.floor)
+            each = np.array([self.penalties.term(term, self.values) for term in terms])
+            most = min(self.penalties.most_terms, max(self.size - len(law.constants), 1))
+            rules = Rules(each, np.zeros(len(terms), dtype=np.int64), np.array([most]), self.values, self.floor)
             regression, own = Regression.of(factor, rules, self.trace), np.arange(len(law.terms))
             subsets = regression.search([own, np.arange(0)], bans=False)
             trials = [

@@ -12,8 +12,8 @@ from koopnet.identify.nonlinear.competing import doubts_of
 from koopnet.identify.nonlinear.law import Evaluator, Law
 from koopnet.identify.nonlinear.proposals import proposals
 from koopnet.identify.nonlinear.simplify import Change, replaced, simplifications, skeleton
-from koopnet.identify.nonlinear.to_problem import Laws, Poser, joined, laws_of, spelled
-from koopnet.identify.nonlinear.weak_form import believed, noise_of
+from koopnet.identify.nonlinear.to_problem import CandidateBuilder, Laws, joined, laws_of, spelled
+from koopnet.identify.nonlinear.weak_form import clipped_to_data, noise_of
 from koopnet.identify.request.columns import differences
 from koopnet.identify.terms.refinement import with_higher_penalty, within_limits
 from koopnet.identify.terms.selection import select, subsets_of
@@ -28,8 +28,8 @@ from koopnet.statespace.model.parameters import Weight
 ROUNDS = 3
 # With fewer steps than this for each state, the many candidates would fit anything.
 STEPS_PER_STATE = 10
-# On noisy data the likelihood also tries up to `RIVALS` runners-up, if their weak-form score is within `NEAR`.
-RIVALS, NEAR = 4, 15.0
+# On noisy data the likelihood also tries up to `RUNNERS_UP` runners-up, if their weak-form score is within `NEAR`.
+RUNNERS_UP, NEAR = 4, 15.0
 # The search stops at a model with functions of time whose relative one-step error is above this.
 MIMICKED = 0.01
 
@@ -67,28 +67,28 @@ def with_laws(candidate: Candidate) -> Candidate:
     if candidate.shelved and not candidate.complete:
         return replace(candidate.shelved, polynomial=candidate, history=candidate.history)
     with trace.stage("", budget.LAWS_WORK, share=0.6):
-        search = _Search(Poser(candidate))
+        search = _Search(CandidateBuilder(candidate))
         for _ in range(ROUNDS):
             if trace.exhausted or not search.improved():
                 break
-    best = candidate if search.best is candidate else _finished(search.poser, search.best)
+    best = candidate if search.best is candidate else _finished(search.builder, search.best)
     threshold = candidate.prior.threshold
     others = [own for own in search.compared if (own.theta.is_constant | (abs(own.theta.values) >= threshold)).all()]
     return best.with_doubts(*doubts_of(best, others))
 
 
-def _finished(poser: Poser, best: Candidate) -> Candidate:
+def _finished(builder: CandidateBuilder, best: Candidate) -> Candidate:
     """Impose any conserved sums, and prune the terms to allow for a systematic misfit and the user's limits."""
-    if poser.base.prior.sums is not None:
-        best = poser.posed(laws_of(best), best.fit, conserving=True)
+    if builder.base.prior.sums is not None:
+        best = builder.posed(laws_of(best), best.fit, conserving=True)
         fit = optimise(best.likelihood, balanced(best.likelihood, best.fit))
-        if not likelier(best := replace(best, fit=select(best.likelihood, fit, best.library)), poser.base):
-            return poser.base
+        if not likelier(best := replace(best, fit=select(best.likelihood, fit, best.library)), builder.base):
+            return builder.base
     if not best.complete:  # with a misfit, multiple shooting would pile up multiples of the atoms
         degree, keys = best.prior.dictionary.degree, set(best.theta.keys)
         library = (key for key in best.library if key in keys or not isinstance(key, Weight) or degree(key.term) <= 1)
         best = replace(best, library=tuple(library))
-    return replace(within_limits(with_higher_penalty(best)), polynomial=poser.base)
+    return replace(within_limits(with_higher_penalty(best)), polynomial=builder.base)
 
 
 def _open(candidate: Candidate) -> list[int]:
@@ -113,8 +113,8 @@ def _atoms(laws: Laws) -> int:
 class _Search:
     """The rounds of the search. `best` is the best model so far, and `compared` lists all that were compared."""
 
-    def __init__(self, poser: Poser) -> None:
-        self.poser, self.best, self.trace = poser, poser.base, poser.base.problem.trace
+    def __init__(self, builder: CandidateBuilder) -> None:
+        self.builder, self.best, self.trace = builder, builder.base, builder.base.problem.trace
         self.compared: list[Candidate] = []
 
     def improved(self) -> bool:
@@ -122,20 +122,22 @@ class _Search:
         before = self.best
         laws = laws_of(before)
         thorough = not before.noisy
-        every = thorough and before is not self.poser.base
+        every = thorough and before is not self.builder.base
         equations = _free(before) if every else _open(before)
         with self.trace.stage("", share=0.75):
             pools = proposals(before, laws, equations, thorough=thorough)
-        if not any(law.atoms for pool in pools.values() for law in pool if law.score < pool[0].score + NEAR):
+        if not any(
+            law.atoms for shortlist in pools.values() for law in shortlist if law.score < shortlist[0].score + NEAR
+        ):
             self.trace.note("terms beyond polynomials", "none fit")
             return False
-        trial = self._fitted(joined(laws, {i: pool[0] for i, pool in pools.items()}), None)
+        trial = self._fitted(joined(laws, {i: shortlist[0] for i, shortlist in pools.items()}), None)
         if trial.noisy or before.noisy or not before.problem.data.measured.all():
             trial = self._compared(trial, pools)
         trial = self._simplified(trial).noted()
         self.trace.note("terms proposed", "; ".join(spelled(trial)))
         self.compared += [before, trial]
-        if not trial.problem.prior.form_penalty > self.poser.base.problem.prior.form_penalty or not likelier(
+        if not trial.problem.prior.form_penalty > self.builder.base.problem.prior.form_penalty or not likelier(
             trial, before
         ):
             return False
@@ -146,7 +148,7 @@ class _Search:
 
     def _fitted(self, laws: Laws, start: Fit | None) -> Candidate:
         """Fit these laws by maximum likelihood, and select their terms again if only noise is left."""
-        found = self.poser.posed(laws, start or self.best.fit)
+        found = self.builder.posed(laws, start or self.best.fit)
         fit = optimise(found.likelihood, found.fit if start else _restarted(found))
         found = replace(found, fit=fit)
         if np.isfinite(fit.score) and (fit.exact or found.noisy):
@@ -158,10 +160,10 @@ class _Search:
 
     def _compared(self, best: Candidate, pools: dict[int, list[Law]]) -> Candidate:
         """Try each equation's runners-up by likelihood, and its shortest law too, since the weak form blurs jumps."""
-        for i, pool in pools.items():
-            others = [law for law in pool[1:] if law.score < pool[0].score + NEAR][:RIVALS]
-            shortest = min(pool, key=lambda law: law.size if law.atoms else np.inf)
-            for law in others + [shortest] * all(shortest is not law for law in (pool[0], *others)):
+        for i, shortlist in pools.items():
+            others = [law for law in shortlist[1:] if law.score < shortlist[0].score + NEAR][:RUNNERS_UP]
+            shortest = min(shortlist, key=lambda law: law.size if law.atoms else np.inf)
+            for law in others + [shortest] * all(shortest is not law for law in (shortlist[0], *others)):
                 if self.trace.exhausted:
                     return best
                 trial = self._fitted(joined(laws_of(best), {i: law}), best.fit if best.noisy else None)
@@ -223,7 +225,7 @@ def _restarted(found: Candidate) -> Fit:
     """Return a start within the noise of the data, with a process variance that matches the new one-step errors."""
     data, fit = found.problem.data, found.fit
     noise = noise_of(data, np.sqrt(fit.variances[0]))
-    fit = replace(fit, states=believed(data, fit.states, noise))
+    fit = replace(fit, states=clipped_to_data(data, fit.states, noise))
     linear = found.likelihood.linearized(fit).linear
     process = np.quantile(np.abs(linear.defects[data.steps]) / data.scale, 0.9, axis=0) + np.sqrt(variances.LEAST)
     return replace(fit, variances=np.array([np.maximum(noise, 0.1 * process), process]) ** 2)

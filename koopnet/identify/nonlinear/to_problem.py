@@ -10,7 +10,7 @@ from koopnet.dynamics.field import Field
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.compare import COMPETING
 from koopnet.identify.nonlinear.law import Law, Product, renumbered
-from koopnet.identify.nonlinear.penalties import Prices
+from koopnet.identify.nonlinear.penalties import Penalties
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.model.parameters import Constant, Entries, Parameters, Weight
 from koopnet.statespace.model.prior import keys_of, offers_in
@@ -58,7 +58,7 @@ def joined(laws: Laws, others: Laws) -> dict[int, Law]:
 
 
 @dataclass(frozen=True, eq=False)
-class Poser:
+class CandidateBuilder:
     """Builds candidates in which laws replace the fitted terms of `base`. Terms that the user fixed are kept."""
 
     base: Candidate
@@ -90,7 +90,7 @@ class Poser:
             multiples = [own for own in multiples if prior.permits_product(i, *own)]
             offers[i] = tuple(dict.fromkeys([*plain, *map(term, law.terms), *map(term, multiples)]))
         dictionary = prior.dictionary.with_atoms([*given_atoms, *(atom.renumbered(indices) for atom in atoms)])
-        penalty = Prices(prior).inside(atoms, problem.data.count)
+        penalty = Penalties(prior).inside(atoms, problem.data.count)
         penalty += sum(atom in atoms for law in laws.values() for own in law.terms for atom in own[1])
         penalty += COMPETING * bool(atoms)  # prior odds of ten to one in favour of polynomials
         sums = prior.sums if conserving else None

@@ -114,7 +114,7 @@ def _quadrature(
     return points, scipy.sparse.kron(scipy.sparse.diags_array(data.durations[steps]), weights[None] / 2), errors
 
 
-def believed(data: Observations, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def clipped_to_data(data: Observations, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Clip the smoothed states to within three noise deviations of the data, from which a poor fit may stray."""
     blur = 3 * noise * data.scale * np.sqrt(data.profile)
     return np.where(np.isnan(data.values), smoothed, np.clip(smoothed, data.values - blur, data.values + blur))

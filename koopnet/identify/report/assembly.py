@@ -208,8 +208,8 @@ class Assembly:
         noisy = (np.sqrt(candidate.fit.variances[0]) > NEGLIGIBLE_NOISE * self.data.move(1)).any()
         biased = noisy or (candidate.matched and candidate.matched.refinement) or gains.any()
         biased = biased or any(how != Interpolation() for how in result.interpolation)
-        believed = result.verdict is not None and result.verdict.word != "failed"
-        if self.task.runs.rates or not (result.hidden or (biased and believed)):
+        usable = result.verdict is not None and result.verdict.word != "failed"
+        if self.task.runs.rates or not (result.hidden or (biased and usable)):
             return self.task.runs
         inputs, points = data.input_means[data.steps], self.points
         starts, ends = (points[rows, :d] + (inputs - points[rows, d:]) @ gains for rows in (data.steps, data.steps + 1))

@@ -69,11 +69,13 @@ def _at_bounds(found: Candidate) -> Iterator[Diagnostic]:
 def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     fit, data = found.fit, found.problem.data
     doubts, spread = list(islice(_misfits(found, dictionary.names), 1)), np.diag(np.full(len(fit.theta), np.inf))
-    shot = found.likelihood.deterministic
+    by_free_runs = found.likelihood.deterministic
     if np.isfinite(fit.score):
         wide = subsets_of(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
         wide = wide.conserving(found.problem.prior)
-        spread = wide.spread(fit.theta) * np.sqrt(found.likelihood.overdispersion if shot else found.residuals.memory)
+        spread = wide.spread(fit.theta) * np.sqrt(
+            found.likelihood.overdispersion if by_free_runs else found.residuals.memory
+        )
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
             chain(

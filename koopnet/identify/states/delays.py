@@ -87,9 +87,9 @@ def _extensions(task: Task, delays: Delays) -> list[Delays]:
     data, known, names = task.data, task.spec.knowledge, task.dictionary.names
     moving = (data.points[data.steps] != data.points[data.steps + 1]).any(axis=0)
     lags = {v: 1 + sum(source == v for source, _ in delays) for v in range(len(names))}
-    owed = [v for v, lag in lags.items() if lag <= known.required.get(names[v], 0)]
+    imbalance = [v for v, lag in lags.items() if lag <= known.required.get(names[v], 0)]
     others = [v for v, lag in lags.items() if moving[v] and (task.spec.hidden or known.offers(names[v], lag))]
-    return [(*delays, (v, lags[v])) for v in owed[:1] or others if task.dictionary.state_term(v) is not None]
+    return [(*delays, (v, lags[v])) for v in imbalance[:1] or others if task.dictionary.state_term(v) is not None]
 
 
 def _longer(task: Task, delays: Delays) -> tuple[Delays, Starts]:

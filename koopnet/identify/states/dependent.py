@@ -36,7 +36,7 @@ def _sums_of(task: Task) -> Sums | str:
 def sums_obstacle(candidate: Candidate) -> str | None:
     if isinstance(sums := _sums_of(candidate.task.whole), str):
         return sums
-    if candidate.task.sums is not None or (candidate.fit.exact and not sums.owed(candidate.theta.weights, 1e-6)):
+    if candidate.task.sums is not None or (candidate.fit.exact and not sums.imbalance(candidate.theta.weights, 1e-6)):
         return "the equations keep them already"
     return "the states are not the columns" if candidate.hidden or not candidate.data.measured.all() else None
 

@@ -56,8 +56,8 @@ def _keeps_sign(data: Observations) -> np.ndarray:
 def _extensions(task: Task, chains: Chains) -> Iterator[Chains]:
     """Yield the structures with one more hidden state that the user's options permit."""
     known = task.spec.knowledge
-    owed = [i for i, name in enumerate(task.names) if chains.lengths[i] < known.required.get(name, 0)]
-    for i in owed[:1] or range(task.data.states):
+    imbalance = [i for i, name in enumerate(task.names) if chains.lengths[i] < known.required.get(name, 0)]
+    for i in imbalance[:1] or range(task.data.states):
         name, length = task.names[i], chains.lengths[i]
         if known.may_link(name + "'" * length) and (task.spec.hidden or known.offers(name, length + 1)):
             lengths = tuple(own + (k == i) for k, own in enumerate(chains.lengths))
@@ -70,7 +70,7 @@ def _problem(task: Task, chains: Chains) -> Problem:
     """Pose the problem with these hidden states. Their first estimates come from smoothing splines."""
     if not any(chains.lengths):
         return task.problem()
-    data, d, inner = task.data, task.data.states, task.data.behind(task.feedthrough)
+    data, d, inner = task.data, task.data.states, task.data.without_sensor_terms(task.feedthrough)
     growing, columns, names, links = _keeps_sign(data) & chains.growth, list[np.ndarray](), list[str](), []
     for i in np.flatnonzero(chains.lengths).tolist():
         if growing[i]:

@@ -17,7 +17,7 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric
 from koopnet.identify.formulas import multistart
-from koopnet.identify.formulas.slopes import Slopes, Smoothed
+from koopnet.identify.formulas.slopes import GradientMatching, Smoothed
 from koopnet.identify.request.specification import Specification
 from koopnet.identify.request.task import Task
 from koopnet.identify.stochastic.sparsify import Noisy, Sparse, sparsify
@@ -163,7 +163,7 @@ class Drift:
         step = 1e-3 * float(np.min(x.std(axis=0) / (rates.std(axis=0) + 1e-300), initial=1e100))
         pairs = replace(runs, runs=(Run(x, step, x + step * rates, self.sample[rows, d:], False),), rates=True)
         task = Task.of(spec, pairs, 2 * START_ROWS, Trace())
-        slopes = Slopes(task.posed(task.data, Prior(task.dictionary, d)), Smoothed(task.data, spec.formula))
+        slopes = GradientMatching(task.posed(task.data, Prior(task.dictionary, d)), Smoothed(task.data, spec.formula))
         found = multistart.estimates(slopes, np.random.default_rng(0), 1e3)[:STARTS]
         starts = [self.prior.parameters(estimate.entries) for estimate in found]
         return [start for start in starts if np.isfinite(self._model(start)).all()] or starts[:1]

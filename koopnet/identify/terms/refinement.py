@@ -127,7 +127,7 @@ def from_other_starts(best: Candidate) -> Candidate:
     return best
 
 
-def noise_rules(candidate: Candidate) -> bool:
+def noise_dominates(candidate: Candidate) -> bool:
     """Say whether measurement noise is the greater part of the misfit."""
     fit = candidate.fit
     if fit.exact or candidate.numerical or not np.isfinite(fit.score) or (fit.variances[1] > fit.variances[0]).any():
@@ -152,7 +152,7 @@ def with_other_subsets(candidate: Candidate) -> Candidate:
                 best = other if likelier(other := replace(candidate, fit=trial), best) else best
         if best.fit.score > fit.score - 0.1 or best.theta.keys == fit.theta.keys:
             break
-        if not noise_rules(candidate := best.noted("other terms")):
+        if not noise_dominates(candidate := best.noted("other terms")):
             break
     return candidate
 

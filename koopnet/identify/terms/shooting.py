@@ -33,7 +33,7 @@ def obstacle(candidate: Candidate) -> str | None:
     return "the forecasts are useless" if candidate.data.measured.all() and candidate.validation.useless else None
 
 
-def shot(candidate: Candidate) -> Candidate:
+def with_multiple_shooting(candidate: Candidate) -> Candidate:
     """Return the best of these equations and their output-error fits, from their own terms and from all linear ones."""
     degree, theta = candidate.prior.dictionary.degree, candidate.theta
     kept = theta.keys if candidate.data.measured.all() else ()

@@ -365,7 +365,7 @@ class Observations:
         places = np.argwhere(gains * ~self.feedback[:, None]).tolist()
         return {SensorWeight(i, ((self.states + k, 1),)): float(gains[k, i]) for k, i in places}
 
-    def behind(self, sensors: Mapping[SensorWeight, float]) -> "Observations":
+    def without_sensor_terms(self, sensors: Mapping[SensorWeight, float]) -> "Observations":
         """Return the data with the offsets and feedthrough of these sensors subtracted."""
         if not sensors:
             return self

@@ -16,16 +16,20 @@ def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Para
     """Add a zero weight wherever it could balance a term. Without `partners`, add only those that are needed."""
     sums = prior.sums
     assert sums is not None
-    owed, keys = sums.owed(prior.parameters({}).weights), []
-    for term in sums.owed(theta.weights):
+    imbalance, keys = sums.imbalance(prior.parameters({}).weights), []
+    for term in sums.imbalance(theta.weights):
         rows = [i for i in sums.members if prior.permits(i, term) or (i, term) in theta.keys]
-        if term in owed and not sums.can_pay(rows, owed[term]):
+        if term in imbalance and not sums.can_balance(rows, imbalance[term]):
             raise KoopnetError(
                 f"the sums cannot be conserved: no equation may hold the term {prior.dictionary.label(term)} so as to "
                 "balance it. Change conserve=, or the terms that are fixed, allowed or forbidden."
             )
         present = [i for i in rows if (i, term) in theta.keys]
-        keys += [Weight(i, term) for i in rows if partners or (term in owed and not sums.can_pay(present, owed[term]))]
+        keys += [
+            Weight(i, term)
+            for i in rows
+            if partners or (term in imbalance and not sums.can_balance(present, imbalance[term]))
+        ]
     return theta.including(keys)
 
 
@@ -40,7 +44,7 @@ def can_balance(prior: Prior) -> bool:
 def balanced(likelihood: Likelihood, fit: Fit, *, partners: bool = True) -> Fit:
     """Return the fit if it conserves the sums, and otherwise the likeliest that does in the linearised problem."""
     prior = likelihood.problem.prior
-    if prior.sums is None or not prior.sums.owed(fit.theta.weights):
+    if prior.sums is None or not prior.sums.imbalance(fit.theta.weights):
         return fit
     theta = completed(prior, fit.theta, partners=partners)
     fluxes, around = prior.sums.fluxes(theta), likelihood.linearized(fit, theta)

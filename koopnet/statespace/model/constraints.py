@@ -87,7 +87,7 @@ class Sums:
                 found[term].append(p)
         return found
 
-    def owed(self, entries: Mapping[tuple[int, Term], float], share: float = 1e-12) -> dict[Term, np.ndarray]:
+    def imbalance(self, entries: Mapping[tuple[int, Term], float], share: float = 1e-12) -> dict[Term, np.ndarray]:
         """Return, for each term that these weights leave unbalanced, what further weights must add to each sum.
 
         An imbalance below the fraction `share` of the weights is ignored.
@@ -99,7 +99,7 @@ class Sums:
             totals[term], sizes[term] = totals[term] + part, sizes[term] + np.abs(part)
         return {term: total for term, total in totals.items() if (np.abs(total) > share * sizes[term]).any()}
 
-    def can_pay(self, rows: Sequence[int], debt: np.ndarray) -> bool:
+    def can_balance(self, rows: Sequence[int], debt: np.ndarray) -> bool:
         """Say whether weights in these equations can add `debt` to the sums."""
         return len(rows) not in independent(np.column_stack([self.weights[:, rows], debt]))
 
@@ -108,10 +108,10 @@ class Sums:
 
         `others` adds every further circuit that brings in a weight that is zero, and `within` adds all further ones.
         """
-        size, groups, owed = (
+        size, groups, imbalance = (
             len(theta),
             self.groups(theta.free_weights),
-            self.owed(Parameters.of({}, theta.fixed).weights),
+            self.imbalance(Parameters.of({}, theta.fixed).weights),
         )
         offset, tied = np.zeros(size), {p for places in groups.values() for p in places}
         columns = [(p, [p], np.ones(1), theta.values[p]) for p in range(size) if p not in tied]
@@ -119,8 +119,8 @@ class Sums:
             ranked = sorted(places, key=lambda p: -abs(theta.values[p] * self.weights[:, theta.equations[p]]).max())
             pivots = [ranked[k] for k in independent(self.weights[:, theta.equations[ranked]])]
             matrix, supports = self.weights[:, theta.equations[pivots]], set()
-            if term in owed:
-                offset[pivots] = _solved(matrix, owed[term])
+            if term in imbalance:
+                offset[pivots] = _solved(matrix, imbalance[term])
             for p in (p for p in places if p not in pivots):
                 vector = np.append(-_solved(matrix, self.weights[:, theta.equations[p]]), 1.0)
                 columns.append((p, [*pivots, p], vector, theta.values[p]))
