@@ -33,7 +33,8 @@ def test_equations_generator_and_liouvillian_in_the_users_order(ring):
     model = koopnet.fit(runs, 0.02, names=names, dictionary=Monomials(2))
     assert_equations(model, truth, 1e-6)
     assert list(model.terms()) == list(model.generator.names) == names
-    assert model.generator.coefficient("x5", "x4*x6") == pytest.approx(1, abs=0.02)
+    assert model.generator.coefficient("x5", "x4*x6") == pytest.approx(1, abs=1e-6)
+    assert model.generator.coefficient("x4*x6", "x6") == pytest.approx(8, abs=1e-5)
     with pytest.warns(koopnet.KoopnetWarning, match="never a candidate"):
         assert model.generator.coefficient("x5", "x20*x31") == 0
     assert model.liouvillian(order=model.site_order()).max_bond() <= 10
@@ -41,7 +42,7 @@ def test_equations_generator_and_liouvillian_in_the_users_order(ring):
 
 def test_the_generator_screens_its_own_terms(ring):
     runs, names, truth = ring
-    generator = koopnet.estimate_generator(runs, 0.02, names=names)
+    generator = koopnet.estimate_generator(runs, 0.02, names=names, local=False)
     assert generator.rank < generator.dictionary.count(2)
     found, wanted = map(generator.dictionary.parse_equations, (generator.terms(0.3), truth))
     assert found == pytest.approx(wanted, rel=0.05)

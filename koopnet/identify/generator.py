@@ -10,7 +10,7 @@ from koopnet.dictionary.standard import center_and_scale
 from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError
-from koopnet.koopman.estimation.amuset import Estimate, Process, estimate, solve
+from koopnet.koopman.estimation.amuset import DENSE_RANK, Estimate, Process, estimate, solve
 from koopnet.koopman.estimation.framing import DENSE_COPIES, FEW_VARIABLES, PAIRS_PER_TERM, FrameOptions, frame_for
 from koopnet.koopman.estimation.moments import Moments, Projector
 from koopnet.koopman.estimation.screening import FRAME_RANK, frame_terms, room
@@ -34,7 +34,7 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     """The generator of all the data, or why they give none.
 
     In many variables, where the quadratic terms are too many, the frame protects those of the equations instead,
-    and the operator is their local logarithm, unless they are a map or have terms that the dictionary lacks.
+    and the operator is their local logarithm, unless they are a map, are dense, or have terms outside the dictionary.
     If the data cannot determine one so large, it is computed from the equations, and says so.
     """
     dictionary = field.dictionary.with_atoms(())
@@ -45,37 +45,38 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     except KoopnetError as error:
         return str(error)
     many = options.automatic and dictionary.count(2) > room(pairs) and len(dictionary.names) > FEW_VARIABLES
-    costly = many and len(pairs) * len(field.terms) ** 2 > 100 * WORK
     projectable = not (runs.step or field.dictionary.atoms)
-    if costly and not (projectable and len(field.terms) <= RANK_PER_VARIABLE * len(dictionary.names)):
-        return f"the equations have {len(field.terms):,} distinct terms, too many for a generator that holds them all"
     own = [[field.terms[k] for k in np.flatnonzero(row) if ATOM not in dict(field.terms[k])] for row in field.weights]
-    rank = len(dictionary.closure([*dictionary.up_to(1), *(term for terms in own for term in terms)])) if many else 0
+    local = (
+        many and projectable and all(len(dictionary.closure(terms[: MOST_TERMS + 1])) <= MOST_TERMS for terms in own)
+    )
+    # Beside a local operator the frame gives only the spectrum, which is not worth a large rank.
+    framed = [] if local and len(field.terms) > DENSE_RANK else own
+    costly = many and len(pairs) * len(set().union(*framed) if local else field.terms) ** 2 > 100 * WORK
+    if costly and not local and not (projectable and len(field.terms) <= RANK_PER_VARIABLE * len(dictionary.names)):
+        return f"the equations have {len(field.terms):,} distinct terms, too many for a generator that holds them all"
+    rank = len(dictionary.closure([*dictionary.up_to(1), *(term for terms in framed for term in terms)])) if many else 0
     if rank > max(UNASKED_RANK, RANK_PER_VARIABLE * len(dictionary.names)):
         return (
             f"the terms of the equations and their divisors need a rank of {rank:,}, which takes "
             f"{size_text(8 * DENSE_COPIES * rank**2)}. Pass keep_degree= for a smaller one, or use estimate_generator."
         )
     try:
-        terms = frame_terms(dictionary, own, room(pairs)) if many else None
+        terms = frame_terms(dictionary, framed, room(pairs)) if many else None
         with exhaustion("its estimate", "Lower keep_degree or max_bond."):
-            if not (terms and projectable):
-                return estimate(pairs, dictionary, options, terms=terms, progress=progress)
-            measured = not (costly or (rank > FRAME_RANK and _undetermined(pairs, rank)))
-            if measured:
-                found = estimate(pairs, dictionary, options, terms=terms, progress=progress)
-            else:
+            if terms and projectable and (costly or (rank > FRAME_RANK and _undetermined(pairs, rank))):
                 found, pairs = _of_equations(pairs, field, terms, options)
-            if max(map(len, own)) > MOST_TERMS:  # dense couplings have no light cones
+                measured = False
+            else:
+                found, measured = estimate(pairs, dictionary, options, terms=terms, progress=progress), True
+            if not local:
                 return found
-            local = local_logarithm(
+            cones = local_logarithm(
                 pairs, found.standard.dictionary, equations=own, seed=options.seed, progress=progress
             )
-            return (
-                found
-                if frame_is_better(local, found)
-                else joined(found, local if measured else replace(local, errors={}))
-            )
+            if frame_is_better(cones, found):
+                return found
+            return joined(found, cones if measured else replace(cones, errors={}))
     except KoopnetError as error:
         return str(error)
 

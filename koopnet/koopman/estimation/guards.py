@@ -45,9 +45,13 @@ def probes(standard: Standardizer, frame: Frame, inputs: int) -> tuple[list[str]
     """The names of the `probe_factors`, and the (·, r) weights on the features of their standardised forms."""
     dictionary = standard.dictionary
     chosen = probe_factors(dictionary, inputs)
+    labels, slots = [dictionary.label((factor,)) for factor in chosen], {term: k for k, term in enumerate(frame.terms)}
+    if all((factor,) in slots for factor in chosen):  # protected terms are features themselves
+        weights = np.zeros((len(chosen), frame.rank))
+        weights[np.arange(len(chosen)), [slots[factor,] for factor in chosen]] = 1.0
+        return labels, weights
     digits = np.array([dictionary.digits((factor,)) for factor in chosen])
-    weights = frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(dictionary.shape)])
-    return [dictionary.label((factor,)) for factor in chosen], weights.T
+    return labels, frame.project([np.eye(n)[:, digits[:, i]] for i, n in enumerate(dictionary.shape)]).T
 
 
 def constant(frame: Frame) -> np.ndarray:

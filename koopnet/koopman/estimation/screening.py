@@ -85,11 +85,14 @@ class Screen:
         most: int,
         share: float,
         owners: Sequence[int] | None = None,
+        *,
+        thorough: bool = True,
     ) -> list[dict[Term, float]]:
         """For each column of `targets`, up to `most` terms beyond the `known` ones, by forward selection.
 
         Each comes with the share of the column's variance that it explains, which is at least `share`.
-        `owners` are the variables whose rates the columns are; by default the first ones.
+        `owners` are the variables whose rates the columns are; by default the first ones. Unless the search is
+        `thorough`, it tries only the products that hold a variable which it has found already.
         """
         rates = np.ascontiguousarray((targets - targets.mean(axis=0)).T)
         rates /= np.linalg.norm(rates, axis=1, keepdims=True) + np.finfo(float).tiny
@@ -97,7 +100,7 @@ class Screen:
         chosen: list[dict[Term, float]] = [{} for _ in given]
         residuals = rates.astype(np.float32)
         cheap = len(self.linear) ** 2 / 2 * rates.size < SWEEP_WORK / 10
-        for sweep in (False, True, cheap):
+        for sweep in (False, True, cheap) if thorough else (False, False):
             linear, squares = np.hsplit(residuals @ self.values[:-1].T, [len(self.linear)])
             singles = np.hstack([_largest(np.abs(linear @ self.ridge)), len(self.linear) + _largest(np.abs(squares))])
             products = self._among_all(residuals) if sweep else [[] for _ in given]

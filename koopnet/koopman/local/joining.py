@@ -10,6 +10,7 @@ from koopnet.errors import listing
 from koopnet.koopman.estimation import guards
 from koopnet.koopman.estimation.amuset import DENSE_RANK, Estimate
 from koopnet.koopman.estimation.cones import Local
+from koopnet.koopman.estimation.framing import PAIRS_PER_TERM
 from koopnet.koopman.estimation.screening import frame_terms, room
 from koopnet.koopman.estimation.uncertainty import TOLERATED_ERROR
 from koopnet.koopman.local.sums import solved
@@ -17,6 +18,8 @@ from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
 
 # The global frame is preferred if the cones leave this many times more of the worst row's change unpredicted.
 WORSE = 1.5
+# Cones that leave less than this share are kept in any case.
+ACCURATE = 1e-4
 
 
 def terms_for_spectrum(local: Local, pairs: Pairs) -> list[Term]:
@@ -42,14 +45,18 @@ def may_lack_terms(local: Local) -> bool:
 
 def frame_is_better(local: Local, found: Estimate) -> bool:
     """Whether the system is not local enough: all variables act on each other, or a step takes them too far."""
-    drifts = list(map(solved, local.drifts))
-    noise = sum(s.held_out**2 for s in drifts) * len(found.frame.shape) / found.moments.count  # of the linear terms
+    rank, count, drifts = found.frame.rank, found.moments.count, list(map(solved, local.drifts))
+    if count < PAIRS_PER_TERM * rank:
+        return False
+    noise = sum(s.held_out**2 for s in drifts) * len(found.frame.shape) / count  # what all linear terms would add
     if local.omitted > TOLERATED_ERROR and local.omitted**2 * sum(s.norm(s.cone.weights) ** 2 for s in drifts) > noise:
         return True
+    if len(found.warnings) > len(found.notes) and not found.learned_rows:  # the frame has doubts of its own
+        return False
     probes = guards.probes(found.standard, found.frame, found.inputs)[1]
-    spare = 1 - found.frame.rank / found.moments.count  # held-out residuals are larger by about its inverse
-    misfit = found.reduced.misfit(probes @ found.reduced.expand).max()
-    return bool(unexplained(local).max() * spare > max(WORSE * misfit, guards.ROUNDING))
+    misfit = found.reduced.misfit(probes @ found.reduced.expand).max() / (1 - rank / count)  # as on held-out pairs
+    worst = max(unexplained(local).max(), *(s.cone.bias / (s.size or 1.0) for s in drifts))
+    return bool(worst > max(WORSE * misfit, ACCURATE))
 
 
 def joined(found: Estimate, local: Local) -> Estimate:
@@ -60,7 +67,7 @@ def joined(found: Estimate, local: Local) -> Estimate:
         *guards.dependence_warnings(found.standard, found.frame, found.reduced, count),
         *guards.logarithm_warnings(found.log, found.reduced, rows, found.dt, resolved),
     )
-    scoped = (f"for the spectrum, though not for the local coefficients: {message}" for message in spectral)
+    scoped = (f"in the global frame, which gives only the spectrum, {message}" for message in spectral)
     return replace(found, local=local, warnings=(*found.notes, *_warnings(local, found.stochastic), *scoped))
 
 

@@ -30,14 +30,17 @@ from koopnet.progress import bar
 
 # The cones are found on a small sample of pairs. Where that leaves a residual, a larger one finds the weaker terms.
 SAMPLES = (2000, 16_000)
+# The small one then takes only terms that are this many times clearer than need be: a decoy would hide the true term.
+STRICT = 2.0
 # The larger sample holds at most this many values, since screening it takes about forty copies (1 GB).
 SAMPLE_FLOATS = 4_000_000
 # Rounds of proposals on one sample, and iterations of the weights at one depth.
 MOST_ROUNDS, MOST_ITERATIONS = 8, 15
 # A change is negligible below this share of an entry, or below this share of its statistical error.
 TOLERANCE, BESIDE_SCATTER = 1e-6, 0.3
-# A greater depth is refused if it makes the held-out residuals larger by this factor.
-WORSE = 1.1
+# A greater depth is refused if it makes the held-out residuals larger by this factor, unless they stay below this share
+# of the change that it makes: enough terms let any depth fit a linear flow.
+WORSE, SLIGHT = 1.1, 0.1
 # A residual that persists this much is no noise, and symmetric instruments are then the stronger ones.
 SMOOTH = 0.5
 # Instruments whose shares differ by less than this give the same weights.
@@ -69,13 +72,14 @@ def local_logarithm(
     cones += [Cone((i, i), ((),), np.zeros(1)) for i in range(states) if stochastic]
     local = Local(standard, tuple(cones), 1, equations is None)
     with np.errstate(all="ignore"), bar(progress, "cones", None, "pair") as ticker:
-        fit = _on_sample(Fit(local, sample.pairs, ticker.update), sample, drivers)
+        fit = _on_sample(Fit(local, sample.pairs, ticker.update), sample, drivers, STRICT if sample.share < 1 else 1.0)
         if sample.share < 1 and fit.inexact():
             sample = Sample(pairs, max(min(SAMPLES[1], SAMPLE_FLOATS // len(pairs.names)), SAMPLES[0]), seed)
-            fit = _on_sample(Fit(fit.local, sample.pairs, ticker.update), sample, drivers)
+            fit = _on_sample(Fit(fit.local, sample.pairs, ticker.update), sample, drivers, 1.0)
+        local = _with_all_biases(fit, sample)
         if sample.share < 1:
-            fit = Fit(fit.local, pairs, ticker.update)
-    return _in_user_units(fit.local, pairs.dt)
+            local = Fit(local, pairs, ticker.update).local
+        return _in_user_units(local, pairs.dt)
 
 
 def with_more_pairs(local: Local, pairs: Pairs, dt: float) -> Local:
@@ -111,9 +115,10 @@ class Fit:
         limits = [max(TOLERANCE * s.size, BESIDE_SCATTER * s.scatter * share**0.5) for s in self.solutions]
         return not (changes > limits).any()
 
-    def inexact(self) -> list[int]:
-        """The cones whose residual leaves room for another term."""
-        return [k for k, solution in enumerate(self.solutions) if solution.held_out > FAINTEST * solution.size]
+    def inexact(self) -> dict[int, float]:
+        """The cones whose residual leaves room for another term, each with the least size at which one would stay."""
+        floors = [max(FAINTEST * s.size, s.cone.bias) for s in self.solutions]
+        return {k: floor for k, floor in enumerate(floors) if self.solutions[k].held_out > floor}
 
     def held_out(self) -> float:
         """The geometric mean of the drifts' held-out residuals."""
@@ -129,31 +134,30 @@ class Fit:
         return np.nan_to_num([own.norm(own.cone.weights - cone.weights) for own, cone in pairs], nan=np.inf)
 
 
-def _on_sample(fit: Fit, sample: Sample, drivers: Sequence[frozenset[int]] | None) -> Fit:
-    """The fit with the cones, instruments, depth and biases that this sample gives."""
+def _on_sample(fit: Fit, sample: Sample, drivers: Sequence[frozenset[int]] | None, strictness: float) -> Fit:
+    """The fit with the cones, instruments and depth that this sample gives."""
     for _ in range(2):  # the search is repeated if its residuals show another kind of noise than it assumed
         assumed = is_symmetric(fit.local)
-        fit = _grown(fit, sample, drivers) if fit.local.searched else fit
+        fit = _grown(fit, sample, drivers, strictness) if fit.local.searched else fit
         fit = _instrumented(fit, sample)
         if is_symmetric(fit.local) == assumed:
             break
     fit = _deepened(fit, sample.share)
-    if fit.local.searched:
-        fit = _pruned(fit, Significance(fit.local, fit.solutions))
-    fit.local = _with_all_biases(fit, sample)
-    return fit
+    return _pruned(fit, Significance(fit.local, fit.solutions, strictness)) if fit.local.searched else fit
 
 
-def _grown(fit: Fit, sample: Sample, drivers: Sequence[frozenset[int]] | None) -> Fit:
+def _grown(fit: Fit, sample: Sample, drivers: Sequence[frozenset[int]] | None, strictness: float) -> Fit:
     """Grow, deepen and prune the cones in turn, until nothing new is proposed."""
     search, tried = Search(fit.local, sample, drivers), _terms(fit.local)
-    for _ in range(MOST_ROUNDS):
+    for turn in range(MOST_ROUNDS):
         if not (inexact := fit.inexact()):
             break
-        grown = search.grown(fit.local, inexact, Significance(fit.local, fit.solutions))
-        if _terms(grown) <= tried:
+        quick = turn == 0 and fit.local.depth == 1
+        grown = search.grown(fit.local, inexact, Significance(fit.local, fit.solutions, strictness), quick)
+        if _terms(grown) - tried:
+            fit, tried = _pruned(_deepened(fit.again(grown)), lambda *_: PLAUSIBLE), tried | _terms(grown)
+        elif not quick:
             break
-        fit, tried = _pruned(_deepened(fit.again(grown)), lambda *_: PLAUSIBLE), tried | _terms(grown)
     return fit
 
 
@@ -172,17 +176,23 @@ def _deepened(fit: Fit, share: float = 1.0) -> Fit:
 
     The change that the next depth makes is the bias of the closure. The fit has this `share` of the data.
     """
-    sizes = np.array([solution.size for solution in fit.solutions])
+    sizes, biases = np.array([solution.size for solution in fit.solutions]), None
     for depth in range(fit.local.depth + 1, deepest(fit.local) + 1):
-        deeper = fit.again(replace(fit.local, depth=depth))
-        biases = fit.distances(deeper)
-        if deeper.local.depth < depth or deeper.held_out() > WORSE * fit.held_out() or fit.negligible(biases, share):
+        if depth > fit.local.depth + 2:  # one depth may be skipped, as an even one cannot describe a fast decay
             break
-        fit = deeper
-    else:  # there is no next depth, so the changes so far are continued as a geometric series
+        deeper = fit.again(replace(fit.local, depth=depth))
+        converged = deeper.local.depth == depth
+        changes = fit.distances(deeper) if converged else sizes
+        biases = changes if biases is None else biases
+        if converged and fit.negligible(changes, share):
+            break
+        tolerated = max(WORSE * fit.held_out(), SLIGHT * np.median(changes[: len(fit.local.drifts)]))
+        if converged and deeper.held_out() <= tolerated:
+            fit, biases = deeper, None
+    if biases is None:  # there is no next depth, so the changes so far are continued as a geometric series
         last = fit.distances(fit.again(replace(fit.local, depth=fit.local.depth - 1)))
         biases = last * np.fmin(last / sizes, 1.0) ** (1 / (fit.local.depth - 1))
-    biases = np.fmin(np.hypot(biases, [solution.step for solution in fit.solutions]), sizes)
+    biases = np.fmin(biases, sizes)
     fit.take([replace(s, cone=replace(s.cone, bias=b)) for s, b in zip(fit.solutions, biases.tolist(), strict=True)])
     return fit
 
@@ -217,13 +227,13 @@ def _with_all_biases(fit: Fit, sample: Sample) -> Local:
     """
     local, dictionary = fit.local, fit.local.standard.dictionary
     cones, drifts = list(local.cones), fit.solutions[: len(local.drifts)]
-    outside, inexact = sample.explained_by_variables(local), set(fit.inexact())
+    outside = sample.explained_by_variables(local)
     noises = {s.cone.entry[0]: max(-s.cone.persistence, 0.0) * s.held_out**2 for s in drifts}
     for k, solution in enumerate(drifts):
         cone = cones[k]
         pulls = cone.weights * [sum(noises.get(f[0], 0.0) * dictionary.degree((f,)) for f in t) for t in cone.terms]
         dilution = solution.norm(np.linalg.solve(solution.gram, pulls))
-        systematic = solution.held_out * (np.sqrt(max(cone.persistence, 0.0) ** 2 + outside) if k in inexact else 1)
+        systematic = solution.held_out * np.sqrt(max(cone.persistence, 0.0) ** 2 + outside)
         cones[k] = replace(cone, bias=float(np.linalg.norm([cone.bias, systematic, dilution])))
     misses, sizes = np.sum([(s.held_out**2, s.norm(s.cone.weights) ** 2) for s in drifts], axis=0)
     return replace(local, cones=tuple(cones), omitted=float(np.sqrt(outside * misses / (sizes + 1e-300))))

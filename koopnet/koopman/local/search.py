@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -24,6 +25,10 @@ FAINTEST = 1e-5
 PROPOSALS, SHORTLIST, MINOR = 16, 32, 0.05
 # While other terms may be missing, a term is kept from this many standard errors.
 PLAUSIBLE = 2.5
+# The screen, which looks at far more terms, offers those from this many.
+OFFERED = 3.3
+# A cone with the same terms is searched again only if its residual has shrunk to this share.
+SHRUNK = 0.9
 # A cone stops growing at this many terms, or at one for so many pairs.
 MOST_TERMS, PAIRS_PER_TERM = 64, 10
 # The diffusion has up to this many entries off its diagonal for each variable.
@@ -31,8 +36,8 @@ MOST_CORRELATIONS = 8
 # The expected share of false terms among those of one kind.
 FALSE_DISCOVERIES = 0.02
 
-# The order of a term's entry, its degree, and the number of other variables in the two.
-Kind = tuple[int, int, int]
+# The order of a term's entry, its degree, and how many other variables the two hold that are neighbours, and are not.
+Kind = tuple[int, int, int, int]
 
 
 def cone_with(dictionary: Dictionary, cone: Cone, terms: Iterable[Term]) -> Cone:
@@ -49,36 +54,48 @@ def is_symmetric(local: Local) -> bool:
 class Significance:
     """The number of standard errors from which a term counts, by the procedure of Benjamini and Hochberg (1995).
 
-    Terms of one kind are tested together. Only the finds near the limit lower it, since a network whose couplings are
-    all plain to see gives no reason to expect faint ones.
+    Terms of one kind are tested together. For those that would bring a new neighbour, and with it a larger bond, only
+    the finds near the limit lower it: couplings that are all plain to see give no reason to expect faint ones.
+    All limits are multiplied by `strictness`.
     """
 
-    def __init__(self, local: Local, solutions: Iterable[Solution] = ()) -> None:
+    def __init__(self, local: Local, solutions: Sequence[Solution], strictness: float) -> None:
+        self.strictness = strictness
         self.dictionary, self.states = local.standard.dictionary, len(local.drifts)
         self.choices = max(sum(f.degree == 1 for f in basis.functions) for basis in self.dictionary.bases)
+        scores = [np.abs(s.cone.weights) / np.linalg.norm(s.error_root(), axis=0) for s in solutions]
+        plain = _quantile(1 / (self.states * len(self.dictionary.names)))
+        self.neighbours = [
+            {v for term, score in zip(cone.terms, own, strict=True) if score > plain for v, _ in term}
+            for cone, own in zip(local.drifts, scores, strict=False)
+        ]
         self.scores: dict[Kind, list[float]] = defaultdict(list)
-        for solution in solutions:
-            cone, errors = solution.cone, np.linalg.norm(solution.error_root(), axis=0)
+        for cone, own in zip(local.cones, scores, strict=True):
             for slot in _optional(self.dictionary, cone.entry, cone.terms):
-                self.scores[self._kind(cone.entry, cone.terms[slot])].append(abs(cone.weights[slot]) / errors[slot])
+                self.scores[self._kind(cone.entry, cone.terms[slot])].append(own[slot])
         self._limit = cache(self._limit_of)
 
     def __call__(self, entry: Entry, term: Term) -> float:
-        return self._limit(self._kind(entry, term))
-
-    def of_neighbours(self) -> float:
-        """The limit for a first-degree function of another variable in a drift."""
-        return self._limit((1, 1, 1))
+        return self.strictness * self._limit(self._kind(entry, term))
 
     def _kind(self, entry: Entry, term: Term) -> Kind:
-        return len(entry), self.dictionary.degree(term), len({*entry, *dict(term)}) - 1
+        others, degree = {*entry, *dict(term)} - {entry[0]}, self.dictionary.degree(term)
+        near = len(others & self.neighbours[entry[0]]) if len(entry) + degree > 2 else 0  # else it is why they are near
+        return len(entry), degree, near, len(others) - near
 
     def _limit_of(self, kind: Kind) -> float:
-        candidates = self.states * math.comb(len(self.dictionary.names), kind[2]) * self.choices ** kind[1]
-        strictest = -ndtri(FALSE_DISCOVERIES / candidates / 2)
-        scores = np.sort([score for score in self.scores[kind] if score < 2 * strictest])[::-1]
-        limits = -ndtri(FALSE_DISCOVERIES * np.arange(1, len(scores) + 1) / candidates / 2)
+        _, degree, near, far = kind
+        candidates = sum(math.comb(len(own), near) for own in self.neighbours) * self.choices**degree
+        candidates *= math.comb(len(self.dictionary.names), far)
+        strictest = _quantile(1 / max(candidates, 1))
+        scores = np.sort([score for score in self.scores[kind] if not far or score < 2 * strictest])[::-1]
+        limits = _quantile(np.minimum(np.arange(1, len(scores) + 1) / max(candidates, 1), 1))
         return float(limits[scores > limits].min(initial=strictest))
+
+
+def _quantile(share: Any) -> Any:
+    """The score at which chance alone brings `FALSE_DISCOVERIES` for each find, if this share of tests are finds."""
+    return -ndtri(FALSE_DISCOVERIES * share / 2)
 
 
 def _optional(dictionary: Dictionary, entry: Entry, terms: Sequence[Term]) -> list[int]:
@@ -143,6 +160,8 @@ class Search:
 
     def __init__(self, local: Local, sample: Sample, drivers: Sequence[frozenset[int]] | None) -> None:
         self.sample, self.drivers, self.dictionary = sample, drivers, local.standard.dictionary
+        # For each cone that was searched, the size of its residual then and the scores of the terms that were found.
+        self.found: dict[tuple[Entry, frozenset[Term]], tuple[float, dict[Term, float]]] = {}
         # Process noise is correlated with the end of a step, so the screen then looks at the start alone.
         self.ends = sample.y if is_symmetric(local) else sample.x
         self.factors = [
@@ -154,24 +173,37 @@ class Search:
     def screen(self) -> Screen:
         return Screen(self.dictionary, self.sample.x, self.ends)
 
-    def grown(self, local: Local, numbers: Sequence[int], limit: Significance) -> Local:
-        """The generator with the terms that are proposed for the cones with these numbers."""
+    def grown(self, local: Local, floors: Mapping[int, float], limit: Significance, quick: bool) -> Local:
+        """The generator with the terms that are proposed for some cones.
+
+        `floors` has their numbers, each with the root mean square that a new term must add to the entry.
+        A `quick` round leaves out the diffusion, and the look at all products, whose cost grows as the cube of d.
+        """
         cones, residuals, count = list(local.cones), self.sample.residuals(local), len(self.sample.x)
-        room, offers = min(MOST_TERMS, count // PAIRS_PER_TERM), {}
-        numbers = [k for k in numbers if len(cones[k].terms) < room and residuals[k].any()]
-        if self.drivers is None and (drifts := [k for k in numbers if len(cones[k].entry) == 1]):
-            known, chance = [cones[k].terms for k in drifts], limit.of_neighbours() ** 2 / count
-            found = self.screen.select(residuals[drifts].T, known, PROPOSALS, chance, drifts)
+        room, states, offers = min(MOST_TERMS, count // PAIRS_PER_TERM), len(local.drifts), {}
+        sizes = np.linalg.norm(residuals, axis=1)
+        numbers = [k for k in floors if len(cones[k].terms) < room and sizes[k] and (k < states or not quick)]
+        stale = [k for k in numbers if not sizes[k] > SHRUNK * self.found.get(_key(cones[k]), (np.inf, {}))[0]]
+        if self.drivers is None and (drifts := [k for k in stale if k < states]):
+            known = [cones[k].terms for k in drifts]
+            found = self.screen.select(
+                residuals[drifts].T, known, PROPOSALS, OFFERED**2 / count, drifts, thorough=not quick
+            )
             offers = dict(zip(drifts, found, strict=True))
-        for k in numbers:
+        for k in stale:
             cone, near = cones[k], set().union(*(self._variables(cones[v]) for v in cones[k].entry))
             scores = self._scores(
                 cone, residuals[k], [*offers.get(k, ())], near, min(PROPOSALS, room - len(cone.terms))
             )
-            least = MINOR * max(scores.values(), default=0.0)
-            new = [term for term, score in scores.items() if score > max(least, limit(cone.entry, term))]
-            cones[k] = cone_with(self.dictionary, cone, new)
-        return replace(local, cones=(*cones, *_correlations(local, residuals, limit)))
+            self.found[_key(cone)] = np.inf if quick else sizes[k], scores
+        for k in numbers:
+            scores = self.found[_key(cones[k])][1]
+            least = max(MINOR * max(scores.values(), default=0.0), floors[k] * count / sizes[k])
+            new = [term for term, score in scores.items() if score > max(least, limit(cones[k].entry, term))]
+            cones[k] = cone_with(self.dictionary, cones[k], new)
+        if len(cones) > states and not quick:
+            cones += _correlations(local, residuals[:states], limit)
+        return replace(local, cones=tuple(cones))
 
     def _variables(self, drift: Cone) -> frozenset[int]:
         return self.drivers[drift.entry[0]] if self.drivers else frozenset(v for term in drift.terms for v, _ in term)
@@ -186,10 +218,11 @@ class Search:
         """
         residual = residual / np.linalg.norm(residual)
         near = near | {v for term in offers for v, _ in term}
-        singles = [((v, k),) for v in sorted(near) for k in range(1, self.dictionary.shape[v])]
+        singles = [((v, k),) for v in sorted(near) for k in range(1, len(self.dictionary.bases[v]))]
         heads = list(dict.fromkeys([*cone.terms, *offers, *(s for s in singles if self.dictionary.degree(s) == 1)]))
         scores = np.abs((self._values(heads) * residual.astype(np.float32)) @ self._values(singles).T)
         shortlist = dict.fromkeys([*cone.terms, *offers, *(s for s in singles if s[0][0] in cone.entry)])
+        shortlist |= {tuple((v, 1) for v, _ in term): None for term in shortlist}  # the plainest like each
         length = len(shortlist) + SHORTLIST
         for place in np.argsort(-scores, axis=None).tolist():
             head, (factor,) = heads[place // len(singles)], singles[place % len(singles)]
@@ -212,12 +245,13 @@ class Search:
         return reduce(np.add, (products(terms, factors) for factors in self.factors))
 
 
-def _correlations(local: Local, residuals: np.ndarray, limit: Significance) -> list[Cone]:
+def _key(cone: Cone) -> tuple[Entry, frozenset[Term]]:
+    return cone.entry, frozenset(cone.terms)
+
+
+def _correlations(local: Local, shocks: np.ndarray, limit: Significance) -> list[Cone]:
     """New entries of the diffusion, for the pairs of variables whose residuals are significantly correlated."""
     states, known = len(local.drifts), {cone.entry for cone in local.cones}
-    if len(local.cones) == states:
-        return []
-    shocks = residuals[:states]
     scores = np.triu(np.abs(shocks @ shocks.T) / np.sqrt(shocks**2 @ shocks.T**2 + np.finfo(float).tiny), 1)
     entries = sorted(map(tuple, np.argwhere(scores > limit((0, 1), ())).tolist()), key=lambda pair: -scores[pair])
     return [Cone(entry, ((),), np.zeros(1)) for entry in entries[: MOST_CORRELATIONS * states] if entry not in known]
