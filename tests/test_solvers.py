@@ -7,9 +7,9 @@ import pytest
 from dense import cells, jumps, line_committor, stationary_masses
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import null_space
+from scipy.linalg import expm, null_space
 from scipy.sparse.linalg import spsolve
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 from koopnet import JumpProcess, KoopnetError, KoopnetWarning, Model, mpo
 from koopnet.mpo.lattice import levels
@@ -115,6 +115,30 @@ def test_large_deviations_of_jumps_match_the_tilted_matrix(method, process):
         assert np.linalg.eigvals(mpo.operator(process, s=0.7, **parts).to_dense()).real.max() == pytest.approx(
             exact(0.7)
         )
+
+
+def test_a_distribution_evolves_from_a_state_and_after_a_quench(method):
+    matrix, x = dense(process := exclusion(6, 0.2))
+    before, times = mpo.stationary(exclusion(6, 0.2, 0.1), tolerance=1e-6), [0, 0.3, 8]
+    for start, masses in (([1, 1, 0, 0, 0, 1], (x == [1, 1, 0, 0, 0, 1]).all(axis=1)), (before, before.mps.to_dense())):
+        for t, found in zip(times, mpo.evolve(process, start, times, tolerance=1e-5), strict=True):
+            assert found.mps.to_dense().ravel() == pytest.approx(masses.ravel() @ expm(t * matrix), abs=1e-5)
+
+
+def test_a_stiff_process_evolves_over_any_time():
+    process, times = JumpProcess([({"n": 1}, 200.0), ({"n": -1}, "n")], {"n": 400}), np.array([0.01, 1, 1e7])
+    found = mpo.evolve(process, {"n": 0}, times)
+    for mean, state in zip(200 * -np.expm1(-times), found, strict=True):
+        assert state.marginal("n")[1] == pytest.approx(poisson.pmf(np.arange(400), mean), abs=1e-7)
+
+
+def test_a_rare_switch_of_driven_wells_in_three_variables():
+    """A third variable that follows the others changes no rate, and takes the plane's problem to the sweeps."""
+    plane = "x' = x - x^3 + 0.02 + 0.6*(y - x); y' = y - y^3 + 0.9*(x - y)"
+    exact = mpo.slow_modes(Model(plane, diffusion=0.1), tolerance=0.02)
+    found = mpo.slow_modes(Model(plane + "; z' = 0.1*y - z", diffusion=0.1), tolerance=0.03)
+    assert found.eigenvalues == pytest.approx(exact.eigenvalues, rel=0.03)
+    assert np.abs(found([[1, 1, 0], [-1, -1, 0]])) == pytest.approx(np.abs(exact([[1, 1], [-1, -1]])), rel=0.05)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True, phases=["generate"])

@@ -45,6 +45,11 @@ class Block:
         self.weights, self.rng = np.ones(self.count), np.random.default_rng(0)
         self.squares = [gauge**2 / (gauge @ gauge) for gauge in gauges]
 
+    def repeat(self, copies: int) -> None:
+        """Hold each vector this many times."""
+        self.cores[0], self.weights = np.repeat(self.cores[0], copies, axis=0), np.repeat(self.weights, copies)
+        self.count *= copies
+
     def pose(self, operators: Sequence[Cores], step: Step, limits: Limits, tempering: float = 1.0) -> None:
         """Prepare the sweeps for these MPOs, of which the first is the generator.
 

@@ -40,6 +40,11 @@ class Masses:
     def masses(self, i: int) -> np.ndarray:
         return self._ends[0][i] @ (self.train[i] @ self._ends[1][i])
 
+    @property
+    def negative(self) -> float:
+        """The largest negative mass of a marginal, which can only be error."""
+        return max(float(np.maximum(-self.masses(i), 0.0).sum()) for i in range(len(self.axes)))
+
     def _resampling(self, i: int, x: np.ndarray) -> np.ndarray:
         """The matrix that gives a site's density at x from its masses."""
         axis = self.axes[i]

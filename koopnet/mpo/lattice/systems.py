@@ -63,8 +63,8 @@ class Jumps:
 
     symmetrised = False
 
-    def __init__(self, process: Process, start: np.ndarray | None = None) -> None:
-        self.process, self.names, self.order = process, process.names, site_order(process)
+    def __init__(self, process: Process, start: np.ndarray | None = None, order: Sequence[int] = ()) -> None:
+        self.process, self.names, self.order = process, process.names, list(order) or site_order(process)
         self.place = {variable: site for site, variable in enumerate(self.order)}
         self.sites, self.start = tuple(self.names[v] for v in self.order), None if start is None else start[self.order]
         self.grid: Sequence[Axis] = [Levels.of(process.labels[v], process.values(v)) for v in self.order]

@@ -103,8 +103,7 @@ class Settling:
     def measured(self, block: Block, axes: Sequence[Axis]) -> Level:
         operators, functions, densities = block.first()
         density = Masses.of(axes, block.train(densities[0], 1))
-        negative = max(-np.minimum(density.masses(i), 0).sum() for i in range(len(axes)))
-        doubt = negative + block.residual(densities[0], 0.0, True) / _pace(block)
+        doubt = density.negative + block.residual(densities[0], 0.0, True) / _pace(block)
         gap = abs(_eigenpairs(operators[0], functions, densities, 2)[0][1]) if self.spectral > 1 else 1.0
         values = self.figures(operators, functions, densities)
         return Level(density, doubt, list(block.squares), gap, block.bond, values, doubt * np.abs(values))
@@ -157,7 +156,7 @@ class Passing(Settling):
         generator, one = super().operators(axes)[0], [np.ones((1, axis.count, 1)) for axis in axes]
         a, b = (region.cores(axes) for region in self.sets)
         free = rounded(added([one, a, b], [1.0, -1.0, -1.0]), EXACT).state()
-        decay = _mean_diagonal(generator)
+        decay = mean_diagonal(generator)
 
         def part(rows: Cores, columns: Cores, diagonal: Cores, weight: float) -> Cores:
             inner = [
@@ -285,7 +284,7 @@ class Tilting(Settling):
     def measured(self, block: Block, axes: Sequence[Axis]) -> Level:
         operators, functions, densities = block.first()
         values, density = self.figures(operators, functions, densities), Masses.of(axes, block.train(densities[0], 1))
-        negative = max(-np.minimum(density.masses(i), 0).sum() for i in range(len(axes)))  # as in a lower eigenvector
+        negative = density.negative  # as in a lower eigenvector
         errors = _eigenvalue_error(block, values[0], functions[0], densities[0]) / np.array([1.0, abs(self.s)])
         return Level(
             density, negative, list(block.squares), 1.0, block.bond, values, errors + negative * np.abs(values)
@@ -350,10 +349,10 @@ def mixing(block: Block) -> bool:
 
 def _pace(block: Block) -> float:
     """The typical total rate of leaving a state."""
-    return _mean_diagonal(block.operators[0], block.squares)
+    return mean_diagonal(block.operators[0], block.squares)
 
 
-def _mean_diagonal(operator: Cores, weights: Sequence[np.ndarray] | None = None) -> float:
+def mean_diagonal(operator: Cores, weights: Sequence[np.ndarray] | None = None) -> float:
     weights = weights or [np.ones(core.shape[1]) for core in operator]
     diagonals = [np.einsum("annb->anb", core) for core in operator]
     return float(abs(overlap(diagonals, [(w / w.sum())[None, :, None] for w in weights])[0])) + EPSILON

@@ -28,6 +28,8 @@ LEAST_PENALTY, FAST_PENALTY, MOST_PENALTY = 3.0, 1e4, 1e9
 class Penalised:
     """⟨½ ∇q·A∇q + κ 1_a q² + κ 1_b (q − 1)²⟩."""
 
+    variational = True
+
     def __init__(
         self,
         gibbs: Gibbs,
@@ -48,7 +50,7 @@ class Penalised:
         self.gibbs, one = gibbs, Train.product(bases).tables(gibbs.axes)
         self.environments = [
             Environments(gibbs, weighted(d, {})),
-            Environments(gibbs, dirichlet(gibbs.potential.diffusion)),
+            Environments(gibbs, dirichlet(gibbs)),
             *(Environments(gibbs, weighted(d, inside)) for inside in self.inside),
             Environments(gibbs, weighted(d, self.inside[1]), one),
         ]

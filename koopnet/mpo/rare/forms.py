@@ -4,11 +4,13 @@ A form is an MPO whose entries say which of the two functions is differentiated 
 there. A function's core enters as its values and slopes on the site's grid, an array (2, q, left, right).
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from koopnet.dictionary.functions import ONE, Function
 from koopnet.mpo.rare.gibbs import Gibbs
 from koopnet.train.sums import Product, operator_sum
 
@@ -26,17 +28,27 @@ class Link(NamedTuple):
 Form = list[list[Link]]
 
 
-def dirichlet(diffusion: np.ndarray, shift: float = 0.0) -> Form:
-    """⟨½ ∇f·A∇g + shift · f g⟩, which for a reversible process is ⟨f (shift − L) g⟩."""
-    products: dict[Product, float] = {((0, (0, 0)),): shift} if shift else {}
+def dirichlet(gibbs: Gibbs, shift: float = 0.0) -> Form:
+    """⟨f (shift − L) g⟩ = ⟨½ ∇f·A∇g − f r·∇g + shift · f g⟩, where r is the part of the drift that is no gradient."""
+    diffusion, axes = gibbs.potential.diffusion, gibbs.axes
+    products: dict[Product, float] = defaultdict(float, {((0, (0, 0, ONE)),): shift} if shift else {})
     for i, j in np.argwhere(diffusion).tolist():
-        products[((i, (1, 1)),) if i == j else tuple(sorted([(i, (1, 0)), (j, (0, 1))]))] = diffusion[i, j] / 2
+        product = [(i, (1, 1, ONE))] if i == j else sorted([(i, (1, 0, ONE)), (j, (0, 1, ONE))])
+        products[tuple(product)] = diffusion[i, j] / 2
+    for (i, monomial), weight in gibbs.potential.rest.items():
+        for j in np.flatnonzero(diffusion[i]).tolist():
+            factors = {j: ONE} | dict(monomial)
+            products[tuple((v, (0, int(v == j), factors[v])) for v in sorted(factors))] -= diffusion[i, j] * weight / 2
 
-    def matrix(_: int, orders: tuple[int, int] | None) -> np.ndarray:
-        return np.outer(*np.eye(2)[list(orders or (0, 0))])
+    def matrix(site: int, name: tuple[int, int, Function] | None) -> np.ndarray:
+        first, second, function = name or (0, 0, ONE)
+        return np.outer(np.eye(4)[2 * first + second], function(axes[site].points))
 
-    cores = operator_sum(products, [(2, 2)] * len(diffusion), matrix, "Use a sparser diffusion.")
-    return [[Link(a, b, i, j, core[a, i, j, b, None]) for a, i, j, b in np.argwhere(core).tolist()] for core in cores]
+    cores = operator_sum(products, [(4, axis.count) for axis in axes], matrix, "Use a sparser diffusion.")
+    return [
+        [Link(a, b, k // 2, k % 2, core[a, k, :, b]) for a, k, b in np.argwhere(core.any(axis=2)).tolist()]
+        for core in cores
+    ]
 
 
 def weighted(sites: int, weights: Mapping[int, np.ndarray]) -> Form:

@@ -5,8 +5,10 @@ means are sums of positive parts, so the accuracy is relative, however small the
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy.linalg.blas import dtrsv
 from scipy.special import expit
 
@@ -17,7 +19,8 @@ from koopnet.mpo.rare.gibbs import Gibbs
 from koopnet.mpo.rare.landscape import Landscape
 from koopnet.mpo.rare.limits import judge
 from koopnet.mpo.rare.refinement import Solution, refined
-from koopnet.mpo.rare.sweeps import RIDGE, factored
+from koopnet.mpo.rare.sweeps import RIDGE, factored, ridge_of
+from koopnet.train.chains import added
 
 # Lanczos steps at a site stop at this residual, which is the square root of the error in the rate, or after so many.
 RESIDUAL, MOST_LANCZOS = 1e-4, 20
@@ -30,12 +33,14 @@ RAREST = 30.0
 class Rayleigh:
     """The quotient, shifted by about the rate so that the constant does not make its matrix singular."""
 
+    variational = True
+
     def __init__(self, gibbs: Gibbs, bases: Sequence[SiteBasis], shift: float, slower: Sequence[Train]) -> None:
         mass, self.shift, self.rounding = weighted(len(bases), {}), shift, 0.0
         others = [Train.product(bases), *slower]
         self.environments = [
             Environments(gibbs, mass),
-            Environments(gibbs, dirichlet(gibbs.potential.diffusion, shift)),
+            Environments(gibbs, dirichlet(gibbs, shift)),
             *(Environments(gibbs, mass, other.tables(gibbs.axes)) for other in others),
         ]
         self.rng = np.random.default_rng(0)
@@ -63,6 +68,37 @@ class Rayleigh:
 
     def rates(self, train: Train, minimum: float) -> np.ndarray:
         return np.array([minimum])
+
+
+class Driven(Rayleigh):
+    """The slowest mode where the drift is no gradient: −L f = rate · (f + offset), among the f with ⟨f⟩ = 0.
+
+    The means are still taken under exp(−U). A constant stays exactly stationary, so the accuracy stays relative, but
+    the rate is no bound, and its error is of the first order in that of f.
+    """
+
+    variational, offset = False, 0.0
+
+    def solve(self, i: int, basis: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, float]:
+        mass, energy, overlap = self.environments
+        matrix, mean = energy.matrix(i, basis), overlap.vector(i, basis).ravel()
+        ridge = ridge_of(matrix)
+        scales = (np.abs(matrix.diagonal()) + ridge) ** -0.5
+        factors = lu_factor((matrix + np.diag(ridge)) * scales * scales[:, None], check_finite=False)
+        pulled, vector, value = scales * lu_solve(factors, scales * mean), core.ravel(), np.inf
+        for _ in range(MOST_LANCZOS):
+            image = mass.vector(i, basis, tabulated(basis[:1], vector.reshape(core.shape))).ravel()
+            size = np.sqrt(abs(image @ vector))
+            vector = scales * lu_solve(factors, scales * image / size)
+            multiple = -(mean @ vector) / (mean @ pulled)
+            vector += multiple * pulled
+            before, value = value, abs(vector @ image / size)
+            if abs(value - before) < RESIDUAL * value:
+                break
+        rounding = float(ridge @ vector**2) / value**2 + RIDGE * self.shift
+        rate = max(abs(1 / value - self.shift), rounding)
+        self.rounding, self.offset = min(self.rounding or 1.0, rounding / rate), multiple / (value * rate)
+        return vector.reshape(core.shape) / value, rate
 
 
 def _largest(
@@ -96,6 +132,25 @@ def _starts(landscape: Landscape, bases: Sequence[SiteBasis]) -> list[Train]:
             factors.append(expit(4 * (far - near) / (apart + width**2)))
         trains.append(Train.product(bases, factors))
     return trains
+
+
+def driven(landscape: Landscape, tolerance: float, max_bond: int) -> Solution:
+    """The slowest mode of a drift that is no gradient, on the landscape of the nearest one."""
+    problems: list[Driven] = []
+
+    def pose(gibbs: Gibbs, bases: Sequence[SiteBasis], rate: float, _: int) -> Driven:
+        problems.append(Driven(gibbs, bases, rate, []))
+        return problems[-1]
+
+    found = refined(landscape, pose, lambda bases: _starts(landscape, bases), tolerance, max_bond)
+    offset, bases = problems[-1].offset, found.train.bases
+    values = found.train(landscape.wells) + offset
+    size = (
+        abs(values.min() * values.max()) ** 0.5
+    )  # two wells have a mean square of minus the product of their two values
+    return replace(
+        found, train=Train(bases, added([found.train.cores, Train.product(bases).cores], [1 / size, offset / size]))
+    )
 
 
 def slowest(landscape: Landscape, count: int, tolerance: float, max_bond: int) -> list[Solution]:

@@ -47,6 +47,7 @@ class Potential:
         diffusion: the matrix σσᵀ.
         angles: the periodic variables.
         origin: a point at which the force is defined.
+        rest: the part of the force that is no gradient, in the same form. It is empty for a reversible process.
     """
 
     names: tuple[str, ...]
@@ -54,6 +55,7 @@ class Potential:
     diffusion: np.ndarray
     angles: frozenset[int]
     origin: np.ndarray
+    rest: Mapping[tuple[int, Monomial], float]
 
     @cached_property
     def summands(self) -> list[tuple[float, Monomial]]:
@@ -98,12 +100,15 @@ class Potential:
 
     def reordered(self, order: Sequence[int]) -> "Potential":
         place, order = {variable: site for site, variable in enumerate(order)}, list(order)
-        force = {
-            (place[i], tuple(sorted(((place[v], f) for v, f in monomial), key=lambda factor: factor[0]))): weight
-            for (i, monomial), weight in self.force.items()
-        }
+        force, rest = (
+            {
+                (place[i], tuple(sorted(((place[v], f) for v, f in monomial), key=lambda factor: factor[0]))): weight
+                for (i, monomial), weight in part.items()
+            }
+            for part in (self.force, self.rest)
+        )
         names, angles = tuple(self.names[v] for v in order), frozenset(place[v] for v in self.angles)
-        return Potential(names, force, self.diffusion[np.ix_(order, order)], angles, self.origin[order])
+        return Potential(names, force, self.diffusion[np.ix_(order, order)], angles, self.origin[order], rest)
 
 
 def _integral(function: Function, x: np.ndarray, origin: float) -> np.ndarray:
@@ -120,8 +125,11 @@ def _integral(function: Function, x: np.ndarray, origin: float) -> np.ndarray:
     return outwards[np.searchsorted(knots, x)]
 
 
-def potential_of(result: Result, origin: np.ndarray) -> Potential:
-    """The model's potential. A fitted drift that is a gradient within its errors is projected onto one."""
+def potential_of(result: Result, origin: np.ndarray, driven: bool = False) -> Potential:
+    """The model's potential. A fitted drift that is a gradient within its errors is projected onto one.
+
+    If the process may be `driven`, any drift is projected, and what that leaves is kept as the `rest`.
+    """
     field = result.field
     if (matrix := constant(result.diffusion or {}, field.states)) is None:
         raise IrreversibleError("its diffusion depends on the state")
@@ -139,7 +147,9 @@ def potential_of(result: Result, origin: np.ndarray) -> Potential:
                 force[int(i), monomial] += parts[:, i] * [share, share**2, abs(share)]
     kept = {key: parts for key, parts in force.items() if abs(parts[0]) > ROUNDING * parts[2]}
     angles = frozenset(field.angles(result.diffusion))
-    return Potential(field.names, _projected(kept, angles, field.names), matrix, angles, origin)
+    gradient = _projected(kept, angles, field.names, driven)
+    rest = {key: parts[0] - gradient.get(key, 0.0) for key, parts in kept.items() if driven}
+    return Potential(field.names, gradient, matrix, angles, origin, {key: w for key, w in rest.items() if w})
 
 
 def _in_powers(factors: Sequence[tuple[int, Function]]) -> Iterator[tuple[Monomial, float]]:
@@ -168,7 +178,7 @@ def _mean_over_turn(function: Function) -> float:
 
 
 def _projected(
-    force: Mapping[tuple[int, Monomial], np.ndarray], angles: frozenset[int], names: Sequence[str]
+    force: Mapping[tuple[int, Monomial], np.ndarray], angles: frozenset[int], names: Sequence[str], driven: bool
 ) -> dict[tuple[int, Monomial], float]:
     """The nearest force, in units of its errors, that has no curl and does no work over the turn of an angle."""
     conditions: dict[tuple[int, int, Monomial], dict[int, float]] = defaultdict(dict)
@@ -182,14 +192,17 @@ def _projected(
                 conditions[min(i, j), max(i, j), rest][column] = factor if i < j else -factor
     weights, variances, _ = np.reshape([*force.values()], (-1, 3)).T
     if conditions:
-        spreads, matrix = np.sqrt(variances), np.zeros((len(conditions), len(force)))
+        spreads, matrix = (
+            np.ones(len(weights)) if driven else np.sqrt(variances),
+            np.zeros((len(conditions), len(force))),
+        )
         for row, entries in zip(matrix, conditions.values(), strict=True):
             row[[*entries]] = np.array([*entries.values()]) * spreads[[*entries]]
         matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
         faults = matrix @ (weights / spreads)
         change, _, rank, _ = np.linalg.lstsq(matrix, faults)
         worst = int(np.abs(faults).argmax())
-        if min(chdtrc(rank, change @ change), rank * chdtrc(1, faults[worst] ** 2)) < CHANCE:
+        if not driven and min(chdtrc(rank, change @ change), rank * chdtrc(1, faults[worst] ** 2)) < CHANCE:
             a, b = (names[v] for v in [*conditions][worst][:2])
             if any(function.kind == "slope" for _, function in [*conditions][worst][2]):
                 raise IrreversibleError(

@@ -23,6 +23,8 @@ MOST_WEIGHTS, MOST_SIZE = 3000, 200
 MOST_FLOATS = 100_000_000
 # The ranges reach this far below the weight of the barrier, as a power of e.
 MARGIN = 8.0
+# Beyond this bond, sweeps that are not variational scatter no less, and their scatter is the accuracy worth reaching.
+SCATTER_BOND = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,10 @@ def refined(
     while True:
         errors = sum(changes.values()) + (gain + problem.rounding) * rates
         shares = {kind: (change / rates).max() for kind, change in changes.items()}
-        shares["bond"] += gain * (len(bases) > 1)  # sweeps crawl where the bond is too small
+        scattering = not problem.variational and train.bond >= SCATTER_BOND
+        shares["bond"] += gain * (len(bases) > 1 and not scattering)  # sweeps crawl where the bond is too small
         # What cannot be refined sets the accuracy worth reaching in the rest.
-        wanted = max([tolerance, *(shares[kind] for kind in limits)])
+        wanted = max([tolerance, 3 * gain * scattering, *(shares[kind] for kind in limits)])
         kinds = [kind for kind in shares if kind not in limits and shares[kind] > wanted / 3]
         drowned = problem.rounding > (tolerance if np.isfinite(errors).all() else HOPELESS)
         if drowned or not kinds or (errors <= tolerance * rates).all():

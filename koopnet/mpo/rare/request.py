@@ -63,8 +63,10 @@ def origin_of(result: Result, walls: np.ndarray) -> np.ndarray:
     return np.clip(origin, *walls.T)
 
 
-def landscape_of(result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] = ()) -> Landscape:
-    """Raises `IrreversibleError` if there is no potential."""
-    potential = potential_of(result, origin_of(result, walls))
-    order = site_order(potential)
+def landscape_of(
+    result: Result, walls: np.ndarray, sets: Sequence[np.ndarray] = (), driven: Sequence[int] = ()
+) -> Landscape:
+    """Raises `IrreversibleError` if there is no potential. With a site order as `driven`, it takes the nearest."""
+    potential = potential_of(result, origin_of(result, walls), bool(driven))
+    order = list(driven) or site_order(potential)
     return landscape(potential.reordered(order), walls[order], [limits[order] for limits in sets])

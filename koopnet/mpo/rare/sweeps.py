@@ -18,6 +18,8 @@ SWEEP_SHARE, MOST_SWEEPS = 0.1, 8
 RIDGE = 1e-15
 # An entry below this quantile of the diagonal is small by cancellation, and has the rounding error of a larger one.
 SMALL_ENTRY = 0.03
+# Where the sweeps scatter, the error of their median is this many median deviations: about two standard errors.
+SCATTER = 2.0
 
 
 class Sweep(NamedTuple):
@@ -32,6 +34,7 @@ class Problem(Protocol):
     """What is minimised, on one discretisation. Its first environment is that of ⟨f g⟩."""
 
     environments: list[Environments]
+    variational: bool  # if not, the values scatter about the true one instead of falling towards it
     rounding: float  # the relative error that rounding may have left; each solution raises it
 
     def solve(self, i: int, basis: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, float]:
@@ -41,10 +44,14 @@ class Problem(Protocol):
         """The figures that must converge."""
 
 
+def ridge_of(matrix: np.ndarray) -> np.ndarray:
+    diagonal = np.abs(matrix.diagonal())
+    return RIDGE * (diagonal + np.quantile(diagonal, SMALL_ENTRY))
+
+
 def factored(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lower Cholesky factor, and the least addition to the diagonal that let it be taken."""
-    diagonal = np.abs(matrix.diagonal())
-    ridge = RIDGE * (diagonal + np.quantile(diagonal, SMALL_ENTRY))
+    diagonal, ridge = np.abs(matrix.diagonal()), ridge_of(matrix)
     while np.isfinite(ridge).all():
         np.fill_diagonal(matrix, diagonal + ridge)
         try:
@@ -59,11 +66,12 @@ class _Pass:
 
     def __init__(self, problem: Problem, train: Train, growth: int, rng: np.random.Generator, plain: bool) -> None:
         self.problem, self.bases, self.growth, self.rng, self.plain = problem, train.bases, growth, rng, plain
-        self.constant, self.minimum, problem.rounding = np.ones(1), math.nan, 0.0
+        self.constant, self.values, problem.rounding = np.ones(1), list[float](), 0.0
 
     def solved(self, site: int, core: np.ndarray) -> np.ndarray:
         checkpoint(f"bond {len(core)}, basis {core.shape[1]}")
-        core, self.minimum = self.problem.solve(site, self.bases[site].table, core)
+        core, value = self.problem.solve(site, self.bases[site].table, core)
+        self.values.append(value)
         return core
 
     def split(self, site: int, core: np.ndarray, rightwards: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -106,15 +114,21 @@ def minimised(
     train, rng = Train(start.bases, list(start.cores)), np.random.default_rng(len(sweeps))
     sweep(train.cores, _Pass(problem, train, growth - growth // 2, rng, start.bond == 1), False, solve=False)
     minima = [math.inf]
-    for turn in range(most):
+    for turn in range(most if problem.variational or most < MOST_SWEEPS else 2 * most):
         sweep(
             train.cores,
             update := _Pass(problem, train, 0 if turn else growth // 2, rng, start.bond == 1),
             turn % 2 == 0,
         )
-        minima.append(update.minimum)
+        minima.append(update.values[-1] if problem.variational else float(np.median(update.values)))
         sweeps.append(Sweep(train.bond, min(core.shape[1] for core in train.cores), float(minima[-1])))
         gain = abs(minima[-2] / minima[-1] - 1)
+        if not problem.variational:  # one sweep agrees with the next by chance, so five must
+            gain = float(np.ptp(minima[-5:]) / minima[-1])
         if gain < max(SWEEP_SHARE * tolerance, problem.rounding) and (turn > 1 or not growth):  # new ones start slowly
             break
-    return train, minima[-1], gain
+    if problem.variational or len(minima) < 4:
+        return train, minima[-1], gain
+    value = float(np.median(later := minima[2:]))
+    sweeps[-1] = sweeps[-1]._replace(value=value)
+    return train, value, float(SCATTER * np.median(np.abs(np.divide(later, value) - 1)))

@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from koopnet.api.jumps import JumpProcess
 from koopnet.api.model import Model
 from koopnet.checks import whole_number
-from koopnet.mpo.lattice.levels import answer
+from koopnet.errors import KoopnetError
+from koopnet.mpo.lattice.levels import answer, is_small
 from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.systems import Diffusion, System
 from koopnet.mpo.lattice.tasks import Relaxing
 from koopnet.mpo.rare.functions import Nodes, Train
 from koopnet.mpo.rare.limits import judge, watched
-from koopnet.mpo.rare.modes import slowest
+from koopnet.mpo.rare.modes import driven, slowest
+from koopnet.mpo.rare.refinement import Solution
+from koopnet.mpo.rare.request import landscape_of
 from koopnet.mpo.rare.sweeps import Sweep
 from koopnet.mpo.solvers.request import DRAW_TOLERANCE, StateFunction, checked, fit_errors, system_of
 from koopnet.tensors import mps
@@ -24,6 +27,9 @@ from koopnet.train.chains import Cores
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
+
+# Below this share of the rate of relaxation in a well, an MPO would need large bonds to resolve a rate.
+RARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,8 +106,7 @@ def slow_modes(
 def _solved(
     system: System, count: int, tolerance: float, max_bond: int
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[Sweep, ...]], list[StateFunction]]:
-    if isinstance(system, Diffusion) and system.landscape is not None:
-        solutions = slowest(system.landscape, count, tolerance, max_bond)
+    if isinstance(system, Diffusion) and (solutions := _under_gibbs(system, count, tolerance, max_bond)):
         rates, errors = np.array([(solution.rates[0], solution.errors[0]) for solution in solutions]).T
         functions = [StateFunction(system, solution.train, solution.gibbs) for solution in solutions]
         return -rates, errors, [solution.sweeps for solution in solutions], functions
@@ -119,6 +124,22 @@ def _solved(
     functions = [StateFunction(system, Train(bases, cores), level.density) for cores in trains]
     values = level.values if oscillating else level.values.real
     return values[order], found.errors[order], [found.sweeps(k) for k in order], functions
+
+
+def _under_gibbs(system: Diffusion, count: int, tolerance: float, max_bond: int) -> list[Solution]:
+    """The modes by sweeps under the weight exp(−U), which resolve tiny rates; none if that does not apply."""
+    if system.landscape is not None:
+        return slowest(system.landscape, count, tolerance, max_bond)
+    if count > 1 or is_small(system) or len(system.extent.wells) < 2:
+        return []
+    try:
+        nearest = landscape_of(system.result, system.walls, driven=system.order)
+    except KoopnetError:  # the noise is not constant, or the nearest gradient has no density within reach
+        return []
+    if len(nearest.wells) < 2 or (found := driven(nearest, tolerance, max_bond)).rates[0] > RARE * nearest.relaxation:
+        return []
+    judge("the rate of mode 1", found.errors[0] / found.rates[0], tolerance, found.limits)
+    return [found]
 
 
 def _normalised(cores: Cores, density: Masses, oscillating: bool) -> Cores:

@@ -11,6 +11,7 @@ from koopnet.api.jumps import JumpProcess, process_of
 from koopnet.checks import finite_number, points, whole_number
 from koopnet.errors import KoopnetError, KoopnetWarning, ignoring, listing, warn
 from koopnet.fitted.result import Result
+from koopnet.jumps.process import Process
 from koopnet.koopman.reading import network
 from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.systems import Diffusion, Jumps, System
@@ -33,13 +34,14 @@ def system_of(model: Any, bounds: Any = None, start: Any = None) -> System:
         return Diffusion(*diffusion_of(model, bounds))
     if bounds is not None:
         raise KoopnetError("bounds= is for a diffusion. The levels of a JumpProcess are its bounds.")
-    process = process_of(model)
-    if start is None:
-        return Jumps(process)
+    return Jumps(process := process_of(model), None if start is None else levels_of(process, start))
+
+
+def levels_of(process: Process, start: Any) -> np.ndarray:
     values: Any = [start.get(name) for name in process.names] if isinstance(start, Mapping) else start
     if not np.iterable(values) or len(list(values)) != len(process.names) or any(value is None for value in values):
         raise KoopnetError(f"start must be one state, with a value for each of {listing(process.names)}")
-    return Jumps(process, np.array([process.level(site, value) for site, value in enumerate(values)]))
+    return np.array([process.level(site, value) for site, value in enumerate(values)])
 
 
 def checked(tolerance: Any, max_bond: Any) -> None:
