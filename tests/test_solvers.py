@@ -12,6 +12,8 @@ from scipy.sparse.linalg import spsolve
 from scipy.stats import norm, poisson
 
 from koopnet import JumpProcess, KoopnetError, KoopnetWarning, Model, mpo
+from koopnet.api.records import model_of, result_of
+from koopnet.fitted.result import Result
 from koopnet.mpo.lattice import levels
 from koopnet.tensors import quimb
 
@@ -235,6 +237,19 @@ def test_committors_between_conditions():
     found = mpo.committor(Model("x' = x - x^3 + y; y' = -y - x/2", diffusion=0.4), "x < -0.615", {"x": (0.615, None)})
     assert found.flux == pytest.approx(masses[a] @ (matrix @ q)[a], rel=0.01)
     assert np.abs(found(x.T) - q) @ masses < 0.003
+
+
+def test_the_errors_of_a_fit_reach_its_rates():
+    """The rate of x' = -k x is k, and the variance of the integral of x is σ² / k²."""
+    written = result_of(Model("x' = -2*x", diffusion=1))
+    fitted = model_of(Result(written.field, np.array([[0.02]]), diffusion=written.diffusion))
+    assert mpo.slow_modes(fitted, tolerance=1e-4).errors == pytest.approx([0.02], rel=0.05)
+    assert mpo.large_deviations(fitted, integrand="x").variance_error == pytest.approx(2 * 0.02 / 8, rel=0.1)
+
+
+def test_a_symmetric_driven_model_has_equal_rates_there_and_back():
+    found = mpo.committor(Model("x' = x - x^3 + y; y' = -y - x/2", diffusion=0.1), "x < -0.6", "x > 0.6")
+    assert abs(found.rates[0] - found.rates[1]) < found.errors.min()
 
 
 def test_a_time_limit_ends_a_solve_and_a_bar_shows_it(capsys):

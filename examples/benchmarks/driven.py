@@ -1,4 +1,4 @@
-"""Solving without detailed balance, beside dense solvers, random paths and DMRG: `python driven.py [--cpu] [PART ...]`."""
+"""Driven processes beside dense solvers, random paths and DMRG: `python driven.py [--cpu] [PART ...]`."""
 
 import sys
 import warnings
@@ -61,7 +61,7 @@ def random_switch(rng):
 
 
 def random_wells(rng, follower=""):
-    """The truth is extrapolated from finite volumes on two grids. A variable that only follows changes neither figure."""
+    """The truth is extrapolated from finite volumes on two grids. A `follower` changes neither figure."""
     tilt, turn, back, bend = rng.uniform([-0.05, -0.6, -0.3, 0], [0.05, 0.6, 0.3, 2])
     noise, figures = rng.uniform(0.07, 0.25), []
     for count in (100, 200):
@@ -110,7 +110,7 @@ def honesty():
 
 
 def variance(d=40):
-    """Batches of length T have a bias near 30 / T, so 1% needs T = 3000, and 20,000 of them."""
+    """Short batches are biased. To 1%, random paths need 20,000 batches, of length 3000 at the least."""
     f, process = factorial, exclusion(d)
     exact = 3 * f(4 * d + 1) * (f(d) * f(d + 2)) ** 2 / (2 * f(2 * d + 1) ** 3 * f(2 * d + 3))
     seconds, found = timed(lambda: mpo.large_deviations(process, jumps=ENTRIES, tolerance=0.01), 2)
@@ -157,7 +157,8 @@ def reactors(sizes=(2, 3, 4, 6, 8), volume=12, count=64, hopping=0.3):
         try:
             seconds, modes = timed(lambda process=process: mpo.slow_modes(process, tolerance=0.03, time_limit=60))
             print(
-                f"{d} reactors, {count**d:.0e} states: {-modes.eigenvalues[0].real:.4g} ± {modes.errors[0]:.1g} in {seconds:.0f} s",
+                f"{d} reactors, {count**d:.0e} states: "
+                f"{-modes.eigenvalues[0].real:.4g} ± {modes.errors[0]:.1g} in {seconds:.0f} s",
                 flush=True,
             )
         except koopnet.KoopnetError as error:

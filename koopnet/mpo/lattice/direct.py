@@ -200,8 +200,13 @@ class Chain:
             rates = _cut(rates, points, sets, self.axes, noisy)
         chances, visits = np.array(inside), np.array(inside) * self.masses
         if len(free):
-            resolvent = Resolvent(rates[free][:, free], rates[free] @ (inside[0] + inside[1]))
+            killing = rates[free] @ (held := inside[0] + inside[1])
+            resolvent = Resolvent(rates[free][:, free], killing)
             chances[:, free] = [resolvent.solve((rates @ side)[free]) for side in inside]
+            if noisy is not None:  # backwards in time, a shortened link keeps the density as it is
+                extra, sizes = rates - self.rates, np.abs(self.masses) + TINY
+                killing += ((sizes * held) @ extra / sizes - extra @ held)[free]
+                resolvent = Resolvent(rates[free][:, free], killing)
             visits[:, free] = [resolvent.solve((side @ rates)[free], True) for side in visits]
         # Near one a chance has lost the digits of its changes, and its complement has them.
         flux = np.where(chances[1] < 0.5, *(self.activity(chance, rates) for chance in chances[::-1]))

@@ -87,7 +87,10 @@ def answer(
             edge = _beyond(task.system, fine).max()
             errors = (fine.doubt if distance else fine.errors) + scales * (edge if edge < CROWDED else np.inf)
             steady = (STEADY * changes[-1] < changes[-2]) & (STEADY * changes[-2] < changes[-3]) & (len(history) > 3)
-            errors = errors + (0.0 if exact else np.maximum(changes[-1], MEMORY * changes[-2]) / (1 + steady))
+            if task.sets and fine.bond and isinstance(task.system, Diffusion):  # edges of sets are good to a cell
+                errors = errors + changes[-1] + changes[-2]
+            elif not exact:
+                errors = errors + np.maximum(changes[-1], MEMORY * changes[-2]) / (1 + steady)
             if not (shift := abs(coarse.gap - fine.gap) / (fine.gap or np.nan)) < RESOLVED:
                 errors = np.maximum(errors, shift * scales)
             errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
@@ -145,9 +148,9 @@ def _beyond(system: System, level: Level) -> np.ndarray:
     return shares * (ends != system.walls[system.order]) * ~system.periodic[system.order, None]
 
 
-def _finer(system: Diffusion, level: Level, tolerance: float) -> list[Axis]:
+def _finer(system: Diffusion, level: Level, tolerance: float, smooth: float = 0.0) -> list[Axis]:
     roughness = np.array([np.abs(np.diff(share, 6)).sum() for share in level.importance])
-    growths = np.where(roughness > max(roughness.max() / 10, SMOOTH * tolerance * (level.bond > 0)), GROWTH, SLIGHT)
+    growths = np.where(roughness > max(roughness.max() / 10, smooth * tolerance), GROWTH, SLIGHT)
     far = _beyond(system, level) > max(tolerance / 100, level.doubt / 10)
     return _resized(system, level.density.axes, np.where(far, FAR_WIDENING, WIDENING), growths)
 
@@ -195,7 +198,7 @@ def _swept(task: Settling, tolerance: float, max_bond: int) -> Iterator[Level]:
             raise TooLargeError("out of reach: the train is too large")
         bond = min(math.ceil(GROWTH * max(found.bond, least)), most)
         if isinstance(system, Diffusion):
-            before, axes = axes, _finer(system, found, tolerance)
+            before, axes = axes, _finer(system, found, tolerance, 0.0 if task.sets else SMOOTH)
             if max(axis.count for axis in axes) > MOST_CELLS:
                 raise TooLargeError("out of reach: the grid is too fine")
             blocks = [

@@ -12,8 +12,10 @@ from scipy.linalg.lapack import dgesv
 QUICK_DENSE, MOST_DENSE = 350, 4000
 # GMRES ends when it has cut the residual to the first share, or after so many steps. Later visits do the rest.
 REDUCTION, STALLED, MOST_STEPS = 0.01, 0.5, 80
-# The dimension of the Krylov space for an exponential.
-FLOW_STEPS = 36
+# The largest Krylov space for an exponential, and the steps between checks of its convergence.
+FLOW_STEPS, FLOW_CHECKS = 42, 6
+# A Krylov space is invariant if a step adds less than this share.
+BREAKDOWN = 1e-14
 # Eigenvectors with a larger condition number would spoil the preconditioner by rounding.
 WORST_CONDITION = 1e9
 
@@ -109,7 +111,7 @@ def arnoldi(apply: Apply, start: np.ndarray, steps: int) -> Iterator[tuple[np.nd
             vector = vector - overlaps @ known
         column[k] = np.sqrt(vector @ vector)
         yield known, hessenberg[: k + 1, :k]
-        if not column[k] > 1e-14 * abs(column[k - 1]):
+        if not column[k] > BREAKDOWN * abs(column[k - 1]):
             return
         basis[k] = vector / column[k]
 
@@ -134,11 +136,16 @@ def flowed(apply: Apply, start: np.ndarray, time: float, accuracy: float, pole: 
     `apply` is A, or with a `pole` it is (1 − pole · A)⁻¹, which makes the cost independent of the stiffness
     (van den Eshof and Hochbruck 2006).
     """
-    *_, (basis, hessenberg) = arnoldi(apply, start, min(FLOW_STEPS, len(start)))
-    ends = np.zeros((2, len(basis)))
-    for end, k in zip(ends, (len(basis), len(basis) - 4 * (len(basis) == FLOW_STEPS)), strict=True):
-        generator = (np.eye(k) - np.linalg.inv(hessenberg[:k, :k])) / pole if pole else hessenberg[:k, :k]
-        with np.errstate(all="ignore"):
-            end[:k] = expm(time * generator)[:, 0]
-    accurate = np.abs(ends[0] - ends[1]).max() <= accuracy * min(np.abs(ends[0]).max(), 1e6)
-    return np.linalg.norm(start) * ends[0] @ basis if accurate else None
+    steps, before = min(FLOW_STEPS, len(start)), np.zeros(0)
+    for basis, hessenberg in arnoldi(apply, start, steps):
+        k = len(basis)
+        exact = k == len(start) or hessenberg[k, -1] <= BREAKDOWN * abs(hessenberg[k - 1, -1])
+        if exact or not k % FLOW_CHECKS:
+            generator = (np.eye(k) - np.linalg.inv(hessenberg[:k])) / pole if pole else hessenberg[:k]
+            with np.errstate(all="ignore"):
+                end = expm(time * generator)[:, 0]
+                change = np.abs(end - np.pad(before, (0, k - len(before)))).max()
+            if exact or change < accuracy * min(np.abs(end).max(), 1 / accuracy):
+                return np.linalg.norm(start) * end @ basis
+            before = end
+    return None

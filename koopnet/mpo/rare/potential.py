@@ -12,7 +12,7 @@ from itertools import product
 from math import prod
 
 import numpy as np
-from scipy.special import chdtrc, erf
+from scipy.special import erf, fdtrc
 
 from koopnet.dictionary.functions import ONE, Function
 from koopnet.dynamics.diffusion import constant
@@ -27,6 +27,8 @@ ROUNDING = 1e-9
 FIT_BIAS = 0.01
 # A fitted drift is not a gradient if chance would leave it this far from one less often than this.
 CHANCE = 1e-4
+# Standard errors are themselves estimates from a few blocks of the data, so chance has the long tails of an F ratio.
+FREEDOM = 15
 # A user's function is integrated on this many panels, each by Gauss-Legendre's rule.
 PANELS, NODES = 64, np.polynomial.legendre.leggauss(8)
 # A periodic function is averaged over this many points.
@@ -202,7 +204,10 @@ def _projected(
         faults = matrix @ (weights / spreads)
         change, _, rank, _ = np.linalg.lstsq(matrix, faults)
         worst = int(np.abs(faults).argmax())
-        if not driven and min(chdtrc(rank, change @ change), rank * chdtrc(1, faults[worst] ** 2)) < CHANCE:
+        if (
+            not driven
+            and min(fdtrc(rank, FREEDOM, change @ change / rank), rank * fdtrc(1, FREEDOM, faults[worst] ** 2)) < CHANCE
+        ):
             a, b = (names[v] for v in [*conditions][worst][:2])
             if any(function.kind == "slope" for _, function in [*conditions][worst][2]):
                 raise IrreversibleError(

@@ -178,7 +178,7 @@ def difference(coarse: Density, fine: Density) -> float:
         before = covered * coarse.marginal(i, x if old == new else np.clip(x, old.low, old.high))
         changes.append(np.abs(density - before).sum() * step / 2)
         center = np.average(x, weights=np.abs(density))
-        spread = max(np.sqrt(np.average((x - center) ** 2, weights=np.abs(density))), 0.1 * new.step)
+        spread = max(np.sqrt(np.average((x - center) ** 2, weights=np.abs(density))), 0.5 * new.step)
         moments = []
         for own, score in zip((coarse, fine), scores, strict=True):
             points = own.axes[i].points
