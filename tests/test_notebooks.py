@@ -38,6 +38,13 @@ assert abs(modes.timescales[0] / exact.timescales[0] - 1) < 0.3 and exact.timesc
 assert abs(crossing.rates.sum() * modes.timescales[0] - 1) < 0.08  # the time in transit is not negligible
 """,
     ),
+    "lattice_currents": (
+        6,
+        """
+assert abs(found.variance - exact.variance) < 3 * found.variance_error < 0.1 * exact.variance
+assert np.abs(found.values - exact.values).max() < 0.05 and abs(state.mps @ modes.states[0]) < 1e-6
+""",
+    ),
     "mpo_workflows": (
         6,
         """

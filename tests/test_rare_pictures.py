@@ -54,6 +54,15 @@ def test_committors_and_sweeps_on_a_dark_page():
     assert {text.get_color() for text in sweeps.texts} == {"white"}
 
 
+def test_the_results_of_a_jump_process_are_drawn_too():
+    process = koopnet.JumpProcess([({"a": 1}, 3.0), ("a -> b", 1.0), ("b -> 0", 1.0)], {"a": 15, "b": 15})
+    assert plot.marginals(mpo.stationary(process)).lines[0].get_ydata()[0] == pytest.approx(np.exp(-3), rel=1e-3)
+    found = mpo.committor(process, "a + b < 2", "a + b > 11")
+    assert {"a", "b", "committor"} <= set(legible(plot.committor(found)))
+    with pytest.raises(koopnet.KoopnetError, match="no sweeps"):
+        plot.sweeps(found)
+
+
 def test_the_wrong_object_is_refused():
     for picture in (plot.chain, plot.sweeps, plot.marginals, plot.committor):
         with pytest.raises(koopnet.KoopnetError, match="not Model"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from koopnet.drawing import style
 from koopnet.drawing.axes import TICK_SIZE, axes_for, color_bar, finished, name_ticks
+from koopnet.errors import KoopnetError
 
 # These stand out from both a white and a black page.
 COLORS = (style.SKY, style.VERMILION, style.GREEN, style.ORANGE, style.PURPLE, style.GREY)
@@ -20,6 +21,8 @@ ROUNDING = 1e-12
 
 def sweeps(histories: Sequence[Sequence[tuple[int, int, float]]], what: str, ax: Any) -> Any:
     """Each history's distance from its last value. Over the first one stand its bond and basis, where they grow."""
+    if len(histories[0]) < 2:
+        raise KoopnetError("this result was solved exactly by sparse matrices, so it has no sweeps to plot")
     ax = axes_for(ax)
     for k, (history, color, marker) in enumerate(zip(histories, cycle(COLORS), cycle("os^Dv"))):
         values = np.array([value for _, _, value in history])

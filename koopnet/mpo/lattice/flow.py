@@ -21,9 +21,7 @@ from koopnet.train.rounding import Limits
 MOST_HALVINGS = 40
 # The pole of a rational Krylov step, as a share of the step.
 POLE = 0.05
-# In a step of the sweeps, the bases hold the distribution at this many later times.
-STAGES = 3
-# Such a step is as long as this share of the time so far, and at least as long as one site takes to change.
+# A step of the sweeps is as long as this share of the time so far, and at least as long as one site takes to change.
 STRIDE = 0.5
 
 
@@ -54,8 +52,8 @@ def by_matrix(system: Jumps, start: np.ndarray, times: np.ndarray) -> Iterator[M
         yield Masses.of(system.grid, unfolded(chain.spread(vector)))
 
 
-def by_sweeps(system: Jumps, start: Cores, times: np.ndarray, limits: Limits) -> Iterator[Masses]:
-    """Each step finds bases that hold the distribution throughout it, and solves exactly within them (Dolgov 2019)."""
+def by_sweeps(system: Jumps, start: Cores, times: np.ndarray, limits: Limits, stages: int) -> Iterator[Masses]:
+    """Each step finds bases that hold the distribution at its `stages`, and solves exactly in them (Dolgov 2019)."""
     generator, now = compressed(system.operator(system.grid).cores()), 0.0
     ones = [np.ones(axis.count) for axis in system.grid]
     constant, state = [one[None, :, None] / math.sqrt(len(one)) for one in ones], Masses.of(system.grid, start)
@@ -69,8 +67,10 @@ def by_sweeps(system: Jumps, start: Cores, times: np.ndarray, limits: Limits) ->
                 gauged(train, [np.diag(g**k) for g in gauges]) for train, k in ((constant, 1), (state.train, -1))
             )
             block = Block([one, first], gauges, conserving=True)
-            block.repeat(1 + STAGES)
-            block.pose([generator], functools.partial(_stages, span, limits.cutoff), limits)
+            block.repeat(1 + stages)
+            # The last solution is at the middle site, whose space is the largest. The way back only carries it along.
+            visits = iter([True] * (4 * len(ones) - len(ones) // 2))
+            block.pose([generator], functools.partial(_stages, span, limits.cutoff, visits), limits)
             for _ in range(2):
                 block.there_and_back()
             state, now = (
@@ -81,9 +81,16 @@ def by_sweeps(system: Jumps, start: Cores, times: np.ndarray, limits: Limits) ->
 
 
 def _stages(
-    span: float, cutoff: float, operators: Sequence[Projected], ones: np.ndarray, densities: np.ndarray
+    span: float,
+    cutoff: float,
+    visits: Iterator[bool],
+    operators: Sequence[Projected],
+    ones: np.ndarray,
+    densities: np.ndarray,
 ) -> Pair:
-    stages = [densities[0]]
-    for _ in range(STAGES):
-        stages.append(_carried(lambda v, t: flowed(operators[0].T, v, t, cutoff), stages[-1], span / STAGES))
+    if not next(visits, False):
+        return ones, densities
+    stages, count = [densities[0]], len(densities) - 1
+    for _ in range(count):
+        stages.append(_carried(lambda v, t: flowed(operators[0].T, v, t, cutoff), stages[-1], span / count))
     return ones, np.array(stages)

@@ -27,8 +27,8 @@ ROUNDING = 1e-9
 FIT_BIAS = 0.01
 # A fitted drift is not a gradient if chance would leave it this far from one less often than this.
 CHANCE = 1e-4
-# Standard errors are themselves estimates from a few blocks of the data, so chance has the long tails of an F ratio.
-FREEDOM = 15
+# Standard errors are themselves estimates from 20 stretches of the data, so chance has the long tails of an F ratio.
+FREEDOM = 19
 # A user's function is integrated on this many panels, each by Gauss-Legendre's rule.
 PANELS, NODES = 64, np.polynomial.legendre.leggauss(8)
 # A periodic function is averaged over this many points.

@@ -20,7 +20,7 @@ from koopnet.mpo.solvers.request import checked, levels_of
 from koopnet.train.chains import Cores, state_cores
 from koopnet.train.rounding import Limits
 
-FIRST_BOND = 10
+FIRST_BOND, FIRST_STAGES = 10, 2
 
 
 def evolve(
@@ -79,12 +79,13 @@ def evolve(
 def _refined(
     system: Jumps, start: Cores, times: np.ndarray, tolerance: float, max_bond: int
 ) -> tuple[list[Masses], list[Masses], np.ndarray, str]:
-    """Whole runs with ever larger bonds. Each begins afresh, so that none inherits the errors of another."""
+    """Whole runs with ever larger bonds and more stages. Each begins afresh, so it inherits no error."""
     runs, errors = [], np.zeros(0)
     for level in itertools.count():
         bond = min(round(min(FIRST_BOND + max(map(len, start)), max_bond / GROWTH) * GROWTH**level), max_bond)
         try:
-            runs.append(list(by_sweeps(system, start, times, Limits(bond, max(tolerance * 0.1 ** (level + 1), 1e-13)))))
+            limits = Limits(bond, max(tolerance * 0.1 ** (level + 1), 1e-13))
+            runs.append(list(by_sweeps(system, start, times, limits, FIRST_STAGES + level)))
         except TooLargeError as stop:
             if level < 2:
                 raise

@@ -42,6 +42,7 @@ class SlowModes:
         eigenvalues: of the generator, the slowest first and without the zero. They are complex if a mode oscillates.
         errors: the estimated error of each. For a fitted model it includes the standard error of the fit.
         sweeps: for each mode, the bond, the size of the basis and the rate after each sweep or refinement.
+            The bond is 0 where sparse matrices were used.
     """
 
     names: tuple[str, ...]
@@ -53,7 +54,9 @@ class SlowModes:
 
     def __repr__(self) -> str:
         rows = zip(self.eigenvalues, self.errors, self.timescales, self.sweeps, strict=True)
-        lines = [f"{value:12.5g}{error:9.1g}{time:12.4g}{sweeps[-1].bond:6}" for value, error, time, sweeps in rows]
+        lines = [
+            f"{value:12.5g}{error:9.1g}{time:12.4g}{sweeps[-1].bond or '-':>6}" for value, error, time, sweeps in rows
+        ]
         return "\n".join(["  eigenvalue    error   timescale  bond", *lines])
 
     @property
