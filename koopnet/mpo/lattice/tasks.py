@@ -119,7 +119,12 @@ class Relaxing(Settling):
         values, errors, functions = chain.modes(self.count)
         squares = [chain.masses * np.abs(f) ** 2 for f in functions.T]
         level = _level(chain, chain.masses, *squares, *map(chain.activity, functions.T))
-        cores = [unfolded(chain.spread(f)) for f in functions.T]
+        # A mode that is zero on all recurrent states, as that of extinction is, gets the largest value one instead.
+        sizes = [
+            abs(own.sum()) ** 0.5 * (chain.recurrent.sum() > 1) or np.abs(f).max()
+            for own, f in zip(squares, functions.T, strict=True)
+        ]
+        cores = [unfolded(chain.spread(f)) for f in (functions / sizes).T]
         return replace(level, values=values, errors=errors, functions=cores)
 
     def figures(self, operators: Sequence[Projected], functions: np.ndarray, densities: np.ndarray) -> np.ndarray:
@@ -130,7 +135,8 @@ class Relaxing(Settling):
         values, rights, lefts = (part[1:] for part in _eigenpairs(operators[0], functions, densities, self.count + 1))
         block.weights[self.count + 1] = 1.0 if values[-1].imag > 0 else GUARD
         errors = np.array([_eigenvalue_error(block, *triple) for triple in zip(values, rights, lefts, strict=True)])
-        return replace(super().measured(block, axes), errors=errors, functions=[block.train(x, -1) for x in rights])
+        level = super().measured(block, axes)
+        return replace(level, errors=errors, functions=[_normalised(block.train(x, -1), level.density) for x in rights])
 
 
 class Passing(Settling):
@@ -289,6 +295,15 @@ class Tilting(Settling):
         return Level(
             density, negative, list(block.squares), 1.0, block.bond, values, errors + negative * np.abs(values)
         )
+
+
+def _normalised(cores: Cores, density: Masses) -> Cores:
+    """A function with unit mean square, unless that is zero."""
+    message = np.ones((1, 1, 1))
+    for masses, core in zip(density.train, cores, strict=True):
+        tables = enumerate(core.swapaxes(0, 1))
+        message = np.sum([np.tensordot(masses[:, n].T, own.conj().T @ message @ own, 1) for n, own in tables], axis=0)
+    return [cores[0] / (np.sqrt(abs(message.item())) or 1.0), *cores[1:]]
 
 
 def _iterated(matrix: Projected, vectors: np.ndarray, known: int = 0) -> np.ndarray:

@@ -130,5 +130,5 @@ def minimised(
     if problem.variational or len(minima) < 4:
         return train, minima[-1], gain
     value = float(np.median(later := minima[2:]))
-    sweeps[-1] = sweeps[-1]._replace(value=value)
+    sweeps[-1] = Sweep(sweeps[-1].bond, sweeps[-1].basis, value)
     return train, value, float(SCATTER * np.median(np.abs(np.divide(later, value) - 1)))

@@ -12,7 +12,6 @@ from koopnet.api.model import Model
 from koopnet.checks import whole_number
 from koopnet.errors import KoopnetError
 from koopnet.mpo.lattice.levels import answer, is_small
-from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.systems import Diffusion, System
 from koopnet.mpo.lattice.tasks import Relaxing
 from koopnet.mpo.rare.functions import Nodes, Train
@@ -23,7 +22,6 @@ from koopnet.mpo.rare.request import landscape_of
 from koopnet.mpo.rare.sweeps import Sweep
 from koopnet.mpo.solvers.request import DRAW_TOLERANCE, StateFunction, checked, fit_errors, system_of
 from koopnet.tensors import mps
-from koopnet.train.chains import Cores
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
@@ -123,7 +121,7 @@ def _solved(
             [found.limit],
         )
     oscillating, bases = level.values.imag.any(), [Nodes(axis) for axis in level.density.axes]
-    trains = [_normalised(level.functions[k], level.density, bool(level.values[k].imag)) for k in order]
+    trains = [[core if level.values[k].imag else core.real for core in level.functions[k]] for k in order]
     functions = [StateFunction(system, Train(bases, cores), level.density) for cores in trains]
     values = level.values if oscillating else level.values.real
     return values[order], found.errors[order], [found.sweeps(k) for k in order], functions
@@ -143,13 +141,3 @@ def _under_gibbs(system: Diffusion, count: int, tolerance: float, max_bond: int)
         return []
     judge("the rate of mode 1", found.errors[0] / found.rates[0], tolerance, found.limits)
     return [found]
-
-
-def _normalised(cores: Cores, density: Masses, oscillating: bool) -> Cores:
-    """With unit mean square. A mode that is zero on all recurrent states, as that of extinction is, stays as it is."""
-    cores, message = cores if oscillating else [core.real for core in cores], np.ones((1, 1, 1))
-    for masses, core in zip(density.train, cores, strict=True):
-        tables = core.swapaxes(0, 1)
-        parts = [np.tensordot(masses[:, n].T, own.conj().T @ message @ own, 1) for n, own in enumerate(tables)]
-        message = np.sum(parts, axis=0)
-    return [cores[0] / (np.sqrt(abs(message.item())) or 1.0), *cores[1:]]
