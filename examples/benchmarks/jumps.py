@@ -114,7 +114,7 @@ def laws():
         )
 
 
-def coverage(draws=40):
+def coverage(draws=30):
     for name, (truth, dt, count) in SMALL.items():
         shares, trusted = [], 0
         for seed in range(draws):

@@ -20,7 +20,7 @@ from koopnet.readers.frames import _timed_sheet, is_frame
 from koopnet.readers.table import Table
 
 MISSING = -1
-# Whole numbers are counts, and not codes of states, if they take more values than this,
+# Whole numbers are counts, and not codes of states, if they take more values than this, or half as many beyond it,
 MOST_CODES = 12
 # or if they take at least four values from zero on and the largest is rarer than this.
 THIN_TAIL = 0.01
@@ -210,7 +210,7 @@ def _states(name: str, seen: list[Any], uses: np.ndarray, given: Any) -> tuple[t
     if isinstance(seen[0], str):
         return tuple(sorted(seen)), False
     has_tail = seen[0] == 0 and len(seen) >= 4 and seen[-1] < 2 * len(seen) and uses[-1] < THIN_TAIL * uses.sum()
-    if len(seen) <= MOST_CODES and not has_tail:
+    if len(seen) <= (MOST_CODES if seen[-1] <= MOST_CODES else MOST_CODES / 2) and not has_tail:
         return tuple(seen), False
     room = 2 + int(np.sqrt(seen[-1] - seen[0]))
     low, high = 0 if seen[0] >= 0 else seen[0] - room, seen[-1] + room

@@ -71,5 +71,9 @@ def forgetful(library: Library, pairs: Pairs) -> list[int]:
     """The sites that change, and whose next level has no significant correlation with their last."""
     (before, sites), (after, _) = (features(rows, library.levels, library.counts) for rows in (pairs.x, pairs.y))
     before, after = standardised(before), standardised(after)
-    lost = (np.einsum("ij,ij->j", before, after) * len(pairs) ** 0.5 < 3) & before.any(axis=0) & after.any(axis=0)
+    lost = (
+        (np.einsum("ij,ij->j", before, after) < min(3 / len(pairs) ** 0.5, 0.3))
+        & before.any(axis=0)
+        & after.any(axis=0)
+    )
     return [site for site in range(len(library.levels)) if lost[sites == site].all()]

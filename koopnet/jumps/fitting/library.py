@@ -56,6 +56,12 @@ class Atom(NamedTuple):
         """The sites on which it depends and which it does not change."""
         return sorted({factor.site for factor in self.factors}.difference(self.moved))
 
+    @property
+    def bare(self) -> "Atom":
+        """Without its factors on other sites."""
+        moved = self.moved
+        return self.with_factors(factor for factor in self.factors if factor.site in moved)
+
     def with_factors(self, factors: Iterable[Factor]) -> "Atom":
         return Atom(self.change, tuple(sorted(factors)))
 
@@ -195,7 +201,7 @@ class Library:
         for factor, rest in zip(free, rests, strict=True):
             found += [atom.with_factors([*rest, other]) for other in self._shapes(factor.site) + _nudged(factor)]
         taken = {f.site for f in atom.factors if f.kind != FALLING}
-        for site in {*moved, *(j for i in moved for j in self._reach(i))} - taken:
+        for site in {*moved, *(j for i in moved for j in self._reach(i, atom))} - taken:
             found += [atom.with_factors([*atom.factors, other]) for other in self._shapes(site)]
         # A count that falls must have a factor that vanishes at zero, or the rule would hide that it stops there.
         return [
@@ -205,9 +211,12 @@ class Library:
             and all(step[i] > 0 or self.space.labels[i][0] or any(f.site == i for f in other.factors) for i in moved)
         ]
 
-    def _reach(self, site: int) -> set[int]:
-        """A site's neighbours, and on a chain also the next but one."""
-        return {*self.neighbours.near[site], *(self._within_two(site) if self.neighbours.chain else ())}
+    def _reach(self, site: int, atom: Atom) -> set[int]:
+        """The sites that an atom may come to depend on. On a chain, only the first may be beyond a neighbour."""
+        near = self.neighbours
+        if near.chain and atom.context and len(self.levels) > 2 * len(near.near[site]):
+            return set(near.lattice[site])
+        return {*near.near[site], *(self._within_two(site) if near.chain else ())}
 
     def tables_of(self, atoms: Iterable[Atom], *, around: bool = False) -> Iterator[dict[Atom, list[Atom]]]:
         """For each jump of coded states whose whole table is small, {cell: the atoms that hold in it}.
@@ -216,7 +225,7 @@ class Library:
         """
         by_jump = defaultdict(list)
         for atom in atoms:
-            by_jump[atom.with_factors(f for f in atom.factors if f.site in atom.moved)].append(atom)
+            by_jump[atom.bare].append(atom)
         for jump, own in by_jump.items():
             context = {site for atom in own for site in atom.context}
             context.update(j for i in jump.moved for j in self.neighbours.lattice[i] if around and j not in jump.moved)

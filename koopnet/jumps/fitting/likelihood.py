@@ -1,5 +1,6 @@
 """What the search asks of a likelihood, and its maximisation by Fisher scoring with constants that are not negative."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -53,6 +54,9 @@ class Likelihood(Protocol):
     def at(self, model: Model, candidates: Sequence[Group] = ()) -> Point:
         """The value and the derivatives. The candidates' constants are zero."""
 
+    def longest_step(self, group: Group) -> float:
+        """How far a constant may rise in one step of scoring, beyond doubling."""
+
     def scatter(self, model: Model) -> np.ndarray:
         """(p, p): the sum over pairs of the outer product of each pair's score."""
 
@@ -80,19 +84,25 @@ def bounded_step(point: Point) -> np.ndarray:
 
 
 class _Scoring:
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+    """With few data the likelihood flattens towards infinite rates, while the information keeps promising gains.
+    So a step is limited, and scoring also ends when the true gain was negligible."""
+
+    def __init__(self, likelihood: Likelihood, size: int) -> None:
+        self.likelihood, self.before = likelihood, -math.inf
+        self.negligible = NEGLIGIBLE * (0.01 if likelihood.exact else 1) * (1 + size / 10)
 
     def examine(self, point: Point) -> tuple[Point, Status | None]:
-        self.step = bounded_step(point)
-        gain = self.step @ (point.score - point.information @ self.step / 2)
-        return point, Status.CONVERGED if gain < NEGLIGIBLE * (0.01 if self.likelihood.exact else 1) * (
-            1 + len(self.step) / 10
-        ) else None
+        self.step, gained, self.before = bounded_step(point), point.value - self.before, point.value
+        if self.step @ (point.score - point.information @ self.step / 2) < self.negligible:
+            return point, Status.CONVERGED
+        is_flat = gained < (10 * NEGLIGIBLE if (self.step > point.values / 2).any() else self.negligible / 10)
+        return point, Status.SLOW if is_flat else None
 
     def descend(self, point: Point) -> Point | None:
+        most = point.values + [self.likelihood.longest_step(group) for group in point.model]
+        step = self.step / max((self.step / most).max(), 1)
         for halvings in range(MOST_HALVINGS):
-            values = np.maximum(point.values + self.step / 2**halvings, 0)
+            values = np.maximum(point.values + step / 2**halvings, 0)
             trial = self.likelihood.at(dict(zip(point.model, values.tolist(), strict=True)))
             if trial.value > point.value:
                 return trial
@@ -101,7 +111,7 @@ class _Scoring:
 
 def maximum(likelihood: Likelihood, start: Point) -> Point:
     """The best constants of a model. Groups whose constant ends at zero are dropped."""
-    point, _ = minimise(_Scoring(likelihood), start, MOST_STEPS)
+    point, _ = minimise(_Scoring(likelihood, len(start.model)), start, MOST_STEPS)
     kept = point.values > 0
     model = {group: value for group, value in point.model.items() if value > 0}
     return Point(model, point.value, point.score[kept], point.information[np.ix_(kept, kept)], point.diagonal[kept])

@@ -78,6 +78,9 @@ class Moments:
             diagonal = np.diag(gram)
         return Point(model, values @ (target[:p] - gram[:, :p] @ values / 2), target - values @ gram, gram, diagonal)
 
+    def longest_step(self, group: Group) -> float:
+        return math.inf
+
     def scatter(self, model: Model) -> np.ndarray:
         values, found = np.array(list(model.values())), np.zeros((len(model), len(model)))
         for chunk in self.chunks:

@@ -18,6 +18,8 @@ from koopnet.jumps.process import Process
 from koopnet.jumps.snapshots import MISSING, Pairs, Snapshots
 
 FEWEST_PAIRS = 10
+# A gap this many times as long as nine tenths of the intervals is taken as a break in the record.
+LONGEST_GAP = 30
 # The pairs are cut into this many stretches, and every fifth is held out.
 STRETCHES = 100
 # Sites with more levels than this leave no room for a window, so their moments are fitted.
@@ -41,61 +43,63 @@ def fitted(snapshots: Snapshots, rng: np.random.Generator, show: Callable[[str],
     library = Library(snapshots, pairs, neighbours(pairs, levels, counts))
     held_out = np.arange(len(pairs)) * min(STRETCHES, len(pairs)) // len(pairs) % 5 == 2
 
-    likelihood: Likelihood = Moments(library, pairs) if by_moments else Windows(library, pairs)
-    search = Search(library, likelihood, show)
     if by_moments:
-        likelihood.use(
-            ~held_out & (np.arange(len(pairs)) % (pairs.x.size * (len(levels) + 3) // FIRST_MOMENTS + 1) == 0)
-        )
-    model = search.from_reactions() if by_moments else _counted(library)
-    if by_moments and is_small:
-        search.likelihood = likelihood = Windows(library, pairs)
-    likelihood.use(~held_out)
-    if isinstance(likelihood, Windows):
-        model = search.run(model, each_site=likelihood.exact)
+        search = Search(library, Moments(library, pairs), show)
+        stride = pairs.x.size * (len(levels) + 3) // FIRST_MOMENTS + 1
+        search.likelihood.use(~held_out & (np.arange(len(pairs)) % stride == 0))
+        model = search.from_reactions()
+        search.likelihood.use(~held_out)
+    if is_small or not by_moments:
+        search = Search(library, Windows(library, pairs), show)
+        search.likelihood.use(~held_out)
+        model = search.run(model if by_moments else _counted(library), each_site=is_small)
     copies = _copies(library.process(model), pairs)
-    for _ in range(0 if likelihood.exact else MOST_CORRECTIONS):
-        before = library.process(model)
-        show("simulating")
-        likelihood.correct(model, checking.successors(before, pairs, copies, rng))
-        search.dispersion = (1 + 1 / copies) * _dispersion(likelihood, model)
-        model = search.run(model, each_site=True)
-        if _distance(before, library.process(model), pairs) < SETTLED:
-            break
+    if not is_small:
+        model = _corrected(search, model, copies, rng)
 
     show("checking")
     tested = pairs[held_out][:: held_out.sum() * len(levels) // SMALL + 1]
     simulated = checking.successors(library.process(model), tested, max(copies // 2, 2), rng)
-    likelihood.use(np.ones(len(pairs), bool))
-    model = search.run(model, each_site=True) if pairs.x.size <= SMALL else model
-    model = search.finished(model)
-    recent = pairs[:: pairs.x.size // SMALL + 1]
+    search.likelihood.use(np.ones(len(pairs), bool))
+    model = search.finished(search.run(model) if pairs.x.size <= SMALL else model)
+    model, covariance, log_likelihood = _estimates(search.likelihood, model, copies)
+    # No rate was fitted to the step before a pair, so all pairs can check for memory.
+    sample = pairs[:: pairs.x.size // SMALL + 1]
+    again = checking.successors(library.process(model), sample, max(copies // 3, 1), rng)
     checks = Checks(
         tested,
         simulated,
         checking.misfit(library, tested, simulated, memory=False),
-        checking.misfit(
-            library, recent, checking.successors(library.process(model), recent, max(copies // 3, 1), rng), memory=True
-        ),
+        checking.misfit(library, sample, again, memory=True),
         checking.forgetful(library, pairs[:: pairs.x.size // (5 * SMALL) + 1]),
     )
-    point, spread = _final(likelihood, model)
-    covariance = (
-        (spread + spread.T) / 2
-        if likelihood.exact
-        else spread @ likelihood.scatter(model) @ spread.T * (1 + 1 / copies)
-    )
-    # The linearised likelihood of moments converges slowly, so a step with the true slopes completes it.
-    model = dict(
-        zip(
-            model,
-            np.maximum(
-                point.values + spread @ point.score * isinstance(likelihood, Moments), point.values / 2
-            ).tolist(),
-            strict=True,
-        )
-    )
-    return reported(library, model, covariance, point.value if likelihood.exact else math.nan, checks)
+    return reported(library, model, covariance, log_likelihood, checks)
+
+
+def _corrected(search: Search, model: Model, copies: int, rng: np.random.Generator) -> Model:
+    """The best model once simulations have removed the bias of an approximate likelihood."""
+    library, likelihood = search.library, search.likelihood
+    for _ in range(MOST_CORRECTIONS):
+        search.show("simulating")
+        before = library.process(model)
+        likelihood.correct(model, checking.successors(before, library.pairs, copies, rng))
+        search.dispersion = (1 + 1 / copies) * _dispersion(likelihood, model)
+        model = search.run(model)
+        if _distance(before, library.process(model), library.pairs) < SETTLED:
+            break
+    return model
+
+
+def _estimates(likelihood: Likelihood, model: Model, copies: int) -> tuple[Model, np.ndarray, float]:
+    """The final constants, their covariance, and the log-likelihood if it is exact."""
+    point, spread = _inverse_information(likelihood, model)
+    if likelihood.exact:
+        return model, (spread + spread.T) / 2, point.value
+    covariance = spread @ likelihood.scatter(model) @ spread.T * (1 + 1 / copies)
+    if isinstance(likelihood, Moments):  # its linearisations converge slowly, and a Newton step completes them
+        values = np.maximum(point.values + spread @ point.score, point.values / 2)
+        model = dict(zip(model, values.tolist(), strict=True))
+    return model, covariance, math.nan
 
 
 def _pairs(snapshots: Snapshots, *, complete: bool) -> Pairs:
@@ -106,6 +110,7 @@ def _pairs(snapshots: Snapshots, *, complete: bool) -> Pairs:
             f"the data have {len(pairs)} pairs of consecutive snapshots{whole}, which are too few to find and check "
             f"rates. At least {FEWEST_PAIRS} are needed. Rows are snapshots and columns are variables."
         )
+    pairs = pairs[pairs.dt <= LONGEST_GAP * np.quantile(pairs.dt, 0.9)]
     if not ((pairs.x != pairs.y) & (pairs.x != MISSING) & (pairs.y != MISSING)).any():
         raise KoopnetError("no variable ever changes from one snapshot to the next, so the data show no jumps")
     return pairs
@@ -117,11 +122,11 @@ def _counted(library: Library) -> Model:
     x, steps = pairs.x.T.copy(), np.where(pairs.y == MISSING, 0, pairs.y - pairs.x).T.copy()
     alone = {atom.moved[0] for atom in library.plain if len(atom.change) == 1}  # other sites keep a sum
     for atom in library.plain:
-        exposed = np.all([x[site] != MISSING for site in atom.moved], axis=0) * pairs.dt
-        exposed = exposed * math.prod(np.array(table)[x[site]] for site, table in library.tables(atom))
-        changed = np.all([steps[site] == step for site, step in atom.change], axis=0) & (exposed > 0)
         first, last = atom.moved[0], atom.moved[-1]
         if first == last or (alone.isdisjoint(atom.moved) and last in library.neighbours.lattice[first]):
+            exposed = np.all([x[site] != MISSING for site in atom.moved], axis=0) * pairs.dt
+            exposed = exposed * math.prod(np.array(table)[x[site]] for site, table in library.tables(atom))
+            changed = np.all([steps[site] == step for site, step in atom.change], axis=0) & (exposed > 0)
             rates[atom] = changed.sum() / max(exposed.sum(), 1e-300)
     model = {group: float(np.mean([rates[atom] for atom in group])) for group in library.families(rates)}
     model |= {frozenset([atom]): rates[atom] for atom in sorted(rates.keys() - frozenset().union(*model))}
@@ -151,7 +156,7 @@ def _dispersion(likelihood: Likelihood, model: Model) -> float:
     return max(float(ratio), 1.0)
 
 
-def _final(likelihood: Likelihood, model: Model) -> tuple[Point, np.ndarray]:
+def _inverse_information(likelihood: Likelihood, model: Model) -> tuple[Point, np.ndarray]:
     """The point, and the inverse of the observed information, by differences of the score with nothing held fixed.
 
     The information from the scores stands in for many constants, for windows, and where the differences fail.
@@ -165,7 +170,7 @@ def _final(likelihood: Likelihood, model: Model) -> tuple[Point, np.ndarray]:
     spread = inverse(point.information)
     if not 0 < len(model) <= MOST_DIFFERENCES or not (likelihood.exact or isinstance(likelihood, Moments)):
         return point, spread
-    steps = 1e-3 / np.sqrt(point.diagonal)
+    steps = 1e-3 / np.sqrt(np.maximum(point.diagonal, 1e-6 / point.values**2))
     shifted = [at(model | {group: model[group] + step}).score for group, step in zip(model, steps, strict=True)]
     slopes = (point.score - shifted).T / steps
     likelihood.linearise(model)

@@ -90,7 +90,7 @@ def _doubts(
     """{code: warning}, given the name and the relative error of each constant."""
     pairs, facts, fast = library.pairs, {}, set(checks.forgetful)
     for (group, value), error in zip(model.items(), errors, strict=True):
-        if error > FAST_ERROR:
+        if error > FAST_ERROR and not any(library.counts[site] for site in min(group).moved):
             rates = value * product_at(library.tables(min(group)), pairs.filled) * pairs.dt
             fast.update(min(group).moved if rates.any() and np.median(rates[rates > 0]) > FAST else ())
     if fast:

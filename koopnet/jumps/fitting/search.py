@@ -39,7 +39,7 @@ class Search:
     def __init__(self, library: Library, likelihood: Likelihood, show: Callable[[str], None]) -> None:
         self.library, self.likelihood, self.show, self.dispersion = library, likelihood, show, 1.0
         self.reactions = set(library.reactions)
-        self.rules = len({library.signature(atom) for atom in library.plain})
+        self.rules = 2 * len({library.signature(atom) for atom in library.plain})
 
     def refit(self, model: Model) -> Point:
         return maximum(self.likelihood, self.likelihood.at(model))
@@ -148,7 +148,7 @@ class Search:
         nearby = [
             *library.plain,
             *library.reactions,
-            *(other for atom in present for other in library.related(atom)),
+            *(other for atom in {*present, *(atom.bare for atom in present)} for other in library.related(atom)),
         ]
         nearby += [cell for cells in library.tables_of(present, around=not each_site) for cell in cells]
         absent = sorted((among or set(nearby)).difference(present))
@@ -176,9 +176,10 @@ class Search:
             parts = [frozenset([atom]) for group in table for atom in sorted(group) if atom.change in jumps]
             return self._pruned(self.refit(_with(table, parts)))
         ranked = [k for k in np.argsort(-gains, kind="stable") if gains[k] > 0 and candidates[k] not in tried]
+        starts = {candidates[k]: 0.01 * float(shifts[k]) for k in ranked}  # at zero, a sum of terms would stay there
         chosen = self._apart([candidates[k] for k in ranked], gains[ranked])
         for groups in [chosen] * bool(chosen) + [[candidates[k]] for k in ranked[:4] if [candidates[k]] != chosen]:
-            trial = self._pruned(self.refit(_with(model, groups)))
+            trial = self._pruned(self.refit(_with(model, groups, starts)))
             if trial.model.keys() != model.keys() and self._criterion(trial) > self._criterion(point) + WORTHWHILE:
                 return trial
             tried.update(groups if len(groups) == 1 else ())
@@ -251,7 +252,7 @@ class Search:
             if not (weak := self._weak(point, needed)):
                 break
             while True:
-                model = _without(point, weak)
+                model = _without(self.likelihood, point, weak)
                 allowed = self._penalties(point.model, weak).sum() / 2
                 trial = self.likelihood.at(model)
                 if point.value - trial.value < 10 * allowed:
@@ -271,7 +272,7 @@ class Search:
         penalties = self._penalties(point.model, groups)
         penalties[[group in needed for group in groups]] = -np.inf
         while True:
-            margins = penalties - np.maximum(values, 0) ** 2 / np.maximum(np.diag(covariance), 1e-300)
+            margins = penalties - np.maximum(values, 0) ** 2 / np.maximum(np.diag(covariance), 1e-100)
             if margins[k := margins.argmax()] <= 0:
                 return found
             found.append(groups[k])
@@ -324,7 +325,7 @@ class Search:
 
         Such a sum was chosen for its fit, so its errors would be too small.
         """
-        point = self.refit(self._tabulated(model, 1))
+        point = self.refit(self._tabulated(self._pruned(self.refit(model)).model, 1))
         if (more := len(table := self._tabulated(point.model, MOST_SPARE)) - len(point.model)) > 0:
             trial = self.refit(table)
             point = trial if 2 * (trial.value - point.value) > self.dispersion * chdtri(more, SOMEWHAT) else point
@@ -353,18 +354,22 @@ def _order(atom: Atom) -> float:
     return sum(factor.a if factor.kind == FALLING else 1 for factor in atom.factors)
 
 
-def _with(model: Model, groups: list[Group]) -> Model:
+def _with(model: Model, groups: list[Group], starts: Model | None = None) -> Model:
     """The model with these groups too. One that is part of a group of the model is taken out of it."""
     values, taken = {atom: value for group, value in model.items() for atom in group}, frozenset().union(*groups)
     kept = {group - taken: value for group, value in model.items() if group - taken}
-    return kept | {group: values.get(next(iter(group)), 0.0) for group in groups}
+    return kept | {group: values.get(next(iter(group)), (starts or {}).get(group, 0.0)) for group in groups}
 
 
-def _without(point: Point, groups: list[Group]) -> Model:
+def _without(likelihood: Likelihood, point: Point, groups: list[Group]) -> Model:
     """The model without these groups, and with the other constants where the quadratic model puts them."""
     gone = np.array([group in groups for group in point.model])
     pull = point.information[np.ix_(~gone, gone)] @ point.values[gone]
-    values = np.maximum(
-        point.values[~gone] + inverse(point.information[np.ix_(~gone, ~gone)]) @ pull, 0.1 * point.values[~gone]
+    kept = point.values[~gone]
+    most = (
+        2 * kept
+        + [2 * likelihood.longest_step(group) for group in point.model if group not in groups]
+        + point.values[gone].max()
     )
+    values = np.clip(kept + inverse(point.information[np.ix_(~gone, ~gone)]) @ pull, 0.1 * kept, most)
     return dict(zip((group for group in point.model if group not in groups), values.tolist(), strict=True))

@@ -23,8 +23,8 @@ from koopnet.jumps.fitting.likelihood import Point
 from koopnet.jumps.process import product_at
 from koopnet.jumps.snapshots import MISSING, Pairs
 
-# The most states of a system whose likelihood is exact, and of a window in a larger one.
-EXACT_STATES, WINDOW_STATES = 256, 128
+# The most states of a system whose likelihood is exact, of a window in a larger one, and of its core.
+EXACT_STATES, WINDOW_STATES, CORE_STATES = 256, 128, 16
 # Windows shrink until this share of the pairs has no missing value in them.
 LEAST_COMPLETE = 0.25
 # Windows take uneven intervals as this many values. Simulation corrects for that, as it does for their edges.
@@ -35,8 +35,8 @@ SAMPLE = 4000
 ALIKE = 0.15
 # The probability of a transition that the model forbids, so that the search can see what it lacks.
 FLOOR = 1e-12
-# A model whose fastest state would be left more often than this in an interval is refused as a trial.
-MOST_EVENTS = 5000
+# A state that would be left more often than this in the longest interval is slowed down to that.
+MOST_EVENTS = 2000
 # Derivatives are propagated in blocks of about this many numbers, which stay in the cache.
 BLOCK = 1 << 15
 
@@ -74,6 +74,7 @@ class Windows:
         self.exact, self.sample = math.prod(levels) <= EXACT_STATES, pairs.filled[:: len(pairs) // SAMPLE + 1]
         self.times, self.bins = _intervals(pairs.dt, math.inf if self.exact else TIME_BINS)
         self.x, self.y, self.means = pairs.x.T.copy(), pairs.y.T.copy(), self.sample.mean(axis=0)
+        self.usual = float(pairs.dt.mean())
         self.windows: list[Window] = []
         self.kinds: list[Window] = []
         self.holding: dict[int, list[int]] = defaultdict(list)
@@ -99,6 +100,7 @@ class Windows:
         core = [j for j in ranked if near.place[j] <= near.place[site]][:4]
         if near.chain and levels[site] == 2:
             core = (core + [j for j in around(core[1:], near.lattice) if near.place[j] < near.place[site]])[:3]
+        core = core[: max(np.count_nonzero(np.cumprod([levels[j] for j in core]) <= CORE_STATES), 1)]
         ranked = list(dict.fromkeys(ranked + core))
         for links in (near.lattice, near.lattice, near.lattice, near.near):
             ranked += around(ranked[:12], links)[:12] if len(ranked) < 12 else []
@@ -239,6 +241,11 @@ class Windows:
                 diagonal[groups] += np.einsum("ij,ij->j", slopes, weighted)
         return Point(model, value, score, information, diagonal)
 
+    def longest_step(self, group: Group) -> float:
+        """The constant at which the group's jump happens about once in an interval."""
+        largest = math.prod(max(table) or 1.0 for _, table in self.library.tables(next(iter(group))))
+        return 1 / (largest * self.usual)
+
     def scatter(self, model: Model) -> np.ndarray:
         rows = np.flatnonzero(self.rows)[:: self.rows.sum() // max(10_000, 10 * len(model)) + 1]
         scores = np.zeros((len(rows), len(model)))
@@ -281,16 +288,17 @@ def _exponential(
 
     L has the rate `values[owner] * rate` for each of the `entries` (from, to, rate).
     """
-    size, width = math.prod(window.shape), math.prod(window.shape[: window.core])
+    size, cores = math.prod(window.shape), math.prod(window.shape[: window.core])
+    ends, columns = np.unique(window.cells[2], return_inverse=True)  # only these columns are needed
+    cells, width = np.vstack([window.cells[:2], columns]), len(ends)
+    reaching = np.flatnonzero(np.isin(np.arange(size) // (size // cores), ends))
     links = np.column_stack([entries[:, :2].astype(int), owners])
-    matrix = np.bincount(links[:, 0] * size + links[:, 1], entries[:, 2] * values[owners], size * size).reshape(
-        size, size
-    )
+    exits = np.bincount(links[:, 0], entries[:, 2] * values[owners], size)
+    rates = entries[:, 2] / np.maximum(exits * times.max() / MOST_EVENTS, 1)[links[:, 0]]
+    matrix = np.bincount(links[:, 0] * size + links[:, 1], rates * values[owners], size * size).reshape(size, size)
     speed = max(matrix.sum(axis=1).max(), 1 / times.max())
-    found = np.zeros((window.cells.shape[1], 1 + len(values)))
-    if not (events := speed * times.max()) < MOST_EVENTS:
-        return found * np.nan
-    steps = np.arange(int(events + (4 + 2 * (size == width)) * (math.sqrt(events) + 1)))[:, None]
+    found, events = np.zeros((window.cells.shape[1], 1 + len(values))), speed * times.max()
+    steps = np.arange(int(events + (4 + 2 * (size == cores)) * (math.sqrt(events) + 1)))[:, None]
     weights = np.exp(xlogy(steps, speed * times) - speed * times - gammaln(steps + 1))
     matrix = matrix / speed + np.diag(1 - matrix.sum(axis=1) / speed)
     sources, targets = np.nonzero(matrix)
@@ -299,9 +307,9 @@ def _exponential(
     for start in range(0, max(len(values), 1), block):
         count, (low, high) = min(block, len(values) - start), np.searchsorted(owners, [start, start + block])
         powers, sums = np.zeros((2, size, width * (1 + count))), np.zeros((len(found), 1 + count))
-        powers[0, np.arange(size), np.arange(size) // (size // width) * (1 + count)] = 1.0
+        powers[0, reaching, np.searchsorted(ends, reaching // (size // cores)) * (1 + count)] = 1.0
         own = links[low:high] - [0, 0, start - 1]
-        _uniformise(*chain, own, entries[low:high, 2] / speed, weights, window.cells, powers, sums)
+        _uniformise(*chain, own, rates[low:high] / speed, weights, cells, powers, sums)
         found[:, 0], found[:, 1 + start : 1 + start + count] = sums[:, 0], sums[:, 1:]
     return found
 
@@ -327,7 +335,7 @@ def _uniformise(
         old, new = powers[k % 2], powers[1 - k % 2]
         for cell in range(len(sums)):
             weight, row = weights[k, cells[0, cell]], old[cells[1, cell], cells[2, cell] * count :]
-            for j in range(count):
+            for j in range(count if weight > 1e-20 else 0):
                 sums[cell, j] += weight * row[j]
         for state in range(size):
             out = new[state]
