@@ -9,7 +9,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -234,7 +234,7 @@ class Library:
                 cells = (jump.with_factors(jump.factors + f) for f in itertools.product(*map(self._shapes, context)))
                 yield {cell: [atom for atom in own if set(atom.factors) <= set(cell.factors)] for cell in cells}
 
-    def roles(self, atom: Atom) -> dict[int, Hashable] | None:
+    def roles(self, atom: Atom) -> dict[int, Any] | None:
         """Where each of its sites stands in the lattice, seen from the jump; None if one is not near it.
 
         On a chain that is the offset from the first changed site. Elsewhere it is which changed sites it adjoins.

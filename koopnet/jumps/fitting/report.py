@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -88,7 +89,8 @@ def _doubts(
     library: Library, process: Process, model: Model, names: tuple[str, ...], errors: np.ndarray, checks: Checks
 ) -> dict[str, str]:
     """{code: warning}, given the name and the relative error of each constant."""
-    pairs, facts, fast = library.pairs, {}, set(checks.forgetful)
+    pairs, fast = library.pairs, set(checks.forgetful)
+    facts: dict[str, dict[str, object]] = {}
     for (group, value), error in zip(model.items(), errors, strict=True):
         if error > FAST_ERROR and not any(library.counts[site] for site in min(group).moved):
             rates = value * product_at(library.tables(min(group)), pairs.filled) * pairs.dt
@@ -97,7 +99,7 @@ def _doubts(
         facts["long_step"] = {"names": listing(process.names[site] for site in sorted(fast))}
     for code, found in (("misfit", checks.misfit), ("not_markov", checks.memory)):
         if found:
-            facts[code] = {"name": process.names[found.site], "size": found.size}  # type: ignore[dict-item]
+            facts[code] = {"name": process.names[found.site], "size": found.size}
     if not fast and (vague := [name for name, error in zip(names, errors, strict=True) if error > UNCERTAIN]):
         facts["uncertain_rates"] = {"rules": listing((f"({name})" for name in vague), 3)}
     if states := _unvisited(library, process):
@@ -113,9 +115,9 @@ def _unvisited(library: Library, process: Process) -> list[str]:
     rows, found = np.vstack([library.pairs.x, library.pairs.y]).T.copy(), []
     coded = [site for site, is_count in enumerate(library.counts) if not is_count]
     for site in coded:
-        labels = process.labels[site]
-        if isinstance(labels[0], int) and labels != (-1, 1) and np.ptp(labels) < 2 * len(labels):
-            found += [f"{process.names[site]} = {k}" for k in range(min(labels), max(labels)) if k not in labels]  # type: ignore[type-var,arg-type]
+        codes = [label for label in process.labels[site] if isinstance(label, int)]
+        if codes and codes != [-1, 1] and np.ptp(codes) < 2 * len(codes):
+            found += [f"{process.names[site]} = {k}" for k in range(min(codes), max(codes)) if k not in codes]
     read = (tuple(site for site in jump.sites if site in coded) for jump in process.jumps)
     for sites in sorted({*((site,) for site in coded), *filter(None, read)}, key=len):
         shape = [process.levels[site] for site in sites]
@@ -133,14 +135,10 @@ def _unvisited(library: Library, process: Process) -> list[str]:
 def _example(library: Library, group: Group) -> tuple[tuple[object, ...], Atom]:
     """A key that puts rules in a natural order, and an atom that stands for the group."""
     atom = min(group, key=lambda atom: (np.ptp(atom.moved + atom.context), atom))
-    if len(group) == 1:
-        return (
-            len(atom.change),
-            atom.moved,
-            [f.a for f in atom.factors if f.kind == EQUAL and f.site in atom.moved],
-            atom,
-        ), atom
-    return (len(atom.change), _rule(library, group, atom)), atom
+    if len(group) > 1:
+        return (len(atom.change), _rule(library, group, atom)), atom
+    origins = [f.a for f in atom.factors if f.kind == EQUAL and f.site in atom.moved]
+    return (len(atom.change), atom.moved, origins, atom), atom
 
 
 def _rule(library: Library, group: Group, atom: Atom | None = None) -> tuple[str, str]:
@@ -154,13 +152,11 @@ def _rule(library: Library, group: Group, atom: Atom | None = None) -> tuple[str
             names[site] = f"x[i{role:+}]".replace("+0", "") if library.neighbours.chain else f"x[{letters[site]}]"
         others = ", ".join(list(letters.values())[1:]) * (not library.neighbours.chain)
         where = f" for each neighbour {others}" * bool(others) + f" ({len(group)} places)"
-    key = (
-        (lambda site: library.neighbours.offset(atom.moved[0], site))
-        if len(group) > 1 and library.neighbours.chain
-        else int
-    )
+    along = library.roles(atom) if len(group) > 1 and library.neighbours.chain else None
     origins = {f.site: int(f.a) for f in atom.factors if f.site in atom.moved and not library.counts[f.site]}
-    factors = sorted((f for f in atom.factors if f.site not in origins), key=lambda factor: key(factor.site))
+    factors = sorted(
+        (f for f in atom.factors if f.site not in origins), key=lambda f: along[f.site] if along else f.site
+    )
     jump = change_text(replace(space, names=tuple(names)), atom.change, origins)
     return jump + where, "*".join(_factor(space, factor, names[factor.site]) for factor in factors)
 
@@ -170,9 +166,7 @@ def _factor(space: Process, factor: Factor, name: str) -> str:
     site, kind, a, b = factor
     if kind == EQUAL:
         return f"[{name}={space.labels[site][int(a)]}]"
-    name = (
-        name if name.replace("[", "").replace("]", "").replace("+", "").replace("-", "").isidentifier() else f"`{name}`"
-    )
+    name = name if re.fullmatch(r"(?!\d)\w+|x\[.*\]", name) else f"`{name}`"
     x = f"({name} + {-int(space.labels[site][0])})" if space.labels[site][0] else name
     if kind == FALLING:
         return "*".join(f"({x} - {k})" if k else x for k in range(int(a)))

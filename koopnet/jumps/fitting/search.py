@@ -16,7 +16,7 @@ from koopnet.jumps.fitting.likelihood import Likelihood, Point, inverse, maximum
 from koopnet.jumps.process import Change
 
 # A constant must raise twice the log-likelihood by this, plus twice the logarithm of the number of terms like it that
-# could have been tried. About one fit in fifty then has a false term.
+# could have been tried. That is Bonferroni's correction, near enough.
 PENALTY = 3.0
 # The penalty of a constant whose rule holds at most other sites too, as in Akaike's criterion.
 EXPECTED_PENALTY = 2.0
@@ -39,6 +39,7 @@ class Search:
     def __init__(self, library: Library, likelihood: Likelihood, show: Callable[[str], None]) -> None:
         self.library, self.likelihood, self.show, self.dispersion = library, likelihood, show, 1.0
         self.reactions = set(library.reactions)
+        # Twice the number of shared rules, since each is tried in several rounds.
         self.rules = 2 * len({library.signature(atom) for atom in library.plain})
 
     def refit(self, model: Model) -> Point:
@@ -58,9 +59,8 @@ class Search:
         first_order = [atom for atom in library.reactions if _order(atom) <= 1]
         for atoms in filter(None, (first_order, library.reactions, library.reactions + regulated)):
             model = self.run(self._best_sum(sorted(atoms), best), among=set(atoms))
-            if (
-                criterion := 2 * self.likelihood.linearise(model) - self._penalties(model, list(model)).sum()
-            ) > highest:
+            criterion = 2 * self.likelihood.linearise(model) - self._penalties(model, list(model)).sum()
+            if criterion > highest:
                 best, highest = model, criterion
         return best
 
@@ -70,9 +70,8 @@ class Search:
         for _ in range(MOST_SUMS):
             self.likelihood.linearise(model)
             model = self.refit(model).model
-            candidates = [
-                group for atom in atoms if not any(atom in own for own in model) and (group := frozenset([atom]))
-            ]
+            present = frozenset().union(*model)
+            candidates = [frozenset([atom]) for atom in atoms if atom not in present]
             squares, shifts, _ = self._tests(model, candidates)
             if not (best := [k for k in np.argsort(-squares) if shifts[k] > 0 and squares[k] > 2 * PENALTY]):
                 break
@@ -117,11 +116,8 @@ class Search:
                 found.append(EXPECTED_PENALTY)
                 continue
             # A rule that holds at only some sites was picked from many such sets.
-            ways: float = (
-                self.rules
-                if 1 < len(group) >= (1 - EXCEPTIONS) * sites - 1
-                else len(self.library.plain) * len(group) ** 2
-            )
+            is_everywhere = len(group) > 1 and len(group) >= (1 - EXCEPTIONS) * sites - 1
+            ways: float = self.rules if is_everywhere else len(self.library.plain) * len(group) ** 2
             if sites == 1 and not self.library.counts[0]:
                 ways = 1  # most transitions between a few stages are real
             elif atom in self.reactions:
@@ -160,17 +156,15 @@ class Search:
         squares, shifts, savings = self._tests(model, candidates)
         savings[: len(members)], shifts[: len(members)] = 0, 1  # a site's own constant may lie on either side
         # Where a jump is rare, the score test is far weaker than the likelihood ratio.
-        gains = (
-            squares * (2 if self.likelihood.exact else 1) + savings - self._penalties(model, candidates) - WORTHWHILE
-        )
+        gains = squares * (2 if self.likelihood.exact else 1) + savings
+        gains -= self._penalties(model, candidates) + WORTHWHILE
         gains[shifts <= 0] = 0
         # Sites that differ must be told apart before shared terms are added that only make up for it.
         if (shared_gain := gains[len(alone) :].max(initial=0)) <= 0 and not each_site:
             return None
         gains[: len(members)] *= gains[: len(members)] > shared_gain
-        if unequal := self._unequal(
-            point, dict(zip(members, squares / self.dispersion, strict=False)), shared_gain, tried
-        ):
+        own_squares = dict(zip(members, squares / self.dispersion, strict=False))
+        if unequal := self._unequal(point, own_squares, shared_gain, tried):
             tried.update(unequal)
             table, jumps = self._tabulated(model, 1), {atom.change for group in unequal for atom in group}
             parts = [frozenset([atom]) for group in table for atom in sorted(group) if atom.change in jumps]
@@ -234,9 +228,8 @@ class Search:
             around = sites.union(*(self.library.neighbours.lattice[site] for site in sites))
             atom = min(group)
             if gain > RIVAL * max(best.get(site, 0.0) for site in around):
-                chosen.setdefault(
-                    atom.with_factors(f for f in atom.factors if f.kind == EQUAL and f.site in atom.moved), group
-                )
+                origins = (f for f in atom.factors if f.kind == EQUAL and f.site in atom.moved)
+                chosen.setdefault(atom.with_factors(origins), group)
             best = dict.fromkeys(sites, gain) | best
         return list(chosen.values())
 
@@ -312,11 +305,8 @@ class Search:
             pulls = weights @ (values[own] - mean)
             squares = pulls**2 / np.maximum(np.diag(weights) - weights.sum(axis=0) ** 2 / weights.sum(), 1e-300)
             if squares.max() <= limit:
-                return (
-                    (own, mean)
-                    if pulls @ (values[own] - mean) < max(chdtri(len(own) - 1, EQUAL_AGAIN), limit)
-                    else None
-                )
+                agree = pulls @ (values[own] - mean) < max(chdtri(len(own) - 1, EQUAL_AGAIN), limit)
+                return (own, mean) if agree else None
             del own[min(np.flatnonzero(squares > 0.999 * squares.max()), key=lambda k: sizes[own[k]])]
         return None
 
@@ -365,11 +355,7 @@ def _without(likelihood: Likelihood, point: Point, groups: list[Group]) -> Model
     """The model without these groups, and with the other constants where the quadratic model puts them."""
     gone = np.array([group in groups for group in point.model])
     pull = point.information[np.ix_(~gone, gone)] @ point.values[gone]
-    kept = point.values[~gone]
-    most = (
-        2 * kept
-        + [2 * likelihood.longest_step(group) for group in point.model if group not in groups]
-        + point.values[gone].max()
-    )
+    kept, others = point.values[~gone], [group for group in point.model if group not in groups]
+    most = 2 * (kept + np.array([likelihood.longest_step(group) for group in others])) + point.values[gone].max()
     values = np.clip(kept + inverse(point.information[np.ix_(~gone, ~gone)]) @ pull, 0.1 * kept, most)
-    return dict(zip((group for group in point.model if group not in groups), values.tolist(), strict=True))
+    return dict(zip(others, values.tolist(), strict=True))

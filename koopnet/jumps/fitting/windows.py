@@ -100,7 +100,7 @@ class Windows:
         core = [j for j in ranked if near.place[j] <= near.place[site]][:4]
         if near.chain and levels[site] == 2:
             core = (core + [j for j in around(core[1:], near.lattice) if near.place[j] < near.place[site]])[:3]
-        core = core[: max(np.count_nonzero(np.cumprod([levels[j] for j in core]) <= CORE_STATES), 1)]
+        core = core[: max(int(np.sum(np.cumprod([levels[j] for j in core]) <= CORE_STATES)), 1)]
         ranked = list(dict.fromkeys(ranked + core))
         for links in (near.lattice, near.lattice, near.lattice, near.near):
             ranked += around(ranked[:12], links)[:12] if len(ranked) < 12 else []
