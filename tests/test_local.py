@@ -159,6 +159,19 @@ def test_process_noise_that_was_not_declared_is_named_and_does_not_bias(small):
     np.testing.assert_allclose(generator.coefficients(generator.names, generator.names), drift, atol=0.15)
 
 
+def test_noise_that_is_common_to_all_variables_is_named():
+    x = ornstein_uhlenbeck(-np.eye(18), np.eye(18) + 1, 0.2, 10, 60)
+    with pytest.warns(KoopnetWarning, match="only the strongest"):
+        koopnet.estimate_generator(x, 0.2, dictionary=Monomials(1), local=True, stochastic=True, keep_degree=1)
+
+
+def test_a_fast_decay_is_not_taken_for_long_range_couplings():
+    laplacian = np.roll(np.eye(10), 1, 0) + np.roll(np.eye(10), -1, 0) - 2 * np.eye(10)
+    x = np.random.default_rng(0).normal(size=(400, 10))
+    generator = koopnet.estimate_generator(x, 1.0, y=x @ expm(laplacian), local=True, keep_degree=1)
+    np.testing.assert_allclose(generator.coefficients(generator.names, generator.names), laplacian, atol=1e-4)
+
+
 def test_a_cubic_drift_with_multiplicative_noise():
     rng, x, rows = np.random.default_rng(0), np.zeros((1000, 2)), []
     for step in range(1500):

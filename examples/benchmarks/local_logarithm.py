@@ -1,6 +1,7 @@
 """The local logarithm beside the global frame, on simulated networks of about 100 variables.
 
 Pass the names of the cases to run; by default all run. `scaling` times Lorenz-96 in 100 and 1000 variables.
+With --global, each case also runs with local=False, which takes far longer on noisy data.
 The error is the largest of any coefficient in the equations, over the root mean square of the true ones.
 """
 
@@ -127,7 +128,7 @@ def neurons() -> Case:
 
 
 def hubs() -> Case:
-    """A linear diffusion on a scale-free graph, whose largest hub has 25 neighbours."""
+    """A linear diffusion on a scale-free graph, whose hubs relax so fast that their couplings barely show."""
     matrix = -np.eye(100) - 0.5 * nx.laplacian_matrix(nx.barabasi_albert_graph(100, 2, seed=0)).toarray()
     x = paths(lambda x: matrix @ x, np.zeros((100, RUNS)), 0.1, lambda _: 1.0, skip=30)
     return Case(x, 0.1, linear_terms(matrix), {"stochastic": True})
@@ -181,12 +182,13 @@ def scaled(d: int, noise: float) -> tuple[float, str]:
 
 if __name__ == "__main__":
     print(describe(), "\n| case | time | error | covered | result |\n|---|---|---|---|---|")
-    for name in [word for word in sys.argv[1:] if word in CASES] if sys.argv[1:] else CASES:
+    words = [word for word in sys.argv[1:] if not word.startswith("--")] or [*CASES, "scaling"]
+    for name in filter(CASES.__contains__, words):
         case = CASES[name]()
-        for local in (None, False):
+        for local in (None, False) if "--global" in sys.argv else (None,):
             seconds, rest = measured(case, local)
             print(f"| {name}, local={local} | {seconds:.1f} s | {rest} |", flush=True)
-    for size in (100, 1000) if "scaling" in sys.argv[1:] or not sys.argv[1:] else ():
+    for size in (100, 1000) if "scaling" in words else ():
         for noise in (0.0, 0.01):
             seconds, rest = in_fresh_process(scaled, size, noise)
             print(f"| lorenz96, d = {size}, {noise:.0%} noise | {seconds:.1f} s | {rest} |", flush=True)

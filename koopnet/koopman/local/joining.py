@@ -13,6 +13,7 @@ from koopnet.koopman.estimation.cones import Local
 from koopnet.koopman.estimation.framing import PAIRS_PER_TERM
 from koopnet.koopman.estimation.screening import frame_terms, room
 from koopnet.koopman.estimation.uncertainty import TOLERATED_ERROR
+from koopnet.koopman.local.search import MOST_CORRELATIONS
 from koopnet.koopman.local.sums import solved
 from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
 
@@ -67,8 +68,14 @@ def joined(found: Estimate, local: Local) -> Estimate:
         *guards.dependence_warnings(found.standard, found.frame, found.reduced, count),
         *guards.logarithm_warnings(found.log, found.reduced, rows, found.dt, resolved),
     )
+    # Pruning may take a few entries from a full list.
+    full = len(local.cones) / len(local.drifts) - 2 > MOST_CORRELATIONS - 1
+    crowded = [
+        f"the noise is correlated between more than {MOST_CORRELATIONS} pairs for each variable, and the diffusion "
+        "holds only the strongest. The drift is not affected."
+    ] * full
     scoped = (f"in the global frame, which gives only the spectrum, {message}" for message in spectral)
-    return replace(found, local=local, warnings=(*found.notes, *_warnings(local, found.stochastic), *scoped))
+    return replace(found, local=local, warnings=(*found.notes, *_warnings(local, found.stochastic), *crowded, *scoped))
 
 
 def _warnings(local: Local, stochastic: bool) -> list[str]:
@@ -76,7 +83,8 @@ def _warnings(local: Local, stochastic: bool) -> list[str]:
     if local.omitted > TOLERATED_ERROR:
         return [
             f"the cones leave out {min(local.omitted, 1):.0%} of the equations: many couplings are too weak to be "
-            "found one by one, or a variable has too many. Pass local=False."
+            "found one by one, a variable has too many, or the dictionary lacks their functions. Use other bases, or "
+            "pass local=False."
         ]
     if not stochastic and (misfits := unexplained(local)).max() > guards.TOLERATED_MISFIT:
         return [

@@ -34,10 +34,14 @@ SAMPLES = (2000, 16_000)
 STRICT = 2.0
 # The larger sample holds at most this many values, since screening it takes about forty copies (1 GB).
 SAMPLE_FLOATS = 4_000_000
+# If variables outside the cones still explain this share of the residuals, the couplings are too many for any sample.
+DENSE = 0.5
 # Rounds of proposals on one sample, and iterations of the weights at one depth.
 MOST_ROUNDS, MOST_ITERATIONS = 8, 15
 # A change is negligible below this share of an entry, or below this share of its statistical error.
 TOLERANCE, BESIDE_SCATTER = 1e-6, 0.3
+# The iteration leaves an error of about this share of an entry.
+LEAST_BIAS = TOLERANCE / 50
 # A greater depth is refused if it makes the held-out residuals larger by this factor, unless they stay below this share
 # of the change that it makes: enough terms let any depth fit a linear flow.
 WORSE, SLIGHT = 1.1, 0.1
@@ -73,7 +77,7 @@ def local_logarithm(
     local = Local(standard, tuple(cones), 1, equations is None)
     with np.errstate(all="ignore"), bar(progress, "cones", None, "pair") as ticker:
         fit = _on_sample(Fit(local, sample.pairs, ticker.update), sample, drivers, STRICT if sample.share < 1 else 1.0)
-        if sample.share < 1 and fit.inexact():
+        if sample.share < 1 and fit.inexact() and sample.explained_by_variables(fit.local) < DENSE:
             sample = Sample(pairs, max(min(SAMPLES[1], SAMPLE_FLOATS // len(pairs.names)), SAMPLES[0]), seed)
             fit = _on_sample(Fit(fit.local, sample.pairs, ticker.update), sample, drivers, 1.0)
         local = _with_all_biases(fit, sample)
@@ -234,7 +238,9 @@ def _with_all_biases(fit: Fit, sample: Sample) -> Local:
         pulls = cone.weights * [sum(noises.get(f[0], 0.0) * dictionary.degree((f,)) for f in t) for t in cone.terms]
         dilution = solution.norm(np.linalg.solve(solution.gram, pulls))
         systematic = solution.held_out * np.sqrt(max(cone.persistence, 0.0) ** 2 + outside)
-        cones[k] = replace(cone, bias=float(np.linalg.norm([cone.bias, systematic, dilution])))
+        cones[k] = replace(
+            cone, bias=float(np.linalg.norm([cone.bias, systematic, dilution, LEAST_BIAS * solution.size]))
+        )
     misses, sizes = np.sum([(s.held_out**2, s.norm(s.cone.weights) ** 2) for s in drifts], axis=0)
     return replace(local, cones=tuple(cones), omitted=float(np.sqrt(outside * misses / (sizes + 1e-300))))
 

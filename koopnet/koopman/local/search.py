@@ -112,7 +112,8 @@ class Sample:
     """Some of the pairs, in memory.
 
     Attributes:
-        chained: the pairs that end where the pair `lag` places later begins.
+        share: of all pairs.
+        chained: the numbers of the pairs that end where a later one begins, and the numbers of those.
     """
 
     def __init__(self, pairs: Pairs, size: int, seed: int) -> None:
