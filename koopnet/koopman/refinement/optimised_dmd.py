@@ -5,6 +5,7 @@ the maximum-likelihood fit under measurement noise, and their error falls as m^(
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from koopnet.koopman.estimation.framing import FrameOptions
 from koopnet.koopman.estimation.moments import Moments, gather
 from koopnet.koopman.estimation.reduced import reduce
 from koopnet.linalg import one_thread, triangle
+from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
 
 # A linear map that leaves less than this share of the steps unpredicted is exact, and less than the second is good.
 EXACT, GOOD = 1e-8, 0.01
@@ -85,25 +87,13 @@ def exponential_fit(records: list[tuple[np.ndarray, np.ndarray]], rates: np.ndar
 
     The amplitudes are eliminated (variable projection), and the λ take Levenberg-Marquardt steps.
     """
-    cost, normal, gradient, curves = _linearised(records, rates)
-    damping, count = 1e-4, sum(x.size for _, x in records)
-    for _ in range(MOST_ITERATIONS):
-        sizes = np.sqrt(np.diag(normal).real) + np.finfo(float).tiny
-        step = np.linalg.solve(normal / sizes / sizes[:, None] + damping * np.eye(len(rates)), gradient / sizes) / sizes
-        if not np.isfinite(step).all() or np.vdot(step, gradient).real < NEGLIGIBLE * cost / count:
-            break
-        trial = _linearised(records, rates + step)
-        if trial[0] < cost:
-            rates, damping, (cost, normal, gradient, curves) = rates + step, damping / 10, trial
-        else:
-            damping = max(10 * damping, 1e-2)
-    return curves
+    count = sum(x.size for _, x in records)
+    method = LevenbergMarquardt(partial(_linearised, records), lambda cost: NEGLIGIBLE * cost / count, 1e-4)
+    return minimise(method, _linearised(records, rates), MOST_ITERATIONS)[0].extra
 
 
-def _linearised(
-    records: list[tuple[np.ndarray, np.ndarray]], rates: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The sum of squares, the normal equations with Kaufman's Jacobian, and the curves."""
+def _linearised(records: list[tuple[np.ndarray, np.ndarray]], rates: np.ndarray) -> Linearised[list[np.ndarray]]:
+    """Linearise with Kaufman's Jacobian, as a square system with the same normal equations. Add the curves."""
     cost, normal, gradient, curves = 0.0, np.zeros((len(rates),) * 2, complex), np.zeros(len(rates), complex), []
     for t, x in records:
         since = t[:, None] - t[-1] * (rates.real > 0)  # each wave is largest at one end, and 1 there
@@ -118,4 +108,7 @@ def _linearised(
         normal += (slopes.conj().T @ slopes) * (amplitudes.conj() @ amplitudes.T)
         gradient += np.sum((slopes.conj().T @ (x - curve)) * amplitudes.conj(), axis=1)
         curves.append(curve.real)
-    return cost, normal, gradient, curves
+    sizes = np.sqrt(np.diag(normal).real) + np.finfo(float).tiny
+    squares, vectors = np.linalg.eigh(normal / sizes / sizes[:, None])
+    roots, rows = np.sqrt(np.maximum(squares, 1e-14)), vectors.conj().T
+    return Linearised(rates, cost, roots[:, None] * rows * sizes, rows @ (gradient / sizes) / roots, curves)
