@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.signal import lsim
+from scipy.signal import lfilter, lsim
 from truth import assert_equations, flat, noisy
 
 import koopnet
 from koopnet import KoopnetWarning, Model
+from koopnet.dictionary.expressions import number, product, total, variable
+from koopnet.statespace.model.prior import Prior
 
 T = 0.1 * np.arange(150)
 
@@ -157,3 +159,81 @@ def test_the_formula_of_a_drift_is_fitted_within_its_errors(truth, text, wanted)
 def test_a_wrong_formula_of_a_drift_is_not_trusted():
     with pytest.warns(KoopnetWarning, match="cannot express"):
         koopnet.fit(paths("x' = x - x**3"), 0.1, names=["x"], equations="x' = -a*x", stochastic=True)
+
+
+def driven(weights, delay=0):
+    """x[k+1] = Σ weights[j] x[k − j] + u[k − delay], read with noise, and its input."""
+    u = np.random.default_rng(0).normal(size=400)
+    x = lfilter([0] * (delay + 1) + [1], np.append(1, -np.array(weights)), u)
+    return {"x": noisy(x, 0.003), "u": u, "names": ["x"], "input_names": ["u"], "discrete": True}
+
+
+def test_a_fixed_delay_does_not_end_the_search_for_longer_ones():
+    model = koopnet.fit(**driven([0.5, -0.3, 0.5]), fixed={"x": {"x[-1]": -0.3}})
+    assert model.terms()["x"] == pytest.approx({"x": 0.5, "x[-1]": -0.3, "x[-2]": 0.5, "u": 1}, abs=0.005)
+
+
+def test_a_fixed_derivative_does_not_end_the_search_for_higher_ones():
+    x = noisy(orbit(lambda t, x, v, a: [v, a, -1.2 * x - 4.06 * v - 0.5 * a], [1, 0, -2])[:, 0], 0.001)
+    model = koopnet.fit(x, T, names=["x"], dictionary=koopnet.Monomials(1), fixed={"x": {"x'": 1}})
+    assert model.terms()["x''"] == pytest.approx({"x": -1.2, "x'": -4.06, "x''": -0.5}, rel=0.02)
+
+
+@pytest.mark.parametrize("hidden", [None, 3])
+def test_a_long_delay_that_is_allowed_by_name_is_tried(hidden):
+    model = koopnet.fit(**driven([0.5], delay=3), allow=["x", "u[-3]"], hidden=hidden)
+    assert model.terms()["x"] == pytest.approx({"x": 0.5, "u[-3]": 1}, abs=0.005)
+
+
+def test_a_bracket_cannot_bring_back_a_forbidden_term():
+    dictionary = koopnet.Dictionary(koopnet.Monomials(2), ["x", "v"])
+    prior = Prior(dictionary, 2, forbidden=frozenset({(1, ((1, 1),))}))
+    bracket = total(number(1), product(number(-1), variable(1)))
+    assert [prior.permits_product(i, (), [bracket]) for i in (0, 1)] == [True, False]
+
+
+def epidemic(equations):
+    return koopnet.fit(EPIDEMIC, 0.1, names=["S", "I", "R"], conserve="S + I + R", equations=equations)
+
+
+def test_a_constant_that_a_sum_ties_keeps_its_bounds():
+    with pytest.warns(KoopnetWarning):
+        model = epidemic("S' = -a*S*I; I' = 2*b*S*I - g*I; R' = g*I; 0 < b < 0.9")
+    assert model.parameters()["b"] == pytest.approx(0.9)
+    assert "at_bound" in model.diagnostics or model.verdict == "failed"
+
+
+@pytest.mark.filterwarnings("ignore:the data cannot tell some terms apart")
+@pytest.mark.parametrize("rest", ["I' = b*S*I - g*I + ...; R' = g*I", "I' = b*S*I - g*I; R' = ..."])
+def test_a_sum_holds_beside_an_open_equation_and_leaves_all_determined(rest):
+    model = epidemic("S' = -a*S*I; " + rest)
+    assert model.parameters() == pytest.approx({"a": 2, "b": 2, "g": 0.5}, rel=0.03)
+    assert np.isfinite(model.covariance().to_numpy()).all()
+
+
+def test_a_random_drift_reports_bounds_and_flat_directions_as_a_flow_does():
+    kicks = np.random.default_rng(0).normal(size=(10, 300))
+    paths = list(lfilter([0.3], [1, -np.exp(-0.1)], kicks)[:, :, None])
+    with pytest.warns(KoopnetWarning):
+        bounded = koopnet.fit(paths, 0.1, names=["x"], stochastic=True, equations="x' = -a*x; 0 < a < 0.8")
+    assert "at_bound" in bounded.diagnostics
+    with pytest.warns(KoopnetWarning):
+        flat = koopnet.fit(paths, 0.1, names=["x"], stochastic=True, equations="x' = -a*b*x")
+    assert flat.parameter_errors() == {"a": np.inf, "b": np.inf}
+    assert flat.standard_errors()["x"]["x"] == pytest.approx((2 / 300) ** 0.5, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"equations": "a' = w + ...; w' = -k*sin(a)", "forbid": {"w": ["w"]}}, "forbid= speaks of the equation of w"),
+        ({"allow": ["w/(w + K)"], "dictionary": koopnet.Monomials(1) + koopnet.Fourier(1)}, "monomial bases"),
+        ({"x": SWING * [1, np.nan], "fixed": {"a'": {"a": -3}}}, "cannot name a derivative"),
+        ({"x_dot": SWING, "t": None, "fixed": {"a'": {"a": -3}}}, "which the fixed terms need"),
+        ({"y": SWING, "t": 0.1, "hidden": 1}, "lone pairs"),
+    ],
+)
+def test_knowledge_that_cannot_be_used_is_refused(given, cause):
+    given = {"x": SWING, "t": T, **given}
+    with pytest.raises(koopnet.KoopnetError, match=cause):
+        koopnet.fit(given.pop("x"), given.pop("t"), names=["a", "w"], **given)

@@ -30,9 +30,8 @@ class Parametric:
     def labels(self) -> list[str]:
         """The name of each estimate. A weight is called after its term and equation, as in "x*y in z'"."""
         field, mark = self.equations, "[k+1]" if self.equations.step else "'"
-        spelled = (
-            f"{field.dictionary.label(term, self.names)} in {field.names[i]}{mark}" for i, term in field.entries()
-        )
+        letters = [name.partition(" in ")[0] for name in self.names]
+        spelled = (f"{field.dictionary.label(term, letters)} in {field.names[i]}{mark}" for i, term in field.entries())
         return [*spelled, *self.names]
 
     @property
@@ -65,7 +64,7 @@ class Parametric:
         return replace(Field.of(dictionary, own.states, self.weights(change)), step=own.step)
 
     def propagated(
-        self, function: Callable[[np.ndarray], list[float]], flat: np.ndarray | None
+        self, function: Callable[[np.ndarray], list[float]], flat: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a function of a change in the estimates, and their standard errors to first order.
 
@@ -78,11 +77,10 @@ class Parametric:
             return (np.reshape(moved, (len(moved), len(values))) - values) / step
 
         errors = np.linalg.norm(slopes(self.spread, 1e-4), axis=0)
-        if flat is not None:
-            errors[(np.abs(slopes(flat, 1e-6)) > 1e-3 * np.abs(values)).any(axis=0)] = np.inf
+        errors[(np.abs(slopes(flat, 1e-6)) > 1e-3 * np.abs(values)).any(axis=0)] = np.inf
         return values, errors
 
-    def weight_errors(self, flat: np.ndarray | None = None) -> np.ndarray:
+    def weight_errors(self, flat: np.ndarray) -> np.ndarray:
         """Return the standard errors of the weights of `field`, shaped like those weights."""
         field, weights, found = self.field(), self.weights(), self.errors
         if self.equations.dictionary.atoms:

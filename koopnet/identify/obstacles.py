@@ -83,7 +83,9 @@ RELATIONS_TRIED = when(lambda c: c.history.get(EARLY_RELATIONS), "they were trie
 
 # No column may be left out, and no derivative added, if any of these holds.
 FIXED_STATES = first_of(STATES_GIVEN, A_MAP, STATES_TRIED)
-FIXED_COLUMNS = first_of(FIXED_STATES, AS_GIVEN)
+FIXED_COLUMNS = first_of(
+    FIXED_STATES, AS_GIVEN, when(lambda c: c.task.spec.knowledge.required, "the fixed terms need their derivatives")
+)
 NOT_HOPELESS_BESIDE_RELATIONS = first_of(FIXED_COLUMNS, ADEQUATE, INDEPENDENT, USEFUL)
 # Laws come early only where the polynomials are so poor that refining them, or leaving out columns, would waste work.
 NO_HURRY = when(

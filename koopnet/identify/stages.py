@@ -65,15 +65,16 @@ def search(task: Task) -> Candidate:
 
 def _start(task: Task) -> Candidate:
     """Make the first candidate, in the states that the user has asked for or else in the measured ones."""
-    data, count = task.data, task.spec.hidden
+    data, count = task.data, task.spec.hidden or sum(task.spec.knowledge.required.values())
     if task.spec.formula is not None:
         return first_formula_fit(task)
     if not data.measured.all():
         firsts = (refinement.first_estimate(task, Starts(problem)) for problem in unmeasured.problems(task))
         return best_of(advance(first, Phase.INPUTS, *IN_GIVEN_STATES) for first in firsts)
     if count and not derivatives.has_room(data, data.states + count):
+        asked = f"hidden={count}" + ", which the fixed terms need," * (not task.spec.hidden)
         raise KoopnetError(
-            f"hidden={count} is more than these data allow: it takes runs of at least {3 * (data.states + count)} "
+            f"{asked} is more than these data allow: it takes runs of at least {3 * (data.states + count)} "
             "rows, and at most about 15 states in all"
         )
     if count:

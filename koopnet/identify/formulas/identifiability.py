@@ -66,8 +66,11 @@ def null_directions(problem: Problem, fit: Fit) -> np.ndarray:
     if len(rows) < count or not np.isfinite(rows).all():
         return np.zeros((0, count))
     sizes[sizes == 0] = 1.0
-    _, values, right = np.linalg.svd(triangle(rows / sizes))
-    null = right[values < DEPENDENT]
+    sums, free = problem.prior.sums, np.eye(count)
+    if sums is not None and not sums.imbalance(fit.theta.weights):  # only changes that keep the sums count
+        free = np.linalg.qr(sums.fluxes(fit.theta).mixing * sizes[:, None])[0]
+    _, values, right = np.linalg.svd(triangle(rows / sizes @ free))
+    null = right[values < DEPENDENT] @ free.T
     null = np.where(np.abs(null) > APART, null, 0.0) / sizes
     natural = np.where(fit.theta.values == 0, 1 / sizes, np.abs(fit.theta.values))
     return null / np.abs(null / natural).max(axis=1, keepdims=True)

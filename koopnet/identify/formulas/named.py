@@ -1,16 +1,20 @@
 """The constants of a fitted model by name, and the quantities that a formula derives from them."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.reading import Formula
+from koopnet.errors import listing
+from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric
 from koopnet.fitted.result import Parameter
+from koopnet.statespace.model.prior import Prior
 
 
-def parameters_of(parametric: Parametric, formula: Formula | None, flat: np.ndarray | None) -> tuple[Parameter, ...]:
+def parameters_of(parametric: Parametric, formula: Formula | None, flat: np.ndarray) -> tuple[Parameter, ...]:
     """List the named constants and derived quantities with their errors. `flat` has the unidentifiable directions."""
     first, values = len(parametric.spread) - len(parametric.constants), parametric.constants
     own = zip(parametric.names, values.tolist(), parametric.errors[first:].tolist(), strict=True)
@@ -23,3 +27,9 @@ def parameters_of(parametric: Parametric, formula: Formula | None, flat: np.ndar
         value, errors = parametric.propagated(partial(evaluated, expression), flat)
         found.append(Parameter(name, float(value[0]), float(errors[0])))
     return tuple(found)
+
+
+def at_bounds(prior: Prior, constants: np.ndarray) -> Iterator[Diagnostic]:
+    """Warn of the constants of a formula that have ended on one of their bounds."""
+    if reached := [f"{prior.named[k]} = {constants[k]:.6g}" for k, own in prior.bounds.items() if constants[k] in own]:
+        yield Diagnostic.of("at_bound", values=listing(reached))

@@ -125,15 +125,15 @@ class _Search:
         every = thorough and before is not self.builder.base
         equations = _free(before) if every else _open(before)
         with self.trace.stage("", share=0.75):
-            pools = proposals(before, laws, equations, thorough=thorough)
+            shortlists = proposals(before, laws, equations, thorough=thorough)
         if not any(
-            law.atoms for shortlist in pools.values() for law in shortlist if law.score < shortlist[0].score + NEAR
+            law.atoms for shortlist in shortlists.values() for law in shortlist if law.score < shortlist[0].score + NEAR
         ):
             self.trace.note("terms beyond polynomials", "none fit")
             return False
-        trial = self._fitted(joined(laws, {i: shortlist[0] for i, shortlist in pools.items()}), None)
+        trial = self._fitted(joined(laws, {i: shortlist[0] for i, shortlist in shortlists.items()}), None)
         if trial.noisy or before.noisy or not before.problem.data.measured.all():
-            trial = self._compared(trial, pools)
+            trial = self._compared(trial, shortlists)
         trial = self._simplified(trial).noted()
         self.trace.note("terms proposed", "; ".join(spelled(trial)))
         self.compared += [before, trial]
@@ -158,9 +158,9 @@ class _Search:
             self._fitted(kept, found.fit) if _atoms(kept) < _atoms(laws) else found
         )  # refitted so that dropped atoms are not penalised
 
-    def _compared(self, best: Candidate, pools: dict[int, list[Law]]) -> Candidate:
+    def _compared(self, best: Candidate, shortlists: dict[int, list[Law]]) -> Candidate:
         """Try each equation's runners-up by likelihood, and its shortest law too, since the weak form blurs jumps."""
-        for i, shortlist in pools.items():
+        for i, shortlist in shortlists.items():
             others = [law for law in shortlist[1:] if law.score < shortlist[0].score + NEAR][:RUNNERS_UP]
             shortest = min(shortlist, key=lambda law: law.size if law.atoms else np.inf)
             for law in others + [shortest] * all(shortest is not law for law in (shortlist[0], *others)):

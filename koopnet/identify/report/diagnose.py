@@ -14,6 +14,7 @@ from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.errors import listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.identify.candidates.candidate import NUMERICAL, Candidate
+from koopnet.identify.formulas.named import at_bounds
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.identify.network.refinement import Matched, Refinement
 from koopnet.identify.report.competing import competitors, dependence, named
@@ -55,15 +56,12 @@ def diagnose(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     if found.task.spec.formula is not None:
         # Unidentifiability already explains uncertain constants, and terms that the user wrote are not a series.
         void = ["uncertain_weights"] * bool(found.flat) + ["series", "surrogate"] * (not found.theta.free_weights)
-        doubts = [*_at_bounds(found), *(doubt for doubt in doubts if doubt.code not in void)]
+        doubts = [
+            *at_bounds(found.prior, found.theta.constants),
+            *(doubt for doubt in doubts if doubt.code not in void),
+        ]
         doubts.sort(key=lambda doubt: doubt.code not in ("unidentifiable", "competing_values"))
     return replace(own, diagnostics=doubts)
-
-
-def _at_bounds(found: Candidate) -> Iterator[Diagnostic]:
-    prior, constants = found.prior, found.theta.constants
-    if reached := [f"{prior.named[k]} = {constants[k]:.6g}" for k, own in prior.bounds.items() if constants[k] in own]:
-        yield Diagnostic.of("at_bound", values=listing(reached))
 
 
 def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
@@ -95,6 +93,7 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
         chain(() if fit.exact else _surrogates(fit.theta, data, dictionary), _series(found, dictionary)), 1
     )
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
+    errors[fit.theta.is_constant & (errors == 0) & errors.any()] = np.inf  # such a constant has no effect on the data
     # In a pair made from a measured derivative, all of the error is noise, however the filter divides it.
     noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
     return Diagnosed(fit.theta, errors, np.sqrt(noise * data.profile.mean(axis=0)) * data.scale, doubts, spread)

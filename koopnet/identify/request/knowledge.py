@@ -74,12 +74,14 @@ class Knowledge:
         """For each variable, how many derivatives or delays the fixed terms need."""
         return self._orders(key for key, weight in self.fixed.items() if weight)
 
+    @property
+    def listed(self) -> dict[str, int]:
+        """For each variable, the highest derivative or delay that is allowed or fixed by name."""
+        return self._orders([*((name, term) for name, terms in self.allowed.items() for term in terms), *self.fixed])
+
     def offers(self, source: str, order: int) -> bool:
         """Say whether any equation could hold this derivative or delay of a variable, or a later one."""
-        if EVERY not in self.allowed:
-            return True
-        listed = [(name, term) for name, terms in self.allowed.items() for term in terms]
-        return self._orders([*listed, *self.fixed]).get(source, 0) >= order
+        return EVERY not in self.allowed or self.listed.get(source, 0) >= order
 
     def may_link(self, name: str) -> bool:
         """Say whether the equation of this state may become the definition of its derivative."""

@@ -10,6 +10,7 @@ from koopnet.dictionary.bases import Basis, Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.reading import Formula
 from koopnet.dynamics.inputs import KINDS
+from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError, listing
 from koopnet.identify.request.formula import read_formula
 from koopnet.identify.request.knowledge import Knowledge, read_knowledge
@@ -22,6 +23,7 @@ _EACH_ROW = "x_dot= fits each row's derivative alone, so it cannot go with {}="
 _BETWEEN_STEPS = "{}= speaks of the time between the steps, which a map lacks. Leave it out."
 CONFLICTS = {
     **{("x_dot", other): _EACH_ROW for other in ("y", "discrete", "stochastic", "hidden", "interpolation")},
+    ("y", "hidden"): "y= gives lone pairs, which cannot show a hidden state, so {}= must be 0. Pass whole runs.",
     ("discrete", "stochastic"): _BETWEEN_STEPS,
     ("discrete", "interpolation"): _BETWEEN_STEPS,
     ("stochastic", "hidden"): "stochastic=True reads the generator of the measured variables, so {}= must be 0",
@@ -99,8 +101,9 @@ def specified(
         formula = conserving(formula, known.sums)
     elif (needed := sum(known.required.values())) > (needed if hidden is None else hidden):
         raise KoopnetError(f"hidden={hidden}, but the fixed terms need {needed}: {listing(known.implied)}")
-    elif needed and hidden is None:
-        hidden = needed
+    listed = (atom for terms in known.allowed.values() for term in terms for atom in known.symbols.split(term)[1])
+    if any(atom.constants for atom in listed) and not is_monomial(bases):
+        raise KoopnetError("a term with unknown constants in allow= needs monomial bases. Leave dictionary= out.")
     return Specification(bases, dictionary is not None, known, formula, hidden, interpolation, time_limit)
 
 
@@ -121,7 +124,9 @@ def _check_beside(formula: Formula, known: Knowledge, own_dictionary: bool) -> N
         raise KoopnetError(f'{shaping[0]}= shapes the terms that are searched for, and no equation ends in "+ ..."')
     if known.implied:
         raise KoopnetError(f"{listing(known.implied)} is no state of the equations. Give it an equation there.")
-    if closed := [name for name, _ in known.fixed if formula.states.index(name) not in formula.open]:
+    closed = [name for i, name in enumerate(formula.states) if i not in formula.open]
+    named = {"fixed": {name for name, _ in known.fixed}, "allow": known.allowed, "forbid": known.forbidden}
+    for option, name in ((option, name) for option, names in named.items() for name in closed if name in names):
         raise KoopnetError(
-            f'fixed= adds to the equation of {closed[0]}, which does not end in "+ ...". Write it there.'
+            f'{option}= speaks of the equation of {name}, which does not end in "+ ...". Write it there.'
         )

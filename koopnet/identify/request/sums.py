@@ -1,6 +1,6 @@
 """The sums that the user wants conserved, and what they ask of a formula's constants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from koopnet.dictionary.expansion import Summands, expanded, linear_in, summed
 from koopnet.dictionary.expressions import ZERO, Expression, constant, number, power, product, total, variable
 from koopnet.dictionary.parsing import Parser, Source
-from koopnet.dictionary.reading import Formula
+from koopnet.dictionary.reading import Formula, Unknown
 from koopnet.errors import KoopnetError, listing
 from koopnet.statespace.model.constraints import independent
 
@@ -49,13 +49,16 @@ def conserving(formula: Formula, sums: Sequence[Mapping[str, float]]) -> Formula
     """Tie the constants of a formula so that it conserves these sums.
 
     The weights of each term must cancel over the equations of a sum. Where they do not as written, the last constant
-    that enters them linearly is solved for, and replaced throughout. An open equation is left to balance the rest.
+    that enters them linearly is solved for, and replaced throughout. An open equation balances the terms that it lacks.
     """
     for weights in sums:
-        if formula.open.isdisjoint(map(formula.states.index, weights)):
-            while (imbalance := _imbalance(formula, weights)) is not None:
-                formula = _solved_for_one(formula, imbalance, weights)
+        while (imbalance := _imbalance(formula, weights)) is not None:
+            formula = _solved_for_one(formula, imbalance, weights)
     return formula
+
+
+def _varying(factors: Iterable[tuple[Expression, int]]) -> frozenset[tuple[Expression, int]]:
+    return frozenset(factor for factor in factors if factor[0].has("variable", "time"))
 
 
 def _imbalance(formula: Formula, weights: Mapping[str, float]) -> Expression | None:
@@ -68,10 +71,27 @@ def _imbalance(formula: Formula, weights: Mapping[str, float]) -> Expression | N
     if (np.abs(values.sum(axis=0)) <= 1e-9 * np.abs(values).sum(axis=0)).all():
         return None
     groups: dict[frozenset[tuple[Expression, int]], Summands] = {}
+    written = [{_varying(own) for _, own in expanded(formula.sides[i])} for i in formula.open & places.keys()]
     for weight, factors in expanded(total(*parts)):
-        varying = frozenset(factor for factor in factors if factor[0].has("variable", "time"))
-        groups.setdefault(varying, []).append((weight, tuple(f for f in factors if f not in varying)))
+        varying = _varying(factors)
+        if all(varying in own for own in written):
+            groups.setdefault(varying, []).append((weight, tuple(f for f in factors if f not in varying)))
     return summed(max(groups.values(), key=len)) if groups else None
+
+
+def _keeps_bounds(formula: Formula, unknown: Unknown, value: Expression) -> bool:
+    """Say whether the bounds of an unknown still hold if it has this value. One linear in another passes them on."""
+    if len(value.constants) == 1 and (parts := linear_in(value, constant(k := min(value.constants)))) is not None:
+        other, (slope, offset) = formula.unknowns[k], (part.frozen([]).value for part in parts)
+        low, high = sorted((bound - offset) / slope for bound in (unknown.low, unknown.high))
+        if (low := max(other.low, low)) >= (high := min(other.high, high)):
+            return False
+        other.low, other.high = low, high
+        return True
+    rng, box = np.random.default_rng(0), np.array([(own.low, own.high) for own in formula.unknowns]).T
+    draws = np.clip(np.sinh(rng.uniform(-15, 15, (200, len(box.T)))), *box)
+    values = np.array([value.frozen(draw).value for draw in draws])
+    return not ((values < unknown.low) | (values > unknown.high)).any()
 
 
 def _solved_for_one(formula: Formula, imbalance: Expression, weights: Mapping[str, float]) -> Formula:
@@ -80,11 +100,9 @@ def _solved_for_one(formula: Formula, imbalance: Expression, weights: Mapping[st
         if parts is None or parts[1] == ZERO:  # to set a constant to zero would delete a term that the user wrote
             continue
         value = product(number(-1), parts[1], power(parts[0], number(-1)))
-        if value.kind == "constant":  # the two are one, so the bounds of both hold
-            other = formula.unknowns[value.index]
-            other.low, other.high = max(other.low, unknown.low), min(other.high, unknown.high)
-        return formula.substituted(k, value)
+        if _keeps_bounds(formula, unknown, value):
+            return formula.substituted(k, value)
     raise KoopnetError(
-        f"equations of this form cannot conserve the sum of {listing(weights)}. Change them, end one of them in "
-        '"+ ...", or leave conserve= out.'
+        f"equations of this form cannot conserve the sum of {listing(weights)} within their bounds. Change them, "
+        'end one of them in "+ ...", or leave conserve= out.'
     )

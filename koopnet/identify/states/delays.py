@@ -3,6 +3,7 @@
 The copy of x from one step before is the state "x[-1]", whose equation is x[-1][k+1] = x[k].
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.inference.residuals import neighbours
 from koopnet.statespace.model.prior import Link
 
-# Delays are tried until this many in a row have brought nothing.
+# Delays are tried until this many in a row have brought nothing. Those on the way to a listed one do not count.
 FRUITLESS = 2
 # If the state leaves less than this share of the misfit undetermined, a term is missing and no state.
 DETERMINED = 0.1
@@ -30,21 +31,21 @@ Delays = tuple[tuple[int, int], ...]
 
 
 def obstacle(candidate: Candidate) -> str | None:
-    if not _room(candidate.task.data, 1):
+    if not _room(candidate.task.data, len(delays := _delays_of(candidate)) + 1):
         return "the runs are too short"
-    if not _extensions(candidate.task, ()):
+    if not _extensions(candidate.task, delays):
         return "the options list no term of a delay"
     return "the present state determines the next" if _undetermined(candidate).max() < DETERMINED else None
 
 
 def with_delays(advance: Advance, best: Candidate) -> Candidate:
     """Add delays while they make the map likelier than any further term of the present states could."""
-    task, delays, idle = best.task.whole, Delays(), 0
+    task, delays, idle = best.task.whole, _delays_of(best), 0
     while idle < FRUITLESS and not task.trace.exhausted and _room(task.data, len(delays) + 1):
         if (left := _undetermined(best)).max() < DETERMINED or not _extensions(task, delays):
             break
         delays, starts = _longer(task, delays)
-        found, idle = first_fit(task, starts), idle + 1
+        found, idle = first_fit(task, starts), idle + (not _lacking(task, delays, task.spec.knowledge.listed))
         used = {v for _, term in found.theta.free_weights for v in found.prior.dictionary.variables(term)}
         margin = np.log(task.data.count) - task.data.count * float(np.log(left + 1e-12).mean())
         if found.data.states - 1 in used and likelier(found, best.unshot or best, margin):
@@ -58,6 +59,15 @@ def exactly(task: Task, count: int) -> Candidate:
     while len(delays) < count:
         delays, starts = _longer(task, delays)
     return first_fit(task, starts)
+
+
+def _delays_of(candidate: Candidate) -> Delays:
+    """Read a candidate's delays from the equations that define them."""
+    d, links, delays = candidate.task.data.states, candidate.prior.links, list[tuple[int, int]]()
+    for source in (link.term[0][0] for link in links):
+        v, lag = delays[source - d] if d <= source < d + len(links) else (source - len(links) * (source >= d), 0)
+        delays.append((v, lag + 1))
+    return tuple(delays)
 
 
 def _undetermined(candidate: Candidate) -> np.ndarray:
@@ -82,14 +92,19 @@ def _room(data: Observations, count: int) -> bool:
     return data.usual_run >= 5 * states and budget.affords_likelihood(len(data.values) * states, states, 4 * states)
 
 
+def _lacking(task: Task, delays: Delays, wanted: Mapping[str, int]) -> list[int]:
+    """List the variables that have fewer delays than are wanted."""
+    return [v for v, name in enumerate(task.dictionary.names) if dict(delays).get(v, 0) < wanted.get(name, 0)]
+
+
 def _extensions(task: Task, delays: Delays) -> list[Delays]:
-    """List the ways to add one delay. Any that the user's fixed terms need comes first, and alone."""
+    """List the ways to add one delay. Any that the fixed terms need comes first, and then those of allowed terms."""
     data, known, names = task.data, task.spec.knowledge, task.dictionary.names
-    moving = (data.points[data.steps] != data.points[data.steps + 1]).any(axis=0)
-    lags = {v: 1 + sum(source == v for source, _ in delays) for v in range(len(names))}
-    imbalance = [v for v, lag in lags.items() if lag <= known.required.get(names[v], 0)]
-    others = [v for v, lag in lags.items() if moving[v] and (task.spec.hidden or known.offers(names[v], lag))]
-    return [(*delays, (v, lags[v])) for v in imbalance[:1] or others if task.dictionary.state_term(v) is not None]
+    moving = np.flatnonzero((data.points[data.steps] != data.points[data.steps + 1]).any(axis=0)).tolist()
+    lags = {v: 1 + dict(delays).get(v, 0) for v in range(len(names))}
+    others = [v for v in moving if task.spec.hidden or known.offers(names[v], lags[v])]
+    sources = _lacking(task, delays, known.required)[:1] or _lacking(task, delays, known.listed) or others
+    return [(*delays, (v, lags[v])) for v in sources if task.dictionary.state_term(v) is not None]
 
 
 def _longer(task: Task, delays: Delays) -> tuple[Delays, Starts]:

@@ -53,11 +53,16 @@ def _keeps_sign(data: Observations) -> np.ndarray:
     return (low > -4 * data.roughness * data.scale) & (low < high / 2) & data.measured
 
 
+def _required(task: Task) -> Chains:
+    """Return the hidden states that the user's fixed terms need, which every candidate has from the start."""
+    return Chains(tuple(task.spec.knowledge.required.get(name, 0) for name in task.names))
+
+
 def _extensions(task: Task, chains: Chains) -> Iterator[Chains]:
     """Yield the structures with one more hidden state that the user's options permit."""
     known = task.spec.knowledge
-    imbalance = [i for i, name in enumerate(task.names) if chains.lengths[i] < known.required.get(name, 0)]
-    for i in imbalance[:1] or range(task.data.states):
+    needed = [i for i, name in enumerate(task.names) if chains.lengths[i] < known.required.get(name, 0)]
+    for i in needed[:1] or range(task.data.states):
         name, length = task.names[i], chains.lengths[i]
         if known.may_link(name + "'" * length) and (task.spec.hidden or known.offers(name, length + 1)):
             lengths = tuple(own + (k == i) for k, own in enumerate(chains.lengths))
@@ -97,7 +102,7 @@ def _problem(task: Task, chains: Chains) -> Problem:
 
 def obstacle(candidate: Candidate) -> str | None:
     task, plain = candidate.task.whole, candidate.polynomial or candidate
-    if not any(_extensions(task, Chains((0,) * task.data.states))):
+    if not any(_extensions(task, _required(task))):
         return "the options list no term of a derivative"
     # Poor short forecasts make the test unreliable, unless it is the user's options that have spoiled them.
     testable = task.spec.knowledge.given or candidate.validation.overall[0] < USEFUL
@@ -127,7 +132,9 @@ def _lacks_a_term(candidate: Candidate) -> bool:
 
 
 def with_hidden_states(advance: Advance, candidate: Candidate) -> Candidate:
-    return ChainSearch(advance, candidate.task.whole).beyond(candidate)
+    search = ChainSearch(advance, candidate.task.whole)
+    search.chains = _required(search.task)
+    return search.beyond(candidate)
 
 
 def exactly(advance: Advance, task: Task, count: int) -> Candidate:

@@ -29,6 +29,8 @@ def problems(task: Task) -> Iterator[Problem]:
         )
     if (count := task.spec.hidden) not in (None, len(unseen)):
         raise KoopnetError(f"hidden={count}, but {len(unseen)} of the columns are all NaN, and each is a hidden state")
+    if task.spec.knowledge.required:
+        raise KoopnetError("the columns of NaN are the hidden states, so fixed= cannot name a derivative beside them")
     if lacking := [h for h in unseen if dictionary.state_term(h) is None]:
         name = dictionary.names[lacking[0]]
         raise KoopnetError(f"{name} has no values, and its basis lacks {name} itself. Add Monomials(1) to that basis.")

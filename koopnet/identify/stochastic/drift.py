@@ -4,10 +4,11 @@ The generator gives the drift's projection on a basis, with its noise. A model i
 the two can be compared by weighted least squares even where the model has terms that the basis lacks.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
+from scipy.linalg import null_space
 
 from koopnet.data.runs import Run, Runs
 from koopnet.dictionary.product import Dictionary
@@ -17,6 +18,7 @@ from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric
 from koopnet.identify.formulas import multistart
+from koopnet.identify.formulas.named import at_bounds
 from koopnet.identify.formulas.slopes import GradientMatching, Smoothed
 from koopnet.identify.request.specification import Specification
 from koopnet.identify.request.task import Task
@@ -45,8 +47,8 @@ class Drift:
     prior: Prior
     penalty: float
 
-    def fitted(self, spec: Specification, runs: Runs) -> tuple[Parametric, list[Sparse], list[Diagnostic]]:
-        """Return the equations with their covariance, a summary of each, and any doubts."""
+    def fitted(self, spec: Specification, runs: Runs) -> tuple[Parametric, np.ndarray, list[Sparse], list[Diagnostic]]:
+        """Return the equations with their covariance, its flat directions, a summary of each equation, and doubts."""
         if any(self.prior.patterns.values()):
             raise KoopnetError("with stochastic=True, write a term that has unknown constants in equations=")
         theta = self.prior.parameters({})
@@ -60,13 +62,16 @@ class Drift:
             theta = self.prior.parameters(entries | {key: theta.entries[key] for key in theta.free_constants})
             if not spec.knowledge.given and spec.formula is None:
                 rows = {Weight(i, term): row for i, own in enumerate(chosen) for term, row in own.spread.items()}
-                return self._parametric(theta, [rows[key] for key in theta.free_weights], ()), chosen, []
+                spread = np.reshape(
+                    [rows[key] for key in theta.free_weights], (len(theta), self.functions.deviations.shape[2])
+                )
+                return *self._parametric(theta, spread, spread[:, :0]), chosen, []
             theta, spread, flat = self._pruned(theta)
-        parametric = self._parametric(theta, spread, flat)
         summaries, doubts = self._summaries(theta, spread, chosen)
-        if names := [self.prior.named[key.index] for key in flat if isinstance(key, Constant)]:
-            doubts.append(Diagnostic.of("unidentifiable", names=listing(names), count="some", hint=""))
-        return parametric, summaries, doubts
+        unknown = compress(theta.keys, np.count_nonzero(flat, axis=1))
+        if names := [self.prior.named[key.index] for key in unknown if isinstance(key, Constant)]:
+            doubts.append(Diagnostic.of("unidentifiable", names=listing(names), count=flat.shape[1], hint=""))
+        return *self._parametric(theta, spread, flat), summaries, [*doubts, *at_bounds(self.prior, theta.constants)]
 
     def _noise(self) -> np.ndarray:
         values = self.functions.values
@@ -125,10 +130,10 @@ class Drift:
             raise KoopnetError("the equations are not defined at all snapshots. Give guesses or bounds, as in K > 0.")
         return minimise(LevenbergMarquardt(evaluate, lambda _: 1e-4), start, 60 if basis.size else 0)[0]
 
-    def _pruned(self, theta: Parameters) -> tuple[Parameters, np.ndarray, list[Key]]:
+    def _pruned(self, theta: Parameters) -> tuple[Parameters, np.ndarray, np.ndarray]:
         """Refit, and drop the weakest weight while any is insignificant or beyond the user's limits.
 
-        Also return a root of the covariance, and the parameters that the data do not determine.
+        Also return a root of the covariance, and as columns the directions that the data do not determine.
         """
         prior, deviations, dropped = self.prior, self.functions.deviations / self._noise()[:, :, None], set[Key]()
         if prior.sums is not None:  # a term that one member needs is offered to all
@@ -144,14 +149,10 @@ class Drift:
             crowded = (np.bincount(groups := prior.groups(theta), minlength=len(prior.limits)) > prior.limits)[groups]
             weak = (crowded | (gains < self.penalty) | (np.abs(theta.values) < prior.threshold)) & ~theta.is_constant
             if not (places := [p for p in np.flatnonzero(weak) if theta.keys[p] not in dropped]):
-                unseen = np.abs(
-                    basis @ (np.eye(len(inverse)) - (inverse @ fit.jacobian) * steps.sizes[:, None] / steps.sizes)
-                )
-                return (
-                    theta,
-                    spread,
-                    [key for key, row in zip(theta.keys, unseen, strict=True) if row.max(initial=0) > 1e-3],
-                )
+                null = null_space(fit.jacobian / steps.sizes, 1e-7) if basis.size else basis.T @ basis
+                flat = basis @ (np.where(np.abs(null) > 1e-3, null, 0.0) / steps.sizes[:, None])
+                sizes = np.where(theta.values == 0, 1.0, np.abs(theta.values))[:, None]
+                return theta, spread, flat / np.abs(flat / sizes).max(axis=0, initial=1e-300)
             dropped.add(weakest := theta.keys[min(places, key=gains.__getitem__)])
             theta = prior.parameters({k: w for k, w in zip(theta.keys, theta.values, strict=True) if k != weakest})
 
@@ -168,18 +169,14 @@ class Drift:
         starts = [self.prior.parameters(estimate.entries) for estimate in found]
         return [start for start in starts if np.isfinite(self._model(start)).all()] or starts[:1]
 
-    def _parametric(
-        self, theta: Parameters, spread: Sequence[np.ndarray] | np.ndarray, flat: Sequence[Key]
-    ) -> Parametric:
-        equations, width = (
-            Field.of(self.prior.dictionary, self.prior.states, theta.weights),
-            self.functions.deviations.shape[2],
-        )
-        keys: list[Key] = [*(Weight(*key) for key in equations.entries()), *map(Constant, range(len(theta.constants)))]
-        rows = dict(zip(theta.keys, spread, strict=True))
-        root = np.reshape([rows.get(key, np.zeros(width)) for key in keys], (len(keys), width))
-        undetermined = np.array([key in flat for key in keys], dtype=bool)
-        return Parametric(equations, theta.constants, tuple(self.prior.named.values()), root, undetermined)
+    def _parametric(self, theta: Parameters, spread: np.ndarray, flat: np.ndarray) -> tuple[Parametric, np.ndarray]:
+        """Put the rows of the covariance's root and of the flat directions in the order of the equations' estimates."""
+        equations, rows = Field.of(self.prior.dictionary, self.prior.states, theta.weights), list[object](theta.keys)
+        keys = [*equations.entries(), *map(Constant, range(len(theta.constants)))]
+        own = [rows.index(key) if key in rows else -1 for key in keys]
+        root, flat = (np.pad(matrix, ((0, 1), (0, 0)))[own] for matrix in (spread, flat))
+        unknown = np.count_nonzero(flat, axis=1) > 0
+        return Parametric(equations, theta.constants, tuple(self.prior.named.values()), root, unknown), flat
 
     def _summaries(
         self, theta: Parameters, spread: np.ndarray, chosen: list[Sparse]

@@ -85,7 +85,8 @@ def fit_stochastic(runs: Runs, spec: Specification, options: FrameOptions, progr
         raise KoopnetError("stochastic=True reads one generator for all times, so no term can depend on time")
     with one_thread(), np.errstate(all="ignore"):
         reading = _read(runs, pairs, found, ito, allowed, starts, progress)
-        parametric, equations, drift_doubts = Drift(reading.drift, reading.sample, prior, penalty).fitted(spec, runs)
+        drift = Drift(reading.drift, reading.sample, prior, penalty)
+        parametric, flat, equations, drift_doubts = drift.fitted(spec, runs)
         field = parametric.field()
         noises = [
             sparsify(reading.diffusion, e, spread[k] * spread[j], penalty) for e, (k, j) in enumerate(ito.entries)
@@ -109,7 +110,6 @@ def fit_stochastic(runs: Runs, spec: Specification, options: FrameOptions, progr
         *_competitor_doubts(prior.dictionary, ito, equations, noises),
         *_sign_doubts(ito, bound, noises, starts, spread),
     ]
-    flat = np.eye(len(parametric.spread))[:, parametric.undetermined] if parametric.undetermined.any() else None
     result = Result(
         field,
         parametric.weight_errors(flat),
@@ -125,7 +125,7 @@ def fit_stochastic(runs: Runs, spec: Specification, options: FrameOptions, progr
 
 def _bases(spec: Specification, names: Sequence[str]) -> Dictionary:
     """Start from the user's bases or else from quadratics, with the harmonics of any angle that the options name."""
-    if len(spec.dictionary.names) > len(names) or spec.hidden:
+    if len(spec.dictionary.names) > len(names) or spec.knowledge.required:
         raise KoopnetError("stochastic=True reads the generator of the measured variables, so no state can be hidden")
     if spec.own_dictionary:
         return spec.dictionary

@@ -20,8 +20,9 @@ def completed(prior: Prior, theta: Parameters, *, partners: bool = True) -> Para
     for term in sums.imbalance(theta.weights):
         rows = [i for i in sums.members if prior.permits(i, term) or (i, term) in theta.keys]
         if term in imbalance and not sums.can_balance(rows, imbalance[term]):
+            label = prior.dictionary.label(term, [prior.named.get(k, "c") for k in range(len(theta.constants))])
             raise KoopnetError(
-                f"the sums cannot be conserved: no equation may hold the term {prior.dictionary.label(term)} so as to "
+                f"the sums cannot be conserved: no equation may hold the term {label} so as to "
                 "balance it. Change conserve=, or the terms that are fixed, allowed or forbidden."
             )
         present = [i for i in rows if (i, term) in theta.keys]

@@ -108,6 +108,8 @@ class Prior:
             return False
         if equation in self.allowed:
             return (equation, form_of(self.dictionary, term, atoms)) in self._allowed_forms
+        if any(atom.kind == "sum" for atom in atoms) and any(i == equation for i, _ in self.forbidden):
+            return False  # a bracket could hold a forbidden term, and its summands are candidates of their own
         variables = self.dictionary.variables(term).union(*(atom.variables for atom in atoms))
         return self._is_candidate(equation, term, variables)
 
