@@ -144,10 +144,10 @@ def symmetric(d=30, s=-0.3):
         print(f"  DMRG2 with bond {bond}: off by {abs(value / exact - 1):.0e} in {spent:.2f} s")
 
 
-def reactors(sizes=(2, 3, 4, 6, 8), volume=12, count=64, hopping=0.3):
+def reactors(chains=((4, 12), (8, 12), (9, 12), (3, 30)), hopping=0.3):
     """Schlögl's reactions in a chain of vessels, with wells near 0.5 and 3 molecules for each unit of volume."""
-    for d in sizes:
-        names, rules = [f"x{i + 1}" for i in range(d)], []
+    for d, volume in chains:
+        names, rules, count = [f"x{i + 1}" for i in range(d)], [], 4 * volume + 16
         for x in names:
             rules.append(({x: 1}, f"{0.225 * volume} + {0.5 / volume}*{x}*({x} - 1)"))
             rules.append(({x: -1}, f"0.675*{x} + {0.1 / volume**2}*{x}*({x} - 1)*({x} - 2)"))
@@ -155,15 +155,14 @@ def reactors(sizes=(2, 3, 4, 6, 8), volume=12, count=64, hopping=0.3):
             rules += [({a: -1, b: 1}, f"{hopping}*{a}"), ({a: 1, b: -1}, f"{hopping}*{b}")]
         process = koopnet.JumpProcess(rules, dict.fromkeys(names, count))
         try:
-            seconds, modes = timed(lambda process=process: mpo.slow_modes(process, tolerance=0.03, time_limit=60))
+            seconds, modes = timed(lambda process=process: mpo.slow_modes(process, tolerance=0.03, time_limit=120))
             print(
-                f"{d} reactors, {count**d:.0e} states: "
+                f"{d} reactors of volume {volume}, {count**d:.0e} states: "
                 f"{-modes.eigenvalues[0].real:.4g} ± {modes.errors[0]:.1g} in {seconds:.0f} s",
                 flush=True,
             )
         except koopnet.KoopnetError as error:
             print(f"{d} reactors: {error}")
-            break
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.errors import KoopnetError
+from koopnet.errors import KoopnetError, warn
 from koopnet.mpo.lattice.block import Block
 from koopnet.mpo.lattice.direct import Chain
 from koopnet.mpo.lattice.regions import EXACT
@@ -191,6 +191,11 @@ def _swept(task: Settling, tolerance: float, max_bond: int) -> Iterator[Level]:
             task.spectral, wells = asked, [[found.density.masses(i).clip(0.0) for i in range(len(axes))]]
             blocks = [started(wells, asked + task.extra, True, roots)]
             continue
+        if level == 2 and task.conserving and len(wells) > task.spectral and not roots and not mixing(blocks[0]):
+            warn(
+                f"the process has at least {len(wells)} metastable wells, and the sweeps keep track of "
+                f"{task.spectral}. The weights of the others may be wrong by more than the stated error."
+            )
         yield found
         if found.bond >= most:
             raise TooLargeError("out of reach: the bond is at its limit. Raise max_bond.", "max_bond")
