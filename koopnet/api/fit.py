@@ -25,6 +25,7 @@ from koopnet.identify.pipeline import identify
 from koopnet.identify.request.formula import is_map
 from koopnet.identify.request.knowledge import TermLists
 from koopnet.identify.request.specification import Specification, bound, check_pairs, says_nothing, specified
+from koopnet.jumps.suggestion import jump_suggestion
 from koopnet.koopman.estimation.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
@@ -123,6 +124,8 @@ def fit(
     else:
         result = _fit_deterministic(runs, spec, options, progress)
     result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)
+    if result.warnings and (hint := jump_suggestion(runs)):
+        result = replace(result, warnings=(f"{result.warnings[0]} Also, {hint}", *result.warnings[1:]))
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
 

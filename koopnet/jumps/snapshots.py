@@ -16,7 +16,7 @@ from koopnet.naming import suggests_run, suggests_time
 from koopnet.readers.assembly import assemble, roles
 from koopnet.readers.columns.sheet import Options, Sheet
 from koopnet.readers.files import file_sheets
-from koopnet.readers.frames import _timed_sheet, is_frame
+from koopnet.readers.frames import is_frame, timed_sheet
 from koopnet.readers.table import Table
 
 MISSING = -1
@@ -136,7 +136,7 @@ class Coder:
         elif all(map(is_frame, parts)):
             times = t if isinstance(t, list | tuple) and len(t) == len(parts) else [t] * len(parts)
             sources = [f"frame {k + 1}" for k in range(len(parts))] if len(parts) > 1 else ["the frame"]
-            sheets, choices = zip(*map(_timed_sheet, parts, times, sources), strict=True)
+            sheets, choices = zip(*map(timed_sheet, parts, times, sources), strict=True)
             x, t = self.table(list(sheets), [replace(options, **chosen) for options in choices]), None
         elif columns is not None or run is not None:
             raise KoopnetError("columns= and run= choose among the columns of a file or a data frame, and x is neither")

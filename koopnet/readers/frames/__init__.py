@@ -30,13 +30,13 @@ def table_from_frames(frames: list[Any], t: Any, *, calendar: bool = True) -> Ta
         raise KoopnetError(f"t has {len(t)} entries for {len(frames)} frames. Give one for each")
     times = t if is_list and len(t) == len(frames) else [t] * len(frames)
     pairs = [
-        _timed_sheet(frame, time, f"frame {index + 1}" if len(frames) > 1 else "the frame")
+        timed_sheet(frame, time, f"frame {index + 1}" if len(frames) > 1 else "the frame")
         for index, (frame, time) in enumerate(zip(frames, times, strict=True))
     ]
     return assemble([sheet for sheet, _ in pairs], [replace(options, calendar=calendar) for _, options in pairs])
 
 
-def _timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:
+def timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:
     sheet = frame_sheet(frame, source, Options())
     if t is None or isinstance(t, str):
         return sheet, Options(time=t)
