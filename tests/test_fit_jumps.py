@@ -132,7 +132,8 @@ def test_bad_data_are_refused(x, message):
 def test_only_a_few_recurring_values_suggest_jumps():
     spins = exclusion(4).simulate([0] * 4, np.arange(100.0), seed=0)
     epidemic = np.rint(300 / np.cosh(np.linspace(-3, 3, 60)) ** 2)
-    assert "fit_jumps" in jump_suggestion(normalize(spins, 1.0))
+    with pytest.warns(KoopnetWarning, match="fit_jumps"):
+        koopnet.fit(spins, 1.0, dictionary=koopnet.Monomials(1), hidden=0)
     assert [jump_suggestion(normalize(x, 1.0)) for x in (epidemic, spins / 3, spins[:12])] == [None] * 3
 
 

@@ -252,8 +252,9 @@ def test_a_file_of_version_4_opens():
 
 def test_pictures_show_the_mpo(ring):
     assert "as an MPO" in ring._repr_html_()
-    for part in ("network", "query", "path"):
-        ring.draw(part).figure.clear()
+    for part, title in {"query": "in d(x1)/dt: 1", "path": f"{ring.contraction_info().opt_cost:,} operations"}.items():
+        axes = ring.draw(part, **({"term": "x2*x8"} if part == "query" else {}))
+        assert any(text.get_text().endswith(title) or f"{title}," in text.get_text() for text in axes.texts)
 
 
 def test_options_that_cannot_be_met_are_refused(runs):

@@ -11,6 +11,7 @@ from koopnet.drawing.showing import show
 from koopnet.errors import KoopnetError, warn
 from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.koopman.reading import queries
+from koopnet.koopman.reading.local_operator import LocalOperator
 from koopnet.train import amplitude
 from koopnet.view import diagrams
 from koopnet.view.order import order_scene
@@ -50,8 +51,8 @@ def draw_generator(
         case "query":
             scene = _query(estimate, whole, row, term, width)
         case _:
-            info = amplitude.plan([*bonds, *bonds[::-1]], optimize).info
-            scene = order_scene(dictionary.names, bonds, info, width)
+            chain = [*bonds, *bonds[::-1]] if estimate.local is None else LocalOperator(estimate.local).bonds
+            scene = order_scene(dictionary.names, chain, amplitude.plan(chain, optimize).info, width)
     return show(scene, ax)
 
 

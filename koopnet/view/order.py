@@ -8,9 +8,9 @@ from opt_einsum.helpers import flop_count
 
 from koopnet.drawing import style
 from koopnet.drawing.chain import PAGE, stroke
-from koopnet.drawing.scene import LINE, NAME, SMALL, Disc, Label, Line, Polygon, Scene
+from koopnet.drawing.scene import LINE, NAME, SMALL, Disc, Label, Line, Polygon, Role, Scene
 from koopnet.drawing.style import count_label, counted, text_width
-from koopnet.view.diagrams import CENTER, LOWER, UPPER
+from koopnet.view.diagrams import CENTER, CORE, LOWER, UPPER
 
 # In points: the tallest tree, the longest bar, and the bars with their figures.
 TALLEST, BAR, COSTS = 240.0, 70.0, 150.0
@@ -26,20 +26,24 @@ def step_costs(info: Any) -> list[int]:
 
 
 def order_scene(names: Sequence[str], bonds: Sequence[int], info: Any, width: float = PAGE) -> Scene:
-    """The chain Ξ … Σ … Ξ⁺ along the top, and below it one row for each step."""
-    costs, d = step_costs(info), len(names)
+    """The chain along the top, and below it one row for each step.
+
+    `bonds` are those between its tensors. It is Ξ … Σ … Ξ⁺, or an MPO if it has one tensor for each name.
+    """
+    costs, d, count = step_costs(info), len(names), len(bonds) + 1
+    roles = [CORE] * d if count == d else [*[UPPER] * d, CENTER, *[LOWER] * d]
     scene = Scene(
         f"Contraction order of one coefficient: {counted(int(info.opt_cost), 'operation')}, "
         f"largest intermediate {count_label(int(info.largest_intermediate))}"
     )
-    pitch = min(max(width - COSTS, COSTS) / (2 * d + 1), 38.0)
+    pitch = min(max(width - COSTS, COSTS) / count, 38.0)
     radius = min(0.3 * pitch, 8.0)
-    _chain(scene, style.short_names(names), bonds, pitch, radius)
+    _chain(scene, style.short_names(names), roles, bonds, pitch, radius)
 
     drop, top = min(TALLEST / len(costs), 16.0), -radius - 8
     stride = math.ceil(LINE * SMALL * 1.1 / drop)
-    dearest, bars = costs.index(max(costs)), 2 * d * pitch + radius + 34
-    pieces = [(i * pitch, 0.0) for i in range(2 * d + 1)]
+    dearest, bars = costs.index(max(costs)), (count - 1) * pitch + radius + 34
+    pieces = [(i * pitch, 0.0) for i in range(count)]
     for step, (positions, cost) in enumerate(zip(info.path, costs, strict=True)):
         y = top - step * drop
         joined = [pieces.pop(position) for position in sorted(positions, reverse=True)]
@@ -55,22 +59,24 @@ def order_scene(names: Sequence[str], bonds: Sequence[int], info: Any, width: fl
             near = max(costs[max(step - stride // 2, 0) : step + stride // 2 + 1])  # clear of the bars beside it
             scene.labels.append(Label(count_label(cost), (bars + BAR * (near / max(costs)) + 4, y), SMALL, 0.0))
     scene.labels += [Label("step", (bars - 5, top + 14), SMALL, 1.0), Label("operations", (bars, top + 14), SMALL, 0.0)]
-    return scene.captioned([UPPER, CENTER, LOWER], "Each dot is one product; the order runs downwards.")
+    return scene.captioned(list(dict.fromkeys(roles)), "Each dot is one product; the order runs downwards.")
 
 
-def _chain(scene: Scene, names: Sequence[str], bonds: Sequence[int], pitch: float, radius: float) -> None:
+def _chain(
+    scene: Scene, names: Sequence[str], roles: Sequence[Role], bonds: Sequence[int], pitch: float, radius: float
+) -> None:
     """The tensors in a row, with as many names and bond sizes as fit."""
-    d, sizes = len(names), [*bonds, *reversed(bonds)]
+    d = len(names)
     level = max(text_width(name, NAME) for name in names) + 4 <= pitch
     stride, y = 1 if level else math.ceil(1.2 * LINE * NAME / pitch), radius + 7
-    size_stride = math.ceil((text_width(str(max(bonds)), SMALL) + 3) / pitch)
-    for i in range(2 * d + 1):
+    size_stride = math.ceil((text_width(str(max(bonds, default=1)), SMALL) + 3) / pitch)
+    for i, role in enumerate(roles):
         site, x = min(i, 2 * d - i), i * pitch
-        scene.node((x, 0), CENTER if i == d else UPPER if i < d else LOWER, radius, None if radius > 7 else "")
+        scene.node((x, 0), role, radius, None if radius > 7 else "")
         if site < d and site % stride == 0 and 2 * (d - site) >= stride:
             at = (x, y + (12 if level else 7))
             scene.labels.append(Label(names[site], at) if level else Label(names[site], at, NAME, 0.0, 90.0))
-        if i < 2 * d:
-            scene.lines.append(Line([(x, 0), (x + pitch, 0)], min(stroke(sizes[i]), radius)))
+        if i < len(bonds):
+            scene.lines.append(Line([(x, 0), (x + pitch, 0)], min(stroke(bonds[i]), radius)))
             if (i - d) % size_stride == 0:
-                scene.labels.append(Label(str(sizes[i]), (x + pitch / 2, y), SMALL))
+                scene.labels.append(Label(str(bonds[i]), (x + pitch / 2, y), SMALL))

@@ -13,8 +13,13 @@ MOST_COLUMNS = 3000
 
 
 def low_terms(estimate: Estimate) -> list[Term]:
-    """The terms that the frame protects or, if those are too few or too many, all of low degree beside them."""
+    """The terms that the frame protects or, if those are too few or too many, all of low degree beside them.
+
+    Those of a local generator are the terms of its cones.
+    """
     dictionary, degree = estimate.standard.dictionary, 1
+    if estimate.local is not None:
+        return dictionary.ordered(estimate.local.terms)
     if estimate.keep_degree and len(estimate.frame.terms) == estimate.frame.rank <= MOST_COLUMNS:
         return list(estimate.frame.terms)
     while degree < dictionary.top_degree and dictionary.count(degree + 1) <= MOST_COLUMNS:
@@ -30,7 +35,7 @@ def weights_and_shares(
     Bare weights would rank the terms by the user's units.
     """
     standard = estimate.standard
-    weights = queries.row_vectors(estimate, rows)[0] @ estimate.log.center @ queries.column_vectors(estimate, terms)
+    weights = queries.entries(estimate, rows, terms)
     with np.errstate(all="ignore"):
         sizes = []
         for basis, shift, scale in zip(standard.dictionary.bases, standard.shift, standard.scale, strict=True):
