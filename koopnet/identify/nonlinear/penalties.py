@@ -20,7 +20,7 @@ class Penalties:
 
     def __init__(self, prior: Prior, equation: int = 0) -> None:
         self.most_terms, self._variables = min(int(prior.limits[equation]), 30), len(prior.dictionary.names)
-        self._monomial = functools.cache(lambda term: prior.penalties([Weight(equation, term)], 3)[0] - math.log(3))
+        self._monomial = functools.cache(lambda term: prior.penalties([Weight(0, term)], 3)[0] - math.log(3))
         self.permits = functools.cache(lambda term: prior.permits_product(equation, *term))
         self.atom = functools.cache(self._atom)
 
