@@ -561,3 +561,10 @@ def test_outside_exports(pattern, names, length, start, steps):
     assert table.names == tuple(names.split(","))
     assert not np.isnan(table.x).any()
     assert_allclose(table.t, start + np.outer(steps, np.arange(length)), rtol=0, atol=0.03 * steps[0])
+
+
+def test_a_few_round_visits_are_not_snapped_to_a_grid_beside_uneven_ones(tmp_path):
+    visits = [[0, 12, 25, 36, 49], [0, 3, 14, 40, 47]]
+    rows = [f"{subject},{t},{np.cos(t):.3f}" for subject, times in zip("ab", visits, strict=True) for t in times]
+    (path := tmp_path / "visits.csv").write_text("\n".join(["subject,t,x", *rows]))
+    assert_array_equal(read(path, run="subject").t, visits)

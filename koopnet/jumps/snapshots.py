@@ -28,8 +28,6 @@ THIN_TAIL = 0.01
 MOST_LABELS = 100
 # While the data are read as numbers, the k-th text stands as FIRST_CODE + 2k, which no reader takes for a counter.
 FIRST_CODE = 2**40
-# Added to a panel's times, as a share of the largest, so that they are not round. No interval changes.
-CLOCK_SHIFT = np.pi * 1e-9
 _BLANKS = ("", "NA", "N/A", "nan", "NaN", "None", "<NA>", "?")
 
 
@@ -193,10 +191,7 @@ def _as_panel(sheet: Sheet, options: Options) -> Options:
         return options
     restarts, found = np.diff(roles.as_floats(time)) < 0, {}
     for column in (column for column in sheet.columns if column.position and restarts.any()):
-        if column.position == time.position and column.is_numeric and options.stop is None:
-            # The readers would take a subject's few round times for an even grid that was rounded in print.
-            column.values = column.values + CLOCK_SHIFT * np.nanmax(abs(column.values))
-        elif column.name not in (options.columns or ()) and roles.is_discrete(column):
+        if column.name not in (options.columns or ()) and roles.is_discrete(column):
             starts = np.diff(codes := roles.run_codes(column)) != 0
             if starts[restarts].all() and starts.sum() == codes.max() < len(sheet) / 1.5:
                 found[column.name or column.position] = codes.max()

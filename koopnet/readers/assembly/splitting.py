@@ -14,6 +14,8 @@ from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag,
 _SHORTEST_RUN = 3
 # Times so large that their spacing exceeds this share of a step have lost digits that a fit needs.
 _RESOLUTION = 1e-7
+# So many times do not fit an even grid by chance.
+_SURE_GRID = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,16 +229,23 @@ def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
 
 
 def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
-    """Undo the rounding of printed times, and of times too large for their step."""
-    restored, step = [], None
-    written, grid = np.empty(0), None
+    """Undo the rounding of printed times, and of times too large for their step.
+
+    A few round times fit some grid by chance. So where any run is truly uneven, the short ones stay as they are.
+    """
+    grids, step, written, grid = [], None, np.empty(0), None
     for run in runs:
+        if not np.array_equal(run.t, written):  # runs often share their times
+            written, grid = run.t, timing.restore_grid(run.t, step or sheet.dt) or _stated_grid(run.t, sheet.dt)
+        grids.append(grid)
+        step = grid[1] if grid else step
+    gaps = (np.diff(run.t) for run, grid in zip(runs, grids, strict=True) if not grid and len(run.t) > 3)
+    uneven, restored = any(np.ptp(own) > roles.AGREEMENT * own.mean() for own in gaps), []
+    for run, grid in zip(runs, grids, strict=True):
         t = run.t
-        if not np.array_equal(t, written):  # runs often share their times
-            written, grid = t, timing.restore_grid(t, step or sheet.dt) or _stated_grid(t, sheet.dt)
-        if grid:
-            t, step = grid[0].copy(), grid[1]
-            sheet.notes.append(f"the times were rounded when written: restored to steps of {step:.9g}")
+        if grid and not (uneven and len(t) < _SURE_GRID):
+            t = grid[0].copy()
+            sheet.notes.append(f"the times were rounded when written: restored to steps of {grid[1]:.9g}")
         if len(t) > 1 and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):
             sheet.notes.append("the times are large beside their step, so each run counts from its first")
             t = _from_zero(t)
