@@ -43,6 +43,7 @@ def test_values_and_errors_are_those_of_least_squares_on_the_solution():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")  # some draws barely determine a constant
 def test_most_random_formulas_in_random_units_need_no_guesses():
     assert sum(bool(trial(seed)["counts"]["right"]) for seed in range(6)) >= 5
 
