@@ -128,6 +128,7 @@ def test_importing_is_light():
 
 def test_a_plain_fit_on_the_command_line_imports_only_what_it_uses():
     unused = "quimb", "pandas", "networkx", "matplotlib", "scipy.optimize", "scipy.interpolate", "scipy.integrate"
+    unused += "scipy.special", "scipy.sparse"
     code = f"import sys, koopnet.cli; koopnet.cli.main(); print([m for m in {unused} if m in sys.modules])"
     command = [sys.executable, "-c", code, "fit", str(PACKAGE.parent / "examples" / "lorenz.csv")]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1] == "[]"

@@ -12,7 +12,7 @@ from functools import reduce
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from koopnet.data.pairs import Block
 from koopnet.dictionary.functions import ONE, Function
@@ -49,7 +49,7 @@ class Integrals:
         self.slots = slots = {term: slot for slot, term in enumerate(terms)}
         rows = np.repeat(np.arange(len(local.cones)), [len(cone.terms) for cone in local.cones])
         columns = [slots[term] for cone in local.cones for term in cone.terms]
-        self.weights = sparse.csr_array((np.concatenate([cone.weights for cone in local.cones]), (rows, columns)))
+        self.weights = scipy.sparse.csr_array((np.concatenate([cone.weights for cone in local.cones]), (rows, columns)))
         self.periods = np.array([_period(basis.functions) for basis in bases[: self.states]])
         self.noises = {cone.entry: k for k, cone in enumerate(local.cones[self.states :])}
 

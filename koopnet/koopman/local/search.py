@@ -8,7 +8,7 @@ from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from koopnet.data.pairs import Pairs, blocks
 from koopnet.dictionary.product import Dictionary, products
@@ -95,7 +95,7 @@ class Significance:
 
 def _quantile(share: Any) -> Any:
     """The score at which chance alone brings `FALSE_DISCOVERIES` for each find, if this share of tests are finds."""
-    return -ndtri(FALSE_DISCOVERIES * share / 2)
+    return -scipy.special.ndtri(FALSE_DISCOVERIES * share / 2)
 
 
 def _optional(dictionary: Dictionary, entry: Entry, terms: Sequence[Term]) -> list[int]:
