@@ -124,7 +124,7 @@ def test_every_keyword_of_read_is_a_flag_that_reaches_it(run, monkeypatch):
     seen = {}
     monkeypatch.setattr(fit_command, "read", read)
     flags = "--time 1 --dt .5 --columns a,b --columns c --inputs u --run id --start -2 --stop 3 --no-dayfirst "
-    flags += "--decimal , --encoding cp1251 --sheet 2 --variable Y --transpose --header-line 1 --field"
+    flags += "--decimal , --encoding cp1251 --sheet 2 --variable Y --transpose --header-line 1 --field --replicates"
     run("fit", "spiral.csv", *flags.split(), "--names", 'p, "q, r"', status=2)
     assert set(seen) == set(inspect.signature(koopnet.read).parameters) - {"path"}
     assert (seen["columns"], seen["names"], seen["start"]) == (["a", "b", "c"], ["p", "q, r"], -2.0)

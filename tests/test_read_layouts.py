@@ -292,11 +292,11 @@ def test_the_unit_of_time_of_frames():
 
 def test_a_number_that_is_a_name_and_a_position(load):
     text = "axis,1,2\ns,V,V\n" + rows()
-    check(load(text), names=("1", "2"))
+    check(load(text), names=("ch1", "ch2"))
     with pytest.warns(KoopnetWarning, match="the name of column 3, but is also the position of column '1'"):
         assert load(text, columns="2").names == ("2",)
     with pytest.warns(KoopnetWarning, match="the position of column '1', but is also the name of column 3"):
-        assert load(text, columns=2).names == ("1",)
+        assert load(text, columns=2).names == ("ch1",)
 
 
 def sampled(times):
@@ -549,8 +549,10 @@ SHARED = Path(__file__).parents[2] / "shared" / "files"
         ("quoted*", "level,flow", 20, 0, [0.5]),
         ("rigol*", "CH1,CH2", 60, -3e-5, [1e-6]),
         ("tek*", "CH1,CH2", 60, -3e-4, [1e-5]),
-        ("keysight_plain*", "1,2", 60, -0.03, [1e-3]),
-        pytest.param("keysight_r*", "1,2", 60, -0.04, [2.5e-5], marks=pytest.mark.filterwarnings("ignore:.*coarsely")),
+        ("keysight_plain*", "ch1,ch2", 60, -0.03, [1e-3]),
+        pytest.param(
+            "keysight_r*", "ch1,ch2", 60, -0.04, [2.5e-5], marks=pytest.mark.filterwarnings("ignore:.*coarsely")
+        ),
         ("plate*", "T° 600,A1,A2,A3,A4", 30, 0, [1200]),
         ("saved_twice*", "T1,Q1", 60, 0, [1]),
         ("cassy*", "s_A1,U_B1", 60, 0, [0.1]),

@@ -3,13 +3,14 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import inspect
 import os
 import zipfile
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from koopnet.cli import console, syntax
+from koopnet.cli import console, formula, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.errors import KoopnetError, UntimedError, require
 from koopnet.readers import read
@@ -65,13 +66,7 @@ def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
     _check_outputs(options)
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     given["field"] = True if options.pod and options.field is None else options.field
-    reading = {keyword: given[keyword] for keyword in READING if keyword in given}
-    try:
-        table = read(options.files, **reading)
-    except UntimedError:
-        if not options.discrete:
-            raise
-        table = read(options.files, **reading, dt=1.0)
+    table, noise = _table(options, {keyword: given[keyword] for keyword in READING if keyword in given}, equations)
     unsaid = tuple(note for note in table.notes if note not in issued)
     console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
     from koopnet.api.fit import fit
@@ -87,6 +82,7 @@ def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
         forbid=syntax.term_lists(options.forbid, names, "--forbid"),
         fixed=syntax.fixed(options.fixed, names),
         **{keyword: given[keyword] for keyword in FITTING if keyword in given},
+        **noise,
     )
 
     def printed() -> str:
@@ -100,6 +96,34 @@ def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
     if options.plot is not None:
         steps.append(lambda: _plot(model, table, options.plot))
     _each(steps)
+
+
+def _table(options: argparse.Namespace, reading: dict[str, Any], equations: str | None) -> tuple[Table, dict[str, Any]]:
+    """Read the files, with the columns that a formula names. Also returns the keyword `noise`, if it was given."""
+    entries = formula.noise_entries(options.noise or [])
+    if entries and equations is None:
+        raise KoopnetError("--noise is for the classical fit of a formula, so it needs --equations")
+    inputs, deviations = options.inputs or [], formula.deviation_columns(entries)
+    if equations is not None:
+        choose = functools.partial(formula.choose, equations, inputs, deviations)
+        reading = {"replicates": True, "columns": choose} | reading | {"inputs": [*inputs, *deviations]}
+    try:
+        table = read(options.files, **reading)
+    except UntimedError:
+        if not options.discrete:
+            raise
+        table = read(options.files, **reading, dt=1.0)
+    except KoopnetError as error:
+        for name in (name for name in deviations if f"no column {name!r} for --inputs" in str(error)):
+            kinds = ", ".join(formula.NOISE_KINDS)
+            raise KoopnetError(f"--noise: {name!r} is neither a number, nor a column, nor one of {kinds}") from None
+        raise
+    if equations is not None and options.names is None:
+        table = formula.columns_as_runs(table, equations)
+    if not entries:
+        return table, {}
+    table, noise = formula.with_noise(table, entries)
+    return table, {"noise": noise}
 
 
 def _each(steps: list[Callable[[], None]]) -> None:

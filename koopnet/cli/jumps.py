@@ -28,6 +28,9 @@ def fit(options: argparse.Namespace, reading: dict[str, Any], issued: list[str])
     choices: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in reading.items()
     }
+    if choices.pop("replicates", False) or len(choices.get("run", ())) > 1:
+        raise KoopnetError("--jumps takes one column for --run, and no --replicates")
+    choices["run"] = next(iter(choices.get("run", ())), None)
     table = coder.read(options.files, Options(**choices))
     unsaid = tuple(note for note in table.notes if note not in issued)
     console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))

@@ -153,7 +153,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=number, help="the interval between rows; it overrides the file's")
     add("--columns", **listed, help="the variables (default: every numeric column that varies)")
     add("--inputs", **listed, help="the columns that drive the system")
-    add("--run", metavar="COLUMN", help="the column that tells runs apart")
+    add("--run", **listed, help="the column that tells runs apart, or several that do so together")
     add("--start", type=number, metavar="T", help="the earliest time to keep")
     add("--stop", type=number, metavar="T", help="the latest time to keep")
     add("--names", **listed, help="a name for each column of the file, or for each variable taken")
@@ -165,6 +165,11 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether the variables are in rows")
     add("--field", action=argparse.BooleanOptionalAction, help="whether an array holds snapshots of a field")
     add("--header-line", type=int, metavar="N", help="the line that names the columns, counted from 1")
+    add(
+        "--replicates",
+        action=argparse.BooleanOptionalAction,
+        help="keep the rows as they are, also several at one time (default: with --equations)",
+    )
 
 
 def _fitting(parser: argparse.ArgumentParser) -> None:
@@ -174,6 +179,14 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="""your own formula, such as "s' = -V*s/(K + s)", or a file that holds it. Unknown names are fitted, """
         'and "+ ..." lets the search add terms',
+    )
+    add(
+        "--noise",
+        type=items,
+        action="extend",
+        metavar="KIND",
+        help="fit the formula classically, with noise that is constant, relative or counts; or with known standard "
+        "deviations: NUMBER, COLUMN, or NAME=NUMBER and NAME=COLUMN for each variable",
     )
     add(
         "--dictionary",

@@ -157,6 +157,8 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
             "units": table.units,
             "time_unit": table.time_unit,
             "notes": table.notes,
+            "labels": table.labels,
+            "limits": dict(table.limits),
         },
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(_finite(value), allow_nan=False)}" for key, value in report.items())

@@ -10,7 +10,7 @@ from koopnet.errors import KoopnetError
 from koopnet.readers.arrays.fields import field_table
 from koopnet.readers.assembly import assemble
 from koopnet.readers.columns.series import is_frame
-from koopnet.readers.columns.sheet import Key, Options, Sheet, flag
+from koopnet.readers.columns.sheet import Chooser, Key, Options, Sheet, flag
 from koopnet.readers.files import file_sheets
 from koopnet.readers.frames.dataframe import frame_sheet
 from koopnet.readers.table import Table
@@ -23,9 +23,9 @@ def read(
     *,
     time: str | int | None = None,
     dt: float | None = None,
-    columns: str | int | Iterable[str | int] | None = None,
+    columns: str | int | Iterable[str | int] | Chooser | None = None,
     inputs: str | int | Iterable[str | int] | None = None,
-    run: str | int | None = None,
+    run: str | int | Iterable[str | int] | None = None,
     start: float | None = None,
     stop: float | None = None,
     names: str | Iterable[str] | None = None,
@@ -37,6 +37,7 @@ def read(
     transpose: bool | None = None,
     header_line: int | None = None,
     field: bool | None = False,
+    replicates: bool = False,
 ) -> Table:
     """Read time series from text tables, .xlsx, .npy, .npz, .mat, HDF5, Parquet, .xvg, COLVAR or .lvm files.
 
@@ -50,7 +51,7 @@ def read(
         dt: the interval between rows. It overrides the file's, keeping any gaps.
         columns: the variables, in the order wanted. By default, every numeric column that varies.
         inputs: the columns that drive the system.
-        run: the column whose values tell the runs apart.
+        run: the column whose values tell the runs apart, or several that do so together.
         start: the earliest time to keep, in the table's unit.
         stop: the latest time to keep.
         names: a name for each column of the file, or else for each variable taken.
@@ -63,6 +64,8 @@ def read(
         header_line: the line of a text, or the row of a worksheet, that names the columns, counted from 1.
         field: whether the largest arrays of a .npy, .npz, .mat or HDF5 file are snapshots of a field, to be kept in
             their shape and reduced by POD. None says so where they cannot be variables or runs.
+        replicates: keep the rows as they are, for a fit with `equations`: several at one time, runs of one row, runs
+            that lack a variable, and times that are not put on a grid.
 
     Raises:
         KoopnetError: the file cannot be read, or is ambiguous. The message names the keyword that settles it.
@@ -73,12 +76,14 @@ def read(
         raise KoopnetError(f"{flag('encoding')} must be a name such as 'cp1251', not {encoding!r}")
     if header_line is not None and (not isinstance(header_line, Integral) or header_line < 1):
         raise KoopnetError(f"{flag('header_line')} must be a line's number, counted from 1, not {header_line!r}")
+    labels, choose = _keys(run, "run"), columns if callable(columns) else None
     options = Options(
         time=None if time is None else _key(time, "time"),
         dt=_number(dt, "dt"),
-        columns=None if columns is None else _keys(columns, "columns"),
+        columns=None if columns is None or choose else _keys(columns, "columns"),
         inputs=_keys(inputs, "inputs"),
-        run=None if run is None else _key(run, "run"),
+        run=labels[0] if labels else None,
+        run_parts=labels if len(labels) > 1 else (),
         start=_number(start, "start"),
         stop=_number(stop, "stop"),
         names=None if names is None else tuple(str(name).strip() for name in _keys(names, "names")),
@@ -90,6 +95,8 @@ def read(
         transpose=transpose,
         header_line=None if header_line is None else int(header_line),
         field=field,
+        replicates=bool(replicates),
+        choose=choose,
     )
     if options.dt is not None and not 0 < options.dt < math.inf:
         raise KoopnetError(f"{flag('dt')} must be positive and finite, not {dt}")

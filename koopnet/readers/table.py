@@ -1,5 +1,6 @@
 """Named, timed runs: what a file or a data frame holds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,13 +21,15 @@ class Table:
     Attributes:
         x: one float64 array (rows, variables) for each run; NaN marks a missing value. For a field, the
             snapshots (rows, *shape) as the file has them.
-        t: one increasing float64 array of times for each run.
+        t: one increasing float64 array of times for each run. With `replicates`, times may repeat.
         names: the variables; none for a field.
         u: one array (rows, inputs) for each run, or None.
         input_names: the inputs.
         units: the unit of each column that declares one.
         notes: what was taken, and what was left out and why.
         time_unit: the unit of `t`, such as "s", "ms", "h" or "days"; None if the source does not tell.
+        limits: the largest limit of detection of each variable that has cells such as "<0.05". `x` holds the limits.
+        labels: for each run, its values in the columns that tell the runs apart; empty if there are no such columns.
     """
 
     x: list[np.ndarray]
@@ -37,6 +40,8 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     time_unit: str | None = None
+    limits: Mapping[str, float] = field(default_factory=dict)
+    labels: tuple[str, ...] = ()
 
     __str__ = printed
 
@@ -59,6 +64,7 @@ class Table:
 @np.errstate(all="ignore")
 def _intervals(times: list[np.ndarray]) -> str:
     """One account for all runs, unless each is even and their steps differ."""
+    times = [t[np.diff(t, prepend=np.nan) != 0] for t in times]
     steps = [np.diff(t) for t in times if len(t) > 1]
     if len(steps) > 1 and all(np.ptp(step) <= _EVEN * step[0] for step in steps):
         distinct = dict.fromkeys(f"{step[0]:g}" for step in steps)

@@ -7,9 +7,10 @@ from koopnet.readers.assembly.channels import join_files
 from koopnet.readers.assembly.clocks import split_runs
 from koopnet.readers.assembly.gathering import gather
 from koopnet.readers.assembly.groups import separate
+from koopnet.readers.assembly.labels import join_labels, run_labels
 from koopnet.readers.assembly.long import widen
-from koopnet.readers.assembly.matching import final_names, final_units, match
-from koopnet.readers.assembly.source import apply_names, cast
+from koopnet.readers.assembly.matching import add_absent_columns, final_limits, final_names, final_units, match
+from koopnet.readers.assembly.source import apply_names, cast, chosen
 from koopnet.readers.assembly.variables import choose_variables, drop_empty_runs, drop_redundant
 from koopnet.readers.columns.sheet import Options, Sheet, flag
 from koopnet.readers.table import Table
@@ -31,7 +32,11 @@ def assemble(sheets: list[Sheet], choices: list[Options]) -> Table:
 def _rectangles(sheets: list[Sheet], choices: list[Options]) -> list[tuple[Sheet, Options]]:
     """The sheets rearranged so that each has one clock, and a column for each variable."""
     named = [(sheet, apply_names(sheet, options)) for sheet, options in zip(sheets, choices, strict=True)]
-    return join_files([widen(*run) for pair in named for run in separate(*pair)])
+    parts = chosen([join_labels(*run) for pair in named for run in separate(*pair)])
+    parts = join_files([widen(*part) for part in parts])
+    if choices[0].replicates:
+        add_absent_columns(parts)
+    return parts
 
 
 def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
@@ -49,14 +54,15 @@ def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
             drop_redundant(sources)
         names, input_names = final_names(sources[0])
         units = final_units(sources, names + input_names)
-        x = [gather(source.sheet, source.runs, source.variables) for source in sources]
-        u = [gather(source.sheet, source.runs, source.inputs) for source in sources] if input_names else None
+        limits = final_limits(sources, names + input_names)
+        x = [gather(source, source.variables) for source in sources]
+        u = [gather(source, source.inputs) for source in sources] if input_names else None
 
     notes, doubts = account(sheets, "notes"), account(sheets, "doubts")
     times = [run.t for source in sources for run in source.runs]
     if not times:
         raise KoopnetError(f"{doubts[-1]}. Change {flag('start')} or {flag('stop')}")
-    if not all(np.isfinite(t).all() and np.all(np.diff(t) > 0) for t in times):
+    if not all(np.isfinite(t).all() and (options.replicates or np.all(np.diff(t) > 0)) for t in times):
         raise KoopnetError(f"{sheets[0].source}: the times are beyond floating point. Rescale them")
     warn(*doubts[:_MOST_WARNINGS])
     if len(doubts) > _MOST_WARNINGS:
@@ -70,6 +76,8 @@ def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
         units=time_column | units,
         notes=(*notes, *doubts),
         time_unit=time_unit,
+        limits=limits,
+        labels=run_labels(sources),
     )
 
 

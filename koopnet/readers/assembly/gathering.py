@@ -4,7 +4,7 @@ from itertools import compress
 
 import numpy as np
 
-from koopnet.readers.assembly.splitting import Run
+from koopnet.readers.assembly.source import Source
 from koopnet.readers.columns.sheet import Column, Sheet, counted, flag
 
 # Values handled at once, so that a memory map is never copied whole and a block stays in cache.
@@ -14,9 +14,9 @@ _CODES = (-999, -999.9, -999.25, -999.99, -9999, -9999.9, -99999, 999, 999.9, 99
 _SMALLEST_CODE = 999
 
 
-def gather(sheet: Sheet, runs: list[Run], columns: list[Column]) -> list[np.ndarray]:
+def gather(source: Source, columns: list[Column]) -> list[np.ndarray]:
     """The columns as one array for each run: a view of the sheet's matrix where that is possible."""
-    first = columns[0].position
+    sheet, runs, first = source.sheet, source.runs, columns[0].position
     is_block = [column.position for column in columns] == list(range(first, first + len(columns)))
     block_rows = max(1, _BLOCK // len(columns))
     missing, infinite = np.zeros(len(columns), dtype=int), np.zeros(len(columns), dtype=int)
@@ -52,7 +52,7 @@ def gather(sheet: Sheet, runs: list[Run], columns: list[Column]) -> list[np.ndar
             sheet.notes.append(f"{column.label} has no values, and was kept")
         elif absent:
             note = f"{column.label} lacks {absent} of {total} values"
-            if 2 * absent > total and not sheet.is_joined:
+            if 2 * absent > total and not (sheet.is_joined or source.options.replicates):
                 sheet.doubts.append(f"{note}; {flag('columns')} can leave it out")
             else:
                 sheet.notes.append(note)

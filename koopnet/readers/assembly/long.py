@@ -32,9 +32,16 @@ def widen(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
         return sheet, options
     long, time = roles.with_time(sheet, options)
     run = roles.find(long, options.run, "run") if options.run is not None else None
-    if time is None or not (pair := _name_and_value(long, time, run, asked)):
+    inputs = [roles.find(long, key, "inputs") for key in options.inputs if str(key) not in asked]
+    if time is None or not (pair := _name_and_value(long, time, [run, *inputs], asked)):
         return sheet, options
-    return _pivot(long, time, *pair, run), replace(options, time=None, run=None if run is None else run.name or 1)
+    is_sure = bool(asked or _NAMES.fullmatch(pair[0].name))
+    if options.choose and not is_sure:  # it would have asked for the names
+        return sheet, options
+    if (wide := _pivot(long, time, *pair, run, inputs, options.replicates, is_sure=is_sure)) is None:
+        return sheet, options
+    names = tuple(key if str(key) in asked else roles.find(long, key, "inputs").name for key in options.inputs)
+    return wide, replace(options, time=None, run=None if run is None else run.name or 1, inputs=names)
 
 
 def _titles(column: Column) -> tuple[np.ndarray, list[str]]:
@@ -44,11 +51,13 @@ def _titles(column: Column) -> tuple[np.ndarray, list[str]]:
     return codes, [f"{column.name}{name:g}" if column.is_numeric else naming.tidy(name) for name in firsts]
 
 
-def _name_and_value(sheet: Sheet, time: Column, run: Column | None, asked: list[str]) -> tuple[Column, Column] | None:
-    free = [c for c in sheet.columns if c not in (time, run) and not (c.aside or c.is_dated or roles.is_counter(c))]
+def _name_and_value(
+    sheet: Sheet, time: Column, taken: list[Column | None], asked: list[str]
+) -> tuple[Column, Column] | None:
+    free = [c for c in sheet.columns if c not in (time, *taken) and not (c.aside or c.is_dated or roles.is_counter(c))]
     labels = [c for c in free if _NAMES.fullmatch(c.name) and roles.is_discrete(c)]
     numbers = [c for c in free if c.is_numeric and c not in labels and not naming.suggests_run(c.name)]
-    values = [c for c in numbers if _VALUES.fullmatch(c.name)] or numbers
+    values = [c for c in numbers if _VALUES.fullmatch(c.name)] or [c for c in numbers if not np.isnan(c.values).all()]
     if len(values) != 1:
         return None
     if asked or _VALUES.fullmatch(values[0].name):
@@ -75,11 +84,22 @@ def _overlap(times: np.ndarray, codes: np.ndarray, label: Column) -> bool:
     return bool(_NAMES.fullmatch(label.name)) and max(low for low, _ in spans) < min(high for _, high in spans)
 
 
-def _pivot(sheet: Sheet, time: Column, label: Column, value: Column, run: Column | None) -> Sheet:
+def _pivot(
+    sheet: Sheet,
+    time: Column,
+    label: Column,
+    value: Column,
+    run: Column | None,
+    inputs: list[Column],
+    replicates: bool,
+    *,
+    is_sure: bool,
+) -> Sheet | None:
+    """The wide sheet. Unless it `is_sure` that the labels are names, two values at one time show that they are not."""
     import pandas as pd
 
     codes, titles = _titles(label)
-    others = [column for column in sheet.columns if column not in (time, label, value, run)]
+    others = [column for column in sheet.columns if column not in (time, label, value, run, *inputs)]
     unit = next((column for column in others if _UNITS.fullmatch(column.name) and not column.is_numeric), None)
     keys = pd.DataFrame({"run": 0, "time": pd.factorize(time.values, sort=True)[0], "name": codes})
     if run is None:
@@ -91,23 +111,31 @@ def _pivot(sheet: Sheet, time: Column, label: Column, value: Column, run: Column
     elif keys.duplicated().any():
         keys["run"] = _restarts(keys)
     clashes = keys.duplicated() & ~keys.assign(value=value.values).duplicated() & (keys["time"] >= 0)
-    if clashes.any():
+    if clashes.any() and not is_sure:
+        return None
+    if clashes.any() and not replicates:
         row = int(np.argmax(clashes))
         raise KoopnetError(
             f"{sheet.source}, {sheet.place(row)}: {quoted(titles[codes[row]])} has a second value at the same time. "
             f"If runs are mixed, name their column with {flag('run')}; otherwise remove one"
         )
     moments = keys["run"].to_numpy() * (len(sheet) + 1) + keys["time"].to_numpy() + 1
+    if replicates:  # the k-th values of all names at one time share a row
+        moments = moments * len(sheet) + keys.groupby(["run", "time", "name"]).cumcount().to_numpy()
     _, firsts, rows = np.unique(moments, return_index=True, return_inverse=True)
     table = np.full((len(titles), len(firsts)), np.nan)
     table[codes, rows] = value.values
 
     time.is_time = True
-    kept = [column for column in (run, time) if column is not None]
+    kept = [column for column in dict.fromkeys([run, time, *inputs]) if column is not None]
+    for column in inputs:
+        if not pd.Series(column.values).equals(pd.Series(column.values[firsts][rows])):
+            column.problem = f"{column.label}: it differs between the names at one time. Give each name its own column"
     wide = replace(sheet, columns=[replace(c, values=c.values[firsts], position=1) for c in kept], is_joined=True)
     wide.place, wide.matrix, wide.breaks, wide.blanks = lambda row: sheet.place(int(firsts[row])), None, [], []
     for code, (title, (name, own)) in enumerate(zip(titles, naming.split_titles(titles), strict=True)):
         column = replace(value, name=name, values=table[code], unit=own or value.unit, title=title, position=1)
+        column.limits = None if value.limits is None else value.limits[codes == code]
         if unit is not None:
             used = [str(each) for each in dict.fromkeys(unit.values[codes == code]) if each is not None]
             column.unit = used[0] if used else column.unit

@@ -1,9 +1,23 @@
 """The variables of several sources, in one order, with their final names and units."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.assembly import roles
 from koopnet.readers.assembly.source import Source
-from koopnet.readers.columns.sheet import counted, flag
+from koopnet.readers.columns.sheet import Options, Sheet, counted, flag
+
+
+def add_absent_columns(parts: list[tuple[Sheet, Options]]) -> None:
+    """Give each sheet an empty column for any variable that only the others measure."""
+    measured = {c.name: c for sheet, _ in parts for c in sheet.columns if c.name and c.position and c.is_numeric}
+    for sheet, options in parts:
+        absent = [c for name, c in measured.items() if name not in options.inputs and not roles.has(sheet, [name])]
+        if any(column.name for column in sheet.columns) and len(parts) > 1:
+            empty = np.full(len(sheet), np.nan)
+            sheet.columns += [replace(c, values=empty, position=0, is_time=False, limits=None) for c in absent]
 
 
 def match(sources: list[Source]) -> None:
@@ -66,6 +80,9 @@ def final_names(source: Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
             sheet.notes.append(f"the header's names went, in order, to {listing(c.label for c in spare)}")
         else:
             sheet.notes.append(f"the header ({listing(sheet.loose_names)}) has too few names and was not used")
+    if "1" in names:  # in equations, that is the constant term
+        names = [f"ch{name}" if name.isdecimal() else name for name in names]
+        sheet.notes.append("channels that are called 1, 2, … were named ch1, ch2, …")
     seen: set[str] = set()
     for index, name in enumerate(names):
         copy = 1
@@ -76,6 +93,23 @@ def final_names(source: Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
             sheet.doubts.append(f"two columns are called '{name}'; the later is now '{names[index]}'")
         seen.add(names[index])
     return tuple(names[:d]), tuple(names[d:])
+
+
+def final_limits(sources: list[Source], names: tuple[str, ...]) -> dict[str, float]:
+    """The largest limit of detection of each variable that has one."""
+    limits: dict[str, float] = {}
+    for source in sources:
+        for name, column in zip(names, source.variables + source.inputs, strict=True):
+            if column.limits is not None and (count := np.count_nonzero(np.isfinite(column.limits))):
+                limit = float(np.nanmax(column.limits))
+                is_used = source.options.replicates and column in source.variables
+                if column in source.variables:
+                    limits[name] = max(limit, limits.get(name, limit))
+                (source.sheet.notes if is_used else source.sheet.doubts).append(
+                    f"{column.label} has {counted(int(count), 'value')} below a limit of detection, such as <{limit:g}"
+                    + ("" if is_used else ". Without a formula, the limit is taken as the value")
+                )
+    return limits
 
 
 def final_units(sources: list[Source], names: tuple[str, ...]) -> dict[str, str]:

@@ -27,7 +27,8 @@ def _called(sheet: Sheet, key: Key) -> list[Column]:
     for fold in (str, str.casefold):
         if found := [c for c in sheet.columns if wanted and fold(wanted) in (fold(c.name), fold(c.title))]:
             return found
-    return [c for c in sheet.columns if wanted and wanted == naming.split_titles([c.title])[0][0]]
+    numbered = [c for c in sheet.columns if c.name.isdecimal() and wanted == f"ch{c.name}"]
+    return numbered or [c for c in sheet.columns if wanted and wanted == naming.split_titles([c.title])[0][0]]
 
 
 def has(sheet: Sheet, keys: Iterable[Key]) -> bool:
@@ -252,8 +253,9 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
     if options.run is not None:
         return find(sheet, options.run, "run")
     free = [c for c in sheet.columns if c not in taken and c is not time and not c.is_dated and is_discrete(c)]
+    most = len(sheet) - 1 if options.replicates else len(sheet) / 2
     for column in free:
-        if naming.suggests_run(column.name) and 1 < (codes := run_codes(column)).max() + 1 <= len(sheet) / 2:
+        if naming.suggests_run(column.name) and 1 < (codes := run_codes(column)).max() + 1 <= most:
             # Runs come in blocks, take turns, or share their times; a count of cases does none of these.
             in_turn = np.array_equal(codes, np.arange(len(codes)) % (codes.max() + 1))
             if in_turn or np.all(np.diff(codes) >= 0) or (time and not _is_distinct(as_floats(time))):
@@ -280,6 +282,13 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
                 )
                 return column
     return None
+
+
+def input_of_runs(time: Column, inputs: list[Column]) -> Column | None:
+    """An input, such as a dose, that differs between most neighbouring rows of one time. They are no replicates."""
+    stalls = np.flatnonzero(np.diff(as_floats(time)) == 0)
+    changes = (np.abs(np.diff(c.values))[stalls] > 0 if c.is_numeric else np.zeros(1) for c in inputs)
+    return next((c for c, own in zip(inputs, changes, strict=True) if own.sum() > len(c.values) / 10), None)
 
 
 def _is_distinct(t: np.ndarray) -> bool:

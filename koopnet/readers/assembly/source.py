@@ -31,8 +31,8 @@ def cast(sheet: Sheet, options: Options) -> Source:
     inputs = [_find_variable(sheet, key, "inputs", options) for key in options.inputs]
     variables = [column for column in variables if column not in inputs]
     taken = variables + inputs
-    if options.run is not None:
-        taken.append(roles.find(sheet, options.run, "run"))
+    if options.run is not None and (run := roles.find(sheet, options.run, "run")) not in inputs:
+        taken.append(run)
     time = roles.time_column(sheet, options, taken)
     if time is None and options.dt is None and sheet.dt is None:
         # "time,x,y" among the columns means the time as time, not as a variable
@@ -61,7 +61,28 @@ def cast(sheet: Sheet, options: Options) -> Source:
     if time is not None and not options.literal:
         events.drop_foreign_rows(sheet, time, variables + inputs if variables else [], inputs)
     label = roles.run_column(sheet, options, time, taken)
+    if label is None and time is not None and options.replicates:
+        label = roles.input_of_runs(time, inputs)
     return Source(sheet, options, time, label, variables, inputs, [])
+
+
+def chosen(parts: list[tuple[Sheet, Options]]) -> list[tuple[Sheet, Options]]:
+    """The sheets, with the variables and the inputs that the options' `choose` picks in their options."""
+    options = parts[0][1]
+    if options.choose is None or options.names is not None:
+        return parts
+    titles: dict[str, None] = {}
+    labels: dict[str, None] = {}
+    for sheet, own in parts:
+        copy, time = roles.with_time(sheet, own)
+        for column in copy.columns:
+            if column.is_numeric and column is not time:
+                titles |= dict.fromkeys(filter(None, [column.name, column.channel]))
+            elif column.values.dtype == object:
+                labels |= dict.fromkeys(map(naming.tidy, filter(None, dict.fromkeys(column.values))))
+    if (picked := options.choose(list(titles), list(labels))) is None:
+        return parts
+    return [(sheet, replace(own, columns=picked[0] or None, inputs=picked[1])) for sheet, own in parts]
 
 
 def apply_names(sheet: Sheet, options: Options) -> Options:

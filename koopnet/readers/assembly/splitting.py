@@ -33,7 +33,7 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
         codes = roles.run_codes(label)
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         sheet.notes.append(f"runs: told apart by {label.label}")
-        if lone := [int(rows[0]) for rows in groups if len(rows) == 1]:
+        if lone := [int(rows[0]) for rows in groups if len(rows) == 1 and not options.replicates]:
             sheet.doubts.append(
                 f"{sheet.place(lone[0])}: no other row has {quoted(label.values[lone[0]])} in {label.label}, "
                 "so it is a run of its own. Check the spelling"
@@ -44,7 +44,7 @@ def split(sheet: Sheet, time: Column | None, label: Column | None, unit: str, op
         runs = _timed(sheet, time, groups, unit, options)
     runs = _crop(sheet, runs, options)
     if time is not None and options.dt is None:
-        runs = _restore(sheet, runs)
+        runs = _restore(sheet, runs, snaps=not options.replicates)
     return runs
 
 
@@ -127,6 +127,8 @@ def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, option
     steps = np.diff(times)
     if np.all(steps > 0):
         return [Run(rows, times)]
+    if options.replicates and options.dt is None and len(np.unique(times)) < len(times):
+        return _replicated(sheet, time, t, rows)
     if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0):
         rows, steps = rows[::-1], -steps[::-1]
         sheet.notes.append("the newest row comes first, so the order was reversed")
@@ -184,6 +186,25 @@ def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, option
     return [Run(part, t[part]) for part in _cut(rows, steps <= 0)]
 
 
+def _replicated(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray) -> list[Run]:
+    """One group of rows, some of which share a time. It is cut only where the time starts again."""
+    parts = _cut(rows, np.diff(t[rows]) < 0)
+    starts = [t[part[0]] for part in parts]
+    if len(parts) > 1 and max(starts) < min(t[part[-1]] for part in parts):
+        sheet.notes.append("runs: a new one starts wherever time starts again")
+    elif len(parts) > 1:
+        sheet.notes.append(f"the rows were sorted by {time.label}")
+        parts = [rows[np.argsort(t[rows], kind="stable")]]
+    if repeats.finer_times(sheet, time, t, parts[0], sheet.dt):
+        sheet.doubts.append(
+            f"rows of one time were kept as replicates, but seem to follow one another. If {time.label} is only "
+            f"printed too coarsely, give the interval with {flag('dt')}"
+        )
+    elif not all(np.diff(t[part]).all() for part in parts):
+        sheet.notes.append("rows of one time were kept as replicates")
+    return [Run(part, t[part]) for part in parts]
+
+
 def _is_one_grid(times: np.ndarray, usual: float) -> bool:
     return bool(np.all(np.abs(np.diff(times) / usual - 1) < 0.25))
 
@@ -228,14 +249,14 @@ def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
     return kept
 
 
-def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
-    """Undo the rounding of printed times, and of times too large for their step.
+def _restore(sheet: Sheet, runs: list[Run], *, snaps: bool) -> list[Run]:
+    """Undo the rounding of times too large for their step, and with `snaps` that of printed times.
 
     A few round times fit some grid by chance. So where any run is truly uneven, the short ones stay as they are.
     """
     grids, step, written, grid = [], None, np.empty(0), None
     for run in runs:
-        if not np.array_equal(run.t, written):  # runs often share their times
+        if snaps and not np.array_equal(run.t, written):  # runs often share their times
             written, grid = run.t, timing.restore_grid(run.t, step or sheet.dt) or _stated_grid(run.t, sheet.dt)
         grids.append(grid)
         step = grid[1] if grid else step
@@ -246,7 +267,7 @@ def _restore(sheet: Sheet, runs: list[Run]) -> list[Run]:
         if grid and not (uneven and len(t) < _SURE_GRID):
             t = grid[0].copy()
             sheet.notes.append(f"the times were rounded when written: restored to steps of {grid[1]:.9g}")
-        if len(t) > 1 and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):
+        if t[-1] > t[0] and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):
             sheet.notes.append("the times are large beside their step, so each run counts from its first")
             t = _from_zero(t)
         restored.append(Run(run.rows, t))
@@ -268,7 +289,7 @@ def _stated_grid(t: np.ndarray, dt: float | None) -> tuple[np.ndarray, float] | 
 
 def _from_zero(t: np.ndarray) -> np.ndarray:
     elapsed = t - t[0]
-    if (k := timing.grid_positions(t)) is not None:
+    if np.diff(t).all() and (k := timing.grid_positions(t)) is not None:
         for digits in range(1, 13):
             grid = k * float(f"{elapsed[-1] / k[-1]:.{digits}g}")
             if np.abs(grid - elapsed).max() <= 2 * np.spacing(np.abs(t).max()):

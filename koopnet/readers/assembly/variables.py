@@ -80,6 +80,8 @@ def _reason_to_leave(source: Source, column: Column) -> str:
         firsts = np.array([column.values[run.rows[0]] for run in runs])
         if naming.suggests_run(column.name) or np.all(np.abs(np.diff(firsts)) == 1):
             return "it numbers the runs"
+        if source.options.replicates:
+            return "it changes only between runs"
         sheet.notes.append(f"{column.label} changes only between runs, and was kept as a variable")
     return ""
 

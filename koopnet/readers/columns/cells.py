@@ -12,8 +12,11 @@ from koopnet.readers.columns.sheet import Column, Options, flag, quoted
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "null"}
-    | {"none", "missing", "<na>", "nd", "n.d."}
+    | {"none", "missing", "<na>"}
 )
+# What laboratories write for a value below a limit of detection or quantification, without stating that limit.
+_UNDETECTED = re.compile(r"n\.?d\.?|b(?:l?lo?q|ql|dl|lo?d)|< ?(?:l?lo[qd]|m?dl)", re.IGNORECASE)
+_BELOW = re.compile(r"(?:<=?|≤) ?(?=[-+.,]?\d)")
 # Spreadsheet errors, Fortran's overflow stars, and the not-a-numbers of Microsoft's C library.
 _FAILED = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])|\*{3,}|#{3,}|[-+]?1\.#(?:IND|QNAN|INF)0*|-?nan\(ind\)")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\0": None})
@@ -31,7 +34,7 @@ _GLANCE = 200
 
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
-    """The cell's value: NaN if it is marked as missing, None if it is no number."""
+    """The cell's value: NaN if it is marked as missing, None if it is no number. "<0.05" gives its limit."""
     if decimal == "." and _PLAIN.fullmatch(cell) and cell.isascii():
         return float(cell)
     if decimal == "," and _COMMON.fullmatch(cell) and "." not in cell:
@@ -41,8 +44,10 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
             return None
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     cell = cell.strip()
-    if cell.lower() in MISSING or _FAILED.fullmatch(cell):
+    if cell.lower() in MISSING or _FAILED.fullmatch(cell) or _UNDETECTED.fullmatch(cell):
         return np.nan
+    if below := _BELOW.match(cell):
+        cell = cell[below.end() :]
     if cell[0] == "(" and cell[-1] == ")":
         cell = "-" + cell[1:-1]
     elif cell[-1] == "-":
@@ -100,7 +105,7 @@ def interpret(column: Column, place: Callable[[int], str], options: Options, usu
         return f"{place(int(np.argmax(codes == index)))}, {column.label}"
 
     stride = max(1, len(cells) // _GLANCE)
-    glance = [cell for cell in cells[::stride] if cell.lower() not in MISSING]
+    glance = [cell for cell in cells[::stride] if cell.lower() not in MISSING and not _UNDETECTED.fullmatch(cell)]
     if 2 * sum(map(looks_dated, glance)) > len(glance):
         dates = parse_dates(cells, options.dayfirst, MISSING)
         column.values, column.doubt = spread(dates.values, "NaT"), dates.doubt
@@ -123,6 +128,13 @@ def interpret(column: Column, place: Callable[[int], str], options: Options, usu
         good, bad = np.count_nonzero(~np.isnan(values)), np.count_nonzero(spread(is_bad, False))
         if good >= bad:
             column.values = values
+            if any(below := [bool(_BELOW.match(cell)) for cell in cells]):
+                column.limits = np.where(spread(np.array(below), False), values, np.nan)
+            if undetected := [index for index, cell in enumerate(cells) if _UNDETECTED.fullmatch(cell)]:
+                column.doubt = (
+                    f"{where(undetected[0])}: {quoted(cells[undetected[0]])} states no limit, so such cells were taken "
+                    "as missing, which can bias a fit. Write the limit in their place, as in <0.05"
+                )
             if bad:
                 index = int(np.argmax(is_bad))
                 column.problem = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 Key = str | int  # a column's name, or its position counted from 1
+Chooser = Callable[[list[str], list[str]], tuple[tuple[Key, ...], tuple[Key, ...]] | None]
 # Marks a frame's whole-number index, which counts rows and is no time.
 ROW_LABELS = "row labels"
 # Marks the columns of a text that are no part of its table.
@@ -21,8 +22,10 @@ def flag(keyword: str) -> str:
 class Options:
     """The keywords of `read`, checked.
 
+    `run_parts` are several columns that tell the runs apart together.
     `literal` keeps every numeric column not named as time or run, and `dt_unit` is the unit of `dt`, if known.
-    `calendar` lets dates be counted in months or years.
+    `calendar` lets dates be counted in months or years. `choose` is given the titles of the columns and the labels in
+    their cells, and returns the variables and the inputs, or None to leave that to the other options.
     """
 
     time: Key | None = None
@@ -30,6 +33,7 @@ class Options:
     columns: tuple[Key, ...] | None = None
     inputs: tuple[Key, ...] = ()
     run: Key | None = None
+    run_parts: tuple[Key, ...] = ()
     start: float | None = None
     stop: float | None = None
     names: tuple[str, ...] | None = None
@@ -41,6 +45,8 @@ class Options:
     transpose: bool | None = None
     header_line: int | None = None
     field: bool | None = False
+    replicates: bool = False
+    choose: Chooser | None = None
     literal: bool = False
     dt_unit: str = ""
     calendar: bool = True
@@ -62,6 +68,7 @@ class Column:
         aside: why it is no variable unless it is asked for.
         problem: the error to raise if the column is used.
         doubt: the warning to give if the column is used.
+        limits: if some cells are written like "<0.05", the limit in each row of the source, and NaN in the others.
     """
 
     name: str
@@ -75,6 +82,7 @@ class Column:
     aside: str = ""
     problem: str = ""
     doubt: str = ""
+    limits: np.ndarray | None = None
 
     @property
     def label(self) -> str:
@@ -157,6 +165,7 @@ class Sheet:
         place = self.place
         for column in self.columns:
             column.values = column.values[rows]
+            column.limits = column.limits[rows] if column.limits is not None and not self.is_joined else column.limits
         self.place, self.matrix = lambda row: place(int(rows[row])), None
         self.breaks, self.blanks = (np.searchsorted(rows, marks).tolist() for marks in (self.breaks, self.blanks))
 

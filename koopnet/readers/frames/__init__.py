@@ -16,12 +16,12 @@ from koopnet.readers.table import Table
 __all__ = ["is_frame", "table_from_frames"]
 
 
-def table_from_frames(frames: list[Any], t: Any, *, calendar: bool = True) -> Table:
+def table_from_frames(frames: list[Any], t: Any, *, calendar: bool = True, replicates: bool = False) -> Table:
     """The runs in pandas or polars frames, which are left unchanged.
 
     `t` is None (find the time in the frame), an interval, a column's name, a vector of times, or a list with
     one of those for each frame. With an interval or a vector, every numeric column stays a variable unless
-    both its name and its values say that it is the time, a row number or a run id.
+    both its name and its values say that it is the time, a row number or a run id. `replicates` is as in `read`.
     """
     if not frames or not all(map(is_frame, frames)):
         raise KoopnetError("the runs must be all data frames or all arrays. Convert them to one kind")
@@ -33,7 +33,8 @@ def table_from_frames(frames: list[Any], t: Any, *, calendar: bool = True) -> Ta
         timed_sheet(frame, time, f"frame {index + 1}" if len(frames) > 1 else "the frame")
         for index, (frame, time) in enumerate(zip(frames, times, strict=True))
     ]
-    return assemble([sheet for sheet, _ in pairs], [replace(options, calendar=calendar) for _, options in pairs])
+    choices = [replace(options, calendar=calendar, replicates=replicates) for _, options in pairs]
+    return assemble([sheet for sheet, _ in pairs], choices)
 
 
 def timed_sheet(frame: Any, t: Any, source: str) -> tuple[Sheet, Options]:
