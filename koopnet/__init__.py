@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from koopnet.api.estimator import Estimator as Estimator
     from koopnet.api.fit import fit as fit
     from koopnet.api.generator import Generator as Generator
+    from koopnet.api.inference import compare as compare
     from koopnet.api.jumps import JumpProcess as JumpProcess
     from koopnet.api.jumps import fit_jumps as fit_jumps
     from koopnet.api.load import load as load

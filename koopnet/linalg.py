@@ -89,6 +89,11 @@ class Scratch(threading.local):
         return self.arrays[name][: rows * columns].reshape(rows, columns)
 
 
+def upper(matrices: np.ndarray) -> np.ndarray:
+    """Return R of the QR factorisation of a small matrix, or of each in a stack."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def triangle(matrix: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
     """The square upper triangular R with RᵀR = AᵀA, by Householder QR."""
     rows, columns = matrix.shape

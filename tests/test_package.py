@@ -25,7 +25,7 @@ LAYERS = [
     "data",
     "train dynamics",
     "koopman",
-    "statespace",
+    "statespace experiments",
     "fitted",
     "identify jumps",
     "view storage",

@@ -41,13 +41,14 @@ DECAY = {"x": {"x": -0.1}}
 STORED = {
     Field: "dictionary terms weights step",
     Interpolation: "kind dead_time",
-    Verdict: "word error horizon linear constant",
+    Verdict: "basis word error horizon linear constant",
     Growth: "power floor level",
     Record: "states inputs dt moves variances growth stretch",
     Parameter: "name value error",
-    Parametric: "equations constants names spread undetermined",
+    Parametric: "outputs equations constants names spread undetermined",
     Pod: "mean modes amplitudes share lost noise",
-    Result: "time_unit pod parameters invariants parametric "
+    Result: "outputs evidence notes estimates "
+    "time_unit pod parameters invariants parametric "
     "field errors noise scale warnings estimate absence diffusion "
     "codes trace hidden interpolation sensors relations verdict record",
     Estimate: "time_unit pod "

@@ -20,6 +20,7 @@ from koopnet.dynamics.compiled.program import interruptible
 from koopnet.dynamics.field import Field
 from koopnet.errors import warn
 from koopnet.fitted.result import Result
+from koopnet.identify.formulas.classical import fit_formula
 from koopnet.identify.generator import generator_for
 from koopnet.identify.pipeline import identify
 from koopnet.identify.request.formula import is_map
@@ -45,6 +46,7 @@ def fit(
     input_names: Sequence[str] | None = None,
     dictionary: DictionaryLike | None = None,
     equations: str | None = None,
+    noise: Any = None,
     fixed: Equations | None = None,
     allow: TermLists | None = None,
     forbid: TermLists | None = None,
@@ -82,7 +84,11 @@ def fit(
         dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
             monomials. By default, polynomials whose degree is chosen from the data; other functions where those fail.
         equations: your own formula, such as "s' = -V*s/(K + s)". Its unknown names are fitted, and "+ ..." lets the
-            search add terms. It may hold guesses and bounds, as in "0 < K ~ 2".
+            search add terms. It may hold guesses and bounds, as in "0 < K ~ 2", first values, doses and observation
+            equations.
+        noise: of a formula's data: "constant" (a variance for each column), "relative" (log-normal), "counts", or
+            known standard deviations, as a number, as arrays shaped like x, or as {name: any of these}. It asks for
+            the classical fit: one solution for each run, with no process error, and no value left out.
         fixed: weights known in advance, {name: {term: weight}}.
         allow: the only candidate terms: a list for every equation, or {name: list} for some.
         forbid: terms that may not appear, in the same forms.
@@ -109,14 +115,17 @@ def fit(
     used = {"x_dot": x_dot is not None, "y": y is not None, "discrete": discrete, "stochastic": stochastic}
     check_pairs(used | {"hidden": hidden, "interpolation": interpolation not in (None, "held")})
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
-    runs = normalize(field.x, field.t, y=field.y, u=u, names=names, input_names=input_names, missing=True)
+    labels: dict[str, Any] = {"names": names, "input_names": input_names}
+    runs = normalize(field.x, field.t, y=field.y, u=u, **labels, missing=True, replicates=equations is not None)
     runs = as_map(runs) if discrete else runs
     if x_dot is not None:
         runs = with_rates(runs, x_dot if field.pod is None else rates_of_field(field.pod, x, x_dot), x, t)
     knowledge |= {"threshold": threshold, "max_terms": max_terms}
     if plain and not hidden:
         knowledge["allow"] = linear_terms(field, runs)
-    spec = specified(runs, knowledge, dictionary, equations, hidden, interpolation, time_limit)
+    spec = specified(
+        runs, knowledge, dictionary, equations, hidden, interpolation, time_limit, noise, stochastic=stochastic
+    )
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
@@ -138,7 +147,7 @@ def _fit_deterministic(runs: Runs, spec: Specification, options: FrameOptions, p
     ending, ticking = stopping(spec.time_limit), bar(progress, "equations")
     with ticking as ticker, ending as stop, memory, one_thread(), np.errstate(all="ignore"), interruptible():
         trace = Trace(steps_of(ticker), stop, allowance(len(runs.names + runs.input_names), spec.time_limit))
-        result, runs = identify(runs, spec, trace)
+        result, runs = identify(runs, spec, trace) if spec.formula is None else fit_formula(runs, spec, trace, identify)
     result = result if spec.own_dictionary else _in_least_basis(result)
     found = generator_for(runs, result.field, options, progress)
     return replace(result, absence=found) if isinstance(found, str) else replace(result, estimate=found)

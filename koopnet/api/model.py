@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from koopnet.api.complexes import on_complex
 from koopnet.api.fields import on_runs, on_snapshots
 from koopnet.api.generator import Generator
+from koopnet.api.inference import Inference
 from koopnet.checks import by_name, finite_array, finite_number, points, real_array, whole_number
 from koopnet.complexes import is_complex, joined
 from koopnet.data.pod import Pod
@@ -28,19 +29,17 @@ from koopnet.dynamics.solvers.random_paths import random_paths
 from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError, warn
 from koopnet.fitted import forecasting, scoring
+from koopnet.fitted.outputs import with_outputs
 from koopnet.fitted.result import Result
-from koopnet.fitted.running import Runner
-from koopnet.memory import reserve
 from koopnet.terminal import printed
 from koopnet.view.equations import latex, lines, parameter_lines, remarks
 
 if TYPE_CHECKING:
     from networkx import DiGraph
-    from pandas import DataFrame
     from quimb.tensor import MatrixProductOperator
 
 
-class Model:
+class Model(Inference):
     """dx/dt = F(x, u), or a map. `fit` finds one from data; the constructor takes equations that you write down.
 
     Args:
@@ -66,7 +65,7 @@ class Model:
             raise KoopnetError("these are differential equations. Write the steps of a map as in x[k+1] = 0.5*x[k].")
         if step and diffusion is not None:
             raise KoopnetError("diffusion= is the noise of a flow, and a map has none. Leave one of the two out.")
-        self._result = Result(
+        result = Result(
             replace(given.equations, step=step),
             diffusion=None if diffusion is None else noise.written(diffusion, given.equations),
             interpolation=given.interpolation,
@@ -74,6 +73,7 @@ class Model:
             relations=given.relations,
             time_unit=given.time_unit,
         )
+        self._result = with_outputs(result, given.outputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_result": self._result}
@@ -171,33 +171,8 @@ class Model:
             raise KoopnetError("these equations were written down, not fitted to data, so they have no standard errors")
         return self._field.spelled(self._result.errors)
 
-    def parameters(self) -> dict[str, float]:
-        """{name: value} of the unknowns in your own formula, and of the constants that the search put inside terms."""
-        return {each.name: each.value for each in self._result.parameters}
-
-    def parameter_errors(self) -> dict[str, float]:
-        """The standard error of each of `parameters`, given that the equations have the right form."""
-        return {each.name: each.error for each in self._result.parameters}
-
-    def covariance(self) -> "DataFrame":
-        """The covariance of the fitted weights and constants, labelled as in "x*y in z'" and as in `parameters`.
-
-        An estimate that the data do not determine has an infinite variance, and NaN in the rest of its row and column.
-        """
-        from pandas import DataFrame
-
-        if (parametric := self._result.parametric) is None:
-            raise KoopnetError("this model has no covariance: it was written down, or saved by an earlier version")
-        fitted = np.flatnonzero(parametric.errors)
-        reserve(len(fitted) ** 2, "the covariance", "Use standard_errors() instead.")
-        spread, unknown = parametric.spread[fitted], parametric.undetermined[fitted]
-        matrix = np.where(unknown | unknown[:, None], np.nan, spread @ spread.T)
-        matrix[unknown, unknown] = np.inf
-        labels = np.array(parametric.labels, dtype=object)[fitted]
-        return DataFrame(matrix, labels, labels)
-
     def noise(self) -> dict[str, float]:
-        """The estimated standard deviation of each variable's measurement noise."""
+        """The estimated standard deviation of each variable's measurement noise, as a root mean square if it varies."""
         if self._result.noise is None:
             raise KoopnetError("measurement noise is only estimated by a deterministic fit")
         return dict(zip(self.names, self._result.noise[self._result.measured].tolist(), strict=True))
@@ -232,7 +207,7 @@ class Model:
             raise KoopnetError(
                 "equilibria are looked for among the data of a deterministic fit, and this model has none"
             )
-        free = [i for i in range(self._field.states) if i not in result.relations]
+        free = [i for i in range(self._field.states) if i not in {*result.relations, *result.outputs}]
         field = self._stopped(time, "equilibria")
         if field.has("sign") and not self.discrete:
             warn("states of rest on a jump, as where friction sticks, have no Jacobian and are not listed")
@@ -245,10 +220,6 @@ class Model:
         )
 
     # Running them. A state is the full one or the measured variables, and the answer is as wide.
-
-    @cached_property
-    def _runner(self) -> Runner:
-        return Runner(self._result)
 
     def _time(self, time: Any, call: str) -> Any:
         """The keyword `time`, which only equations that depend on it need."""
@@ -323,7 +294,7 @@ class Model:
         if times.ndim > 1 or not times.size or not len(at):
             raise KoopnetError(f"predict needs points, and a time or a 1-D array of times; t has shape {times.shape}")
         starts, durations = np.tile(at, (times.size, 1)), np.repeat(times, len(at))
-        ends = self._runner.narrowed(self._runner.advance_each(self._runner.rhs, starts, durations), width)
+        ends = self._runner.narrowed(self._runner.advanced(starts, durations), width)
         return ends.reshape(times.shape + (() if single else (len(at),)) + (-1,))
 
     @on_snapshots()
@@ -356,15 +327,16 @@ class Model:
 
     @on_snapshots()
     @on_complex("past")
-    def forecast(self, past: ArrayLike, t: ArrayLike, u: Any = None) -> np.ndarray:
+    def forecast(self, past: ArrayLike | None, t: ArrayLike, u: Any = None) -> np.ndarray:
         """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
 
         Args:
             past: the first rows, with NaN for a missing value. About one turn of the motion settles the state.
+                None stands for no rows, where a formula's first values say how the run starts.
             t, u: the times and inputs of all rows, past and future; u as for `simulate`.
         """
         times = in_unit(t, self.time_unit)
-        if times.ndim != 1 or not (np.diff(times) > 0).all():
+        if times.ndim != 1 or (np.diff(times) < 0).any():
             raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
         self._runner.check_clock(t)
         return forecasting.forecast(self._runner, past, times, u)

@@ -91,8 +91,12 @@ def normalize(
     input_names: Sequence[str] | None = None,
     missing: bool = False,
     calendar: bool = True,
+    replicates: bool = False,
 ) -> Runs:
-    """Check the user's data. NaN is an error unless `missing` allows it. `calendar` lets dates count in months."""
+    """Check the user's data. NaN is an error unless `missing` allows it. `calendar` lets dates count in months.
+
+    With `replicates`, several rows may share a time, and a run may be a single row.
+    """
     parts, unit, unnamed, unnamed_inputs = parts_of(x, "x"), None, False, False
     if (real := complexes.split_runs(both := parts + ([] if y is None else parts_of(y, "y")))) is not both:
         parts, y, unnamed = real[: len(parts)], real[len(parts) :] or None, names is None
@@ -157,13 +161,16 @@ def normalize(
                 raise KoopnetError(f"{place}y has shape {yk.shape} and x has {xk.shape}; each x needs one successor")
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
         gaps |= _has_gaps(uk, inputs, f"{place}u, ", missing)
-        runs.append(Run(xk, times.checked(tk, len(xk), yk is not None, place), yk, uk, gaps))
+        runs.append(Run(xk, times.checked(tk, len(xk), yk is not None, place, replicates=replicates), yk, uk, gaps))
     if not any(run.steps for run in runs):
         raise KoopnetError(
             f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
             "Rows are snapshots and columns are variables."
         )
-    kept, unit = tuple(run for run in runs if run.steps), unit or times.unit_of_runs(t, len(xs))
+    kept, unit = (
+        tuple(run for run in runs if run.steps or (replicates and len(run.x))),
+        unit or times.unit_of_runs(t, len(xs)),
+    )
     return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit)
 
 

@@ -123,7 +123,7 @@ def of_each(t: Any, xs: list[np.ndarray]) -> list[Any]:
     return [t] * len(xs)
 
 
-def checked(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
+def checked(t: Any, rows: int, lone: bool, place: str, *, replicates: bool = False) -> float | np.ndarray:
     """The t of one run as `Run` holds it. `lone` says that the rows are pairs, and `place` starts an error."""
     values = numbers(t)
     if values.dtype.kind in "iu" and values.size > 1 and not lone and np.abs(values).max() > 2**53:
@@ -144,7 +144,7 @@ def checked(t: Any, rows: int, lone: bool, place: str) -> float | np.ndarray:
             raise KoopnetError(
                 f"{place}row {bad[0]}: with y=, t holds the interval from each x to its y, which must be positive"
             )
-    elif len(bad := np.flatnonzero(values[1:] <= values[:-1])):
+    elif len(bad := np.flatnonzero(values[1:] < values[:-1] if replicates else values[1:] <= values[:-1])):
         before, after = values[bad[0] : bad[0] + 2]
         if before == after:
             raise KoopnetError(f"{place}row {bad[0] + 1}: the time {after:g} repeats. Drop or average repeated rows.")

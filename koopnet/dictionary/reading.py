@@ -1,75 +1,23 @@
 """Equations written as text: their states, right sides and unknown constants."""
 
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from koopnet.dictionary.design import Event, Formula, Unknown
 from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import TIME, ZERO, Expression, constant, number, power, product, total, variable
 from koopnet.dictionary.formulas import time_name
 from koopnet.dictionary.parsing import EARLIER, MINUS, MOST_NODES, Parser, Source, unquoted
-from koopnet.dictionary.statements import STEP, Left, Statement, blanked, left_side, statements, stripped
+from koopnet.dictionary.statements import EACH, STEP, Left, Statement, blanked, left_side, statements, stripped
 from koopnet.errors import KoopnetError, listing
 
 MOST_STATEMENTS, MOST_DELAY = 2000, 100
 _OPEN = re.compile(r"(?:\+|^)\s{0,80}(?:\.\.\.|…)$")
 # Stands for the derivative that an implicit equation is solved for.
 _SOUGHT = constant(-1)
-
-
-@dataclass
-class Unknown:
-    """A constant to be fitted, the place where it first stands, and what the user said of it."""
-
-    name: str
-    at: int
-    guess: float | None = None
-    low: float = -math.inf
-    high: float = math.inf
-
-
-@dataclass(frozen=True, eq=False)
-class Formula:
-    """Variable k of the expressions is the k-th of the states, the inputs and any further symbols.
-
-    Attributes:
-        sides: each state's rate, or in a `discrete` formula its next value.
-        open: the states whose equations end in "+ ...", or that have none.
-        stated: the states whose equation is written or goes without saying.
-        unknowns: by the index of their constant.
-        initial: for some states, a time and the value there.
-        unused: the definitions that depend on variables, and that no equation needs; each with its place.
-        derived: the named quantities that are functions of the unknowns.
-    """
-
-    source: Source
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    sides: tuple[Expression, ...]
-    open: frozenset[int]
-    stated: frozenset[int]
-    unknowns: tuple[Unknown, ...]
-    discrete: bool
-    initial: Mapping[int, tuple[float, float]] = field(default_factory=dict)
-    unused: Mapping[str, tuple[Expression, int]] = field(default_factory=dict)
-    derived: Mapping[str, Expression] = field(default_factory=dict)
-
-    def substituted(self, index: int, value: Expression) -> "Formula":
-        """Replace one unknown by a function of the others, which makes it a derived quantity."""
-        indices = [k - (k > index) for k in range(len(self.unknowns))]
-
-        def changed(node: Expression) -> Expression:
-            return node.mapped(lambda part: value if part == constant(index) else part).renumbered(indices)
-
-        derived = {**self.derived, self.unknowns[index].name: value}
-        return replace(
-            self,
-            sides=tuple(map(changed, self.sides)),
-            unknowns=self.unknowns[:index] + self.unknowns[index + 1 :],
-            derived={name: changed(own) for name, own in derived.items()},
-        )
 
 
 def builtin(name: str, variables: Sequence[str]) -> Expression | None:
@@ -90,20 +38,22 @@ class Reader:
         self.equations: dict[str, tuple[Left, Statement]] = {}
         self.definitions: dict[str, tuple[Left, Statement]] = {}
         self.initial: dict[str, tuple[Left, Statement]] = {}
+        self.doses: list[tuple[Left, Statement]] = []
+        self.limits: dict[str, tuple[Left, Statement]] = {}
         self.hints: list[Statement] = []
         for count, statement in enumerate(statements(self.source)):
             if count == MOST_STATEMENTS:
                 raise self._error(statement, f"there are more than {MOST_STATEMENTS:,} statements")
             self._file(statement, any_name=columns is None)
         if not self.equations:
-            raise KoopnetError("""the text has no equation. Write one for each variable, as in "x' = -k*x".""")
+            raise KoopnetError("""the text has no equation that gives a rate. Write one, as in "x' = -k*x".""")
         self.discrete = any(left.kind == "next" for left, _ in self.equations.values())
         self.links = self._delays() if self.discrete else self._links()
         named = [name.rstrip("'") if name.rstrip("'") in self.links else name for name in self.equations]
         self.states = tuple(dict.fromkeys([*self.columns, *named, *sorted([*self.links, *self.equations], key=_order)]))
         self.unknowns: dict[str, tuple[Expression, Unknown]] = {}
         self.read: dict[str, Expression | None] = {}
-        self.open = {name for name in self.states if name not in self.equations and name not in self.links}
+        self.open = set(self.states) - {*self.equations, *self.links, *self.definitions}
 
     def _error(self, statement: Statement, message: str) -> KoopnetError:
         return self.source.error(self._place(statement), message)
@@ -112,7 +62,7 @@ class Reader:
         return stripped(self.source, statement.spans[0])[1]
 
     def _file(self, statement: Statement, *, any_name: bool) -> None:
-        if "=" not in statement.signs:
+        if not {"=", "+=", "-="} & set(statement.signs):
             self.hints.append(statement)
             return
         if len(statement.signs) > 1:
@@ -120,17 +70,20 @@ class Reader:
                 statement.spans[1][1], "a statement has one sign, so the one before is unfinished or lacks a semicolon"
             )
         left = left_side(self.source, statement.spans[0], any_name=any_name)
-        own = {"value": self.definitions, "initial": self.initial}.get(left.kind, self.equations)
+        own = {"value": self.definitions, "at": self.initial, "limit": self.limits}.get(left.kind, self.equations)
         if left.name in self.inputs:
             raise self._error(statement, f"{left.name} is an input, so it has no equation")
-        if left.name in own or (own is not self.initial and left.name in self.equations.keys() | self.definitions):
+        if not all(map(math.isfinite, left.times)):
+            raise self._error(statement, "this time is not a finite number")
+        if statement.signs != ["="]:
+            if left.kind != "at":
+                raise self._error(statement, "a dose needs a state and a time, as in G(12) += 100")
+            self.doses.append((left, statement))
+            return
+        if len(left.times) > 1:
+            raise self._error(statement, "a first value has one time. For doses, write +=")
+        if left.name in own or (left.kind not in ("at", "limit") and left.name in {*self.equations, *self.definitions}):
             raise self._error(statement, f"{left.name} is given twice")
-        if left.kind == "value" and left.name in self.columns:
-            raise self._error(
-                statement,
-                f"{left.name} is a column of the data, so it needs a rate, {left.name}' =. If it measures a function "
-                "of the states, get its rate by the chain rule, and let it replace one of them",
-            )
         first = next(iter(self.equations.values()), (left,))[0]
         if own is self.equations and (left.kind == "next") != (first.kind == "next"):
             raise self._error(statement, "differential equations and the steps of a map cannot be mixed")
@@ -170,10 +123,10 @@ class Reader:
 
     def _meaning(self, name: str, at: int) -> Expression:
         name = name if name in self.source.names else self.alike.get(unicodedata.normalize("NFKC", name), name)
-        if name in self.variables:
-            return self.variables[name]
         if name in self.definitions:
             return self._right(name, at)
+        if name in self.variables:
+            return self.variables[name]
         if name.endswith("'"):
             if self.discrete or name[:-1] not in self.equations:
                 raise self.source.error(at, f"{name} is neither a state nor given by an equation")
@@ -212,33 +165,72 @@ class Reader:
             raise self.source.error(stripped(self.source, span)[1], "a number must stand here")
         return found.value
 
-    def _hint(self, statement: Statement, unknowns: Mapping[str, Unknown]) -> None:
-        """K ~ 2 is a guess, and 0 < K < 10 are bounds. One hint may serve a list of names."""
+    def _events(self, written: Iterable[tuple[Left, Statement]]) -> Iterator[Event]:
+        for left, statement in written:
+            if left.name not in self.states or left.name in self.definitions:
+                raise self._error(statement, f"{left.name} is not a state, so it has no first value and takes no dose")
+            amount = self._parsed(*statement.spans[1])
+            if states := [self.states[v] for v in amount.variables if v < len(self.states)]:
+                raise self.source.error(
+                    stripped(self.source, statement.spans[1])[1],
+                    f"only numbers, unknowns and inputs may stand here, and {states[0]} is a state. "
+                    f"To share its first value, give that a name, as in {states[0]}(0) = start",
+                )
+            amount = product(MINUS, amount) if statement.signs == ["-="] else amount
+            yield from (Event(self.states.index(left.name), time, amount) for time in left.times)
+
+    def _hint(self, statement: Statement, unknowns: Mapping[str, Unknown]) -> Iterator[tuple[int, int]]:
+        """Apply a guess K ~ 2, bounds 0 < K < 10 or each(K) to its unknowns, and yield any bounds between two."""
         texts = [stripped(self.source, span)[0] for span in statement.spans]
+        texts = texts if statement.signs else EACH.findall(texts[0])
         lists = [[unquoted(word.strip()) for word in text.split(",")] for text in texts]
-        places = [k for k, names in enumerate(lists) if unknowns.keys() >= set(names)]
-        if len(places) != 1:
+        named = [[unknowns[name] for name in names] if unknowns.keys() >= set(names) else [] for names in lists]
+        pairs = list(zip(statement.signs, named, named[1:], strict=False))
+        if not any(named) or any(sign == "~" and left and right for sign, left, right in pairs):
             raise self._error(
                 statement,
-                "a guess or a bound sets unknown constants against numbers, as in K ~ 2 or 0 < K < 10. "
+                "this must speak of unknown constants, as K ~ 2, 0 < K < 10, ka > ke and each(K) do. "
                 f"The unknowns are: {listing(unknowns) or 'none'}",
             )
-        for k, sign in enumerate(statement.signs):
-            value = self._number(statement.spans[k + (k >= places[0])])
-            for unknown in map(unknowns.__getitem__, lists[places[0]]):
-                if sign == "~":
-                    unknown.guess = value
-                elif (sign == "<") == (k >= places[0]):
-                    unknown.high = min(unknown.high, value)
-                else:
-                    unknown.low = max(unknown.low, value)
-                if unknown.low >= unknown.high:
-                    raise self._error(statement, f"the bounds leave no room for {unknown.name}. To fix it, write =")
-                if unknown.guess is not None and not unknown.low <= unknown.guess <= unknown.high:
-                    raise self._error(statement, f"the guess for {unknown.name} lies outside its bounds")
+        for unknown in () if statement.signs else named[0]:
+            unknown.each = True
+        for k, (sign, left, right) in enumerate(pairs):
+            for pair in itertools.product(left, right):
+                first, second = (list(unknowns).index(unknown.name) for unknown in pair)
+                yield (first, second) if sign == "<" else (second, first)
+            if not (left and right):
+                place = min((j for j, own in enumerate(named) if own), key=lambda j: abs(j - k - 0.5))
+                value = self._number(statement.spans[k + (k >= place)])
+                for unknown in named[place]:
+                    self._set(statement, unknown, sign if k >= place else {"<": ">", ">": "<"}.get(sign, sign), value)
+
+    def _set(self, statement: Statement, unknown: Unknown, sign: str, value: float) -> None:
+        if sign == "~":
+            unknown.guess = value
+        elif sign == "<":
+            unknown.high = min(unknown.high, value)
+        else:
+            unknown.low = max(unknown.low, value)
+        if unknown.low >= unknown.high:
+            raise self._error(statement, f"the bounds leave no room for {unknown.name}. To fix it, write =")
+        if unknown.guess is not None and not unknown.low <= unknown.guess <= unknown.high:
+            raise self._error(statement, f"the guess for {unknown.name} lies outside its bounds")
+
+    def _orders(self, unknowns: Mapping[str, Unknown]) -> tuple[tuple[int, int], ...]:
+        """Apply all hints, and return the bounds between unknowns. Bounds by numbers are handed on along those."""
+        found = {pair: statement for statement in self.hints for pair in self._hint(statement, unknowns)}
+        listed, below = list(unknowns.values()), set(found)
+        while more := {(a, c) for a, b in below for other, c in found if b == other} - below:
+            below |= more
+        for (a, b), statement in found.items():
+            if (a, a) in below:
+                raise self._error(statement, f"the bounds leave no room for {listed[a].name}")
+            self._set(statement, listed[a], "<", min(listed[c].high for first, c in below if first == a))
+            self._set(statement, listed[b], ">", max(listed[c].low for c, last in below if last == b))
+        return tuple(found)
 
     def formula(self, symbols: Sequence[str] = ()) -> Formula:
-        """The right sides are read. They may also use these `symbols`."""
+        """Read the right sides, which may also use these `symbols`."""
         self.variables = {name: variable(k) for k, name in enumerate([*self.states, *self.inputs, *symbols])}
         self.source = Source(self.source.text, [*self.variables, *self.definitions])
         self.alike = {unicodedata.normalize("NFKC", name): name for name in self.source.names}
@@ -246,35 +238,39 @@ class Reader:
             self._right(name, 0) if name in self.equations else self.variables.get(self.links.get(name, ""), ZERO)
             for name in self.states
         )
-        if sum(self.source.size(side)[0] for side in sides) > 10 * MOST_NODES:
+        outputs = {i: self._right(name, 0) for i, name in enumerate(self.columns) if name in self.definitions}
+        initial, doses = tuple(self._events(self.initial.values())), tuple(self._events(self.doses))
+        amounts = {event.amount for event in initial + doses}
+        if sum(self.source.size(side)[0] for side in (*sides, *outputs.values(), *amounts)) > 10 * MOST_NODES:
             raise KoopnetError(f"written out, the equations have more than {10 * MOST_NODES:,} operations")
         unknowns = {name: unknown for name, (_, unknown) in self.unknowns.items()}
         unused = {name: self._right(name, 0) for name in [name for name in self.definitions if name not in self.read]}
         for name, value in unused.items():
-            if value.constants:
+            if value.constants and (max(value.constants) >= len(unknowns) or value.has("variable", "time")):
                 raise self._error(self.definitions[name][1], f"{name} is defined, but no equation uses it")
-        for statement in self.hints:
-            self._hint(statement, unknowns)
-        initial = {}
-        for name, (left, statement) in self.initial.items():
-            if name not in self.states:
-                raise self._error(statement, f"{name} is not a state, so it has no initial value")
-            initial[self.states.index(name)] = left.time, self._number(statement.spans[1])
+        for name, (_, statement) in self.limits.items():
+            if name not in self.columns:
+                raise self._error(statement, f"{name} is not a column of the data, so it has no limit of detection")
         return Formula(
             self.source,
             self.states,
             self.inputs,
             sides,
             frozenset(map(self.states.index, self.open)),
-            frozenset(map(self.states.index, [*self.equations, *self.links])),
+            frozenset([*map(self.states.index, [*self.equations, *self.links]), *outputs]),
             tuple(unknowns.values()),
             self.discrete,
             initial,
+            doses,
             {
                 name: (value, self._place(self.definitions[name][1]))
                 for name, value in unused.items()
-                if value.kind != "number"
+                if value.has("variable", "time")
             },
+            {name: value for name, value in unused.items() if value.constants},
+            outputs,
+            self._orders(unknowns),
+            {self.states.index(name): self._number(own.spans[1]) for name, (_, own) in self.limits.items()},
         )
 
 

@@ -19,7 +19,7 @@ from koopnet.dictionary.parsing import (
 # What a model prints after its equations.
 REMARK = re.compile(
     r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step|conserved"
-    r"|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
+    r"|note|observed|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
     re.MULTILINE,
 )
 # The patterns that read a left side are not linear in time.
@@ -28,10 +28,12 @@ LONGEST_LEFT = 500
 STEP = r"\[\s*[knti]\s*"
 # Where no names are known in advance, a left side is one name unless it has such an operator.
 _OPERATOR = re.compile(rf"\*\s*[\w(`]|\s[-+−]\s|^[-−]|^{NUMBER}(?:\s|$)|`")
+# The statement that gives some unknowns a value for each run. It has no sign.
+EACH = re.compile(r"each\s*\((.*)\)", re.DOTALL)
 
 
 class Statement(NamedTuple):
-    """The spans of the operands, and the signs between them: =, <, > or ~."""
+    """The spans of the operands, and the signs between them: =, +=, -=, <, > or ~."""
 
     spans: list[tuple[int, int]]
     signs: list[str]
@@ -40,13 +42,13 @@ class Statement(NamedTuple):
 class Left(NamedTuple):
     """What an equation gives, by its `kind`.
 
-    That is the "rate" of the state `name`, or its "next" value, or its "initial" one at `time`; the "value" of a
-    helper; or an "implicit" rate, which stands among other terms.
+    That is the "rate" of the state `name`, or its "next" value, or its value "at" some `times`; the "value" of a
+    helper or of a column; the "limit" of detection of a column; or an "implicit" rate, which stands among other terms.
     """
 
     kind: str
     name: str
-    time: float = 0.0
+    times: tuple[float, ...] = ()
 
 
 def blanked(source: Source) -> str:
@@ -59,7 +61,7 @@ def blanked(source: Source) -> str:
 def statements(source: Source) -> Iterator[Statement]:
     """They end at a semicolon, a comma, or the end of a line. A line without a sign may continue the one before."""
     text, start, depth, last = source.text + "\n", 0, 0, ""
-    marks = rf"{QUOTED}|{source.odd}|(?P<sign>[<>]=?|[=~≤≥≈])|(?P<end>[;,\n])|(?P<other>\S)"
+    marks = rf"{QUOTED}|{source.odd}|(?P<sign>[<>]=?|[-+]=|[=~≤≥≈])|(?P<end>[;,\n])|(?P<other>\S)"
     continuation = re.compile(r"[ \t\r]*[-+−*/][^=<>~\n]*\n")
     spans: list[tuple[int, int]] = []
     signs: list[str] = []
@@ -67,13 +69,13 @@ def statements(source: Source) -> Iterator[Statement]:
         mark = match[0]
         if match["sign"]:
             spans.append((start, match.start()))
-            signs.append({"≤": "<", "≥": ">", "≈": "~"}.get(mark, mark[0]))
+            signs.append({"≤": "<", "≥": ">", "≈": "~", "<=": "<", ">=": ">"}.get(mark, mark))
             start = match.end()
         elif match["end"]:
-            unfinished = last in tuple("+-−*/=(") or depth > 0 or continuation.match(text, match.end())
+            unfinished = last in (*"+-−*/=(", "+=", "-=") or depth > 0 or continuation.match(text, match.end())
             listed = mark == "," and (depth > 0 or not signs or text[match.end()].isdigit())
             if not listed and not (mark == "\n" and unfinished and match.end() < len(text)):
-                if signs:
+                if signs or EACH.fullmatch(text[start : match.start()].strip()):
                     yield Statement([*spans, (start, match.start())], signs)
                 elif last:
                     at = match.start() - len(text[start : match.start()].lstrip())
@@ -101,8 +103,11 @@ def left_side(source: Source, span: tuple[int, int], *, any_name: bool) -> Left:
         raise source.error(at, f"the left side has more than {LONGEST_LEFT} characters")
     if (match := re.fullmatch(rf"(.+?){STEP}\+\s*1\s*\]", text)) and named(match[1]):
         return Left("next", unquoted(match[1]))
-    if (match := re.fullmatch(rf"(.+?)(?:\(\s*(-?{NUMBER})\s*\)|\[0\])", text)) and named(match[1]):
-        return Left("initial", unquoted(match[1]), float((match[2] or "0").replace("−", "-")))
+    if (match := re.fullmatch(rf"(.+?)(?:\(((?:\s*-?{NUMBER}\s*(?:,|(?=\))))+)\)|\[0\])", text)) and named(match[1]):
+        times = re.findall(f"-?{NUMBER}", match[2] or "0")
+        return Left("at", unquoted(match[1]), tuple(float(time.replace("−", "-")) for time in times))
+    if (match := re.fullmatch(r"limit\(\s*(.+?)\s*\)", text)) and text not in source.names and named(match[1]):
+        return Left("limit", unquoted(match[1]))
     if match := re.fullmatch(leibniz(".+?"), text):
         name = match["of"] if match["of"] in source.names else re.sub(r"^\((.+)\)$", r"\1", match["of"])
         if named(name):
@@ -115,6 +120,8 @@ def left_side(source: Source, span: tuple[int, int], *, any_name: bool) -> Left:
     rates |= {match["of"] + "'" * order_of(match) for match in source.rate.finditer(text)}
     orders = {name: len(name) - len(name.rstrip("'")) for name in rates}
     highest = [name for name in rates if orders[name] == max(orders.values())]
+    if not rates and re.fullmatch(rf"(?:{QUOTED}|{source.odd}|{IDENTIFIER})\(.*\)", text):
+        raise source.error(at, "the time of a first value or a dose must be a number, as in C(0) = 0 or G(12) += 100")
     if len(highest) != 1:
         raise source.error(
             at,

@@ -50,6 +50,20 @@ def over_steps(values: np.ndarray, durations: np.ndarray, how: Sequence[Interpol
     return found
 
 
+def on_nodes(nodes: np.ndarray, times: np.ndarray, values: np.ndarray, how: Sequence[Interpolation]) -> np.ndarray:
+    """Do as `over_steps` for one run, but over the steps between `nodes`, which include the `times` of the rows."""
+    last = np.append(np.diff(times) > 0, True)
+    times, values = times[last], values[last]
+    found = np.zeros((len(nodes), len(how), 1 if all(each == Interpolation() for each in how) else 4))
+    found[:, :, 0] = values[np.maximum(np.searchsorted(times, nodes + 1e-9 * np.ptp(nodes), "right") - 1, 0)]
+    for k, each in enumerate(how):
+        if each != Interpolation() and len(times) > 1:
+            curve, late = each.curve(times - times[0], values[:, k]), nodes - times[0] - each.dead_time
+            found[:-1, k] = _projected(curve, late)
+            found[-1, k, 0] = curve(max(late[-1], 0.0))
+    return found
+
+
 def with_clock(curves: np.ndarray, times: np.ndarray, durations: np.ndarray) -> np.ndarray:
     """Append time as a last input to curves from `over_steps`."""
     curves = np.pad(curves, ((0, 0), (0, 1), (0, curves.shape[2] == 1)))

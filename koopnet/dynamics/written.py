@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from koopnet.checks import finite_number
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expansion import Factors, Summands, Terms, expanded, functions_in, least_bases, summed
 from koopnet.dictionary.expressions import Expression, product, total, variable
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.parsing import NUMBER
 from koopnet.dictionary.product import Dictionary, DictionaryLike, checked_names
-from koopnet.dictionary.reading import Formula, Reader
+from koopnet.dictionary.reading import Reader
 from koopnet.dictionary.term_reading import members, read_term
 from koopnet.dictionary.terms import Equations, Term
 from koopnet.dynamics.field import WRITTEN_BASIS, Field
@@ -21,6 +22,7 @@ from koopnet.readers.columns.units import time_unit
 
 _INPUT = re.compile(rf"^input (.+): ({'|'.join(KINDS)})(?:, after a dead time of ({NUMBER}))?\s*$", re.MULTILINE)
 _STEP = re.compile(rf"^time of one step: ({NUMBER})\s*$", re.MULTILINE)
+_OBSERVED = re.compile(r"^observed: (.+?)\s*$", re.MULTILINE)
 _TIME_UNIT = re.compile(r"^unit of time: (\w+)\s*$", re.MULTILINE)
 
 
@@ -33,6 +35,7 @@ class Written:
     sensors: Mapping[int, Polynomial] = field(default_factory=dict)
     relations: Mapping[int, Polynomial] = field(default_factory=dict)
     time_unit: str | None = None
+    outputs: Mapping[int, Expression] = field(default_factory=dict)
 
 
 def written(
@@ -93,22 +96,24 @@ def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ..
     own = {} if bound is None else members(bound)
     rates = {name + "'": k for k, name in enumerate(inputs) if name + "'" not in inputs}
     formula = reader.formula([*own, *rates])
-    _refuse_unfinished(formula)
+    observed = _OBSERVED.findall(text)
+    _refuse_unfinished(formula, observed)
     names, first = [*formula.states, *formula.unused, *inputs], len(formula.states)
     d, more = len(names) - len(inputs), len(formula.unused)
 
-    def placed(side: Expression) -> Summands:
-        """Expand a side, shifting the inputs to make room for unused definitions, which become relations."""
-        return expanded(
-            side.mapped(lambda n: variable(n.index + more) if n.kind == "variable" and n.index >= first else n)
-        )
+    def placed(side: Expression) -> Expression:
+        """Shift the inputs to make room for unused definitions, which become relations or observation equations."""
+        return side.mapped(lambda n: variable(n.index + more) if n.kind == "variable" and n.index >= first else n)
 
-    rows = dict(enumerate(map(placed, formula.sides)))
+    rows = {i: expanded(placed(side)) for i, side in enumerate(formula.sides)}
     fed = {len(names) + len(own) + k: d + place for k, place in enumerate(rates.values())}
     sensors = {i: added for i, row in rows.items() if (added := _feedthrough(row, fed))}
     rows = {i: [summand for summand in row if not _holds(summand[1], fed)] for i, row in rows.items()}
-    relations = {i: placed(value) for i, (value, _) in enumerate(formula.unused.values(), first)}
-    for (name, (_, at)), (i, relation) in zip(formula.unused.items(), relations.items(), strict=True):
+    defined = {i: placed(value) for i, (value, _) in enumerate(formula.unused.values(), first)}
+    outputs = {i: value for i, value in defined.items() if names[i] in observed and not own}
+    relations = {i: expanded(value) for i, value in defined.items() if i not in outputs}
+    for i, relation in relations.items():
+        name, at = names[i], formula.unused[names[i]][1]
         if own or not all(f.kind == "variable" and f.index < first and k > 0 for _, each in relation for f, k in each):
             raise formula.source.error(at, f"no equation uses {name}. If this is its rate, write {name}' =")
         rows[i] = _rate(relation, rows)
@@ -130,6 +135,7 @@ def _of_text(text: str, dictionary: DictionaryLike | None, inputs: tuple[str, ..
         sensors,
         polynomials if is_monomial(terms.dictionary) else {},
         time_unit(unit[1]) if unit else None,
+        outputs,
     )
 
 
@@ -138,7 +144,7 @@ def _step(text: str) -> float:
     return finite_number(step, "the time of one step", 1e-300)
 
 
-def _refuse_unfinished(formula: Formula) -> None:
+def _refuse_unfinished(formula: Formula, observed: list[str]) -> None:
     if formula.unknowns:
         raise formula.source.error(
             formula.unknowns[0].at,
@@ -149,11 +155,11 @@ def _refuse_unfinished(formula: Formula) -> None:
     if formula.open:
         name = formula.states[min(formula.open)]
         raise KoopnetError(f"the equation of {name} ends in ..., which only fit(x, t, equations=…) can fill")
-    if formula.initial:
-        raise KoopnetError("a model has no initial values. Pass them to simulate.")
-    if formula.discrete and formula.unused:
-        name, (_, at) = next(iter(formula.unused.items()))
-        raise formula.source.error(at, f"no equation uses {name}. If this is its next value, write {name}[k+1] =")
+    if formula.initial or formula.doses:
+        raise KoopnetError("a written model has no initial values or doses. Pass the first state to simulate.")
+    for name, (_, at) in formula.unused.items() if formula.discrete else ():
+        if name not in observed:
+            raise formula.source.error(at, f"no equation uses {name}. If this is its next value, write {name}[k+1] =")
 
 
 def _holds(factors: Factors, variables: Iterable[int]) -> bool:

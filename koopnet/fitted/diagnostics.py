@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from koopnet.experiments.wording import CLASSICAL_WORDING
+
 _MORE_DATA = " Add runs from other initial states, or settle it with {knowledge}."
 FORMULA_REMEDY = 'end an equation in "+ ..." to search for what it lacks, or give guesses, as in "K ~ 2"'
 # What to try, unless a diagnostic's facts say otherwise.
@@ -100,7 +102,7 @@ STOCHASTIC_WORDING = {
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """`code` is a key of `WORDING` or `STOCHASTIC_WORDING`, and `facts` fill its gaps."""
+    """`code` is a key of one of the tables of wordings, and `facts` fill its gaps."""
 
     code: str
     facts: Mapping[str, object] = field(default_factory=dict)
@@ -115,4 +117,4 @@ class Diagnostic:
 
     @property
     def message(self) -> str:
-        return (WORDING | STOCHASTIC_WORDING)[self.code].format_map({**_REMEDIES, **self.facts})
+        return (WORDING | STOCHASTIC_WORDING | CLASSICAL_WORDING)[self.code].format_map({**_REMEDIES, **self.facts})

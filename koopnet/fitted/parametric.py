@@ -1,10 +1,11 @@
 """A fitted model's equations with their constants as symbols, and the covariance of all that was estimated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.terms import ATOM, Term
 from koopnet.dynamics.field import Field
 
@@ -18,6 +19,7 @@ class Parametric:
         constants, names: the value and the name of each constant.
         spread: (estimates, any), a square root S of the estimates' covariance S Sᵀ.
         undetermined: (estimates,), true for those that the data do not determine, whatever `spread` says.
+        outputs: any observation equations, with the same constants. `equations` has no terms for those columns.
     """
 
     equations: Field
@@ -25,6 +27,7 @@ class Parametric:
     names: tuple[str, ...]
     spread: np.ndarray
     undetermined: np.ndarray
+    outputs: Mapping[int, Expression] | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -58,10 +61,16 @@ class Parametric:
 
     def field(self, change: np.ndarray | float = 0.0) -> Field:
         """Return the equations with numbers for their constants, after this change in the estimates."""
-        own = self.equations
-        constants = self.constants + (change + np.zeros(len(self.spread)))[len(self.spread) - len(self.constants) :]
+        own, constants = self.equations, self._constants(change)
         dictionary = own.dictionary.with_atoms(own.dictionary.atoms[k].frozen(constants) for k in self._varying)
         return replace(Field.of(dictionary, own.states, self.weights(change)), step=own.step)
+
+    def observed(self, change: np.ndarray | float = 0.0) -> dict[int, Expression]:
+        """Return the observation equations likewise."""
+        return {i: output.frozen(self._constants(change)) for i, output in (self.outputs or {}).items()}
+
+    def _constants(self, change: np.ndarray | float) -> np.ndarray:
+        return self.constants + (change + np.zeros(len(self.spread)))[len(self.spread) - len(self.constants) :]
 
     def propagated(
         self, function: Callable[[np.ndarray], list[float]], flat: np.ndarray

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from koopnet.dictionary.expressions import Expression, number, product, total, v
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.polynomials import Polynomial, shifted
+from koopnet.experiments.estimates import Estimates
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric
 from koopnet.koopman.estimation.amuset import Estimate
@@ -24,7 +26,8 @@ class Verdict:
     """One of `VERDICTS`, and the `error` of held-out forecasts up to the time `horizon`, in standard deviations.
 
     `linear` and `constant` are the errors of such models there. All four are NaN where no forecast was made.
-    A horizon of 0 stands for measured derivatives, and the errors are then shares of those.
+    A horizon of 0 stands for measured derivatives, and the errors are then shares of those. A fit that was judged by
+    its residuals says what they show in `basis`.
     """
 
     word: str
@@ -32,9 +35,12 @@ class Verdict:
     horizon: float = np.nan
     linear: float = np.nan
     constant: float = np.nan
+    basis: str = ""
 
     @property
     def forecasts(self) -> str:
+        if self.basis:
+            return self.basis
         error, linear, constant = (
             "under 0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"
             for share in (self.error, self.linear, self.constant)
@@ -54,6 +60,14 @@ class Parameter:
     name: str
     value: float
     error: float = np.nan
+
+
+class Evidence(NamedTuple):
+    """The log likelihood of so many measured `values`, after so many `parameters` were fitted to them."""
+
+    log_likelihood: float
+    parameters: int
+    values: int
 
 
 @dataclass(frozen=True)
@@ -110,6 +124,10 @@ class Result:
         invariants: the sums that the user had conserved, and those that the data keep exactly.
         parameters: the named constants. Their values stand in the field already, as weights or inside its atoms.
         parametric: the same equations with their constants as symbols, and the covariance; None if it is not known.
+        outputs: for some measured columns, the function of the states, inputs and time that they equal.
+            `fitted.outputs.with_outputs` adds them.
+        notes: what is printed about the method and the experiment, a line each.
+        estimates: of a formula that was fitted classically, with its data.
     """
 
     field: Field
@@ -133,6 +151,13 @@ class Result:
     parameters: tuple[Parameter, ...] = ()
     invariants: tuple[Invariant, ...] = ()
     parametric: Parametric | None = None
+    outputs: Mapping[int, Expression] = dataclasses.field(default_factory=dict)
+    evidence: Evidence | None = None
+    notes: tuple[str, ...] = ()
+    estimates: Estimates | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"outputs": {}, **state})  # which the pickles of earlier versions lack
 
     def timed_in(self, unit: str | None) -> "Result":
         """Return a copy with this unit of time, for the generator too."""
@@ -140,7 +165,10 @@ class Result:
         return dataclasses.replace(self, time_unit=unit, estimate=estimate)
 
     def behind_sensors(self) -> Field:
-        """Return the equations of the states less what the sensors add, which stay continuous when an input jumps."""
+        """Return the equations of the states less what the sensors add, which stay continuous when an input jumps.
+
+        An output has no terms here.
+        """
         field = self.field
 
         def read(node: Expression) -> Expression:
@@ -148,9 +176,16 @@ class Result:
             return total(node, *(product(number(w), *(variable(v) for v, _ in term)) for term, w in added.items()))
 
         rows = [shifted(dict(field.equation(i)), self.sensors) for i in range(field.states)]
+        rows = [{} if i in self.outputs else row for i, row in enumerate(rows)]
         entries = {(i, term): weight for i, row in enumerate(rows) for term, weight in row.items()}
         inner = Field.of(field.dictionary, field.states, entries)
         return dataclasses.replace(field, terms=inner.terms, weights=inner.weights).mapped(read)
+
+    def observed(self, states: np.ndarray, inputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Fill in the outputs of these full states (N, d), in place, and return them."""
+        for i, output in self.outputs.items():
+            states[:, i] = output(np.column_stack([states, inputs, times]))
+        return states
 
     def judged(self, verdict: Verdict, doubts: Sequence[Diagnostic]) -> "Result":
         """Return a copy with this verdict, and with the warnings of these diagnostics."""

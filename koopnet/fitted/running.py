@@ -52,7 +52,7 @@ class Runner:
     @cached_property
     def _inner(self) -> simulate.RightHandSide:
         """The equations of the states without the sensors' offsets and feedthrough."""
-        if not self.result.sensors:
+        if not self.result.sensors and not self.result.outputs:
             return self.rhs
         return simulate.RightHandSide(self.result.behind_sensors())
 
@@ -69,7 +69,23 @@ class Runner:
         states = self._simulated(x0, times, u, first)
         for column, relation in self.result.relations.items() if self.feedthrough else ():
             states[:, column] = polynomials.evaluate(relation, states)  # its equation lacks the inputs' jumps
+        if self.result.outputs:
+            self.result.observed(states, self._acting(times, u)[first:], times[first:])
         return states
+
+    def _acting(self, times: np.ndarray, u: Any) -> np.ndarray:
+        """Return the inputs that act at these times, after their dead times."""
+        if callable(u):
+            return np.vstack([simulate.input_rows(self.field, self._delayed(u, times.min())(t), 1) for t in times])
+        rows = simulate.sampled_inputs(self.field, u, len(times))
+        return over_steps(rows, np.append(np.abs(np.diff(times)), 0), self.how)[:, :, 0]
+
+    def advanced(self, starts: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        """Advance each row of states, held inputs and any time by its own duration."""
+        if not self.result.outputs:
+            return self.advance_each(self.rhs, starts, durations)
+        d, ends = self.field.states, self.advance_each(self._inner, starts, durations)
+        return self.result.observed(ends, starts[:, d : d + self.field.inputs], starts[:, -1] + durations)
 
     def _simulated(self, x0: np.ndarray, times: np.ndarray, u: Any, first: int) -> np.ndarray:
         if self.field.step:
@@ -114,7 +130,8 @@ class Runner:
             raise KoopnetError("these equations depend on time, and lone pairs have no clock. Pass runs, without y=.")
         self.check_clock(x, t)
         t = untimed(x, t, self.field.step) if self.field.step else t
-        return in_unit(result.time_unit, fitted.dt if fitted else None, x, t, y=y, u=u, missing=True)
+        usual, whole = fitted.dt if fitted else None, result.estimates is not None
+        return in_unit(result.time_unit, usual, x, t, y=y, u=u, missing=True, replicates=whole)
 
     def ordered(self, runs: Runs) -> Runs:
         full = len(runs.names) == self.field.states

@@ -9,26 +9,29 @@ from koopnet.data.runs import Run, Runs
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.solvers import score as steps
 from koopnet.errors import KoopnetError
-from koopnet.fitted.forecasting import completed, smoothed_run
+from koopnet.fitted.forecasting import completed, course_of, smoothed_run
 from koopnet.fitted.running import Runner
 
 
 def score(runner: Runner, runs: Runs) -> float:
     """Return R² of the change over each step. Hidden states come from the filter, which has not seen its end."""
     result, runs = runner.result, runner.ordered(runs)
-    if not result.hidden and not runner.feedthrough and all(how == Interpolation() for how in runner.how):
+    formula = None if result.estimates is None else result.estimates.experiment.formula
+    designed = formula is not None and (formula.doses or formula.varies)
+    held = all(how == Interpolation() for how in runner.how)
+    if held and not (result.hidden or runner.feedthrough or result.outputs or designed):
         return steps.score(runner.rhs, runs, runner.advance_each)
     parts = []
     for run in (part for whole in runs.runs for part in _with_known_inputs(whole, runner.field.timed)):
         x = runner.with_hidden_columns(np.asarray(run.x[:], dtype=float))
-        if run.y is None:
+        if designed and (states := course_of(runner, run)) is not None:
+            parts.append((x[:-1], states[1:], x[1:]))
+        elif run.y is None:
             parts.append((x[:-1], smoothed_run(runner, run).predictions(), x[1:]))
         else:
             whole = np.isfinite(x[:, result.measured]).all(axis=1)
             starts = completed(runner, np.asarray(run.x[:], dtype=float)[whole])
-            ends = runner.advance_each(
-                runner.rhs, np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole]
-            )
+            ends = runner.advanced(np.hstack([starts, np.asarray(run.u[:])[whole]]), run.intervals()[whole])
             parts.append((starts, ends, runner.with_hidden_columns(np.asarray(run.y[:], dtype=float)[whole])))
     if not parts:
         raise KoopnetError("no two consecutive rows of u are complete, so there is nothing to score")

@@ -16,6 +16,7 @@ from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
 from koopnet.statespace.inference.problem import Problem
+from koopnet.statespace.model.measurement import Measurement
 from koopnet.statespace.model.parameters import Entries, Parameters, SensorWeight, as_entries
 from koopnet.statespace.model.prior import Prior
 from koopnet.statespace.steps.maps import step_for
@@ -42,9 +43,11 @@ class Smoothed:
 
     @property
     def states(self) -> np.ndarray:
-        return self._related(self.fit.states[self.rows].copy())
+        return self._related(self.fit.states[self.rows].copy(), np.arange(len(self.fit.states))[self.rows])
 
-    def _related(self, states: np.ndarray) -> np.ndarray:
+    def _related(self, states: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        data = self.likelihood.data
+        self.result.observed(states, data.inputs[rows, :, 0], data.at(self.fit.states)[rows, -1])
         for column, relation in self.result.relations.items():
             states[:, column] = polynomials.evaluate(relation, states)
         return states
@@ -54,9 +57,9 @@ class Smoothed:
         data, linear = self.likelihood.data, self.likelihood.linearized(self.fit).linear
         filtered = self.likelihood.filtered(linear, self.fit.variances)
         states = self.fit.states + filtered.means + np.einsum("nid,ni->nd", filtered.gains, filtered.innovations)
-        states = self._related(np.where(np.isnan(data.values), states, data.values))
+        states = self._related(np.where(np.isnan(data.values), states, data.values), rows := np.arange(len(states)))
         ends = self.likelihood.problem.step.linearized(data, self.fit.theta, states, 0.0).ends
-        return self._related(ends[np.arange(len(ends))[self.rows][1:] - 1])
+        return self._related(ends[rows[self.rows][1:] - 1], rows[self.rows][1:])
 
 
 def smoothed(
@@ -106,6 +109,31 @@ def smoothed(
     return Smoothed(result, likelihood, fit)
 
 
+def variances_along(
+    result: Result, values: np.ndarray, times: np.ndarray, inputs: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Return the variances of a forecast's `states`, from the noise of its first `values` and from process error.
+
+    This is the recursion of Rauch, Tung and Striebel, about the forecast and with the model's weights taken as exact.
+    """
+    assert result.record is not None
+    padded = np.vstack([values, np.full((len(times) - len(values), values.shape[1]), np.nan)])
+    likelihood, own = _likelihood(result, padded, times, inputs), result.record.variances.copy()
+    own[0, list(result.hidden)] = own[0, result.measured].max()
+    fit = Fit(_parameters(result), states, np.maximum(own, variances.RANGE * own.max()))
+    linear = likelihood.linearized(fit).linear
+    linear = linear._replace(residuals=0 * linear.residuals, defects=0 * linear.defects)
+    filtered, scale = likelihood.filtered(linear, fit.variances), likelihood.data.scale
+    found = filtered.covariances - np.einsum("nir,ni,nic->nrc", filtered.gains, filtered.variances, filtered.gains)
+    for j in np.flatnonzero(linear.spread[: len(values) - 1])[::-1]:
+        ahead, units = filtered.covariances[j + 1], np.outer(scale, scale)
+        gain = found[j] @ linear.transitions[j].T @ (np.linalg.pinv(ahead / units, hermitian=True) / units)
+        found[j] += gain @ (found[j + 1] - ahead) @ gain.T
+    if len(linear.readouts):
+        found = linear.readouts @ found @ linear.readouts.swapaxes(1, 2)
+    return np.abs(np.diagonal(found, axis1=1, axis2=2))
+
+
 def _iterated(likelihood: Likelihood, fit: Fit) -> Fit:
     """Run Gauss-Newton on the states alone, shortening any step after which more integrations fail."""
     around = likelihood.linearized(fit)
@@ -145,13 +173,16 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
     states = interpolated(values, durations[:rows], run) + np.where(np.isnan(values).all(axis=0), usual, 0.0)
     how = result.interpolation or [Interpolation()] * field.inputs
     curves = over_steps(inputs, durations, how)[:rows]
+    if result.outputs and record is not None:
+        states = nearest_states(result, states[:, result.measured])
     data = Observations(
         values,
-        np.hstack([states, inputs[:rows]]),
+        np.hstack([states, curves[:, :, 0] if result.outputs else inputs[:rows]]),
         np.append(durations[: rows - 1], 0.0),
         (),
         curves,
         np.ones_like(values),
+        measurement=Measurement(result.outputs),
         times=times[:rows],
         kind="map" if field.step else "flow",
     )

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopnet.dictionary.expressions import Expression
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import KINDS, Interpolation
 from koopnet.dynamics.polynomials import Polynomial, is_monomial
 from koopnet.fitted.parametric import Parametric
-from koopnet.fitted.result import VERDICTS, Invariant, Parameter, Record, Result, Verdict
+from koopnet.fitted.result import VERDICTS, Evidence, Invariant, Parameter, Record, Result, Verdict
 from koopnet.statespace.model.measurement import Growth
+from koopnet.storage.experiment import decode_experiment, encode_experiment
 from koopnet.storage.expressions import decode_expressions, encode_expression
 from koopnet.storage.fields import encode_pod
 from koopnet.storage.generator import encode_estimate
@@ -60,6 +62,7 @@ def _encode_parametric(parametric: Parametric) -> Header:
         "terms": [encode_term(term) for term in parametric.equations.terms],
         "columns": parametric.spread.shape[1],
         "undetermined": np.flatnonzero(parametric.undetermined).tolist(),
+        "outputs": _encode_outputs(parametric.outputs or {}),
     }
 
 
@@ -75,7 +78,20 @@ def _parametric(entry: Entry, arrays: Folder, field: Field) -> Parametric:
         names,
         arrays.finite("spread", count, entry["columns"].whole()),
         np.isin(np.arange(count), [item.whole(0, count - 1) for item in entry["undetermined"].items()]),
+        _outputs(entry["outputs"], field, len(names)) or None,
     )
+
+
+def _encode_outputs(outputs: Mapping[int, Expression]) -> Header:
+    return {"states": [int(i) for i in outputs], "equations": [encode_expression(own) for own in outputs.values()]}
+
+
+def _outputs(entry: Entry, field: Field, constants: int = 0) -> dict[int, Expression]:
+    states = [item.whole(0, field.states - 1) for item in entry["states"].items()]
+    found = decode_expressions(entry["equations"], len(field.dictionary.names), constants)
+    if len(found) != len(set(states)) or len(states) != len(found) or any(own.variables & {*states} for own in found):
+        raise entry.wrong("distinct states, each with a function of the others")
+    return dict(zip(states, found, strict=True))
 
 
 def _invariant(entry: Entry, states: int) -> Invariant:
@@ -118,6 +134,7 @@ def with_observation(result: Result, entry: Entry, arrays: Folder) -> Result:
         hidden=tuple(hidden),
         interpolation=interpolation,
         sensors=sensors,
+        outputs=_outputs(entry.get("outputs", _encode_outputs({})), field),
         relations=_polynomials(entry["relations"], field.dictionary, measured, {*states, *inputs} - dependent),
         record=None if entry["record"].is_null else _record(entry["record"], arrays, field),
     )
@@ -158,13 +175,20 @@ def _record(entry: Entry, arrays: Folder, field: Field) -> Record:
 
 
 def with_judgement(result: Result, entry: Entry, arrays: Folder) -> Result:
-    """The verdict, the codes of the warnings, and the trace of the search."""
+    """The verdict, the codes of the warnings, the trace of the search, the likelihood, and any classical fit."""
     if len(codes := entry["codes"].texts()) > len(result.warnings):
         raise entry["codes"].wrong("a list no longer than the warnings")
     verdict = None
     if not entry["verdict"].is_null:
         verdict = Verdict(entry["verdict"].choice(VERDICTS), *arrays.not_negative("verdict", 4, finite=False).tolist())
-    return replace(result, verdict=verdict, codes=codes, trace=entry["trace"].texts())
+        verdict = replace(verdict, basis=entry.get("verdict_basis", "").text())
+    if not (own := entry.get("evidence", None)).is_null:
+        counts = own["parameters"].whole(), own["values"].whole(1)
+        result = replace(result, evidence=Evidence(own["log_likelihood"].number(), *counts))
+    if not entry.get("experiment", None).is_null:
+        result = replace(result, estimates=decode_experiment(entry["experiment"], arrays, result))
+    notes = entry.get("notes", []).texts()
+    return replace(result, verdict=verdict, codes=codes, trace=entry["trace"].texts(), notes=notes)
 
 
 def _diffusion(entry: Entry, shape: Sequence[int], states: int, atoms: int) -> dict[tuple[int, int, Term], float]:
@@ -192,6 +216,10 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
     if (parametric := result.parametric) is not None:
         own_arrays |= {"symbolic_weights": parametric.equations.weights, "constants": parametric.constants}
         own_arrays["spread"] = parametric.spread
+    experiment, data = (None, {}) if result.estimates is None else encode_experiment(result.estimates)
+    evidence = None
+    if result.evidence and np.isfinite(result.evidence.log_likelihood):
+        evidence = dict(zip(("log_likelihood", "parameters", "values"), result.evidence, strict=True))
     diffusion = None
     if result.diffusion is not None:
         diffusion = [
@@ -221,11 +249,16 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         ],
         "relations": _encode_polynomials(result.relations),
         "verdict": None if verdict is None else verdict.word,
+        "verdict_basis": "" if verdict is None else verdict.basis,
+        "outputs": _encode_outputs(result.outputs),
+        "evidence": evidence,
+        "notes": list(result.notes),
+        "experiment": experiment,
         "parametric": None if parametric is None else _encode_parametric(parametric),
         "record": None if record is None else _encode_record(record),
     }
     pod, pod_arrays = encode_pod(result.pod)
-    arrays = under("model", own_arrays) | arrays | under("pod", pod_arrays)
+    arrays = under("model", own_arrays | data) | arrays | under("pod", pod_arrays)
     return {"kind": "model", "model": model, "generator": generator, "pod": pod}, arrays
 
 

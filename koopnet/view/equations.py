@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from koopnet.dictionary.expansion import Terms, expanded
 from koopnet.dictionary.notation import PLAIN, Notation
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import Term
@@ -38,7 +39,7 @@ def derivatives(result: Result) -> Derivatives:
 
 def implied(result: Result) -> set[int]:
     """The states whose equation goes without saying: x' = x', a delay, and the derivative of a relation."""
-    return {*_chained(result), *delays(result.field), *result.relations}
+    return {*_chained(result), *delays(result.field), *result.relations, *result.outputs}
 
 
 def written_names(result: Result) -> tuple[str, ...]:
@@ -52,7 +53,7 @@ def written_names(result: Result) -> tuple[str, ...]:
 
 def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
     """Each left side with its summands: the states from their sensors' offsets and with their feedthrough, and then
-    the relations."""
+    the relations and the observation equations."""
     field, dictionary, names = result.field, copy.copy(result.field.dictionary), written_names(result)
     dictionary.names = names[: len(dictionary.names)]
     origins = {i: added[()] for i, added in result.sensors.items() if () in added}
@@ -63,6 +64,10 @@ def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[
         yield notation.variable(names[i - field.states]) if field.step else notation.rate(names[i]), summands
     for i, own in result.relations.items():
         yield notation.variable(names[i]), [(notation.term(dictionary, term), w) for term, w in own.items()]
+    for i, output in result.outputs.items():
+        terms = Terms(dictionary)
+        entries = terms.entries({i: expanded(output)})
+        yield notation.variable(names[i]), [(notation.term(terms.dictionary, t), w) for (_, t), w in entries.items()]
 
 
 def _term(notation: Notation, dictionary: Dictionary, term: Term, origins: dict[int, float]) -> Any:
@@ -101,6 +106,8 @@ def latex(result: Result, digits: int) -> str:
 
 def measured(parameter: Parameter) -> str:
     """The value, with its standard error if that is known."""
+    if math.isinf(parameter.error):
+        return f"{PLAIN.number(parameter.value)} (not determined)"
     return PLAIN.number(parameter.value) + f" ± {parameter.error:.2g}" * (not math.isnan(parameter.error))
 
 
@@ -120,6 +127,7 @@ def remarks(result: Result) -> list[str]:
     field = result.field
     unseen = [name for name in result.hidden_names if name not in derivatives(result) and not field.step]
     said = [f"not measured: {', '.join(unseen)}"] if unseen else []
+    said += [f"observed: {field.names[i]}" for i in result.outputs]
     said += [repr(result.pod)] if result.pod else []
     said += [f"conserved: {conserved(each, field.names)}" for each in result.invariants]
     said += [f"time of one step: {field.step:.6g}"] if field.step not in (0, 1) else []
@@ -130,12 +138,13 @@ def remarks(result: Result) -> list[str]:
         if how != Interpolation()
     ]
     growth = result.record.growth if result.record else ()
-    return said + [f"noise of {name}: {law}" for name, law in zip(field.names, growth, strict=False) if law.power]
+    said += [f"noise of {name}: {law}" for name, law in zip(field.names, growth, strict=False) if law.power]
+    return said + [f"note: {note}" for note in result.notes]
 
 
 def verdict_line(verdict: Verdict) -> str:
     """The verdict and its figures. The warnings have the causes."""
     word = "failed, no model was found" if verdict.word == "failed" else verdict.word
-    if not verdict.horizon >= 0:
+    if not verdict.horizon >= 0 and not verdict.basis:
         return f"Verdict: {word}."
     return f"Verdict: {word}. {verdict.forecasts[0].upper()}{verdict.forecasts[1:]}."

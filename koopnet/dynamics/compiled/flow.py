@@ -69,7 +69,7 @@ def _path(program: Program, method: Stepper, width: int, directions: int) -> Pat
 
 
 @inlined
-def _set_inputs(inputs: np.ndarray, n: int, share: float, point: np.ndarray) -> None:
+def set_inputs(inputs: np.ndarray, n: int, share: float, point: np.ndarray) -> None:
     for k in range(inputs.shape[1]):
         value = 0.0
         for power in range(inputs.shape[2] - 1, -1, -1):
@@ -86,7 +86,7 @@ def _integrate(
     last, d = len(a) - 1, len(method.tolerance)
     for i in range(d):
         points[0, 0, i] = start[i]
-    _set_inputs(inputs, n, 0.0, points[0, 0])
+    set_inputs(inputs, n, 0.0, points[0, 0])
     field_value(program, points[0, 0], path.work, slopes[0])
     left, h, steps, forced = duration, duration, 0, False
     for attempt in range(2 * method.most_steps):
@@ -110,7 +110,7 @@ def _integrate(
             for i in range(d):
                 points[steps, s, i] += points[steps, 0, i]
             if inputs.shape[1]:
-                _set_inputs(inputs, n, 1 - (left - h * method.c[s]) / duration, points[steps, s])
+                set_inputs(inputs, n, 1 - (left - h * method.c[s]) / duration, points[steps, s])
             field_value(program, points[steps, s], path.work, slopes[s])
         fine = coarse = 0.0
         for i in range(d):
@@ -204,7 +204,7 @@ def _path_integrals(
                     share = (elapsed + h * method.c[s]) / durations[n]
                     for i in range(d):
                         point[i] = (path.points[step, s, i] if steps else starts[n, i]) + share * gap[i]
-                    _set_inputs(inputs, n, share, point)
+                    set_inputs(inputs, n, share, point)
                     term_values(terms, point, work, work[2])
                     for k in range(len(terms.factors)):
                         integrals[n, k] += weight * work[2, k]

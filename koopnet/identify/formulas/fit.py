@@ -7,13 +7,14 @@ from itertools import compress
 
 import numpy as np
 
-from koopnet.dictionary.reading import Formula
+from koopnet.dictionary.design import Formula
 from koopnet.errors import KoopnetError, listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.compare import likelier
 from koopnet.identify.formulas import multistart
 from koopnet.identify.formulas.identifiability import held, null_directions
+from koopnet.identify.formulas.minima import AS_LIKELY
 from koopnet.identify.formulas.multistart import Estimate
 from koopnet.identify.formulas.slopes import GradientMatching, Smoothed
 from koopnet.identify.formulas.to_problem import prior_of, with_formula_states
@@ -36,8 +37,6 @@ REFINED = 3
 WORSE = 4.0
 # The mean squared slope error that coarse sampling alone can cause.
 CLOSE = 1e-3
-# Values whose −2 log likelihood is within this of the best fit equally well, at the 95% level.
-AS_LIKELY = 4.0
 
 
 def first_formula_fit(task: Task) -> Candidate:

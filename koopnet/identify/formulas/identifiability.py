@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
+from koopnet.dictionary.design import Formula
 from koopnet.errors import listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.identify.candidates.candidate import Candidate
@@ -39,11 +40,15 @@ def with_flat_directions(candidate: Candidate) -> Candidate:
     names = [own.name for k, own in enumerate(formula.unknowns) if any(Constant(k) in direction for direction in flat)]
     if not names:
         return replace(candidate, flat=flat)
+    others = (own for own in candidate.doubts if own.code != "competing_values")
+    return replace(candidate, flat=flat, doubts=(unidentifiable(formula, names, len(null)), *others))
+
+
+def unidentifiable(formula: Formula, names: list[str], count: int) -> Diagnostic:
+    """Warn of unknowns that move along so many flat directions, and of one that may be a misspelt variable."""
     variables = {name.casefold(): name for name in (*formula.states, *formula.inputs)}
     slips = (f" Or does {name} mean the variable {own}?" for name in names if (own := variables.get(name.casefold())))
-    doubt = Diagnostic.of("unidentifiable", names=listing(names), count=len(null), hint=next(slips, ""))
-    others = (own for own in candidate.doubts if own.code != "competing_values")
-    return replace(candidate, flat=flat, doubts=(doubt, *others))
+    return Diagnostic.of("unidentifiable", names=listing(names), count=count, hint=next(slips, ""))
 
 
 def held(fit: Fit, null: np.ndarray) -> Fit:

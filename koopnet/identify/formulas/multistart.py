@@ -1,14 +1,15 @@
 """Initial estimates of the unknowns: Levenberg-Marquardt from many random starts, of which the best continue."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, islice
 
 import numpy as np
 
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import constant
-from koopnet.dictionary.reading import Formula
-from koopnet.identify.formulas.draws import Draws
+from koopnet.identify.formulas.draws import Draws, Scales, peaks
 from koopnet.identify.formulas.slopes import GradientMatching
 from koopnet.optimiser import Status, minimise
 from koopnet.statespace.model.parameters import Constant, Entries
@@ -58,7 +59,7 @@ def phases(formula: Formula) -> list[int]:
     """List the unbounded constants that are only ever added to the argument of a sine or a cosine."""
 
     def is_phase(k: int) -> bool:
-        nodes = [node for side in formula.sides for node in side.nodes()]
+        nodes = [node for side in formula.expressions for node in side.nodes()]
         parts = [linear_in(node.parts[0], constant(k)) for node in nodes if node.kind in ("sin", "cos")]
         return nodes.count(constant(k)) == sum(abs(a.value) == 1 and a.kind == "number" for a, _ in filter(None, parts))
 
@@ -72,9 +73,31 @@ def implausibility(formula: Formula, constants: np.ndarray) -> tuple[float, int]
     return round(distance, 1), int(np.sum(np.delete(constants, phases(formula)) < 0))
 
 
+def _drawn(slopes: GradientMatching, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return random trials in the layout that `GradientMatching` expects, and the order of magnitude of each entry."""
+    smoothed, n, step = slopes.smoothed, slopes.count, slopes.smoothed.data.usual_step
+    matched, hidden = smoothed.matched, smoothed.hidden
+
+    def frequencies() -> Iterator[float]:
+        points, changes = smoothed.between(smoothed.data.steps)
+        return peaks(points[:, -1], np.delete(points[:, :-1], hidden, axis=1), changes[:, matched], step)
+
+    rate = np.exp(np.mean(np.log(slopes.sizes[matched] / (slopes.points[:, matched].std(axis=0) + 1e-300))))
+    rates = (1.0, 1.0) if slopes.formula.discrete else (rate, rate)
+    scales = Scales(slopes.points, hidden, {i: slopes.sizes[i] for i in matched}, rates, frequencies, step)
+    values = Draws(slopes.formula, scales, rng)(count)
+    trials = np.hstack([values[:, :n], *[values[:, n:]] * len(slopes.stretches)])
+    sizes = np.where(trials == 0, 1.0, np.abs(trials))
+    if hidden:
+        given = np.concatenate([smoothed.firsts[rows[0], hidden] for rows in slopes.stretches])
+        trials[:, n:] *= rng.uniform(0, 1.5, trials[:, n:].shape)
+        trials[:, n:] = np.where(slopes.searched[n:], trials[:, n:], np.nan_to_num(given))
+    return trials, sizes
+
+
 def estimates(slopes: GradientMatching, rng: np.random.Generator, growth: float) -> list[Estimate]:
     """Return distinct estimates, best first. No value grows by more than the factor `growth` from its draw."""
-    trials, sizes = Draws(slopes, rng)(DRAWS if slopes.searched.any() else 16)
+    trials, sizes = _drawn(slopes, rng, DRAWS if slopes.searched.any() else 16)
     misfits = _misfits(slopes, trials, sizes)
     # The draws that fit best at first often lie in one flat region, so half of those kept are taken in random order.
     order = np.argsort(misfits, kind="stable")
@@ -129,13 +152,12 @@ def guessed(best: Estimate) -> Estimate | None:
     return _estimate(slopes, trial, best.sizes)
 
 
-def _plainest(slopes: GradientMatching, constants: np.ndarray, turning: list[int]) -> np.ndarray:
+def plainest(formula: Formula, points: np.ndarray, constants: np.ndarray) -> np.ndarray:
     """Return equivalent constants with fewer negatives, where a sign has no effect or a phase can absorb it."""
-    formula, points = slopes.formula, slopes.points[:: len(slopes.points) // 10 + 1].copy()
-    points[:, slopes.smoothed.hidden] = np.linspace(0.7, 1.9, len(points))[:, None]
+    turning = phases(formula)
 
     def values(own: np.ndarray) -> np.ndarray:
-        return np.array([side(points, own) for side in formula.sides])
+        return np.array([side(points, own) for side in formula.expressions])
 
     before = values(constants)
     for k in [k for k, value in enumerate(constants) if value < 0 and k not in turning]:
@@ -150,15 +172,17 @@ def _plainest(slopes: GradientMatching, constants: np.ndarray, turning: list[int
             if plainer and np.allclose(values(other), before, rtol=1e-9, atol=0):
                 constants = other
                 break
+    constants = constants.copy()
+    constants[turning] = (constants[turning] + np.pi) % (2 * np.pi) - np.pi
     return constants
 
 
 def _estimate(slopes: GradientMatching, trial: np.ndarray, sizes: np.ndarray) -> Estimate:
     (residuals,), (solved,) = slopes(trial[None], sizes[None])
-    trial, turning = trial.copy(), phases(slopes.formula)
+    trial, points = trial.copy(), slopes.points[:: len(slopes.points) // 10 + 1].copy()
+    points[:, slopes.smoothed.hidden] = np.linspace(0.7, 1.9, len(points))[:, None]
     trial[list(slopes.columns)] = solved[: len(slopes.columns)]
-    trial[: slopes.count] = _plainest(slopes, trial[: slopes.count], turning)
-    trial[turning] = (trial[turning] + np.pi) % (2 * np.pi) - np.pi
+    trial[: slopes.count] = plainest(slopes.formula, points, trial[: slopes.count])
     return Estimate(slopes, trial, sizes, solved[len(slopes.columns) :], float(np.mean(residuals**2)))
 
 

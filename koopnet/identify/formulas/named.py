@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expressions import Expression
-from koopnet.dictionary.reading import Formula
 from koopnet.errors import listing
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.fitted.parametric import Parametric

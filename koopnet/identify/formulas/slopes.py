@@ -11,15 +11,14 @@ from itertools import takewhile
 import numpy as np
 
 from koopnet.dictionary.bases import Monomials
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expansion import linear_in
 from koopnet.dictionary.expressions import SWITCHES, ZERO, Expression, constant, variable
 from koopnet.dictionary.product import Dictionary
-from koopnet.dictionary.reading import Formula
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.compiled import flow, maps
 from koopnet.dynamics.compiled.program import Compiler
 from koopnet.identify.initial.spline import derivatives
-from koopnet.identify.request.formula import drivers
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference.problem import Problem
@@ -154,7 +153,7 @@ class GradientMatching:
     @cached_property
     def searched(self) -> np.ndarray:
         """For each entry of a trial, whether the misfit depends on it and it is neither known nor solved for."""
-        felt = drivers(self.formula, set(self.smoothed.matched))
+        felt = self.formula.drivers(set(self.smoothed.matched))
         starts = [
             h in felt and np.isnan(self.smoothed.firsts[rows[0], h])
             for rows in self.stretches

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expansion import Terms, expanded
-from koopnet.dictionary.expressions import FUNCTIONS, number
-from koopnet.dictionary.reading import Formula
+from koopnet.dictionary.expressions import FUNCTIONS
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.field import Field
 from koopnet.errors import KoopnetError, listing
+from koopnet.identify.request.formula import filtered_first_values
 from koopnet.identify.request.task import Task
-from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.data.sampling import interpolated, unwrap
 from koopnet.statespace.model.measurement import FirstState
 from koopnet.statespace.model.parameters import as_entries
@@ -22,11 +22,6 @@ def with_formula_states(task: Task, formula: Formula) -> Task:
     """Add the formula's hidden states (as NaN columns) and initial values to the task, and unwrap its angles."""
     data, d = task.data, task.data.states
     more = len(formula.states) - d
-    unseen = more + int(np.sum(~data.measured))
-    if task.spec.hidden not in (None, unseen):
-        raise KoopnetError(
-            f"hidden={task.spec.hidden}, but the equations have {unseen}: each state that has an equation and no column"
-        )
     terms = Terms(dictionary := task.with_states([task.spec.hidden_basis] * more, formula.states[d:]))
     entries = terms.entries(dict(enumerate(map(expanded, formula.sides))))
     if terms.dictionary.timed and data.times is None:
@@ -39,34 +34,22 @@ def with_formula_states(task: Task, formula: Formula) -> Task:
     wrapped = {*data.wrapped, *(i for i in angles if measured[i] and unwrap(values[:, i], data.run))}
     points = np.hstack([interpolated(values, data.durations, data.run), data.points[:, d:]])
     known = np.zeros(values.shape, dtype=bool)
-    for i, rows in _initial_rows(formula, data, measured).items():
-        known[rows, i] = True
+    times, initial = (
+        np.zeros(len(values)) if data.times is None else data.times,
+        filtered_first_values(formula, measured),
+    )
+    for i, time, _ in initial:
+        known[:, i] = (data.position == 0) & (np.abs(times - time) < 1e-3 * data.usual_step)
     data = replace(
         data,
         values=values,
         points=points,
         profile=np.ones_like(values),
         wrapped=tuple(sorted(wrapped)),
-        first=FirstState({i: number(value) for i, (_, value) in formula.initial.items()}),
-        known=known if formula.initial else None,
+        first=FirstState({event.state: event.amount for event in initial}),
+        known=known if known.any() else None,
     )
     return replace(task, data=data, dictionary=dictionary)
-
-
-def _initial_rows(formula: Formula, data: Observations, measured: np.ndarray) -> dict[int, np.ndarray]:
-    found = {}
-    for i, (time, _) in formula.initial.items():
-        name, times = formula.states[i], np.zeros(len(data.values)) if data.times is None else data.times
-        if measured[i]:
-            raise KoopnetError(f"{name} is measured, so its first value is estimated with the rest. Leave it out.")
-        found[i] = np.flatnonzero((data.position == 0) & (np.abs(times - time) < 1e-3 * data.usual_step))
-        if not len(found[i]):
-            raise KoopnetError(
-                f"{name} is given at the time {time:g}, when no run starts. The first has its first value at "
-                f"{times[0]:.10g}. If the experiment began at {time:g}, add a row there with the values that you know, "
-                f"such as 0 before a dose. Otherwise leave {name} to be estimated."
-            )
-    return found
 
 
 def _shifts(formula: Formula) -> set[int]:

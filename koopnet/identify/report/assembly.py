@@ -22,6 +22,7 @@ from koopnet.identify.candidates.coordinates import Coordinates, Weights
 from koopnet.identify.formulas.named import parameters_of
 from koopnet.identify.nonlinear.simplify import lettered
 from koopnet.identify.report.diagnose import Diagnosed, diagnose
+from koopnet.identify.report.evidence import evidence
 from koopnet.identify.report.invariants import invariants
 from koopnet.identify.report.maps import in_steps, like_a_map
 from koopnet.identify.report.verdict import judge
@@ -62,6 +63,7 @@ class Assembly:
             record=self._record(left_over),
             parameters=parameters_of(parametric, task.spec.formula, flat),
             parametric=parametric,
+            evidence=evidence(self.candidate),
         )
         implied = {relation.column: relation.polynomial for relation in self.candidate.implied}
         verdict, doubts = judge(self.candidate, self.diagnosed.noise, self._doubts())

@@ -4,15 +4,17 @@ from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from koopnet.checks import finite_number, whole_number
 from koopnet.data.runs import Runs
 from koopnet.dictionary.bases import Basis, Monomials
+from koopnet.dictionary.design import Formula
 from koopnet.dictionary.product import Dictionary, DictionaryLike
-from koopnet.dictionary.reading import Formula
 from koopnet.dynamics.inputs import KINDS
 from koopnet.dynamics.polynomials import is_monomial
 from koopnet.errors import KoopnetError, listing
-from koopnet.identify.request.formula import read_formula
+from koopnet.identify.request.formula import classical_only, read_formula
 from koopnet.identify.request.knowledge import Knowledge, read_knowledge
 from koopnet.identify.request.sums import conserving
 
@@ -53,6 +55,7 @@ class Specification:
         own_dictionary: whether the user chose those bases. If not, terms beyond them may be added.
         hidden: the number of hidden states, or None to choose it.
         interpolation: how every input runs between its samples, or None to choose that.
+        noise: the option of that name, as it was given.
     """
 
     dictionary: Dictionary
@@ -62,6 +65,7 @@ class Specification:
     hidden: int | None = None
     interpolation: str | None = None
     time_limit: float | None = None
+    noise: Any = None
 
     @property
     def top_degree(self) -> int:
@@ -80,6 +84,9 @@ def specified(
     hidden: int | None = None,
     interpolation: str | None = None,
     time_limit: float | None = None,
+    noise: Any = None,
+    *,
+    stochastic: bool = False,
 ) -> Specification:
     """Parse the options of `fit`. `knowledge` holds those that `read_knowledge` takes."""
     time_limit = None if time_limit is None else finite_number(time_limit, "time_limit", 0.0)
@@ -89,6 +96,7 @@ def specified(
     if interpolation is not None and not runs.input_names:
         raise KoopnetError("interpolation= says how the inputs run between samples, and there are none. Pass u too.")
     formula = None if equations is None else read_formula(equations, runs)
+    _check_classical(formula, runs, noise, hidden, stochastic)
     bases, d = bound(dictionary, runs), len(runs.names)
     hidden_basis = Monomials(DEFAULT_DEGREE if dictionary is None else min(bases.top_degree, DEFAULT_DEGREE))
     if formula is not None:
@@ -104,7 +112,7 @@ def specified(
     listed = (atom for terms in known.allowed.values() for term in terms for atom in known.symbols.split(term)[1])
     if any(atom.constants for atom in listed) and not is_monomial(bases):
         raise KoopnetError("a term with unknown constants in allow= needs monomial bases. Leave dictionary= out.")
-    return Specification(bases, dictionary is not None, known, formula, hidden, interpolation, time_limit)
+    return Specification(bases, dictionary is not None, known, formula, hidden, interpolation, time_limit, noise)
 
 
 def bound(dictionary: DictionaryLike | None, runs: Runs) -> Dictionary:
@@ -115,6 +123,34 @@ def bound(dictionary: DictionaryLike | None, runs: Runs) -> Dictionary:
     elif isinstance(dictionary, Sequence) and len(dictionary) == len(runs.names):
         dictionary = [*dictionary, *[default] * len(runs.input_names)]
     return Dictionary(default if dictionary is None else dictionary, runs.names + runs.input_names)
+
+
+def _check_classical(formula: Formula | None, runs: Runs, noise: Any, hidden: int | None, stochastic: bool) -> None:
+    """Refuse what only the classical fit takes, if it stands beside something that the classical fit cannot do."""
+    if formula is None:
+        if noise is not None:
+            raise KoopnetError("noise= asks for the classical fit of a formula, so it needs equations= too")
+        return
+    lacking = [formula.states[i] for i in sorted(formula.open - formula.stated)]
+    against = {
+        f"the column {listing(lacking)}, which has no equation. Give it one, or leave it out": lacking,
+        'an equation that ends in "+ ..."': formula.open,
+        "stochastic=True": stochastic,
+        "x_dot=": runs.rates,
+        "lone pairs": any(run.y is not None for run in runs.runs),
+    }
+    if (other := next((what for what, used in against.items() if used), "")) and (
+        own := classical_only(formula, runs, noise)
+    ):
+        raise KoopnetError(
+            f"{own} asks for one solution of a complete formula in each run, so it cannot go with {other}"
+        )
+    if hidden is not None and not stochastic:
+        seen = np.any([np.isfinite(np.asarray(run.x[:100_000], dtype=float)).any(axis=0) for run in runs.runs], axis=0)
+        if hidden != (unseen := len(formula.states) - int(seen.sum())):
+            raise KoopnetError(
+                f"hidden={hidden}, but the equations have {unseen}: each state that has an equation and no column"
+            )
 
 
 def _check_beside(formula: Formula, known: Knowledge, own_dictionary: bool) -> None:

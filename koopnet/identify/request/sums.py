@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from koopnet.dictionary.design import Formula, Unknown
 from koopnet.dictionary.expansion import Summands, expanded, linear_in, summed
 from koopnet.dictionary.expressions import ZERO, Expression, constant, number, power, product, total, variable
 from koopnet.dictionary.parsing import Parser, Source
-from koopnet.dictionary.reading import Formula, Unknown
 from koopnet.errors import KoopnetError, listing
 from koopnet.statespace.model.constraints import independent
 
@@ -98,6 +98,8 @@ def _solved_for_one(formula: Formula, imbalance: Expression, weights: Mapping[st
     for k in sorted(imbalance.constants, reverse=True):
         unknown, parts = formula.unknowns[k], linear_in(imbalance, constant(k))
         if parts is None or parts[1] == ZERO:  # to set a constant to zero would delete a term that the user wrote
+            continue
+        if unknown.each or any(k in pair for pair in formula.orders):
             continue
         value = product(number(-1), parts[1], power(parts[0], number(-1)))
         if _keeps_bounds(formula, unknown, value):
