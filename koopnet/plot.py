@@ -1,6 +1,7 @@
 """Plots of models and generators. They need the `plot` extra, which is matplotlib.
 
-Each takes `ax=` and returns the Axes, on a new figure if none is given; `summary` returns a Figure.
+Each takes `ax=` and returns the Axes, on a new figure if none is given; `summary` returns a Figure, and
+`bode` takes and returns two Axes.
 Networks are drawn by the `draw` methods of `Dictionary`, `Generator` and `Model`.
 """
 
@@ -8,9 +9,11 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from koopnet.api.generator import Generator
+from koopnet.api.linearization import Linearization
 from koopnet.api.model import Model
 from koopnet.api.records import estimate_of, result_of
 from koopnet.api.timescales import ImpliedTimescales
@@ -19,10 +22,12 @@ from koopnet.dictionary.product import checked_names
 from koopnet.dictionary.terms import Equations
 from koopnet.drawing.chain import drawing_width
 from koopnet.drawing.showing import show
+from koopnet.drawing.style import short_names
 from koopnet.errors import KoopnetError
 from koopnet.koopman.spectra.modes import Mode, Modes
 from koopnet.mpo import Committor, SlowModes, Stationary
 from koopnet.train.chains import operator_cores, state_cores
+from koopnet.view import bode as response
 from koopnet.view import chains, fields, rare, series, sizes, spectra, weights
 from koopnet.view import summary as overview
 from koopnet.view.forecasts import excerpt
@@ -33,6 +38,7 @@ if TYPE_CHECKING:
 Train: TypeAlias = "Generator | Model | MatrixProductState | MatrixProductOperator"
 
 __all__ = [
+    "bode",
     "bonds",
     "chain",
     "coefficients",
@@ -107,6 +113,26 @@ def summary(model: Model, x: Any, t: Any = None, *, u: Any = None) -> Any:
     x, t and u are the data in any form that `fit` takes, such as a table from `read`.
     """
     return overview.summary(result_of(model, "this sums up"), x, t, u=u)
+
+
+def bode(source: Model | Linearization, omega: ArrayLike | None = None, *, ax: Any = None) -> Any:
+    """Gain and phase from each input to each measured variable, against the frequency in cycles. Returns two Axes.
+
+    Args:
+        source: the result of `Model.linearize`; or a model, which is linearised at rest under its mean inputs.
+        omega: rising angular frequencies. By default they reach a decade beyond the poles on each side.
+        ax: two Axes, for the gain and the phase.
+    """
+    if not isinstance(source, Model | Linearization):
+        raise KoopnetError(f"this plots a Model or its linearisation, not {type(source).__name__}")
+    linear = source.linearize() if isinstance(source, Model) else source
+    omega = response.frequencies(linear.poles, linear.dead_times, linear.step) if omega is None else omega
+    gains, omega = linear.frequency_response(omega), np.atleast_1d(np.asarray(omega, dtype=float))
+    if not len(omega) or omega[0] <= 0 or (np.diff(omega) <= 0).any():
+        raise KoopnetError("omega must be positive and rising, for a logarithmic axis")
+    labels = [f"from {u} to {y}" for y in short_names(linear.output_names) for u in short_names(linear.input_names)]
+    lags = np.tile(linear.dead_times, len(linear.output_names))
+    return response.bode(omega, gains.reshape(len(omega), -1), lags, labels, linear.time_unit, ax)
 
 
 def spectrum(source: Generator | Model, *, modes: Modes | None = None, ax: Any = None) -> Any:

@@ -1,5 +1,8 @@
 """Tables of experiments reach a formula whole: replicates, subjects, doses and limits of detection."""
 
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +12,7 @@ from hypothesis import strategies as st
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.cli import fit as command
-from koopnet.cli import parser, syntax
+from koopnet.cli import main, parser, syntax
 from koopnet.readers.frames import table_from_frames
 
 SUBJECTS = """subject,weight,dose,time,parent,product,sd
@@ -139,3 +142,17 @@ def test_the_forms_of_noise(write):
     for wrong, message in {"parent=sd": "for each of parent, product", "poisson": "--noise", "1,2": "once"}.items():
         with pytest.raises(KoopnetError, match=message):
             noise(wrong)
+
+
+def test_one_command_gives_a_rate_for_each_column(write, capsys):
+    t = np.arange(12.0)
+    curves = 2 / (1 + 19 * np.exp(-np.outer(t, [0.5, 0.8]))) + 1e-4 * np.random.default_rng(0).normal(size=(12, 2))
+    path = write(pd.DataFrame({"time": t, "wild": curves[:, 0], "mutant": curves[:, 1]}).to_csv(index=False))
+    flags = ["fit", path, "--equations", "n' = r*n*(1 - n/K); each(r)", "--noise", "0.0001"]
+    assert main(flags) == 0
+    rates = re.findall(r"r\[\d\] \((\w+)\): (\S+)", capsys.readouterr().out)
+    assert {name: round(float(rate), 3) for name, rate in rates} == {"wild": 0.5, "mutant": 0.8}
+    assert main([*flags, "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["intervals"]["K"] == pytest.approx([2, 2], abs=1e-3)
+    assert report["aic"] == pytest.approx(2 * 5 - 2 * report["log_likelihood"])

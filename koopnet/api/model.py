@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopnet.api import linearization, validation
 from koopnet.api.complexes import on_complex
 from koopnet.api.fields import on_runs, on_snapshots
 from koopnet.api.generator import Generator
 from koopnet.api.inference import Inference
+from koopnet.api.linearization import Linearization
+from koopnet.api.validation import Validation
 from koopnet.checks import by_name, finite_array, finite_number, points, real_array, whole_number
 from koopnet.complexes import is_complex, joined
 from koopnet.data.pod import Pod
@@ -24,13 +27,15 @@ from koopnet.dynamics import diffusion as noise
 from koopnet.dynamics import text
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.solvers import simulate
-from koopnet.dynamics.solvers.equilibria import Equilibrium, equilibria
+from koopnet.dynamics.solvers.equilibria import Equilibrium
 from koopnet.dynamics.solvers.random_paths import random_paths
 from koopnet.dynamics.written import written
 from koopnet.errors import KoopnetError, warn
 from koopnet.fitted import forecasting, scoring
 from koopnet.fitted.outputs import with_outputs
 from koopnet.fitted.result import Result
+from koopnet.readers.frames import is_frame
+from koopnet.readers.table import Table
 from koopnet.terminal import printed
 from koopnet.view.equations import latex, lines, parameter_lines, remarks
 
@@ -197,27 +202,46 @@ class Model(Inference):
 
         return interaction_graph(self._field)
 
-    def equilibria(self, *, time: float | None = None) -> list[Equilibrium]:
-        """The equilibria within the range of the fitted data, with the inputs at their means.
+    def equilibria(self, *, u: ArrayLike | None = None, time: float | None = None) -> list[Equilibrium]:
+        """The equilibria within the range of the fitted data, with the inputs held at u or else at their means.
 
-        Equations that depend on time need the `time` at which their clock is stopped.
+        If the given u has none there, those outside are listed, with a warning. Equations that depend on time need the
+        `time` at which their clock is stopped.
         """
-        result, record = self._result, self._result.record
-        if record is None or result.scale is None:
+        if self._result.record is None or self._result.scale is None:
             raise KoopnetError(
                 "equilibria are looked for among the data of a deterministic fit, and this model has none"
             )
-        free = [i for i in range(self._field.states) if i not in {*result.relations, *result.outputs}]
         field = self._stopped(time, "equilibria")
         if field.has("sign") and not self.discrete:
             warn("states of rest on a jump, as where friction sticks, have no Jacobian and are not listed")
-        return equilibria(
-            simulate.RightHandSide(field),
-            record.states,
-            record.inputs.mean(axis=0),
-            result.scale,
-            free,
-        )
+        return linearization.rests(self._result, field, self._held(u), anywhere=u is not None)
+
+    def _held(self, u: ArrayLike | None) -> np.ndarray:
+        """One row of inputs. By default they are at their means in the fitted data, or at 0 in written equations."""
+        if u is not None:
+            return simulate.input_rows(self._field, u, 1)[0]
+        record = self._result.record
+        return np.zeros(self._field.inputs) if record is None else record.inputs.mean(axis=0)
+
+    def linearize(
+        self, x: ArrayLike | None = None, u: ArrayLike | None = None, *, time: float | None = None
+    ) -> Linearization:
+        """The matrices A, B, C and D, the dead times and the frequency response about an operating point.
+
+        Args:
+            x: the full state. By default the equilibrium under u: of several, the stable one nearest to the data.
+            u: the inputs. By default their means in the fitted data, or 0 for written equations.
+            time: at which equations that depend on it are taken.
+        """
+        field, inputs = self._stopped(time, "linearize"), self._held(u)
+        if field.has("sign"):
+            warn("these equations jump, as dry friction does, and their linearisation leaves the jump out")
+        if x is None:
+            state = linearization.operating_point(self._result, field, inputs, time or 0.0)
+        else:
+            state = self._point(time or 0.0, x, inputs if inputs.size else None)[0][: field.states]
+        return linearization.linearized(self._result, state, inputs, time or 0.0)
 
     # Running them. A state is the full one or the measured variables, and the answer is as wide.
 
@@ -325,16 +349,28 @@ class Model(Inference):
         states = self._runner.simulate(forecasting.completed(self._runner, start)[0], times, u)
         return self._runner.narrowed(states, start.shape[1])
 
-    @on_snapshots()
-    @on_complex("past")
-    def forecast(self, past: ArrayLike | None, t: ArrayLike, u: Any = None) -> np.ndarray:
+    def forecast(self, past: ArrayLike | Table | None, t: ArrayLike | None = None, u: Any = None) -> Any:
         """The measured variables at the times t, (len(t), len(names)): estimated over `past`, and then running free.
 
         Args:
             past: the first rows, with NaN for a missing value. About one turn of the motion settles the state.
                 None stands for no rows, where a formula's first values say how the run starts.
             t, u: the times and inputs of all rows, past and future; u as for `simulate`.
+
+        Without t, `past` is a table from `read`, or a data frame, with the times and inputs of all rows. If its last
+        rows lack the variables, those rows are forecast. Otherwise only its first rows are used, as in `validate`.
+        Several runs give a list.
         """
+        if t is None and not isinstance(past, Table) and not is_frame(past):
+            raise KoopnetError("t is missing. Pass the times of all rows, past and future, or a table that has them.")
+        if t is None or isinstance(past, Table):
+            found = validation.table_forecasts(self._result, past, t, u, self._forecast)
+            return found[0] if len(found) == 1 else found
+        return self._forecast(past, t, u)
+
+    @on_snapshots()
+    @on_complex("past")
+    def _forecast(self, past: ArrayLike | None, t: ArrayLike, u: Any) -> np.ndarray:
         times = in_unit(t, self.time_unit)
         if times.ndim != 1 or (np.diff(times) < 0).any():
             raise KoopnetError("t must be a 1-D array of rising times, for the rows of past and those to forecast")
@@ -351,8 +387,19 @@ class Model(Inference):
 
     @on_runs
     def score(self, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> float:
-        """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect."""
+        """R² of the predicted change over each step, averaged over the measured variables. 1 is perfect.
+
+        It looks only one step ahead, and can be near 1 for a model whose free run is far off: see `validate`.
+        """
         return scoring.score(self._runner, self._runner.runs(x, t, y=y, u=u))
+
+    def validate(self, x: Any, t: Any = None, *, u: Any = None, restart: float | None = None) -> Validation:
+        """Compare free runs with other data, in any form that `fit` takes. Print the result, or `draw` it.
+
+        Each run starts from the state that its first rows imply, and then sees only the inputs. With `restart`, it
+        starts again from the data after each such time, as a chaotic or unstable system needs.
+        """
+        return validation.validated(self._result, x, t, u, restart)
 
     # Networks and files.
 

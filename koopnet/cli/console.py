@@ -1,16 +1,20 @@
 """The terminal: text that it can show, warnings, and notice of slow first runs."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from koopnet.errors import KoopnetError, KoopnetWarning
 from koopnet.progress import ON_INTERRUPT
 from koopnet.terminal import encodable
+
+if TYPE_CHECKING:
+    from koopnet.readers.table import Table
 
 # A name in a file must not be able to move the cursor, retitle the window or reverse the line.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -77,6 +81,11 @@ def tell(text: str) -> None:
             print(legible(text, sys.stderr), file=sys.stderr, flush=True)
         except OSError:
             _discard(sys.stderr)
+
+
+def describe(table: "Table", issued: list[str]) -> None:
+    """Tell what was read, without the notes that have been given as warnings."""
+    tell(with_flags(repr(dataclasses.replace(table, notes=tuple(n for n in table.notes if n not in issued)))))
 
 
 def _discard(stream: TextIO) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from koopnet.api.model import Model
 from koopnet.api.records import result_of
 from koopnet.dictionary.notation import PLAIN
+from koopnet.dynamics.solvers.cycles import cycle_period
 from koopnet.dynamics.solvers.equilibria import UNDAMPED, Equilibrium
 from koopnet.dynamics.solvers.iteration import delays
+from koopnet.dynamics.solvers.simulate import RightHandSide
 from koopnet.errors import listing
 from koopnet.view.equations import derivatives
 
@@ -32,6 +34,18 @@ def visited(model: Model) -> list[Equilibrium] | None:
     return model.equilibria()
 
 
+def cycle(model: Model) -> dict[str, float] | None:
+    """The frequency and the period of the steady oscillation that the equations reach from the data, if they do."""
+    result = result_of(model)
+    record, field = result.record, result.field
+    if record is None or result.scale is None or model.verdict == "failed" or field.states > MOST_STATES:
+        return None
+    if field.inputs or field.timed or field.step or not (move := record.moves[result.measured].max()) > 0:
+        return None
+    period = cycle_period(RightHandSide(field), record.states[-1], 2 * np.pi * record.dt / move, result.scale)
+    return {"frequency": 1 / period, "period": period} if period else None
+
+
 def as_json(model: Model) -> list[dict[str, Any]] | None:
     if (found := visited(model)) is None:
         return None
@@ -48,6 +62,8 @@ def as_json(model: Model) -> list[dict[str, Any]] | None:
 
 def as_text(model: Model, time_unit: str | None) -> list[str]:
     found, at_rest, lines = visited(model) or [], {*derivatives(result_of(model))}, []
+    if steady := cycle(model):
+        lines.append(f"Steady oscillation: {_frequency(steady['period'], time_unit)}")
     at_rest |= {model.dictionary.names[i] for i in delays(result_of(model).field)}
     for each in found[:MOST_EQUILIBRIA]:
         place = listing(f"{name} = {value:.5g}" for name, value in each.state.items() if name not in at_rest)
@@ -81,10 +97,14 @@ def _mode(eigenvalue: complex, damping: float, time_unit: str | None) -> str:
     if not eigenvalue.imag:
         change = "grows" if rate > 0 else "decays"
         return f"{change} with time constant {PLAIN.number(1 / abs(rate))}{unit} (eigenvalue {rate:.5g})"
-    period = 2 * np.pi / eigenvalue.imag
-    one = unit.removesuffix("s") if time_unit in ("days", "weeks", "months", "years") else unit
-    cycles = {"s": " Hz", "ms": " kHz", None: ""}.get(time_unit, f" per{one}")
     return (
-        f"frequency {PLAIN.number(1 / period)}{cycles}, period {PLAIN.number(period)}{unit}, "
+        f"{_frequency(2 * np.pi / eigenvalue.imag, time_unit)}, "
         f"damping ratio {damping if rate else 0:.3g} (eigenvalue {rate:.5g} ± {eigenvalue.imag:.5g}i)"
     )
+
+
+def _frequency(period: float, time_unit: str | None) -> str:
+    unit = f" {time_unit}" if time_unit else ""
+    one = unit.removesuffix("s") if time_unit in ("days", "weeks", "months", "years") else unit
+    cycles = {"s": " Hz", "ms": " kHz", None: ""}.get(time_unit, f" per{one}")
+    return f"frequency {PLAIN.number(1 / period)}{cycles}, period {PLAIN.number(period)}{unit}"

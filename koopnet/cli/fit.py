@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import functools
 import inspect
 import os
@@ -37,7 +36,6 @@ FITTING = (
     "standardize",
     "seed",
     "progress",
-    "time_limit",
 )
 # What every installation of matplotlib can write.
 IMAGE_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
@@ -67,28 +65,31 @@ def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
     given = {keyword: value for keyword, value in vars(options).items() if value is not None}
     given["field"] = True if options.pod and options.field is None else options.field
     table, noise = _table(options, {keyword: given[keyword] for keyword in READING if keyword in given}, equations)
-    unsaid = tuple(note for note in table.notes if note not in issued)
-    console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
+    console.describe(table, issued)
     from koopnet.api.fit import fit
-    from koopnet.cli import report  # only now, so that a file is refused without waiting for the numerics to load
+    from koopnet.cli import (
+        choosing,
+        report,
+    )  # only now, so that a file is refused without waiting for the numerics to load
 
     given["pod"] = options.pod or options.field
     names = table.names or tuple(f"a{k + 1}" for k in range(options.pod or 0))
-    model = fit(
-        table,
-        dictionary=syntax.dictionary(bases, names, table.input_names),
-        equations=equations,
-        allow=syntax.term_lists(options.allow, names, "--allow"),
-        forbid=syntax.term_lists(options.forbid, names, "--forbid"),
-        fixed=syntax.fixed(options.fixed, names),
+    keywords: dict[str, Any] = {
+        "dictionary": syntax.dictionary(bases, names, table.input_names),
+        "equations": equations,
+        "allow": syntax.term_lists(options.allow, names, "--allow"),
+        "forbid": syntax.term_lists(options.forbid, names, "--forbid"),
+        "fixed": syntax.fixed(options.fixed, names),
         **{keyword: given[keyword] for keyword in FITTING if keyword in given},
         **noise,
-    )
+    }
+    model, table = choosing.fit_chosen(table, options, lambda own, limit: fit(own, time_limit=limit, **keywords))
 
     def printed() -> str:
         if options.json:
             return report.as_json(model, issued, table)
-        return report.joined(report.as_text(model, table.time_unit), report.trace(model) if options.trace else "")
+        text = formula.with_labels(report.as_text(model, table.time_unit), table.labels)
+        return report.joined(text, report.trace(model) if options.trace else "")
 
     steps = [lambda: console.result(printed())]
     if options.save is not None:
@@ -149,9 +150,14 @@ def _check_outputs(options: argparse.Namespace) -> None:
             f"--save would overwrite {options.save}, which looks like data and not like a model file. "
             "Give the model a name of its own, as in --save model.koopnet."
         )
-    if options.plot is not None:
-        if _suffix(options.plot) not in IMAGE_FORMATS:
-            raise KoopnetError(f"--plot cannot tell a format from {options.plot}. End the name in .png, .pdf or .svg.")
+    check_image(options.plot)
+
+
+def check_image(path: str | None) -> None:
+    """Refuse a --plot that cannot be drawn, before the work."""
+    if path is not None:
+        if _suffix(path) not in IMAGE_FORMATS:
+            raise KoopnetError(f"--plot cannot tell a format from {path}. End the name in .png, .pdf or .svg.")
         require("matplotlib", "plot").use("agg")  # no window, whatever the user's settings
 
 
@@ -174,7 +180,10 @@ def _suffix(path: str) -> str:
 def _plot(model: "Model", table: Table, path: str) -> None:
     from koopnet.plot import summary
 
-    figure = summary(model, table)
+    write_image(summary(model, table), path)
+
+
+def write_image(figure: Any, path: str) -> None:
     try:
         with replacing(path) as stream:
             figure.savefig(stream, format=_suffix(path), dpi=IMAGE_DPI)

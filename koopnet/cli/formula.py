@@ -88,6 +88,14 @@ def columns_as_runs(table: Table, text: str) -> Table:
     )
 
 
+def with_labels(text: str, labels: Sequence[str]) -> str:
+    """Put each run's label beside its constants, which are printed as in "parameter r[3]: 0.2"."""
+    if list(labels) == [str(k + 1) for k in range(len(labels))]:
+        return text
+    named = {str(k + 1): f" ({label})" for k, label in enumerate(labels)}
+    return re.sub(r"^parameter [^\n:]+\[(\d+)\](?=:)", lambda m: m[0] + named.get(m[1], ""), text, flags=re.MULTILINE)
+
+
 def noise_entries(words: Sequence[str]) -> dict[str, float | str]:
     """The values of --noise as {variable: standard deviation or column}. The key "" stands for every variable."""
     entries: dict[str, float | str] = {}

@@ -1,7 +1,6 @@
 """Jump processes on the command line: `fit --jumps`, and what `show` and `simulate` do with their files."""
 
 import argparse
-import dataclasses
 import json
 import math
 from collections.abc import Sequence
@@ -32,8 +31,7 @@ def fit(options: argparse.Namespace, reading: dict[str, Any], issued: list[str])
         raise KoopnetError("--jumps takes one column for --run, and no --replicates")
     choices["run"] = next(iter(choices.get("run", ())), None)
     table = coder.read(options.files, Options(**choices))
-    unsaid = tuple(note for note in table.notes if note not in issued)
-    console.tell(console.with_flags(repr(dataclasses.replace(table, notes=unsaid))))
+    console.describe(table, issued)
     return fit_snapshots(coder.snapshots(coder.runs(table)), options.seed or 0, options.progress)
 
 

@@ -25,6 +25,11 @@ _SIMULATE_EXAMPLES = """examples:
   koopnet simulate model.koopnet --x0 -8,7,27 --stop 10 --dt 0.01
   koopnet simulate model.koopnet --x0 level=2 --inputs pump=0.5 --stop 60 --output run.csv
   koopnet simulate swing.koopnet --x0 "x=0.4,x'=0" --stop 20
+  koopnet simulate tank.koopnet --record pump.csv --output level.csv
+"""
+_VALIDATE_EXAMPLES = """examples:
+  koopnet validate model.koopnet second.csv --plot second.png
+  koopnet validate tank.koopnet tanks.csv --columns yVal --inputs uVal
 """
 
 
@@ -42,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> argparse.Namespace | None:
     """The options, or None if help or the version was asked for and has been printed."""
-    parser = build()
+    parser = build(recorded=any(word.partition("=")[0] == "--record" for word in argv))
     try:
         options, rest = parser.parse_known_args(_joined_negatives(argv))
     except SystemExit:
@@ -50,7 +55,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
     if options.version:
         console.result(f"koopnet {__version__}")
         return None
-    if options.command == "fit":  # files may also follow the flags
+    if options.command in ("fit", "validate"):  # files may also follow the flags
         later = [word for word in rest if any(map(os.path.isfile, _expanded(word)))]
         options.files = [path for word in options.files + later for path in _expanded(word)]
         rest = [word for word in rest if word not in later]
@@ -59,7 +64,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace | None:
         helper = " ".join(filter(None, ["koopnet", options.command, "--help"]))
         raise KoopnetError(f"unrecognized arguments: {' '.join(rest)}.{hint} See `{helper}`.")
     if options.command is None:
-        parser.error("give a command: fit, show or simulate")
+        parser.error("give a command: fit, show, simulate or validate")
     return options
 
 
@@ -103,7 +108,8 @@ def items(text: str) -> list[str]:
     return words
 
 
-def build() -> argparse.ArgumentParser:
+def build(*, recorded: bool = False) -> argparse.ArgumentParser:
+    """With `recorded` inputs, `simulate` needs no first state and no last time."""
     parser = _Parser(prog="koopnet", description="Governing equations and Koopman spectra from time series.")
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
@@ -133,7 +139,17 @@ def build() -> argparse.ArgumentParser:
     show.add_argument("--json", action="store_true", help="print one JSON object, as `koopnet fit --json` does")
     show.add_argument("--trace", action="store_true", help="also print what the search tried")
 
-    _simulating(command("simulate", "run a saved model, and write its states as CSV", _SIMULATE_EXAMPLES))
+    _simulating(command("simulate", "run a saved model, and write its states as CSV", _SIMULATE_EXAMPLES), recorded)
+
+    validate = command("validate", "compare a saved model's free run with another record", _VALIDATE_EXAMPLES)
+    validate.usage = "koopnet validate MODEL FILE [FILE ...] [options]"
+    add = validate.add_argument
+    add("model", metavar="MODEL", help="a file written by `koopnet fit --save` or by Model.save()")
+    add("files", nargs="+", metavar="FILE", help="the record. Its columns are found by the model's names")
+    add("--restart", type=number, metavar="T", help="start again from the data after each such time, as chaos needs")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plot", metavar="IMAGE", help="draw the free run beside the data in a .png, .pdf or .svg file")
+    _reading(validate)
     return parser
 
 
@@ -224,14 +240,15 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_whole(0), metavar="N", help="chooses the snapshots from which the frame is built")
 
 
-def _simulating(parser: argparse.ArgumentParser) -> None:
+def _simulating(parser: argparse.ArgumentParser, recorded: bool) -> None:
     add = parser.add_argument
     listed: dict[str, Any] = {"type": items, "action": "extend", "metavar": "VALUES"}
     add("model", metavar="MODEL", help="a file written by `koopnet fit --save` or by Model.save()")
-    add("--x0", **listed, required=True, help="the first state, with or without hidden states: 1,2 or x=1,y=2")
+    add("--x0", **listed, required=not recorded, help="the first state, with or without hidden states: 1,2 or x=1,y=2")
     add("--inputs", **listed, help="the inputs, held constant, in the same forms")
+    add("--record", metavar="FILE", help="take the times and the inputs from this file; --inputs then names columns")
     add("--start", type=number, default=0.0, metavar="T", help="the first time (default: 0)")
-    add("--stop", type=number, required=True, metavar="T", help="the last time")
+    add("--stop", type=number, required=not recorded, metavar="T", help="the last time")
     add("--dt", type=number, help="the interval between rows (default: a thousandth of the span, or a map's step)")
     add("--seed", type=_whole(0), metavar="N", help="of a jump process's random path (default: a new path each time)")
     add("-o", "--output", metavar="FILE", help="write to this file and not to standard output")

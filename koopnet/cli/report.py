@@ -30,6 +30,9 @@ LEADING = 8
 _UNOBSERVED: dict[str, Any] = {
     "parameters": {},
     "parameter_errors": {},
+    "log_likelihood": None,
+    "aic": None,
+    "intervals": None,
     "step": None,
     "hidden": [],
     "verdict": None,
@@ -40,6 +43,7 @@ _UNOBSERVED: dict[str, Any] = {
     "relations": {},
     "invariants": [],
     "equilibria": None,
+    "cycle": None,
     "trace": [],
 }
 
@@ -161,7 +165,7 @@ def as_json(found: Model | Generator, issued: Sequence[str], table: Table | None
             "limits": dict(table.limits),
         },
     }
-    lines = (f"  {json.dumps(key)}: {json.dumps(_finite(value), allow_nan=False)}" for key, value in report.items())
+    lines = (f"  {json.dumps(key)}: {json.dumps(finite(value), allow_nan=False)}" for key, value in report.items())
     return "{\n" + ",\n".join(lines) + "\n}"
 
 
@@ -178,10 +182,14 @@ def _observed(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters(),
         "parameter_errors": model.parameter_errors(),
+        "log_likelihood": result.evidence and model.log_likelihood,
+        "aic": result.evidence and model.aic,
+        "intervals": None if result.errors is None else model.intervals(),
         "step": field.step or None,
         "hidden": model.hidden_names,
         "verdict": model.verdict,
-        "forecast": result.verdict and {key: value for key, value in asdict(result.verdict).items() if key != "word"},
+        "forecast": result.verdict
+        and {key: value for key, value in asdict(result.verdict).items() if key != "word" and value != ""},
         "diagnostics": model.diagnostics,
         "interpolation": dict(zip(field.input_names, map(asdict, interpolation), strict=True)),
         "sensors": spelled(result.sensors),
@@ -195,14 +203,15 @@ def _observed(model: Model) -> dict[str, Any]:
             for each in result.invariants
         ],
         "equilibria": equilibria.as_json(model),
+        "cycle": equilibria.cycle(model),
         "trace": result.trace,
     }
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no NaN and no infinity; they become null."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

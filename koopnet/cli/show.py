@@ -24,7 +24,11 @@ def run(options: argparse.Namespace, issued: list[str]) -> None:
         console.result(report.as_json(found, issued))
     else:
         trace = report.trace(found) if options.trace else ""
-        console.result(report.joined(report.as_text(found), _errors(found), _facts(found), trace))
+        console.result(
+            report.joined(
+                report.as_text(found, getattr(found, "time_unit", None)), _errors(found), _facts(found), trace
+            )
+        )
 
 
 def _errors(found: Model | Generator) -> str:

@@ -45,9 +45,9 @@ class Equilibrium:
 
 
 def equilibria(
-    rhs: RightHandSide, states: np.ndarray, inputs: np.ndarray, scale: np.ndarray, free: list[int]
+    rhs: RightHandSide, states: np.ndarray, inputs: np.ndarray, scale: np.ndarray, free: list[int], reach: float = 1.0
 ) -> list[Equilibrium]:
-    """Find equilibria within a standard deviation of the range of `states`, (m, d), by Newton's method.
+    """Find equilibria within `reach` standard deviations of the range of `states`, (m, d), by Newton's method.
 
     Some of its rows are the starts. The inputs are held at `inputs`, and only the states `free` are solved for. A line
     of equilibria is left out.
@@ -55,7 +55,7 @@ def equilibria(
     found: list[np.ndarray] = []
     block, own = np.ix_(free, free), scale[free]
     discrete = bool(rhs.field.step)  # then F(x) − x must vanish
-    low, high = states.min(axis=0)[free] - own, states.max(axis=0)[free] + own
+    low, high = states.min(axis=0)[free] - reach * own, states.max(axis=0)[free] + reach * own
     for state in states[:: len(states) // 20 + 1]:
         point, before = np.concatenate([state, inputs]), np.inf
         for _ in range(30):

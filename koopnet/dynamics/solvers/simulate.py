@@ -32,6 +32,8 @@ STEPS_BETWEEN_CHECKS = 2000
 MOST_STEPS = 5_000_000
 # The most explicit steps for many states together. Beyond that, each state goes to the stiff solver by itself.
 MOST_EXPLICIT_STEPS = 1000
+# Up to this many states are advanced one by one in compiled code, which is quicker than setting up SciPy's solver.
+FEW_ROWS = 8
 # An input that is a function of time is differentiated over this share of the longest step.
 DIFFERENCE_STEP = 1e-5
 # A run that starts this many times its length from time zero has its time counted from its start.
@@ -188,11 +190,12 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
     first, inputs = starts[:, :d], starts[:, d : d + field.inputs]
     clocks = starts[:, -1] if field.timed else np.zeros(len(starts))
 
-    kinked = field.has(*SWITCHES)  # then rows cannot share their steps, since each has its kinks at other times
+    few = len(starts) <= (FEW_ROWS if rhs.program is not None else 1)
+    kinked = not few and field.has(*SWITCHES)  # rows cannot share their steps if each has its kinks at other times
 
     def alone(x: np.ndarray, u: np.ndarray, clock: float, duration: float) -> np.ndarray:
         times = clock + np.array([0.0, duration][: 2 if duration else 1])
-        if kinked and len(starts) > 1 and np.isfinite(end := compiled_run(rhs, x, u[None, :, None], times)[-1]).all():
+        if (kinked or few) and np.isfinite(end := compiled_run(rhs, x, u[None, :, None], times)[-1]).all():
             return end
         return simulate(rhs, x, times, u if len(u) else None)[-1]
 
@@ -201,7 +204,7 @@ def advance_each(rhs: RightHandSide, starts: np.ndarray, durations: np.ndarray) 
         return (durations[:, None] * field(points)).ravel()
 
     with np.errstate(all="ignore"):
-        if len(starts) > 1 and not kinked and np.isfinite(slopes(0.0, first)).all():
+        if not (few or kinked) and np.isfinite(slopes(0.0, first)).all():
             tolerance = 0.1 * TOLERANCE  # the solver bounds the mean error of the rows, not the worst
             solver = scipy.integrate.DOP853(
                 slopes, 0.0, first.ravel(), 1.0, rtol=tolerance, atol=tolerance * sizes(first).ravel()

@@ -52,7 +52,7 @@ def gather(source: Source, columns: list[Column]) -> list[np.ndarray]:
             sheet.notes.append(f"{column.label} has no values, and was kept")
         elif absent:
             note = f"{column.label} lacks {absent} of {total} values"
-            if 2 * absent > total and not (sheet.is_joined or source.options.replicates):
+            if 2 * absent > total and not (sheet.is_joined or source.options.replicates or source.options.columns):
                 sheet.doubts.append(f"{note}; {flag('columns')} can leave it out")
             else:
                 sheet.notes.append(note)
