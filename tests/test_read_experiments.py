@@ -66,6 +66,11 @@ def test_no_row_is_lost_or_moved(rows):
     assert all((np.diff(t) >= 0).all() for t in table.t)
 
 
+def test_a_dose_in_the_first_row_holds_for_its_run(write):
+    text = "id,amt,t,c\nA,4,0,1\nA,.,1,2\nA,.,3,1.5\nB,2,0,0.5\nB,.,2,1\n"
+    assert [u[:, 0].tolist() for u in koopnet.read(write(text), inputs="amt", replicates=True).u] == [[4] * 3, [2] * 2]
+
+
 def test_uneven_times_are_not_put_on_a_grid(write):
     path = write("t,x\n0,1\n0.333,2\n0.667,4\n1,5\n1.333,5.5\n")
     assert koopnet.read(path, replicates=True).t[0][1] == 0.333 != koopnet.read(path).t[0][1]

@@ -26,6 +26,8 @@ from koopnet.view import equations as written
 
 # Lines of eigenvalues, a conjugate pair on each: with the equations they fit on one screen.
 LEADING = 8
+# Each profile interval takes many fits, so that those of more constants than this would take minutes.
+MOST_PROFILES = 20
 # The part of the JSON that a lone generator lacks.
 _UNOBSERVED: dict[str, Any] = {
     "parameters": {},
@@ -178,13 +180,14 @@ def _observed(model: Model) -> dict[str, Any]:
             field.names[i]: {field.dictionary.label(t): w for t, w in own.items()} for i, own in polynomials.items()
         }
 
+    is_slow = result.estimates is not None and len(result.parameters) > MOST_PROFILES
     interpolation = result.interpolation or [Interpolation()] * field.inputs
     return {
         "parameters": model.parameters(),
         "parameter_errors": model.parameter_errors(),
         "log_likelihood": result.evidence and model.log_likelihood,
         "aic": result.evidence and model.aic,
-        "intervals": None if result.errors is None else model.intervals(),
+        "intervals": None if result.errors is None or is_slow else model.intervals(),
         "step": field.step or None,
         "hidden": model.hidden_names,
         "verdict": model.verdict,

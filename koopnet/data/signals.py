@@ -237,12 +237,13 @@ def late_start(t: np.ndarray, x: np.ndarray) -> tuple[float, str] | None:
             last = np.flatnonzero((off > 4 * QUIET * amplitude).any(axis=1))[-1]
             row = len(x) % size + size * int(last + np.argmin(np.append(unsteady[last:], False)))
     if not row:
-        moved = (np.abs(x - np.median(x[:LAGS], axis=0)) > QUIET * np.ptp(x, axis=0)).any(axis=1)
-        row, reason = int(np.argmax(moved)), "a rest before the motion starts"
+        moved = (np.abs(x - np.median(x[:LAGS], axis=0)) / np.ptp(x, axis=0)).max(axis=1)
+        row, reason = int(np.argmax(moved > QUIET)), "a rest before the motion starts"
+        onset = int(np.argmax(moved > 2 * QUIET)) - row  # a smooth start takes about as long for its second stretch
         reach = np.abs(x - np.median(x, axis=0)).max(axis=1)
         peak = int(np.argmax(reach > (1 - QUIET) * reach.max()))
         release = peak + int(np.argmax(reach[peak:] < (1 - 2 * QUIET) * reach.max()))
-        row = 0 if row < max(2 * LAGS, len(x) / 100) else max(row, release if turns >= 2 else 0)
+        row = 0 if row < max(2 * LAGS, len(x) / 100, 5 * onset) else max(row, release if turns >= 2 else 0)
     if not 0 < row < len(t) - LEAST_ROWS:
         return None
     digits = 1 - int(np.floor(np.log10(t[row] - t[row - 1])))

@@ -14,12 +14,14 @@ MOST_CURVES = 12
 
 
 def frequencies(poles: np.ndarray, dead_times: np.ndarray, step: float) -> np.ndarray:
-    """Angular frequencies from a decade below the slowest mode to one above the fastest, with each resonance."""
+    """Angular frequencies from a decade below the slowest mode to one above the fastest, with each damped peak."""
     rates = np.log(poles[poles != 0]) / step if step else poles
     corners = np.abs(rates[np.abs(rates) > 1e-9 * np.abs(rates).max(initial=0.0)])
     corners = corners if len(corners) else 1 / np.array([dead_times.max() or step or 1.0])
     high = np.pi / step if step else 10 * corners.max()
-    omega = np.append(np.geomspace(min(corners.min(), high) / 10, high, 600), np.abs(rates.imag) * (1 + 1e-9))
+    omega = np.append(
+        np.geomspace(min(corners.min(), high) / 10, high, 600), rates.imag[np.abs(rates.real) > 1e-6 * np.abs(rates)]
+    )
     return np.unique(omega[(omega >= omega[0]) & (omega <= high)])
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from koopnet.errors import KoopnetError, listing, warn
 from koopnet.readers.assembly.channels import join_files
 from koopnet.readers.assembly.clocks import split_runs
-from koopnet.readers.assembly.gathering import gather
+from koopnet.readers.assembly.gathering import fill_settings, gather
 from koopnet.readers.assembly.groups import separate
 from koopnet.readers.assembly.labels import join_labels, run_labels
 from koopnet.readers.assembly.long import widen
@@ -49,6 +49,8 @@ def _table(sheets: list[Sheet], choices: list[Options]) -> Table:
         for source in sources:
             choose_variables(source)
             drop_empty_runs(source)
+            if options.replicates:
+                fill_settings(source)
         match(sources)
         if options.columns is None and not options.literal:
             drop_redundant(sources)

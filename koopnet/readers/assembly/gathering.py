@@ -59,6 +59,17 @@ def gather(source: Source, columns: list[Column]) -> list[np.ndarray]:
     return arrays
 
 
+def fill_settings(source: Source) -> None:
+    """Give all rows of a run the value of an input that only its first rows state, as tables do with a dose."""
+    for column in (column for column in source.inputs if np.isnan(column.values).any()):
+        column.values, source.sheet.matrix = column.values.copy(), None
+        for run in source.runs:
+            values = column.values[run.rows]
+            if np.isnan(values).any() and np.all(np.isnan(values) | (values == values[0])) and values[0] == values[0]:
+                column.values[run.rows] = values[0]
+                source.sheet.notes.append(f"the first value of {column.label} in a run was taken for its empty cells")
+
+
 def _question_codes(sheet: Sheet, column: Column) -> None:
     """Warn of a logger's code for a missing value, if it stands far from all the other values."""
     is_code = np.isin(column.values, _CODES)
