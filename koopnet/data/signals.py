@@ -35,7 +35,7 @@ _SPECTRUM = re.compile(r"\b(?:fft|psd|spe[ck]tr(?:um|e))\b", re.IGNORECASE)
 class Finding:
     """A column that is no state of the system, and the `reason`. It is an input, or else it is best left out.
 
-    It is `certain` if no equations could describe it as a state. Otherwise it matters only where a fit falls short.
+    It is `certain` if a fit with it as a state cannot be right. Otherwise it matters only where a fit falls short.
     """
 
     name: str
@@ -50,12 +50,13 @@ def findings(times: Sequence[np.ndarray], values: Sequence[np.ndarray], names: S
     if not 1 < len(names) <= MOST_COLUMNS or min(len(t) for t, _ in runs) < LEAST_ROWS:
         return []
     with np.errstate(all="ignore"):
-        first, *others = (list(_findings(t[:GLANCE], x[:GLANCE], names)) for t, x in runs)
-    found = [each for each in first if all(each in own for own in others)]
+        first, *others = (list(_findings(t[:GLANCE], x[:GLANCE], names, len(runs) == 1)) for t, x in runs)
+    reasons = [{each.name: each.reason for each in own} for own in others]
+    found = [each for each in first if all(each.reason == own.get(each.name) for own in reasons)]
     return found if len(found) < len(names) else []
 
 
-def _findings(t: np.ndarray, x: np.ndarray, names: Sequence[str]) -> Iterator[Finding]:
+def _findings(t: np.ndarray, x: np.ndarray, names: Sequence[str], is_alone: bool) -> Iterator[Finding]:
     known = {j: rows for j in range(len(names)) if len(rows := np.flatnonzero(np.isfinite(x[:, j]))) >= LEAST_ROWS / 2}
     counters = {j for j, rows in known.items() if _is_counter(t[rows], x[rows, j])}
     axes = {known[j][-1]: names[j] for j in counters if known[j][-1] < 0.9 * len(t)}
@@ -63,7 +64,7 @@ def _findings(t: np.ndarray, x: np.ndarray, names: Sequence[str]) -> Iterator[Fi
     for j, rows in known.items():
         own, name = x[rows, j], names[j]
         if not (span := np.ptp(own)):
-            yield Finding(name, "it holds one value, as a setting does", is_input=True)
+            yield Finding(name, "it holds one value, as a setting does", is_input=True, certain=is_alone)
         elif j in counters:
             yield Finding(name, "it advances in equal steps, as a counter or an axis does", certain=rows[-1] in axes)
         elif rows[-1] in axes:
@@ -85,7 +86,7 @@ def _findings(t: np.ndarray, x: np.ndarray, names: Sequence[str]) -> Iterator[Fi
             PREDICTABLE if is_coarse and j not in switched else UNPREDICTABLE
         )
         if source := _source(j, filled, t, names):
-            yield Finding(names[j], source)
+            yield source
         elif smooth and is_noise and not any(_drives(filled[j], filled[i]) for i in smooth):
             is_idle = _prediction_error(filled[j], [filled[i] for i in smooth]) > PREDICTABLE
             yield from [
@@ -94,7 +95,7 @@ def _findings(t: np.ndarray, x: np.ndarray, names: Sequence[str]) -> Iterator[Fi
         elif smooth and j in switched:
             yield Finding(names[j], "it switches between held values", is_input=True, certain=True)
         elif j in pulsed and set(smooth) - pulsed:
-            yield Finding(names[j], "it is a train of brief pulses", is_input=True)
+            yield Finding(names[j], "it is a train of brief pulses", is_input=True, certain=errors[j] > PREDICTABLE)
 
 
 def _standard(values: np.ndarray) -> np.ndarray:
@@ -152,18 +153,17 @@ def _is_pulsed(values: np.ndarray) -> bool:
     return bool(energy[strongest].sum() > 0.95 * energy.sum() and energy[0] < QUIET * energy.max())
 
 
-def _source(j: int, columns: dict[int, np.ndarray], t: np.ndarray, names: Sequence[str]) -> str | None:
-    """How column j was computed from another, if it was.
+def _source(j: int, columns: dict[int, np.ndarray], t: np.ndarray, names: Sequence[str]) -> Finding | None:
+    """How column j was computed from another, if it was. That is certain if they share noise.
 
     A measured velocity has noise of its own. One that software took from a position shares that position's noise, so
     differences of the position explain it better than its own neighbours do.
     """
-    own = columns[j]
+    own, around, inner = columns[j], _windows(columns[j], 2 * LAGS + 1), slice(LAGS, -LAGS)
+    noise = _unexplained(around[LAGS], [*around[:LAGS], *around[LAGS + 1 :]])
     for i in (i for i in columns if i < j):
         if _unexplained(own, [columns[i]]) < COPY:
-            return f"it is a copy of {names[i]}, on another scale"
-    around, inner = _windows(own, 2 * LAGS + 1), slice(LAGS, -LAGS)
-    noise = _unexplained(around[LAGS], [*around[:LAGS], *around[LAGS + 1 :]])
+            return Finding(names[j], f"it is a copy of {names[i]}, on another scale", certain=noise > 3 * COPY)
     for i in (i for i in columns if i != j):
         x, slopes = _windows(columns[i], 2 * LAGS + 1), [np.gradient(columns[i], t - t[0])[inner]]
         clock = _windows(t, 2 * LAGS + 1)
@@ -171,7 +171,7 @@ def _source(j: int, columns: dict[int, np.ndarray], t: np.ndarray, names: Sequen
         slopes += [(x[b] - x[a]) / (clock[b] - clock[a]) for a, b in spans]
         step = np.median(np.diff(t))  # scales the slopes to the size of the regression's constant
         if noise > 1e-9 and _unexplained(own[inner], [step * slope for slope in slopes]) < min(noise / 5, 5 * COPY):
-            return f"it was computed by differencing {names[i]}"
+            return Finding(names[j], f"it was computed by differencing {names[i]}", certain=noise > 3 * COPY)
     return None
 
 
