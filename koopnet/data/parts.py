@@ -87,8 +87,8 @@ def named_inputs(u: Any, names: Sequence[str] | None) -> tuple[Any, Sequence[str
     return rows if isinstance(u, list | tuple) else rows[0], names
 
 
-def input_arrays(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
-    """One (m, inputs) array for each run. A number, or a single row, is a parameter of the whole run."""
+def input_arrays(u: Any, xs: list[np.ndarray], named: int = 0) -> list[np.ndarray]:
+    """One (m, inputs) array for each run. A number, or a row of the `named` inputs, is a parameter of the whole run."""
     if u is None:
         return [np.empty((len(x), 0)) for x in xs]
     if callable(u) and not np.iterable(u) and _needs_arguments(u):
@@ -102,8 +102,10 @@ def input_arrays(u: Any, xs: list[np.ndarray]) -> list[np.ndarray]:
         array = matrix(part, "u") if is_lazy(part) else real_array(part, "u")
         if is_lazy(array) and len(array) != len(x):
             array = np.asarray(array)
-        if array.ndim == 0 or (
-            array.ndim == 1 and len(array) < len(x) - 1 and (listed or isinstance(part, tuple | list))
+        if (
+            array.ndim == 0
+            or (array.shape == (named,))
+            or (array.ndim == 1 and len(array) < len(x) - 1 and (listed or isinstance(part, tuple | list)))
         ):
             array = array.reshape(1, -1)
         array = matrix(array, "u")

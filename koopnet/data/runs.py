@@ -145,7 +145,7 @@ def normalize(
         )
     named = names is not None and not unnamed
     names = _names(names, xs[0].shape[1], "x", "names")
-    us = input_arrays(u, xs)
+    us = input_arrays(u, xs, len(input_names) if isinstance(input_names, list | tuple) else 0)
     _check_widths(us, "inputs")
     if u is None and input_names:
         raise KoopnetError("input_names was given without u")

@@ -71,6 +71,8 @@ class _Descent:
 
     A valley of the likelihood is straight in the logarithms if a product of constants is determined, and in the
     constants themselves if a sum is. So a trial steps in one of the two, and changes over whenever a step fails.
+    A valley may also bend. A step that has left it is therefore followed by one more, `returning` from where it
+    ended, before it counts as failed (the watchdog technique).
     """
 
     def __init__(
@@ -80,6 +82,8 @@ class _Descent:
         count, self.start = len(trials.values), feasible(experiment, trials.values)
         self.deviance, self.rows = self._linearised(self.start, np.arange(count))
         self.dampings, self.idle, self.straight = np.full(count, damping), np.zeros(count), np.zeros(count, dtype=bool)
+        self.last, self.last_rows = self.start.copy(), self.rows.copy()
+        self.returning, self.curvature = np.zeros(count, dtype=bool), np.zeros(count)
         self.active = np.isfinite(self.deviance) & bool(self.start.size)
 
     def _linearised(self, values: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,15 +97,17 @@ class _Descent:
     def examine(self, values: np.ndarray) -> tuple[np.ndarray, Status | None]:
         return values, None if self.active.any() else Status.CONVERGED
 
-    def _steps(self, values: np.ndarray, sizes: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _steps(
+        self, values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, dampings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the damped steps as shares of `sizes`, and their predicted gains. Bounds that they press on hold."""
         (low, high), (lesser, greater), count = self.experiment.bounds, self.experiment.orders.T, values.shape[1]
-        rows = self.rows[which] * np.pad(sizes, ((0, 0), (0, 1)), constant_values=1.0)[:, None]
-        damped = np.sqrt(self.dampings[which])[:, None, None] * np.eye(count, count + 1)
-        ties, pairs = np.zeros((len(which), len(lesser), count + 1)), np.arange(len(lesser))
+        rows = rows * np.column_stack([sizes, np.ones(len(sizes))])[:, None]
+        damped = np.sqrt(dampings)[:, None, None] * np.eye(count, count + 1)
+        ties, pairs = np.zeros((len(rows), len(lesser), count + 1)), np.arange(len(lesser))
         ties[:, pairs, lesser], ties[:, pairs, greater] = -sizes[:, lesser], sizes[:, greater]
         ties *= (1e4 * (np.abs(rows).max(axis=(1, 2)) + damped[:, 0, 0])[:, None] / sizes[:, lesser])[:, :, None]
-        free, tied = np.ones((len(which), count + 1), dtype=bool), np.zeros(ties.shape[:2], dtype=bool)
+        free, tied = np.ones((len(rows), count + 1), dtype=bool), np.zeros(ties.shape[:2], dtype=bool)
         for _ in range(4):
             system = np.concatenate([ties * tied[:, :, None], rows], axis=1) * free[:, None]
             triangle = upper(np.concatenate([system, damped], axis=1))[:, :count]
@@ -119,26 +125,25 @@ class _Descent:
 
     def descend(self, values: np.ndarray) -> np.ndarray:
         which, negligible = np.flatnonzero(self.active), self.precision.negligible
-        now, units, dampings = values[which], self.units[which], self.dampings[which]
-        steps, predicted = self._steps(now, sizes := np.hypot(now, units), which)
-        curved = units * np.sinh(np.arcsinh(now / units) + steps)
-        new = feasible(
-            self.experiment, np.where(self.straight[which, None] | (steps == 0), now + sizes * steps, curved)
-        )
-        deviance, rows = self._linearised(new, which)
+        returning, units, dampings = self.returning[which], self.units[which], self.dampings[which]
+        now = np.where(returning[:, None], self.last[which], values[which])
+        rows = np.where(returning[:, None, None], self.last_rows[which], self.rows[which])
+        steps, predicted = self._steps(now, sizes := np.hypot(now, units), rows, dampings)
+        straight = self.straight[which, None] | (steps == 0)
+        new = np.where(straight, now + sizes * steps, units * np.sinh(np.arcsinh(now / units) + steps))
+        self.last[which] = new = feasible(self.experiment, new)
+        deviance, self.last_rows[which] = self._linearised(new, which)
         gain, values = self.deviance[which] - deviance, values.copy()
-        better = gain > 0
-        moved = which[better]
-        values[moved], self.deviance[moved], self.rows[moved] = new[better], deviance[better], rows[better]
-        self.straight[which[~better]] ^= True
-        factors = np.select(
-            [predicted < negligible, gain > 0.6 * predicted, gain > 0.2 * predicted], [1e-2, 0.2, 0.7], 2
-        )
-        self.idle[which] = np.where(gain > negligible, 0, self.idle[which] + 1)
-        factors = np.where(better, factors, 2.0 ** self.idle[which])
+        moved = which[better := gain > 0]
+        values[moved], self.deviance[moved], self.rows[moved] = new[better], deviance[better], self.last_rows[moved]
+        settled = (predicted < negligible) & ~returning & (~better | (dampings <= SLIGHT_DAMPING))
+        self.returning[which] = again = ~better & ~returning & np.isfinite(deviance)
+        self.straight[which] ^= (failed := ~better & ~again)
+        self.idle[which] = idle = np.where(gain > negligible, 0, self.idle[which] + ~again)
+        cases = [again, failed, returning, predicted < negligible, gain > 0.6 * predicted, gain > 0.2 * predicted]
+        dampings = dampings * np.select(cases, [1.0, 2.0**idle, 0.7, 0.01, 0.2, 0.7], 1.5)
         # A damping far below the curvature along a step that failed would only repeat that step.
-        curvature = np.where(better, 0.0, 0.05 * predicted / (np.sum(steps**2, axis=1) + 1e-300))
-        self.dampings[which] = np.clip(np.maximum(dampings * factors, curvature), 1e-12, 1e100)
-        settled = (predicted < negligible) & (~better | (dampings <= SLIGHT_DAMPING))
-        self.active[which] = ~settled & (self.idle[which] < IDLE_STEPS)
+        self.curvature[which[~returning]] = (0.05 * predicted / (np.sum(steps**2, axis=1) + 1e-300))[~returning]
+        self.dampings[which] = np.clip(np.maximum(dampings, failed * self.curvature[which]), 1e-12, 1e100)
+        self.active[which] = ~settled & (idle < IDLE_STEPS)
         return values

@@ -19,6 +19,10 @@ from koopnet.linalg import upper
 DEPENDENT, LEAST_NOISE, FAR = 1e-6, 1e-3, 10.0
 # A quantity changes along a flat direction if it does so by this share of the parameter that changes most.
 APART = 1e-3
+# A valley is narrow if a parameter's error is this many times what it would be if the others were known.
+NARROW = 1e3
+# A value is clearly ruled out beyond this quantile, which is three standard deviations of a normal law.
+CLEARLY = 0.99865
 # An interval is open if it goes on beyond this many times the size of the quantity and of its standard error.
 OPEN = 1e3
 # The ends of an interval are looked for in at most so many steps, and to this share of the threshold.
@@ -32,6 +36,7 @@ class Linear(NamedTuple):
     basis: np.ndarray  # (n, rank): orthonormal columns that span what the parameters can change
     root: np.ndarray  # (P, rank): the change in the parameters for each of those columns
     flat: np.ndarray  # (P, P − rank): the directions that the data do not determine
+    norms: np.ndarray  # (P,): of the columns of the Jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class Estimates:
         noise = max(1.0, LEAST_NOISE / float(np.sqrt(weighted.variances.max())))
         flat = (singular < DEPENDENT) & (noise * reach > FAR * singular)
         root = directions[:, ~flat] / singular[~flat]
-        return Linear(weighted, left[: by.shape[1], ~flat], root, directions[:, flat] / reach[flat])
+        return Linear(weighted, left[: by.shape[1], ~flat], root, directions[:, flat] / reach[flat], norms)
 
     @property
     def deviance(self) -> float:
@@ -112,6 +117,26 @@ class Estimates:
         moving = (np.abs(gradients @ self.linear.flat) > APART * sizes[:, None]).any(axis=1)
         exhausted = bool((self.freedoms < 0.5)[~self.experiment.noise.known].any())
         return np.where(moving | (exhausted & (sizes > 0)), np.inf, np.linalg.norm(gradients @ self.spread, axis=1))
+
+    def measured(self, quantities: Sequence[Expression]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of quantities and their standard errors, which are infinite where they are not determined.
+
+        That includes a constant with a bound at zero that lies in a long and narrow valley, as two large rates do
+        that nearly cancel, unless the bound is clearly ruled out. Only the noise then sets its order of magnitude.
+        """
+        values, gradients = evaluated(quantities, np.tile(self.values, (len(quantities), 1)))
+        errors, linear, unit = self.errors(gradients), self.linear, np.eye(len(self.values))
+        reach = scipy.special.stdtrit(self.freedom(unit), CLEARLY) * np.linalg.norm(self.spread, axis=1)
+        narrow = np.linalg.norm(linear.root, axis=1) * linear.norms > NARROW
+        for p in np.flatnonzero(narrow & (self.experiment.bounds[0] == 0) & (self.values < reach)):
+            along = self.spread @ self.spread[p] / (self.spread[p] @ self.spread[p])
+            moved = evaluated(quantities, np.tile(self.values - 0.999 * self.values[p] * along, (len(values), 1)))[0]
+            errors[~(np.abs(moved - values) <= 0.9 * np.abs(values))] = np.inf
+        return values, errors
+
+    @cached_property
+    def parameter_errors(self) -> np.ndarray:
+        return self.measured([constant(p) for p in range(len(self.values))])[1]
 
     @cached_property
     def quantities(self) -> dict[str, Expression]:

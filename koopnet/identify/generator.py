@@ -40,6 +40,8 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     dictionary = field.dictionary.with_atoms(())
     if runs.rates:
         return "it was fitted to derivatives, not to successors. If the rows are a run, use estimate_generator(x, t)."
+    if not any(run.steps for run in runs.runs):
+        return "no step from one row to the next is free of doses"
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:
@@ -79,6 +81,8 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
             return joined(found, cones if measured else replace(cones, errors={}))
     except KoopnetError as error:
         return str(error)
+    except np.linalg.LinAlgError:
+        return f"its {len(pairs)} pairs of snapshots are too few, or too much alike, to determine one"
 
 
 def _undetermined(pairs: Pairs, rank: int) -> bool:

@@ -56,7 +56,8 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
     with trace.stage("least squares", budget.SEARCH_WORK / (1 if plain is None else 3)):
         minima.explore(range(0 if not short else len(HORIZONS) if plain is None else 2))
     steps = sum(rows) - len(rows)
-    enough = minima.settled and (minima.explains or required or steps < FEWEST_STEPS)
+    close = minima.best is not None and findings(minima.best).size < 0.5
+    enough = (short and required) or (close and (steps < FEWEST_STEPS or (minima.settled and minima.explains)))
     if plain is not None and not trace.stopped and (varying or formula.discrete or not enough):
         try:
             filtered = filtering(_averaged(runs), replace(spec, formula=plain, hidden=None), trace)
@@ -181,7 +182,9 @@ def _likelier(minima: Minima, other: Experiment, what: str, margin: float = OTHE
         replace(own, experiment=replace(own.experiment, ignored=ignored)).deviance for own in (best, found.best)
     )
     minima.trace.note(what, f"the deviance changes by {after - before:+.1f}")
-    return found if after < before - margin else minima
+    # Under a misfit, a law of noise can gain merely by giving little weight to the values that are missed most.
+    patterned = other.laws != minima.experiment.laws and findings(found.best).systematic
+    return found if after < before - margin and not patterned else minima
 
 
 def _grows(minima: Minima) -> bool:

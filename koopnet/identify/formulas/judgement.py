@@ -13,6 +13,7 @@ from koopnet.fitted.result import Verdict
 from koopnet.identify.formulas.identifiability import unidentifiable
 from koopnet.identify.formulas.minima import AS_LIKELY, SAME, Minima
 from koopnet.identify.formulas.multistart import implausibility
+from koopnet.statespace.data.observations import EXACT
 
 # A formula has failed if it leaves a pattern of this share of the spread, or any residuals of the second share.
 USELESS_PATTERN, USELESS = 0.7, 1.25
@@ -61,11 +62,11 @@ def _plainest(minima: Minima) -> tuple[Estimates, bool, list[Estimates]]:
 
     Return it, whether its descent came to rest, and the others that are as plausible.
     """
-    experiment, least = minima.experiment, minima.refined[0][0].deviance
+    experiment, likeliest = minima.experiment, minima.refined[0][0]
     count = len(experiment.formula.unknowns)
 
     def gap(own: Estimates) -> float:
-        return 0.0 if findings(own).size < NEGLIGIBLE else own.deviance - least
+        return 0.0 if findings(own).size < findings(likeliest).size + EXACT else own.deviance - likeliest.deviance
 
     def key(own: Estimates) -> tuple[float, int]:
         return implausibility(experiment.formula, experiment.constants(own.values[None])[0, 0, :count])
@@ -84,7 +85,7 @@ def _plainest(minima: Minima) -> tuple[Estimates, bool, list[Estimates]]:
 
 def _doubts(best: Estimates, found: Findings, rivals: list[Estimates]) -> Iterator[Diagnostic]:
     experiment, formula = best.experiment, best.experiment.formula
-    names, errors = np.array(experiment.names, dtype=object), best.errors(np.eye(len(best.values)))
+    names, errors = np.array(experiment.names, dtype=object), best.parameter_errors
     named = experiment.constant_of < len(formula.unknowns)
     if found.systematic:
         yield Diagnostic.of("pattern", errors="have been widened" if best.inflation > 1 else "may be far too small")
@@ -100,7 +101,7 @@ def _doubts(best: Estimates, found: Findings, rivals: list[Estimates]) -> Iterat
         )
         yield Diagnostic.of("left_out", values=listing(said, 4))
     if (flat := named & np.isinf(errors)).any():
-        yield unidentifiable(formula, list(names[flat]), best.linear.flat.shape[1])
+        yield unidentifiable(formula, list(names[flat]), max(best.linear.flat.shape[1], 1))
     for other in rivals if not flat.any() else ():
         gaps = np.abs(other.values - best.values)
         if (apart := named & (gaps > 4 * errors) & (gaps > 0.01 * np.abs(best.values))).any():

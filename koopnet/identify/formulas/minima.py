@@ -1,6 +1,7 @@
 """The search for the minima of a classical fit: Levenberg-Marquardt from the user's guesses and from random starts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ LINEAR_BELOW = 0.02
 ITERATIONS = 10, 60, 300
 # The shares of each run that a round fits in turn. An oscillation has many false minima, but not over its first turns.
 HORIZONS = (1.0,), (0.15, 0.4, 1.0), (1.0,), (0.03, 0.08, 0.2, 0.45, 1.0), (1.0,), (1.0,), (1.0,), (1.0,)
+# With more runs and parameters than these, random starts are only followed on so few of the runs.
+FEW_RUNS, MANY_PARAMETERS = 6, 40
 # Two starts have reached the same minimum if their deviances differ by less than this.
 SAME = 0.2
 # Values whose deviance is within this of the best fit equally well, at the 95% level.
@@ -67,11 +70,36 @@ class Minima:
 
     def explore(self, rounds: range) -> None:
         """Add these rounds of random starts, until the search is settled."""
+        if rounds and len(self.experiment.runs) > FEW_RUNS and len(self.experiment.names) > MANY_PARAMETERS:
+            if not rounds.start:
+                self._from_few_runs()
+            return
         for turn in rounds:
             count = min(8 + 3 * self.experiment.index.shape[1], 64)
             self.follow(self._drawn(count, first=not turn), HORIZONS[turn])
             if self.trace.exhausted or self.settled:
                 break
+
+    def _from_few_runs(self) -> None:
+        """Search on a few runs, and start all runs from the values of each of those in turn."""
+        whole, chosen = self.experiment, np.linspace(0, len(self.experiment.runs) - 1, FEW_RUNS).astype(int)
+        part = whole.rows(np.flatnonzero(np.isin(whole.run, chosen)))
+        few = Minima(replace(part, run=np.searchsorted(chosen, part.run)), self.trace)
+        few.explore(range(len(HORIZONS) // 2))
+        if few.best is not None:
+            constants = few.experiment.constants(few.best.values[None])[0, :, : len(whole.formula.unknowns)]
+            firsts = few.best.states[[rows.start for rows in few.experiment.runs]]
+            self.follow(self.started(constants, self._first_states(firsts[:, self._scales.hidden])))
+
+    def _first_states(self, hidden: np.ndarray) -> np.ndarray:
+        """Return (trials, runs, states): each run's first measured values, beside these hidden ones (trials, hidden)."""
+        whole = self.experiment
+        firsts = np.tile(self._scales.points[:, : len(whole.laws)].mean(axis=0), (len(hidden), len(whole.runs), 1))
+        for r, rows in enumerate(whole.runs):
+            for i in np.flatnonzero((seen := np.isfinite(own := whole.values[rows])).any(axis=0)):
+                firsts[:, r, i] = own[seen[:, i].argmax(), i]
+        firsts[:, :, self._scales.hidden] = hidden[:, None]
+        return firsts
 
     def follow(self, trials: Trials, horizons: tuple[float, ...] = (1.0,)) -> None:
         """Descend from these starts, over ever longer shares of the runs, and refine the best minima."""
@@ -143,7 +171,7 @@ class Minima:
 
     def _drawn(self, count: int, *, first: bool) -> Trials:
         """Draw starts. Half are those that fit best, which often lie in one flat region, and half are any."""
-        whole, formula, hidden = self.experiment, self.experiment.formula, self._scales.hidden
+        whole, formula = self.experiment, self.experiment.formula
         draws = Draws(formula, self._scales, self.rng)(-(-DRAWS_PER_START * count // 16) * 16)
         constants, sizes = np.hsplit(draws, [len(formula.unknowns)])
         for lesser, greater in formula.orders * len(formula.orders):
@@ -151,12 +179,7 @@ class Minima:
         guesses = np.array([np.nan if own.guess is None else own.guess for own in formula.unknowns])
         if first:  # the guesses are tried as they are, beside drawn values and beside ones
             constants[:2] = np.where(np.isnan(guesses), [constants[0], np.ones(len(guesses))], guesses)
-        firsts = np.tile(self._scales.points[:, : len(formula.states)].mean(axis=0), (len(draws), len(whole.runs), 1))
-        for r, rows in enumerate(whole.runs):
-            for i in np.flatnonzero((seen := np.isfinite(own := whole.values[rows])).any(axis=0)):
-                firsts[:, r, i] = own[seen[:, i].argmax(), i]
-        firsts[:, :, hidden] = (sizes * self.rng.uniform(0, 1.5, sizes.shape))[:, None]
-        trials = self.started(constants, firsts)
+        trials = self.started(constants, self._first_states(sizes * self.rng.uniform(0, 1.5, sizes.shape)))
         early = _beginning(whole, 0.3) if len(whole.times) > 60 * len(whole.runs) else None
         deviance = (early or whole).weighted(trials.values.clip(*whole.bounds), SEARCHING, slopes=False)[0].deviance
         order = [

@@ -11,7 +11,7 @@ from koopnet.dictionary.expressions import Expression, constant, number, product
 from koopnet.dictionary.notation import PLAIN
 from koopnet.dynamics.field import Field
 from koopnet.errors import listing
-from koopnet.experiments.estimates import Estimates, evaluated
+from koopnet.experiments.estimates import Estimates
 from koopnet.fitted.outputs import with_outputs
 from koopnet.fitted.parametric import Parametric
 from koopnet.fitted.result import Evidence, Invariant, Parameter, Record, Result
@@ -26,10 +26,8 @@ def result_of(estimates: Estimates, spec: Specification) -> tuple[Result, Runs]:
     """Return the result without a verdict, and the steps of the solution, from which to estimate the generator."""
     experiment, formula, states = estimates.experiment, estimates.experiment.formula, np.nan_to_num(estimates.states)
     courses, (parametric, flat) = experiment.courses, _parametric(estimates, spec)
-    values, gradients = evaluated(
-        [*estimates.quantities.values()], np.tile(estimates.values, (len(estimates.quantities), 1))
-    )
-    listed = zip(estimates.quantities, values.tolist(), estimates.errors(gradients).tolist(), strict=True)
+    values, errors = estimates.measured([*estimates.quantities.values()])
+    listed = zip(estimates.quantities, values.tolist(), errors.tolist(), strict=True)
     scale = np.where(np.ptp(states, axis=0) > 0, states.std(axis=0), 1.0)
     steps = np.flatnonzero((np.diff(experiment.times) > 0) & (np.diff(experiment.run) == 0))
     durations, powers = np.diff(experiment.times)[steps], np.array([POWERS[law] for law in experiment.laws])
@@ -89,7 +87,7 @@ def _parametric(estimates: Estimates, spec: Specification) -> tuple[Parametric, 
     formula, terms = experiment.formula.mapped(lambda own: own.mapped(mean)), Terms(spec.dictionary)
     entries = terms.entries({i: expanded(side) for i, side in enumerate(formula.sides) if i not in formula.outputs})
     equations = replace(Field.of(terms.dictionary, len(formula.states), entries), step=experiment.step)
-    fixed, errors = (len(equations.entries()), 0), estimates.errors(np.eye(len(estimates.values)))
+    fixed, errors = (len(equations.entries()), 0), estimates.parameter_errors
     spread, flat = (np.pad(own, (fixed, (0, 0))) for own in (estimates.spread, estimates.linear.flat))
     undetermined = np.pad(np.isinf(errors), fixed)
     return Parametric(
@@ -110,7 +108,7 @@ def _notes(estimates: Estimates) -> Iterator[str]:
     experiment, formula = estimates.experiment, estimates.experiment.formula
     unknowns, variables = [own.name for own in formula.unknowns], formula.states + formula.inputs
     yield f"one solution for each run was fitted, without process error; log likelihood {-estimates.deviance / 2:.2f}"
-    errors = estimates.errors(np.eye(len(estimates.values)))
+    errors = estimates.parameter_errors
     firsts = [
         f"{variables[i]}({time:g}) = {PLAIN.formula(amount, variables, unknowns)}"
         for i, time, amount in formula.initial
