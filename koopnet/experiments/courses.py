@@ -115,11 +115,9 @@ class Courses:
         own, place = (slice(None), np.arange(len(at)), self._event_amounts), (at, self._event_states)
         np.add.at(np.moveaxis(states, 0, 2), place, amounts[own].T)
         np.add.at(np.moveaxis(slopes, 0, 2), place, by[own][:, :, kinds:].swapaxes(0, 1))
-        none, more = self._rates.terms, self.patience * (ROUGH / tolerance) ** 0.25 * (1 + 3 * (tolerance < ROUGH))
-        none = none._replace(atoms=none.atoms[:0], factors=none.factors[:0])
-        parameters = implicit.Parameters(none, np.zeros(m, np.int64), np.zeros(d + 1, np.int64), np.arange(m))
+        more = self.patience * (ROUGH / tolerance) ** 0.25 * (1 + 3 * (tolerance < ROUGH))
         accuracy = implicit.Accuracy(np.zeros(d), tolerance, int(STEPS * more), int(self._spare * more))
-        steps = implicit.march(self._rates, parameters, self.intervals, accuracy, constants, states, slopes)
+        steps = implicit.march(self._rates, None, self.intervals, accuracy, constants, states, slopes)
         self.work += steps * implicit.step_work(self._rates, d, m) + 5 * slopes.size
         states, slopes = states[:, self.rows], slopes[:, self.rows]
         if not (outputs := list(self.formula.outputs)):

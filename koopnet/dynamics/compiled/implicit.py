@@ -71,7 +71,7 @@ class _Room(NamedTuple):
 
 def march(
     program: Program,
-    parameters: Parameters,
+    parameters: Parameters | None,
     intervals: Intervals,
     accuracy: Accuracy,
     constants: np.ndarray,
@@ -82,8 +82,12 @@ def march(
 
     `constants` is (trials, runs, K). `states` (trials, N, d) and `slopes` (trials, N, d, m) come in with what is added
     at each node, such as a first value or a dose, and leave with the solution there. It is NaN after a failure.
+    Without `parameters`, the m columns belong to the constants.
     """
     d, m = slopes.shape[2:]
+    if parameters is None:
+        none = program.terms._replace(atoms=program.terms.atoms[:0], factors=program.terms.factors[:0])
+        parameters = Parameters(none, np.zeros(m, np.int64), np.zeros(d + 1, np.int64), np.arange(m))
     directions = d + (int(parameters.constants[-1]) + 1 if len(parameters.constants) else 0)
     room = _Room(
         np.zeros(d + intervals.inputs.shape[1]),

@@ -69,6 +69,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
         worthwhile = required or max(rows) <= 4 * SHORT_RUN or filtered is None
         if plain is not None and worthwhile and not (minima.settled or (minima.explains and not short)):
             minima.explore(range(2 * short, len(HORIZONS)))
+        minima.exchange()
         if minima.best is not None:
             minima = _with_likeliest_noise(minima, spec, search_inputs=varying and filtered is None)
     if filtered is not None and not required and (note := _demanded(minima, filtered[0], steps)) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopnet.errors import listing
 from koopnet.experiments.estimates import Estimates
-from koopnet.experiments.residuals import NEGLIGIBLE, Findings, findings
+from koopnet.experiments.residuals import NEGLIGIBLE, SIGNIFICANT, Findings, findings
 from koopnet.fitted.diagnostics import FORMULA_REMEDY, Diagnostic
 from koopnet.fitted.result import Verdict
 from koopnet.identify.formulas.identifiability import unidentifiable
@@ -26,7 +26,7 @@ def judged(minima: Minima, *, inflate: bool) -> tuple[Estimates, Verdict, list[D
     """Choose among equally good minima, and judge the fit. With `inflate`, errors allow for correlated residuals."""
     best, rested, rivals = _plainest(minima)
     found, experiment = findings(best), best.experiment
-    if inflate and found.systematic:
+    if inflate and found.chance < SIGNIFICANT:
         best = replace(best, inflation=(1 + found.correlation) / (1 - found.correlation))
     share = "under 0.001%" if found.size < NEGLIGIBLE else f"{float(f'{100 * found.size:.2g}'):g}%"
     pattern = "follow a pattern" if found.systematic else "show no pattern"

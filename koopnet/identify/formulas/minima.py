@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
+from koopnet.dictionary.expressions import derivative, variable
 from koopnet.experiments.descent import Trials, descended
 from koopnet.experiments.estimates import Estimates
 from koopnet.experiments.experiment import FINAL, SEARCHING, Experiment, Precision
@@ -23,6 +25,8 @@ ITERATIONS = 10, 60, 300
 HORIZONS = (1.0,), (0.15, 0.4, 1.0), (1.0,), (0.03, 0.08, 0.2, 0.45, 1.0), (1.0,), (1.0,), (1.0,), (1.0,)
 # With more runs and parameters than these, random starts are only followed on so few of the runs.
 FEW_RUNS, MANY_PARAMETERS = 6, 40
+# Constants are exchanged between two states whose decay has at most so many of them, in at most so many ways.
+MOST_RATES, MOST_EXCHANGES = 3, 6
 # Two starts have reached the same minimum if their deviances differ by less than this.
 SAME = 0.2
 # Values whose deviance is within this of the best fit equally well, at the 95% level.
@@ -80,6 +84,21 @@ class Minima:
             if self.trace.exhausted or self.settled:
                 break
 
+    def exchange(self) -> None:
+        """Start again with two rates of decay exchanged. In a chain with a hidden state that often fits as well."""
+        whole, formula = self.experiment, self.experiment.formula
+        if self.best is None or not self._scales.hidden:
+            return
+        rates = [derivative(formula.sides[i], variable(i)).constants for i in whole.courses.moving]
+        pairs = {(j, k) for a, b in combinations(rates, 2) for j in a - b for k in b - a if len(a | b) <= MOST_RATES}
+        ordered, starts = {k for pair in formula.orders for k in pair}, []
+        for j, k in sorted(pair for pair in pairs if not ordered.issuperset(pair))[:MOST_EXCHANGES]:
+            starts.append(values := self.best.values.copy())
+            values[whole.index[:, j]], values[whole.index[:, k]] = self.best.values[whole.index[:, [k, j]].T]
+        if starts:
+            units = np.minimum(self.best.units, LINEAR_BELOW * np.abs(starts) + 1e-3 * self.best.units)
+            self.follow(Trials(np.array(starts), units, np.zeros(len(starts))))
+
     def _from_few_runs(self) -> None:
         """Search on a few runs, and start all runs from the values of each of those in turn."""
         whole, chosen = self.experiment, np.linspace(0, len(self.experiment.runs) - 1, FEW_RUNS).astype(int)
@@ -135,9 +154,9 @@ class Minima:
         for k in np.flatnonzero(pool.deviance < pool.deviance.min(initial=np.inf) + 2 * AS_LIKELY).tolist():
             if (np.abs(pool.values[chosen] - pool.values[k]) > 0.3 * sizes[k]).any(axis=1).all():
                 chosen.append(k)
-        for batch in (chosen[:3], chosen[3:12]):
-            fresh = pool.taken([k for k in batch if pool.values[k].tobytes() not in self._done])
-            if len(fresh.values) and (batch[0] == chosen[0] or not self.explains):
+        waiting = [k for k in chosen[:12] if pool.values[k].tobytes() not in self._done]
+        for further, fresh in enumerate((pool.taken(waiting[:3]), pool.taken(waiting[3:]))):
+            if len(fresh.values) and not (further and self.explains):
                 self._done |= {values.tobytes() for values in fresh.values}
                 points, count = self._scales.points[::20], len(whole.formula.unknowns)
                 for values in fresh.values if len(whole.runs) == 1 or not whole.formula.varies else ():

@@ -7,8 +7,8 @@ import numpy as np
 
 from koopnet.dictionary.expressions import SWITCHES
 from koopnet.dictionary.terms import Term
-from koopnet.dynamics.compiled import flow
-from koopnet.dynamics.compiled.program import Compiler, Program
+from koopnet.dynamics.compiled import flow, implicit
+from koopnet.dynamics.compiled.program import Compiler, Program, evaluate
 from koopnet.memory import reserve
 from koopnet.statespace.budget import CALL, FEWER_TERMS, WORK
 from koopnet.statespace.data.observations import Observations
@@ -22,14 +22,21 @@ SUBSTEPS = 15, 300
 SWITCH_STEPS = 40
 # The number of steps in the pilot, which shows whether a larger allowance of substeps would be too costly.
 PILOT_STEPS = 40
+# Steps that fail go to the implicit integrator, with so many substeps each, if most of a sample of them are stiff and
+# end within so many standard deviations of the data.
+IMPLICIT_STEPS, STIFF_SAMPLE, CLOSE = 300, 5, 0.01
+NEARLY_EXACT = 1e-6
 
 
 class Flow:
-    """The step of a differential equation, by embedded Runge-Kutta methods. `spend` is told of the work done."""
+    """The step of a differential equation, by explicit Runge-Kutta methods, or an implicit one where it is stiff.
+
+    `spend` is told of the work done."""
 
     def __init__(self, compiler: Compiler, spend: Callable[[float], None] = lambda work: None) -> None:
         self.compiler, self.spend, self.timed = compiler, spend, compiler.dictionary.timed
         self.switches = any(atom.has(*SWITCHES) for atom in compiler.dictionary.atoms)
+        self.stiff = False
         self._last: tuple[Any, ...] = (None,) * 4  # a cache, since successive free runs use the same equations
 
     def filled(self, data: Observations, theta: Parameters) -> np.ndarray:
@@ -55,6 +62,7 @@ class Flow:
             substeps = most + SWITCH_STEPS * self.switches
             return flow.stepper(tolerance, data.scale, data.box, substeps, lenient=self.switches)
 
+        most = least if self.stiff else most
         while most > least and self._foreseen(data, program, stepper()) > WORK:
             most = max(most // 3, least)
         return program, stepper()
@@ -73,6 +81,58 @@ class Flow:
         each = 70 + 4 * len(program.weights) + 5 * len(program.terms.atoms)
         self.spend(2 * CALL + float(method.evaluations[0] * each + rest))
 
+    def _stiff(
+        self, data: Observations, program: Program, method: flow.Stepper, states: np.ndarray, failed: np.ndarray
+    ) -> np.ndarray:
+        """Return the rows of the `failed` steps if these equations have proved stiff, and otherwise none.
+
+        Wrong equations are often stiff too, and not worth the work. So a linearly implicit Euler step from the row
+        must also end about at the next one.
+        """
+        d, found = data.states, []
+        if self.stiff and self._last[2] < NEARLY_EXACT:  # then even the bursts between the stiff stretches are worth it
+            return failed
+        rows = failed[:0] if self.switches else failed[:: len(failed) // STIFF_SAMPLE + 1]
+        for row in rows:
+            point, h = np.append(states[row], self._inputs(data)[row, :, 0]), data.durations[row]
+            rate, slopes = (evaluate(*program.terms, *program[1:], point, d, own) for own in (False, True))
+            if np.isfinite(slopes).all() and np.linalg.eigvals(h * slopes).real.min() < -method.most_steps:
+                change = np.linalg.lstsq(np.eye(d) - h * slopes, h * rate[0])[0]
+                found.append(np.linalg.norm((states[row] + change - states[row + 1]) / data.scale) < CLOSE)
+        self.spend(len(rows) * CALL / 3)
+        self.stiff |= (stiff := 2 * sum(found) > len(rows))
+        return failed if stiff else failed[:0]
+
+    def _implicit(
+        self,
+        data: Observations,
+        program: Program,
+        method: flow.Stepper,
+        starts: np.ndarray,
+        rows: np.ndarray,
+        parameters: implicit.Parameters | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Integrate over the steps of these rows, each from its own start or, if one is given, all in turn.
+
+        Return the ends and, with `parameters`, their derivatives by the start and by those.
+        """
+        d, chained = data.states, len(starts) < len(rows)
+        nodes = np.append(rows, rows[-1]) if chained else np.repeat(rows, 2)
+        first = np.arange(len(nodes)) % (len(nodes) if chained else 2) == 0
+        m = 0 if parameters is None else d + len(parameters.columns)
+        states, slopes = np.zeros((1, len(nodes), d)), np.zeros((1, len(nodes), d, m))
+        states[0, first], slopes[0, first] = starts, np.eye(d, m)
+        durations, kept = data.durations[nodes] * ~np.roll(first, -1), np.repeat(~first[:, None], d, axis=1)
+        intervals = implicit.Intervals(durations, self._inputs(data)[nodes], kept, 0 * nodes, False)
+        absolute = 0.1 * data.scale * np.maximum(method.tolerance / data.scale, 1e-11) ** (2 / 3)  # as Hairer and Wanner convert it
+        accuracy = implicit.Accuracy(absolute, 0.0, IMPLICIT_STEPS, 0)
+        steps = implicit.march(program, parameters, intervals, accuracy, np.zeros((1, 1, 0)), states, slopes)
+        self.spend(CALL + steps * implicit.step_work(program, d, m))
+        ends, slopes = states[0, ~first], slopes[0, ~first]
+        failed = ~((ends >= method.low) & (ends <= method.high)).all(axis=1)
+        ends[failed], slopes[failed] = np.nan, 0.0
+        return ends, slopes
+
     def linearized(self, data: Observations, theta: Parameters, states: np.ndarray, error: float) -> Successors:
         d, bias, slots = data.states, data.added_by(theta.sensors), dict[Term, int]()
         terms = [key.term if isinstance(key, Weight) else () for key in theta.keys]
@@ -82,17 +142,16 @@ class Flow:
         # The derivatives, and the copies that the filter makes of them.
         reserve(3 * states.size * (d + len(columns)), f"the derivatives by {len(columns):,} weights", FEWER_TERMS)
         program, method = self._compiled(data, theta, error)
-        ends, transitions, sensitivities, stages = flow.sensitivities(
-            program,
-            method,
-            self.compiler.terms(tuple(slots)).at(theta.constants),
-            columns,
-            edges,
-            constants,
-            states - bias,
-            self._inputs(data),
-            data.durations,
+        parameters = implicit.Parameters(
+            self.compiler.terms(tuple(slots)).at(theta.constants), columns, edges, constants
         )
+        starts, inputs = states - bias, self._inputs(data)
+        ends, transitions, sensitivities, stages = flow.sensitivities(
+            program, method, *parameters, starts, inputs, data.durations
+        )
+        if len(rows := self._stiff(data, program, method, starts, data.steps[np.isnan(ends[data.steps, 0])])):
+            ends[rows], slopes = self._implicit(data, program, method, starts[rows], rows, parameters)
+            transitions[rows], sensitivities[rows] = slopes[:, :, :d], slopes[:, :, d:]
         for p, key in enumerate(theta.keys):
             if isinstance(key, SensorWeight):
                 values = data.added_by({key: 1.0})[:, key.state]
@@ -109,6 +168,10 @@ class Flow:
         bias, (program, method) = data.added_by(theta.sensors, rows), self._compiled(data, theta, error)
         states = flow.trajectory(program, method, start - bias[0], self._inputs(data)[rows], data.durations[rows][:-1])
         self._charge(program, method, 4000 * len(states))  # includes the baseline forecasts
+        if (last := int(np.isfinite(states[:, 0]).sum()) - 1) < len(states) - 1 and last >= 0:
+            ahead = np.arange(len(data.values))[rows][last:-1]
+            if len(self._stiff(data, program, method, data.points[:, : data.states], ahead[:1])):
+                states[last + 1 :] = self._implicit(data, program, method, states[last : last + 1], ahead)[0]
         return states + bias
 
     def integrals(
@@ -125,5 +188,7 @@ class Flow:
             self._inputs(data)[steps],
             data.durations[steps],
         )
+        if len(rows := self._stiff(data, program, method, states, steps[failed := np.isnan(ends[:, 0])])):
+            ends[failed] = self._implicit(data, program, method, states[rows], rows)[0]
         self._charge(program, method, 1.5 * len(terms) * method.evaluations[0] + 10 * integrals.size)
         return ends, integrals
