@@ -9,16 +9,18 @@ import numpy as np
 from koopnet.api.fields import linear_terms, of_field, rates_of_field
 from koopnet.api.model import Model
 from koopnet.api.records import model_of
+from koopnet.checks import labels
 from koopnet.data.fields import EQUATIONS_RANK, reduced
 from koopnet.data.rates import with_rates
 from koopnet.data.runs import Runs, normalize
+from koopnet.data.signals import column_suggestion
 from koopnet.data.steps import as_map, untimed
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import ATOM, Equations
 from koopnet.dynamics.compiled.program import interruptible
 from koopnet.dynamics.field import Field
-from koopnet.errors import warn
+from koopnet.errors import KoopnetError, warn
 from koopnet.fitted.result import Result
 from koopnet.identify.formulas.classical import fit_formula
 from koopnet.identify.generator import generator_for
@@ -80,7 +82,7 @@ def fit(
         x_dot: the measured derivative at each row, which is then fitted in place of the successors. t may be left out.
         u: inputs, one row for each snapshot; a single row gives a run's parameters.
         names: the variables; by default x1 … xd, or the frame's columns.
-        input_names: the inputs; by default u1, u2, …
+        input_names: the inputs; by default u1, u2, … Without u, they name columns of a data frame.
         dictionary: one basis for every variable, or a list or dict of one each. Inputs that it leaves out get
             monomials. By default, polynomials whose degree is chosen from the data; other functions where those fail.
         equations: your own formula, such as "s' = -V*s/(K + s)". Its unknown names are fitted, and "+ ..." lets the
@@ -115,8 +117,8 @@ def fit(
     used = {"x_dot": x_dot is not None, "y": y is not None, "discrete": discrete, "stochastic": stochastic}
     check_pairs(used | {"hidden": hidden, "interpolation": interpolation not in (None, "held")})
     field = reduced(x, t, y, pod, most=EQUATIONS_RANK, plain=plain, u=u, names=names, seed=seed, progress=progress)
-    labels: dict[str, Any] = {"names": names, "input_names": input_names}
-    runs = normalize(field.x, field.t, y=field.y, u=u, **labels, missing=True, replicates=equations is not None)
+    naming: dict[str, Any] = {"names": names, "input_names": input_names}
+    runs = normalize(field.x, field.t, y=field.y, u=u, **naming, missing=True, replicates=equations is not None)
     runs = as_map(runs) if discrete else runs
     if x_dot is not None:
         runs = with_rates(runs, x_dot if field.pod is None else rates_of_field(field.pod, x, x_dot), x, t)
@@ -126,6 +128,9 @@ def fit(
     spec = specified(
         runs, knowledge, dictionary, equations, hidden, interpolation, time_limit, noise, stochastic=stochastic
     )
+    columns = labels(x[0] if isinstance(x, list | tuple) else x) if spec.formula else ()
+    for name in (own.name for own in (spec.formula.unknowns if spec.formula else ()) if own.name in columns):
+        raise KoopnetError(f"{name} would be fitted as an unknown, but is a column. Pass input_names=[{name!r}].")
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
@@ -133,7 +138,8 @@ def fit(
     else:
         result = _fit_deterministic(runs, spec, options, progress)
     result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)
-    if result.warnings and (hint := jump_suggestion(runs)):
+    doubted = result.verdict if equations is None and result.verdict and result.verdict.word != "trusted" else None
+    if result.warnings and (hint := jump_suggestion(runs) or (doubted and column_suggestion(runs, doubted.error))):
         result = replace(result, warnings=(f"{result.warnings[0]} Also, {hint}", *result.warnings[1:]))
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))

@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from koopnet.checks import finite_number
 from koopnet.data.times import in_unit
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.fitted.bands import bands
+from koopnet.fitted.bands import bands, student
 from koopnet.fitted.result import Evidence, Result
 from koopnet.fitted.running import Runner
 from koopnet.linalg import one_thread
@@ -97,9 +96,8 @@ class Inference:
         if (parametric := result.parametric) is not None:
             weights = zip(parametric.labels, parametric.equations.entries().values(), parametric.errors, strict=False)
             found |= {label: (weight, float(error)) for label, weight, error in weights if error}
-        freedom = np.inf if result.evidence is None else max(result.evidence.values - result.evidence.parameters, 1)
-        student = float(scipy.special.stdtrit(freedom, (1 + level) / 2))
-        return {name: (value - student * error, value + student * error) for name, (value, error) in found.items()}
+        reach = student(result, level)
+        return {name: (value - reach * error, value + reach * error) for name, (value, error) in found.items()}
 
     def bands(
         self, past: ArrayLike | None, t: ArrayLike, u: Any = None, level: float = 0.95

@@ -1,7 +1,7 @@
 """The one normaliser: whatever users pass as x, t, y and u becomes checked runs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ class Runs:
     """Runs of the same variables. `named` and `inputs_named` say whether the names are more than defaults.
 
     `step` is the time that one step takes if they come from a map, and 0 if from a flow. With `rates`, each successor
-    was made from a measured derivative, as x + t ẋ.
+    was made from a measured derivative, as x + t ẋ. `limits` has the limits of detection that a table stated.
     """
 
     runs: tuple[Run, ...]
@@ -79,6 +79,7 @@ class Runs:
     time_unit: str | None = None
     step: float = 0.0
     rates: bool = False
+    limits: Mapping[str, float] = field(default_factory=dict)
 
 
 def normalize(
@@ -111,8 +112,14 @@ def normalize(
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
         if u is not None and any(is_reordered(part, t) for part in parts):
             raise KoopnetError("the frame's rows are reordered or dropped on reading, so u would not line up with them")
-        x, t, unit = table_from_frames(parts, t, calendar=calendar), None, times.unit_of_runs(t, len(parts))
+        x, t, unit = (
+            table_from_frames(parts, t, calendar=calendar, replicates=replicates),
+            None,
+            times.unit_of_runs(t, len(parts)),
+        )
+    limits = x.limits if isinstance(x, Table) else {}
     if isinstance(x, Table):
+        x = _with_inputs(x, input_names) if u is None and x.u is None and input_names else x
         if t is not None:
             raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
         if x.u is not None:
@@ -148,7 +155,7 @@ def normalize(
     us = input_arrays(u, xs, len(input_names) if isinstance(input_names, list | tuple) else 0)
     _check_widths(us, "inputs")
     if u is None and input_names:
-        raise KoopnetError("input_names was given without u")
+        raise KoopnetError("input_names was given without u, and x has no columns of those names")
     inputs = () if u is None else _names(input_names, us[0].shape[1], "u", "input_names")
     checked_names(names + inputs)
 
@@ -171,7 +178,16 @@ def normalize(
         tuple(run for run in runs if run.steps or (replicates and len(run.x))),
         unit or times.unit_of_runs(t, len(xs)),
     )
-    return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit)
+    return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit, limits=limits)
+
+
+def _with_inputs(table: Table, input_names: Sequence[str]) -> Table:
+    """Make these columns of a table its inputs, if it has them all."""
+    if not set(input_names := checked_names(input_names)) < set(table.names):
+        return table
+    names = tuple(name for name in table.names if name not in input_names)
+    x, u = ([run[:, list(map(table.names.index, own))] for run in table.x] for own in (names, input_names))
+    return replace(table, x=x, u=u, names=names, input_names=input_names)
 
 
 def in_unit(unit: str | None, step: float | None, x: Any, t: Any, **keywords: Any) -> Runs:

@@ -45,6 +45,8 @@ def untimed(x: Any, t: Any, step: float = 1.0) -> Any:
 def as_map(runs: Runs) -> Runs:
     """The runs as those of a map, whose step is their shortest usual interval."""
     intervals = np.concatenate([run.intervals()[: 1 if isinstance(run.t, float) else None] for run in runs.runs])
+    if not len(intervals := intervals[intervals > 0]):  # replicates
+        raise KoopnetError("all rows of each run have one time, so the step of the map is not known")
     step = float(np.median(intervals[intervals < 1.5 * np.quantile(intervals, 0.1, method="lower")]))
     whole_steps(intervals, step)
     return replace(runs, step=step)

@@ -90,11 +90,7 @@ def course(fitted: Estimates, past: np.ndarray, times: np.ndarray, inputs: np.nd
     values = np.vstack([past, np.full((len(times) - len(past), past.shape[1]), np.nan)])
     matches = [r for r, rows in enumerate(old.runs) if _begins(old, rows, values, times)]
     if len(matches) == 1 or (matches and (old.index == old.index[0]).all()):
-        late = int(times[0] > (first := old.times[old.runs[matches[0]].start]))
-        padded = (np.concatenate([part[:late], part]) for part in (values, inputs))
-        run = _single(fitted, np.append([first] * late, times), *padded)
-        source = _sources(old, run, matches[0])
-        return Course(fitted, run, fitted.values[source], source, late)
+        return of_fitted_run(fitted, matches[0], times, inputs)
     if not (designed or formula.initial or formula.outputs):
         return None
     found = _refitted(fitted, _single(fitted, times, values, inputs), None)
@@ -108,6 +104,16 @@ def course(fitted: Estimates, past: np.ndarray, times: np.ndarray, inputs: np.nd
         names = listing(np.array(found.run.names)[found.source < 0])
         warn(f"the given rows are too few to settle {names}, so the forecast is only a guess. Give more rows.")
     return found
+
+
+def of_fitted_run(fitted: Estimates, r: int, times: np.ndarray, inputs: np.ndarray) -> Course:
+    """Return the course of the fitted run r at other times, none of which precedes its first row."""
+    old = fitted.experiment
+    late = int(times[0] > (first := old.times[old.runs[r].start]))
+    times, inputs = np.append([first] * late, times), np.concatenate([inputs[:late], inputs])
+    run = _single(fitted, times, np.full((len(times), len(old.laws)), np.nan), inputs)
+    source = _sources(old, run, r)
+    return Course(fitted, run, fitted.values[source], source, late)
 
 
 def _begins(old: Experiment, rows: slice, values: np.ndarray, times: np.ndarray) -> bool:
@@ -130,7 +136,9 @@ def _single(fitted: Estimates, times: np.ndarray, values: np.ndarray, inputs: np
     deviations = np.broadcast_to(np.maximum(levels, 1e-6 * fitted.experiment.units), values.shape)
     run = np.zeros(len(times), dtype=np.int64)
     parts: dict[str, Any] = {"times": times, "measured": values, "inputs": inputs, "deviations": deviations}
-    return replace(fitted.experiment, **parts, run=run, ignored=(), patience=100.0)
+    return replace(
+        fitted.experiment, **parts, run=run, ignored=(), patience=100.0, given_spreads=fitted.experiment.spreads
+    )
 
 
 def _sources(old: Experiment, run: Experiment, r: int) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 from koopnet.checks import whole_number
 from koopnet.data.runs import in_order
 from koopnet.errors import BlowUpError, KoopnetError
+from koopnet.fitted.bands import bands
+from koopnet.fitted.courses import course
 from koopnet.fitted.forecasting import forecast
 from koopnet.fitted.result import Result
 from koopnet.fitted.running import Runner
@@ -16,6 +18,8 @@ from koopnet.fitted.running import Runner
 # A plot cannot resolve more rows than this, and simulating them all could take minutes.
 MOST_ROWS = 10_000
 MOST_RESTARTS = 1000
+# A band takes a forecast for each estimate, so it is only drawn for up to this many.
+MOST_BANDED = 30
 # A state is estimated from about one turn, but from at least and at most this many rows, and a quarter of the run.
 LEAST_PAST, MOST_PAST = 30, 1000
 
@@ -45,12 +49,14 @@ class Forecasts:
     """All states at `times`, with a row of NaN after each stretch; and the times of any blow-ups.
 
     `past` has the estimated states at the rows up to the first forecast, and none if that starts from a measured row.
+    `band` has the limits of 95% at `times`, if those are known.
     """
 
     times: np.ndarray
     states: np.ndarray
     failures: list[float]
     past: np.ndarray
+    band: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def excerpt(result: Result, x: Any, t: Any, u: Any, run: int) -> Excerpt:
@@ -106,12 +112,41 @@ def _origins(result: Result, data: Excerpt, window: int, restart: float | None) 
     return [int(row) for row in rows]
 
 
+def _without_replicates(data: Excerpt) -> Excerpt:
+    rows = np.unique(data.times, return_index=True)[1]
+    return replace(data, times=data.times[rows], values=data.values[rows])
+
+
+def _solution(result: Result, data: Excerpt, parts: int) -> Forecasts | None:
+    """The one solution of a classical fit through the whole run, unless its formula says nothing of this run."""
+    assert result.estimates is not None
+    d, single = result.field.states, _without_replicates(data)
+    if np.isnan(single.values[:, d:]).any() or len(single.times) < 2:
+        return None
+    between = np.interp(
+        np.flatnonzero(np.arange((len(single.times) - 1) * parts) % parts) / parts,
+        np.arange(len(single.times)),
+        single.times,
+    )
+    inputs = [
+        how.curve(single.times, u)(between) for how, u in zip(Runner(result).how, single.values[:, d:].T, strict=True)
+    ]
+    rows = np.vstack([data.values, np.column_stack([np.full((len(between), d), np.nan), *inputs])])
+    order = np.argsort(times := np.append(data.times, between), kind="stable")
+    if (found := course(result.estimates, rows[order, :d], times[order], rows[order, d:])) is None:
+        return None
+    return Forecasts(times[order], found.states, [], np.empty((0, d)), found.bands(0.95))
+
+
 def forecasts(result: Result, data: Excerpt, restart: float | None, parts: int = 1) -> Forecasts:
     """Free runs, each from the state that the rows up to its start imply, at `parts` times in each step."""
+    if result.estimates is not None and restart is None and (whole := _solution(result, data, parts)) is not None:
+        return whole
+    data = _without_replicates(data)
     d, times, filled, window = result.field.states, data.times, _filled(result, data), _window(result, data.times)
     runner = Runner(replace(result, hidden=()))  # takes and gives every state, with NaN for what was not measured
     inputs = [how.curve(times, column) for how, column in zip(runner.how, filled[:, d:].T, strict=True)]
-    clocks, curves, failures, past = [], [], [], []
+    clocks, curves, failures, past, band = [], [], [], [], None
     for first, last in pairwise([*_origins(result, data, window, restart), len(times) - 1]):
         seen = slice(first + 1 - window, first + 1)
         rows = first + np.arange((last - first) * parts + 1) / parts
@@ -122,6 +157,16 @@ def forecasts(result: Result, data: Excerpt, restart: float | None, parts: int =
         values = values if window > 1 and np.isfinite(values).sum() >= d else filled[seen, :d]
         try:
             before, states = np.split(forecast(runner, values, whole, u), [window - 1])
+            if (
+                restart is None
+                and result.record
+                and result.parametric
+                and result.parametric.spread.shape[1] <= MOST_BANDED
+            ):
+                low, high = (
+                    np.vstack([own[window - 1 :], np.full(d, np.nan)]) for own in bands(runner, values, whole, u, 0.95)
+                )
+                band = low, high
         except BlowUpError as error:
             before, states = np.full((window - 1, d), np.nan), error.states
             failures.append(error.time)
@@ -129,4 +174,4 @@ def forecasts(result: Result, data: Excerpt, restart: float | None, parts: int =
         clocks += [clock[: len(states)], np.full(1, np.nan)]
         curves += [states, np.full((1, d), np.nan)]
     estimated = np.vstack(past[0]) if window > 1 else np.empty((0, d))
-    return Forecasts(np.concatenate(clocks), np.vstack(curves), failures, estimated)
+    return Forecasts(np.concatenate(clocks), np.vstack(curves), failures, estimated, band)

@@ -20,6 +20,7 @@ from koopnet.koopman.estimation.amuset import Estimate
 from koopnet.koopman.reading import doubts, queries
 from koopnet.koopman.spectra.leading import leading
 from koopnet.koopman.spectra.modes import overfitting
+from koopnet.view.courses import courses_scene
 from koopnet.view.diagrams import network_scene
 from koopnet.view.equations import derivatives, measured, remarks, verdict_line, written_names
 from koopnet.view.equations import sides as equation_sides
@@ -144,6 +145,9 @@ def model_html(result: Result) -> str:
         levels = (f"{names[i]}: {number_text(result.noise[i], 2)}" for i in result.measured)
         equations += _remark(f"Measurement noise in {listing(levels, 3)}")
     parts = [_heading("Map" if field.step else "Model", facts), _judgement(result), _beside(equations, _graph(field))]
+    if result.estimates is not None:
+        with np.errstate(all="ignore"):
+            parts.append(svg(courses_scene(result.estimates)))
     if (estimate := result.estimate) is None:
         parts.append(_remark(f"No generator: {result.absence}"))
     else:

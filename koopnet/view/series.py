@@ -24,6 +24,8 @@ MOST_LANES, LANE, LEAST_LANE = 10, 46.0, 32.0
 FILL = 0.76
 # A lane widens by at most this share of the data's range on each side to follow the simulation.
 SLACK = 0.5
+# A band is drawn if it is anywhere wider than this share of its lane.
+VISIBLE = 0.01
 # The drift of a random process soon comes to rest, so it is restarted this often.
 DRIFT_WINDOWS = 25
 
@@ -117,14 +119,15 @@ def _lanes(
     dots = {"color": style.ORANGE, "markersize": float(np.clip(60 / len(data.times) ** 0.5, 1.6, 5.0))}
     blue = style.SKY if is_dark(ax) else style.BLUE
     # Each goes to the first line of its kind.
-    labels = {"data": "data", "-": what, ":": "estimated state", "input": "input"}
+    labels = {"data": "data", "-": what, ":": "estimated state", "input": "input", "band": "95% band"}
     for lane, variable in enumerate(shown):
         measured, curves = data.values[:, variable], {}
         if variable < field.states:
             curves = {":": (data.times[: len(found.past)], found.past), "-": (found.times, found.states)}
             curves = {k: (t, _wrapped_like(field, variable, measured, x[:, variable])) for k, (t, x) in curves.items()}
         if seen := np.isfinite(measured).any():
-            low, high = _range(measured, curves["-"][1] if curves else measured)
+            edges = [own[:, variable] for own in found.band] if curves and found.band else []
+            low, high = _range(measured, np.concatenate([curves["-"][1], *edges]) if curves else measured)
         else:
             low, high = _range(_usual_values(result, found, variable), curves["-"][1])
         # A lone variable is drawn in its own units.
@@ -140,6 +143,12 @@ def _lanes(
             if len(times):
                 heights = level + gain * (np.where((curve >= low) & (curve <= high), curve, np.nan) - middle)
                 ax.plot(times, heights, dashes, color=blue, linewidth=1.0, label=labels.pop(dashes, None))
+        if curves and found.band is not None and variable not in field.angles():
+            lower, upper = (level + gain * (own[:, variable].clip(low, high) - middle) for own in found.band)
+            if np.nanmax(upper - lower, initial=0.0) > VISIBLE * gain * (high - low):
+                ax.fill_between(
+                    found.times, lower, upper, color=blue, alpha=0.2, linewidth=0, label=labels.pop("band", None)
+                )
         ticks += [(level + gain * (value - middle), text) for value, text in _round_values(low, high)]
         if lane % 2:
             ax.axhspan(level - 0.5, level + 0.5, color=style.GREY, alpha=0.1, linewidth=0)
@@ -157,4 +166,5 @@ def _lanes(
 def _usual_values(result: Result, found: Forecasts, hidden: int) -> np.ndarray:
     """What stands for a hidden state's data in setting its scale: its estimates, here and in the fit."""
     assert result.record is not None
-    return np.concatenate([result.record.states[:, hidden], found.past[:, hidden]])
+    solution = found.states if result.estimates is not None and not found.failures else found.past
+    return np.concatenate([result.record.states[:, hidden], solution[:, hidden]])

@@ -13,7 +13,7 @@ from koopnet.experiments.experiment import Experiment
 from koopnet.experiments.residuals import NEGLIGIBLE, findings, outliers
 from koopnet.fitted.result import Result
 from koopnet.fitted.smoothing import smoothed
-from koopnet.identify.formulas.judgement import judged
+from koopnet.identify.formulas.judgement import USELESS_PATTERN, judged
 from koopnet.identify.formulas.minima import HORIZONS, Minima
 from koopnet.identify.formulas.to_experiment import experiment_of, known_zeros, unsuitable
 from koopnet.identify.formulas.to_result import result_of
@@ -31,7 +31,7 @@ MOST_VALUES, MOST_PARAMETERS = 20_000, 200
 # A record with fewer steps cannot tell process error from noise.
 FEWEST_STEPS = 30
 # Another law of noise or of the inputs, and process error, are taken if they lower the deviance by this much.
-OTHER_LAW, PROCESS_ERROR = 8.0, 15.0
+OTHER_LAW, PROCESS_ERROR = 4.0, 15.0
 PROCESS_NOTE = (
     "the data demand process error, so the constants come from a Kalman filter and not from one solution. "
     'Pass noise="constant" for the classical fit'
@@ -144,10 +144,14 @@ def _demanded(minima: Minima, filtered: Result, steps: int) -> str | None:
         return note
     found, failed = findings(minima.best), filtered.verdict.word == "failed"
     gain = minima.best.deviance + 2 * filtered.evidence.log_likelihood if filtered.evidence else np.inf
-    if failed or not gain > PROCESS_ERROR or found.size < NEGLIGIBLE:
+    if not gain > PROCESS_ERROR or found.size < NEGLIGIBLE:
         return "" if any(how.dead_time for how in filtered.interpolation) and not failed else None
     evident = filtered.field.step or (steps >= FEWEST_STEPS and found.systematic)
-    return note if evident or found.size > 0.7 or (filtered.verdict.word == "trusted" and not note) else None
+    if failed:  # as it is for a random process, whose constants are still better so
+        return note if evident and found.size > USELESS_PATTERN else None
+    return (
+        note if evident or found.size > USELESS_PATTERN or (filtered.verdict.word == "trusted" and not note) else None
+    )
 
 
 def _with_likeliest_noise(minima: Minima, spec: Specification, *, search_inputs: bool) -> Minima:

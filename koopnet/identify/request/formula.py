@@ -1,6 +1,7 @@
 """Reading the user's formula, and checking it against the data."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def read_formula(text: Any, runs: Runs) -> Formula:
     if not isinstance(text, str):
         raise KoopnetError(f"""equations must be text, such as "s' = -V*s/(K + s)", not {type(text).__name__}""")
     formula = Reader(text, runs.names, runs.input_names).formula()
+    stated = {k: runs.limits[name] for k, name in enumerate(runs.names) if name in runs.limits and not formula.open}
+    formula = replace(formula, limits=stated | dict(formula.limits))
     if runs.step and not formula.discrete:
         raise KoopnetError(f"discrete=True asks for a map, so write next values, as in {runs.names[0]}[k+1] =")
     for name, (_, at) in formula.unused.items():

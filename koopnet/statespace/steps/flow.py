@@ -124,12 +124,14 @@ class Flow:
         states[0, first], slopes[0, first] = starts, np.eye(d, m)
         durations, kept = data.durations[nodes] * ~np.roll(first, -1), np.repeat(~first[:, None], d, axis=1)
         intervals = implicit.Intervals(durations, self._inputs(data)[nodes], kept, 0 * nodes, False)
-        absolute = 0.1 * data.scale * np.maximum(method.tolerance / data.scale, 1e-11) ** (2 / 3)  # as Hairer and Wanner convert it
+        absolute = (
+            0.1 * data.scale * np.maximum(method.tolerance / data.scale, 1e-11) ** (2 / 3)
+        )  # as Hairer and Wanner convert it
         accuracy = implicit.Accuracy(absolute, 0.0, IMPLICIT_STEPS, 0)
         steps = implicit.march(program, parameters, intervals, accuracy, np.zeros((1, 1, 0)), states, slopes)
         self.spend(CALL + steps * implicit.step_work(program, d, m))
         ends, slopes = states[0, ~first], slopes[0, ~first]
-        failed = ~((ends >= method.low) & (ends <= method.high)).all(axis=1)
+        failed = ~((ends >= method.low[:d]) & (ends <= method.high[:d])).all(axis=1)
         ends[failed], slopes[failed] = np.nan, 0.0
         return ends, slopes
 
