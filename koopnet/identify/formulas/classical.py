@@ -31,7 +31,7 @@ MOST_VALUES, MOST_PARAMETERS = 20_000, 200
 # A record with fewer steps cannot tell process error from noise.
 FEWEST_STEPS = 30
 # Another law of noise or of the inputs, and process error, are taken if they lower the deviance by this much.
-OTHER_LAW, PROCESS_ERROR = 4.0, 15.0
+OTHER_LAW, PROCESS_ERROR = 8.0, 15.0
 PROCESS_NOTE = (
     "the data demand process error, so the constants come from a Kalman filter and not from one solution. "
     'Pass noise="constant" for the classical fit'
