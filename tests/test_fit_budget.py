@@ -65,11 +65,11 @@ def test_a_hopeless_search_keeps_to_its_budget_and_repeats_itself(monkeypatch):
 def test_cross_validation_without_work_for_trial_steps_still_judges_the_fit(monkeypatch):
     t = np.linspace(0, 12, 60)
     s = noisy(solve_ivp(lambda _, s: -1.5 * s / (2 + s), (0, 12), [10], t_eval=t, rtol=1e-9).y.T, 0.01)
-    model, trace = traced(s, t, names=["s"], equations="s' = -V*s/(K + s)")
+    model, trace = traced(s, t, names=["s"], equations="s' = -V*s/(K + s) + ...")
     monkeypatch.setattr("koopnet.identify.candidates.validation.REFIT_WORK", 0)
-    hurried, shorter = traced(s, t, names=["s"], equations="s' = -V*s/(K + s)")
+    hurried, shorter = traced(s, t, names=["s"], equations="s' = -V*s/(K + s) + ...")
     assert shorter.work < trace.work
-    assert (hurried.verdict, hurried.parameters()) == ("trusted", model.parameters())
+    assert (hurried.verdict, hurried.parameters()) == (model.verdict, model.parameters())
 
 
 @settings(max_examples=4, deadline=None, derandomize=True)

@@ -101,14 +101,14 @@ def test_the_covariance_of_a_formula_is_that_of_least_squares_and_is_saved(tmp_p
     model = koopnet.fit(x, T, names=["x"], equations="x' = k*(level - x)")
     found, wanted = model.covariance().to_numpy(), curve_fit(solution, T, x, [1, 1, 1])[1][:2, :2]
     sizes = [np.sqrt(np.diag(matrix)) for matrix in (found, wanted)]
-    np.testing.assert_allclose(*sizes, rtol=0.2)  # the fit allows for a little process error
+    np.testing.assert_allclose(*sizes, rtol=1e-4)
     np.testing.assert_allclose(found / np.outer(sizes[0], sizes[0]), wanted / np.outer(sizes[1], sizes[1]), atol=0.05)
     assert list(model.covariance()) == ["k", "level"]
     model.save(tmp_path / "model.koopnet")
     again = koopnet.load(tmp_path / "model.koopnet")
     assert again.covariance().equals(model.covariance())
     parametric = result_of(again).parametric
-    faster = parametric.field(np.r_[0, 0, 0.6 - parametric.constants[0], 0])
+    faster = parametric.field(np.r_[0, 0, 0.6 - parametric.constants[0], 0, 0])
     assert faster(np.array([[1.0]]))[0, 0] == pytest.approx(0.6 * (model.parameters()["level"] - 1))
 
 

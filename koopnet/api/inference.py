@@ -46,7 +46,7 @@ class Inference:
 
         if (parametric := self._result.parametric) is None:
             raise KoopnetError("this model has no covariance: it was written down, or saved by an earlier version")
-        fitted = np.flatnonzero(parametric.errors)
+        fitted = np.flatnonzero((parametric.errors > 0) & np.not_equal(parametric.labels, ""))
         reserve(len(fitted) ** 2, "the covariance", "Use standard_errors() instead.")
         spread, unknown = parametric.spread[fitted], parametric.undetermined[fitted]
         matrix = np.where(unknown | unknown[:, None], np.nan, spread @ spread.T)

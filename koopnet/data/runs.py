@@ -14,6 +14,7 @@ from koopnet.data.parts import aligned, input_arrays, is_reordered, named_inputs
 from koopnet.data.rows import columns, first_flaws, matrix
 from koopnet.dictionary.product import checked_names
 from koopnet.errors import KoopnetError, listing, warn
+from koopnet.readers import read
 from koopnet.readers.columns import units
 from koopnet.readers.frames import is_frame, table_from_frames
 from koopnet.readers.table import Table
@@ -107,6 +108,8 @@ def normalize(
         lone = len(parts) > 1 and len(inputs_of_runs) == 1  # one value or row for each run
         u = complexes.split_runs([np.reshape(row, (1, -1)) for row in u] if lone and np.iterable(u) else inputs_of_runs)
         input_names, unnamed_inputs = complexes.names_of(input_names, u[0].shape[1] // 2, "u"), input_names is None
+    if u is None and y is None and input_names and all(map(is_frame, parts)) and (t is None or isinstance(t, str)):
+        x, t, parts = read(parts, time=t, inputs=input_names, replicates=replicates), None, []
     if any(map(is_frame, parts)) and y is None:
         if not all(map(is_frame, parts)):
             raise KoopnetError("x mixes data frames and arrays. Pass all runs in one form.")
@@ -119,7 +122,6 @@ def normalize(
         )
     limits = x.limits if isinstance(x, Table) else {}
     if isinstance(x, Table):
-        x = _with_inputs(x, input_names) if u is None and x.u is None and input_names else x
         if t is not None:
             raise KoopnetError("a table from read() has its own times. Pass dt= or time= to read(), and no t here.")
         if x.u is not None:
@@ -155,7 +157,7 @@ def normalize(
     us = input_arrays(u, xs, len(input_names) if isinstance(input_names, list | tuple) else 0)
     _check_widths(us, "inputs")
     if u is None and input_names:
-        raise KoopnetError("input_names was given without u, and x has no columns of those names")
+        raise KoopnetError("input_names was given without u. Only a data frame with its own times can hold its inputs.")
     inputs = () if u is None else _names(input_names, us[0].shape[1], "u", "input_names")
     checked_names(names + inputs)
 
@@ -179,15 +181,6 @@ def normalize(
         unit or times.unit_of_runs(t, len(xs)),
     )
     return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit, limits=limits)
-
-
-def _with_inputs(table: Table, input_names: Sequence[str]) -> Table:
-    """Make these columns of a table its inputs, if it has them all."""
-    if not set(input_names := checked_names(input_names)) < set(table.names):
-        return table
-    names = tuple(name for name in table.names if name not in input_names)
-    x, u = ([run[:, list(map(table.names.index, own))] for run in table.x] for own in (names, input_names))
-    return replace(table, x=x, u=u, names=names, input_names=input_names)
 
 
 def in_unit(unit: str | None, step: float | None, x: Any, t: Any, **keywords: Any) -> Runs:

@@ -140,8 +140,8 @@ def _solution(result: Result, data: Excerpt, parts: int) -> Forecasts | None:
 
 def forecasts(result: Result, data: Excerpt, restart: float | None, parts: int = 1) -> Forecasts:
     """Free runs, each from the state that the rows up to its start imply, at `parts` times in each step."""
-    if result.estimates is not None and restart is None and (whole := _solution(result, data, parts)) is not None:
-        return whole
+    if result.estimates is not None and restart is None and (solution := _solution(result, data, parts)):
+        return solution
     data = _without_replicates(data)
     d, times, filled, window = result.field.states, data.times, _filled(result, data), _window(result, data.times)
     runner = Runner(replace(result, hidden=()))  # takes and gives every state, with NaN for what was not measured

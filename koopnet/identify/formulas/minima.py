@@ -111,7 +111,7 @@ class Minima:
             self.follow(self.started(constants, self._first_states(firsts[:, self._scales.hidden])))
 
     def _first_states(self, hidden: np.ndarray) -> np.ndarray:
-        """Return (trials, runs, states): each run's first measured values, beside these hidden ones (trials, hidden)."""
+        """Return (trials, runs, states): each run's first measured values, beside these hidden ones."""
         whole = self.experiment
         firsts = np.tile(self._scales.points[:, : len(whole.laws)].mean(axis=0), (len(hidden), len(whole.runs), 1))
         for r, rows in enumerate(whole.runs):

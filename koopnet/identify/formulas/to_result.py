@@ -90,9 +90,9 @@ def _parametric(estimates: Estimates, spec: Specification) -> tuple[Parametric, 
     fixed, errors = (len(equations.entries()), 0), estimates.parameter_errors
     spread, flat = (np.pad(own, (fixed, (0, 0))) for own in (estimates.spread, estimates.linear.flat))
     undetermined = np.pad(np.isinf(errors), fixed)
-    return Parametric(
-        equations, estimates.values, experiment.names, spread, undetermined, formula.outputs or None
-    ), flat
+    named = experiment.constant_of < len(formula.unknowns)
+    names = tuple(name * bool(own) for name, own in zip(experiment.names, named, strict=True))
+    return Parametric(equations, estimates.values, names, spread, undetermined, formula.outputs or None), flat
 
 
 def _invariants(estimates: Estimates, spec: Specification) -> Iterator[Invariant]:

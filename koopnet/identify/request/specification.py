@@ -133,7 +133,7 @@ def _check_classical(formula: Formula | None, runs: Runs, noise: Any, hidden: in
         return
     lacking = [formula.states[i] for i in sorted(formula.open - formula.stated)]
     against = {
-        f"the column {listing(lacking)}, which has no equation. Give it one, leave it out, or name it in input_names=": lacking,
+        f"the column {listing(lacking)}, which has no equation. Give it one, or make it an input": lacking,
         'an equation that ends in "+ ..."': formula.open,
         "stochastic=True": stochastic,
         "x_dot=": runs.rates,

@@ -100,7 +100,7 @@ class Flow:
                 change = np.linalg.lstsq(np.eye(d) - h * slopes, h * rate[0])[0]
                 found.append(np.linalg.norm((states[row] + change - states[row + 1]) / data.scale) < CLOSE)
         self.spend(len(rows) * CALL / 3)
-        self.stiff |= (stiff := 2 * sum(found) > len(rows))
+        self.stiff |= (stiff := bool(2 * sum(found) > len(rows)))
         return failed if stiff else failed[:0]
 
     def _implicit(
