@@ -58,7 +58,7 @@ def test_a_hopeless_search_keeps_to_its_budget_and_repeats_itself(monkeypatch):
     walk = np.random.default_rng(0).normal(size=(200, 3)).cumsum(axis=0)
     (model, trace), (again, other) = traced(walk, 0.1), traced(walk, 0.1)
     assert model.verdict == "failed"
-    assert limit < trace.work == other.work < 2 * limit
+    assert limit < trace.work == other.work < 2.5 * limit
     assert (model.trace, model.terms()) == (again.trace, again.terms())
 
 
@@ -171,9 +171,9 @@ def test_equations_found_on_a_sample_are_refined_on_all_rows(monkeypatch):
     assert model.standard_errors()["x2"] == pytest.approx(whole.standard_errors()["x2"], rel=0.05)
 
 
-@pytest.mark.parametrize(("period", "longest"), [(50, 500), (1500, 4500), (6000, 7000)])
-def test_a_driven_record_is_sampled_in_stretches_that_hold_its_turns(period, longest):
-    phase = 2 * np.pi * np.arange(60_000) / period
+@pytest.mark.parametrize(("period", "jitter", "longest"), [(50, 0.3, 500), (50, 0, 7000), (6000, 0, 7000)])
+def test_a_record_with_a_long_memory_is_sampled_in_long_stretches(period, jitter, longest):
+    phase = np.cumsum(np.random.default_rng(0).normal(2 * np.pi / period, jitter, 60_000))
     runs = normalize(np.sin(phase), 1.0, u=np.cos(phase))
     data = observe(runs, Dictionary(Monomials(2), runs.names + runs.input_names), budget.SEARCH_ROWS)
     assert longest <= data.usual_run <= 1.5 * longest

@@ -1,5 +1,6 @@
 """Each diagnostic that `fit` can give, the verdict, and the rules of the search that earn their place."""
 
+import functools
 import sys
 import warnings
 from pathlib import Path
@@ -8,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.signal import lfilter
 from truth import assert_equations, noisy
 
@@ -76,6 +78,19 @@ def on_a_small_budget():
         return fit(noisy(X, 0.01), T)
 
 
+@functools.cache
+def controlled(swing, **keywords):
+    """Fit a'' = 30 a − 0.5 a' + 4 (u + pushes), which a PD controller holds at a set point that moves by ± swing."""
+    random, x, last, rows = np.random.default_rng(0), np.zeros(2), 0.0, []
+    step = expm(0.02 * np.array([[0, 1, 0], [30, -0.5, 4], [0, 0, 0]]))[:2]
+    for target in np.repeat(random.choice([-swing, swing], 12), 25):
+        a = x[0] + random.normal(0, 0.001)
+        rows.append((a, u := -20 * (a - target) - 100 * (a - last)))
+        x, last = step @ [*x, u + random.normal(0, 0.3)], a
+    return fit(np.array(rows)[:, 0], 0.02, u=np.array(rows)[:, 1], **keywords)
+
+
+PUSHES = np.random.default_rng(0).normal(size=400)
 STIFF = {"a": {"a": -1}, "b": {"b": -1e3, "a**2": 1e3}}
 CASES = {
     "misfit": lambda: fit(X, T, allow=["x1", "x2"]),
@@ -111,13 +126,18 @@ CASES = {
     "budget": on_a_small_budget,
     "random_steps": lambda: fit(lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=200)), discrete=True),
     "like_a_map": lambda: fit(Model({"x": {"x": 3.9, "x**2": -3.9}}, discrete=True).simulate([0.3], range(100)), 1),
+    "random_force": lambda: fit(lfilter([1], [1, -1.6, 0.9], PUSHES), 1),
+    "step_test": lambda: fit(noisy(1 - np.exp(-T[:60]), 0.01), 0.1, u=np.full(60, 2.0)),
+    "controller": lambda: controlled(0),
+    "closed_loop": lambda: controlled(0.05, equations="x1'' = g*x1 - c*x1' + b*u1"),
+    "unstable": lambda: controlled(0.05, equations="x1'' = g*x1 - c*x1' + b*u1"),
     "poor_forecast": held_to_a_stricter_limit,
 }
 
 
 # These cases leave nothing useful, so their diagnostic is given as the cause of a failed fit.
 FAILING = {"no_convergence", "too_few_values", "equilibrium", "loud_noise", "unrecorded", "ruled_out", "like_a_map"}
-FAILING |= {"wrong_formula"}
+FAILING |= {"wrong_formula", "controller"}
 
 
 @pytest.mark.parametrize("code", CASES)

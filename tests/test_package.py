@@ -46,6 +46,7 @@ INNER_LAYERS = {
             "candidates",
             "terms",
             "nonlinear states formulas",
+            "linear",
             "stochastic report",
             "*",
         ),

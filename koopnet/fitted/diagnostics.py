@@ -59,6 +59,16 @@ WORDING = {
     "unexplained. If it is a state of its own, pass hidden=0.",
     "random_steps": "each step has a random error of its own, up to {share:.2g} of the spread, so the map gives the "
     "expected next state, and simulations lack that scatter: {forecast}. If an input was recorded, pass it as u=.",
+    "random_force": "the modes are kept in motion by a force that was not recorded, and that looks random. The "
+    "equations give only the expected course, which dies away: {forecast}. If the force was recorded, pass it as u=.",
+    "step_test": "{name} is {level:.6g} throughout, so the record was read as a step test: the system is taken to have "
+    "rested under {name} = 0 until the first row. If it did not, the gain is wrong; include rows from before the step.",
+    "controller": "{name} is set by feedback from the readings and by nothing else, so the data cannot tell the plant "
+    "from its controller, and these equations may be the controller's. Move the set point, or add a test signal.",
+    "closed_loop": "{name} is set by feedback from the readings, so only the changes of the set point tell the plant "
+    "from its controller. Check that these equations are not the controller's; if so, write the plant as equations=.",
+    "unstable": "the equations are unstable while the data stay bounded, as those of a plant under feedback are. "
+    "Errors grow by a factor of e in a time of {time:.3g}, so free runs diverge, and only short forecasts were judged.",
     "like_a_map": "the data look like a map: each row follows from the one before to within {share:.0%} of the "
     "spread, with no smooth path between them. Pass discrete=True.",
     "too_few_values": "{rows} snapshots of {states} variables are too few to find and check equations.{hint}",

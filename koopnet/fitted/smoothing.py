@@ -12,7 +12,7 @@ from koopnet.dynamics.inputs import Interpolation, over_steps
 from koopnet.fitted.result import Result
 from koopnet.statespace.data.observations import Observations, Units
 from koopnet.statespace.data.sampling import interpolated, unwrap
-from koopnet.statespace.inference import variances
+from koopnet.statespace.inference import kalman, variances
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
 from koopnet.statespace.inference.problem import Problem
@@ -20,6 +20,9 @@ from koopnet.statespace.model.measurement import Measurement
 from koopnet.statespace.model.parameters import Entries, Parameters, SensorWeight, as_entries
 from koopnet.statespace.model.prior import Prior
 from koopnet.statespace.steps.maps import step_for
+
+# The prior of a hidden state's first value is at most so many standard deviations wide, which a short past needs.
+FARTHEST = 3.0
 
 
 def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
@@ -99,7 +102,7 @@ def smoothed(
     seen = data.measured & (record.moves > 0)  # motion far larger than the fitted one must not pass for outliers
     larger = np.max(data.move(1)[seen] / record.moves[seen] / 3, initial=1.0) ** 2
     final *= larger
-    final[0, ~data.measured] = final[0, data.measured].max()
+    final[0, ~data.measured] = min(final[0, data.measured].max(), FARTHEST**2 * larger / kalman.DIFFUSE)
     final = np.maximum(final, variances.RANGE * final.max())
     for loosened in 100.0 ** -np.arange(12):
         own = np.maximum(final, loosened * larger * record.moves**2 * [[1e-4], [1.0]])

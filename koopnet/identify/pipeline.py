@@ -3,6 +3,7 @@
 from koopnet.data.runs import Runs
 from koopnet.errors import warn
 from koopnet.fitted.result import Result
+from koopnet.identify.linear.search import LinearSearch, applies
 from koopnet.identify.report.assembly import Assembly
 from koopnet.identify.request.specification import Specification
 from koopnet.identify.request.task import Task
@@ -28,7 +29,8 @@ def identify(runs: Runs, spec: Specification, trace: Trace) -> tuple[Result, Run
             f"the fit leaves out {len(lost)} of the snapshots, the first at t = {lost[0]:.6g}. A gap or "
             "a missing input parts them from all others, or their run has no value at all of some variable."
         )
-    best = search(task)
+    linear = LinearSearch(task) if applies(task) else None
+    best = search(task, linear)
     trace.note("result", best.method)
-    result = (assembly := Assembly(best)).result()
+    result = (assembly := Assembly(best, linear)).result()
     return result, assembly.runs_for_generator(result)

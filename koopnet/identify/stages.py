@@ -16,6 +16,8 @@ from koopnet.identify.candidates.coordinates import Coordinates
 from koopnet.identify.formulas import identifiability
 from koopnet.identify.formulas.fit import first_formula_fit
 from koopnet.identify.initial.starts import Starts
+from koopnet.identify.linear import stage as linear_stage
+from koopnet.identify.linear.search import LinearSearch
 from koopnet.identify.nonlinear import search as laws
 from koopnet.identify.request.task import Task
 from koopnet.identify.states import delays, dependent, derivatives, unmeasured
@@ -52,10 +54,17 @@ def advance(candidate: Candidate, *phases: Phase) -> Candidate:
     return candidate
 
 
-def search(task: Task) -> Candidate:
-    """Find the best model. If it breaks the user's options once it is in their coordinates, search in those."""
+def search(task: Task, linear: LinearSearch | None = None) -> Candidate:
+    """Find the best model, with the linear one among the candidates wherever the data and the options allow."""
+    if linear is None or linear_stage.obstacle(task):
+        return _by_stages(task, budget.SEARCH_WORK)
+    return linear_stage.with_linear_start(advance, partial(_by_stages, task), linear)
+
+
+def _by_stages(task: Task, work: float) -> Candidate:
+    """Run the stages. If their model breaks the user's options once it is in their coordinates, search in those."""
     for attempt in (task, replace(task, as_given=True)):
-        with task.trace.stage("", budget.SEARCH_WORK):
+        with task.trace.stage("", work):
             best = advance(_start(attempt), *Phase)
         if not Coordinates(best).breaks_knowledge():
             break

@@ -18,6 +18,8 @@ SEARCH_WORK = 150 * UNIT
 HIDDEN_WORK = 50 * UNIT
 # The work allowed for each search for non-polynomial terms.
 LAWS_WORK = 80 * UNIT
+# Beside the search, and as shares of it: a first look at linear models, their higher orders, and their nonlinear parts.
+FIRST_LINEAR, LINEAR, BLOCKS = 0.03, 0.3, 0.7
 # The trial steps of one cross-validation. Each integrates all rows, which is slow where the equations are stiff.
 REFIT_WORK = 20 * UNIT
 # The most numbers in one matrix of candidates: 400 MB.

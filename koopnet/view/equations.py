@@ -112,7 +112,9 @@ def measured(parameter: Parameter) -> str:
 
 
 def parameter_lines(result: Result) -> list[str]:
-    return [f"parameter {each.name}: {measured(each)}" for each in result.parameters]
+    """A line for each parameter, but for the weights that the search gave to the terms of an observation equation."""
+    weights = tuple(f" in {result.field.names[i]}" for i in result.outputs)
+    return [f"parameter {each.name}: {measured(each)}" for each in result.parameters if not each.name.endswith(weights)]
 
 
 def conserved(invariant: Invariant, names: Sequence[str]) -> str:

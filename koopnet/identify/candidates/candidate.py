@@ -7,7 +7,10 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from koopnet.dictionary.expressions import derivative, variable
+from koopnet.dictionary.terms import ATOM
 from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.identify.candidates.feedback import Controller, controllers, growth
 from koopnet.identify.candidates.validation import USEFUL, Validation, validate, validate_match
 from koopnet.identify.initial.starts import Starts
 from koopnet.identify.network.refinement import Matched
@@ -16,7 +19,7 @@ from koopnet.identify.request.task import Task
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.problem import Problem
-from koopnet.statespace.inference.residuals import Residuals, residuals
+from koopnet.statespace.inference.residuals import TOLERATED_MEMORY, Residuals, residuals
 from koopnet.statespace.model.parameters import Entries, Library, Parameters
 from koopnet.statespace.model.prior import Prior
 
@@ -42,6 +45,7 @@ class Candidate:
         unshot, stretch: the model that multiple shooting replaced, if it did, and the rows in a stretch.
         implied: the relations whose columns were fitted with the others, but stand in no equation.
         flat: the directions in which a formula's constants can move without changing the measurements.
+        modal: whether the model was built on the modes of a linear one. Its states then take longer to estimate.
         history: the stages that the model has been through, each with whether it ran.
     """
 
@@ -59,6 +63,7 @@ class Candidate:
     stretch: int = 0
     implied: tuple[Relation, ...] = ()
     flat: tuple[Entries, ...] = ()
+    modal: bool = False
     history: Mapping[str, bool] = field(default_factory=dict)
 
     @property
@@ -81,7 +86,15 @@ class Candidate:
     @property
     def hidden(self) -> int:
         """The number of states that the search has added."""
-        return self.data.states - self.task.data.states
+        return self.data.states - self.task.data.states - len(self.data.measurement.outputs)
+
+    @property
+    def is_linear(self) -> bool:
+        outputs = self.data.measurement.outputs.values()
+        curved = any(derivative(h, variable(v)).variables for h in outputs for v in h.variables)
+        return not curved and all(
+            len(term) == sum(k == 1 and v != ATOM for v, k in term) <= 1 for _, term in self.theta.weights
+        )
 
     def _kept(self, name: str, compute: Callable[[], T]) -> T:
         """Compute something once for this fit, however often the rest of the record changes."""
@@ -133,12 +146,29 @@ class Candidate:
         return bool(np.sqrt(np.mean(np.sum(misfits**2, axis=1))) < SOLVER_MARGIN * data.solver_error)
 
     @property
+    def growth(self) -> float:
+        """The rate in a step at which errors grow if the plant is unstable, and was held by feedback; otherwise 0."""
+        rate = self._kept("growth", lambda: growth(self.data, self.fit))
+        return rate if rate and self.residuals.memory <= TOLERATED_MEMORY else 0.0
+
+    @property
+    def controllers(self) -> list[Controller]:
+        """The inputs that a controller sets from the readings."""
+        data, width = self.task.data, self.task.data.states
+        if self.matched or not data.varying_inputs or self.numerical:
+            return []
+        return self._kept("controllers", lambda: controllers(data, np.minimum(self.fit.errors[:width], data.roughness)))
+
+    @property
     def validation(self) -> Validation:
         """The errors of forecasts of held-out stretches. A complete model needs only short ones."""
         if matched := self.matched:
             return self._kept("validation", lambda: validate_match(self.problem, matched, self.fit))
         outliers = self.residuals if self.complete else None
-        return self._kept("validation", lambda: validate(self.likelihood, self.fit, self.data, outliers))
+        past = (self.stretch or self.data.usual_run) * self.modal
+        return self._kept(
+            "validation", lambda: validate(self.likelihood, self.fit, self.data, outliers, past, self.growth)
+        )
 
     @property
     def loss(self) -> float:

@@ -24,6 +24,8 @@ COMPETING = 4.6
 # one because the best of its many trials would otherwise win by chance.
 PER_PARAMETER, PER_STATE = 1.04, 1.7
 FOR_SHOOTING, FOR_LAWS = PER_PARAMETER**2, PER_STATE**0.5
+# The most that size counts against a linear model, without inputs and with them.
+MOST_HANDICAP = 2.5, 1.15
 # Terms beyond polynomials that still leave the forecasts useless only mimic whatever is missing.
 FOR_USELESS_LAWS = 1e3
 # Some one of the many laws will always take up part of a misfit that is not noise. So where a law is compared beside
@@ -44,6 +46,19 @@ def better(new: Candidate, old: Candidate) -> bool:
         if leaves_only_noise(one) and (_states(one) <= _states(other) or _cost(one, alike) < _cost(other, alike)):
             return one is new
     return _cost(new, alike) * PER_STATE ** (_states(new) - _states(old)) < _cost(old, alike)
+
+
+def outdoes(new: Candidate, old: Candidate) -> bool:
+    """Say whether a model that is built on a linear one should replace `old`.
+
+    Its size counts against it, but only so far: more without inputs, where enough modes mimic any regular motion.
+    """
+    if leaves_only_noise(old):
+        return leaves_only_noise(new) and _terms(new) < _terms(old)
+    most = 1.0 if old.validation.useless else MOST_HANDICAP[new.data.driven]
+    handicap = PER_PARAMETER ** (_terms(new) - _terms(old)) * PER_STATE ** (_states(new) - _states(old))
+    losses = [np.hypot(own.loss, ADEQUATE * (not leaves_only_noise(own))) for own in (new, old)]
+    return bool(losses[0] * np.clip(handicap, 1 / most, most) < losses[1])
 
 
 def best_of(candidates: Iterable[Candidate]) -> Candidate:
@@ -113,6 +128,11 @@ def _deviance(one: Candidate, other: Candidate) -> float:
 def _size(candidate: Candidate) -> float:
     """Count the parameters, and the first value of each hidden state."""
     return len(candidate.theta) + candidate.hidden
+
+
+def _terms(candidate: Candidate) -> float:
+    """Count the parameters, the constants inside terms twice, and the first value of each hidden state."""
+    return _size(candidate) + len(candidate.theta.free_constants) * (not candidate.modal)
 
 
 def _states(candidate: Candidate) -> int:

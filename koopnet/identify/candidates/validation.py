@@ -8,6 +8,7 @@ import numpy as np
 
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.identify.network.refinement import Matched
+from koopnet.linalg import triangle
 from koopnet.statespace.budget import REFIT_WORK, ROWS_PER_TERM, SEARCH_ROWS
 from koopnet.statespace.data.observations import Observations
 from koopnet.statespace.inference import kalman
@@ -25,6 +26,8 @@ LOST = 2.0
 USEFUL, USELESS = 0.2, 0.6
 # The Levenberg-Marquardt dampings of a fold's refit, in turn.
 DAMPINGS = 1e-8, 1e-5, 1e-3, 1e-1
+# The weight of all rows in a fold's refit, if it is anchored. Its square is their share of the information.
+ANCHOR = 0.15
 # From so many states on, the linear model rounds uneven steps more coarsely, since each length takes an inverse.
 MANY_STATES = 100
 # The number of a forecast in the plan, its weights, and its first state.
@@ -38,14 +41,15 @@ class Validation:
     Attributes:
         horizons: in steps, doubling.
         errors: (origins, horizons), of the model; NaN where the run ends well before the horizon.
-        constant, linear: (horizons,), of the mean of the past, and of the best linear equations in the same states.
+        constant: (horizons,), of the mean of the past.
+        linear: computes the same for the linear equations, in the same states, that predict single steps best.
         reference: the place in `horizons` of about one turn.
     """
 
     horizons: np.ndarray
     errors: np.ndarray
     constant: np.ndarray
-    linear: np.ndarray
+    linear: Callable[[], np.ndarray]
     reference: int
 
     @property
@@ -63,14 +67,7 @@ class Validation:
     @property
     def loss(self) -> float:
         """The geometric mean of the errors from one turn on, by which models are compared."""
-        return self._mean(self.overall)
-
-    @property
-    def linear_loss(self) -> float:
-        return self._mean(self.linear)
-
-    def _mean(self, errors: np.ndarray) -> float:
-        return float(np.exp(np.log(errors[self.reference :] + 1e-12).mean()))
+        return float(np.exp(np.log(self.overall[self.reference :] + 1e-12).mean()))
 
 
 def _rms(errors: np.ndarray) -> np.ndarray:
@@ -79,7 +76,7 @@ def _rms(errors: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Each forecast sees `window` rows up to its origin, and runs until just before its stop."""
+    """Each forecast sees at least `window` rows up to its origin, and runs until just before its stop."""
 
     origins: np.ndarray
     stops: np.ndarray
@@ -93,7 +90,9 @@ class Plan:
         window = max(min(max(data.turn, 30), usual // 4), 1)
         turn = max(min(data.turn, (usual - window) // 2, len(lengths) // (FOLDS + 2)), 1)
         reach = int(min(max(len(lengths) // (2 * FOLDS), turn), most_turns * turn))
-        rows = np.flatnonzero((data.position >= window - 1) & (data.position + turn < lengths))
+        # Under a changing input the first rows are like any others, and are better spent on estimating the state.
+        lead = max(window, usual // (2 * FOLDS) * data.driven)
+        rows = np.flatnonzero((data.position >= lead - 1) & (data.position + turn < lengths))
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, FOLDS * ORIGINS_PER_FOLD).astype(int))]
         return cls(rows, rows + np.minimum(reach + 1, lengths[rows] - data.position[rows]), window, turn)
 
@@ -103,23 +102,31 @@ class Plan:
             mask[self.origins[k] + 1 : self.stops[k]] = True
         return mask
 
-    def windows(self, data: Observations, fold: np.ndarray) -> tuple[np.ndarray, Observations]:
-        """The rows that these forecasts see, and those as runs of their own."""
-        rows = (self.origins[fold, None] + np.arange(1 - self.window, 1)).ravel()
-        return rows, data.taken(rows, data.durations[rows] * (np.arange(len(rows)) % self.window < self.window - 1))
+    def windows(self, data: Observations, fold: np.ndarray, past: int) -> tuple[np.ndarray, Observations]:
+        """The rows that these forecasts see, and those as runs of their own. They see up to `past` rows."""
+        length = max(self.window, min(int(np.max(self.stops - self.origins)), past))
+        back = np.concatenate([np.arange(min(length, data.position[row] + 1))[::-1] for row in self.origins[fold]])
+        rows = self.origins[fold][np.cumsum(back == 0) - (back == 0)] - back
+        return rows, data.taken(rows, data.durations[rows] * (back > 0))
 
 
-def validate(likelihood: Likelihood, fit: Fit, data: Observations, noise: Residuals | None) -> Validation:
+def validate(
+    likelihood: Likelihood, fit: Fit, data: Observations, noise: Residuals | None, past: int = 0, growth: float = 0.0
+) -> Validation:
     """Forecast from each origin with the same terms, but with weights and a state that never saw what follows.
 
     `data` are those of the fit, before any cuts for multiple shooting. If the fit leaves only `noise`, short forecasts
-    are enough, and none is judged by an outlier.
+    are enough, and none is judged by an outlier. Each state is estimated from a turn, or from up to `past` rows.
+    An unstable plant is only forecast while errors, at this `growth` in a step, rise by a factor of e.
     """
     if noise is not None and noise.outliers:
         data = replace(data, values=np.where(noise.outlying[:, None], np.nan, data.values), given_units=data.units)
     plan = Plan.of(data, np.inf if noise is None else 2)
+    if growth:
+        turn = int(np.clip(1 / growth, 1, plan.turn))
+        plan = replace(plan, turn=turn, stops=plan.origins + turn + 1)
     return _forecasts(
-        likelihood.problem, data, plan, fit.states, fit.errors.min(), _by_folds(likelihood, fit, data, plan)
+        likelihood.problem, data, plan, fit.states, fit.errors.min(), _by_folds(likelihood, fit, data, plan, past)
     )
 
 
@@ -162,30 +169,47 @@ def _forecasts(
         np.tile(data.points[a + 1 - plan.window : a + 1, : data.states].mean(axis=0), (b - a, 1))
         for a, b in zip(origins, stops, strict=True)
     ]
-    linear = _linear_model(data, states)
-    lines = [linear(x, slice(a, b)) for x, a, b in zip(starts, origins, stops, strict=True)]
-    return Validation(horizons, errors(runs), _rms(errors(means)), _rms(errors(lines)), reference)
+
+    def linear() -> np.ndarray:
+        run = _linear_model(data, states)
+        lines = [run(x, slice(a, b)) for x, a, b in zip(starts, origins, stops, strict=True)]
+        return _rms(errors(lines))
+
+    return Validation(horizons, errors(runs), _rms(errors(means)), linear, reference)
 
 
-def _by_folds(likelihood: Likelihood, fit: Fit, data: Observations, plan: Plan) -> Iterator[Beginning]:
+def _by_folds(likelihood: Likelihood, fit: Fit, data: Observations, plan: Plan, past: int) -> Iterator[Beginning]:
     fit, trace, count = replace(fit, around=likelihood.linearized(fit)), likelihood.problem.trace, len(plan.origins)
     limit = trace.work + REFIT_WORK * trace.allowance
+    anchor, shift = None, np.zeros(len(fit.theta))
+    if past:
+        around = likelihood.linearized(fit)
+        anchor = triangle(np.nan_to_num(likelihood.rows(around, likelihood.filtered(around.linear, fit.variances))))
+        # Subspace poles are not this likelihood's optimum, so they only move by what leaving out a fold changes.
+        shift, anchor[:, -1] = Newton(anchor).step(DAMPINGS[0]) * (not fit.tight), 0.0
     for fold in np.array_split(np.arange(count), min(FOLDS, count)):
-        theta = _refitted(likelihood, fit, plan.held_out(fold, len(fit.states)), limit)
-        for k, state in zip(fold, _filtered_states(likelihood, fit, theta, data, plan, fold), strict=True):
+        theta = _refitted(likelihood, fit, plan.held_out(fold, len(fit.states)), limit, anchor)
+        theta = theta.at(theta.values - shift)
+        for k, state in zip(
+            fold, _filtered_states(likelihood, fit, theta, *plan.windows(data, fold, past)), strict=True
+        ):
             yield k, theta, state
 
 
-def _refitted(likelihood: Likelihood, fit: Fit, held_out: np.ndarray, limit: float) -> Parameters:
+def _refitted(
+    likelihood: Likelihood, fit: Fit, held_out: np.ndarray, limit: float, anchor: np.ndarray | None
+) -> Parameters:
     """One Gauss-Newton step on the other rows, damped so that what they cannot tell stays as it is.
 
-    Dampings are tried only until the trace's work passes `limit`.
+    Dampings are tried only until the trace's work passes `limit`. `anchor` is the QR factor of the problem on all rows.
+    A small share of it holds in place whatever only the held-out rows show, such as a limit that is reached once.
     """
     around = likelihood.linearized(fit)
     linear = around.linear._replace(
         residuals=np.where(held_out[:, None], np.nan, around.linear.residuals), spread=around.linear.spread * ~held_out
     )
     rows = likelihood.rows(replace(around, linear=linear), likelihood.filtered(linear, fit.variances))
+    rows = rows if anchor is None else np.vstack([rows, ANCHOR * anchor])
     newton = Newton(np.nan_to_num(rows, posinf=0, neginf=0), likelihood.problem.prior.basis(around.theta))
     box = likelihood.problem.prior.box(around.theta)
 
@@ -208,17 +232,16 @@ def _refitted(likelihood: Likelihood, fit: Fit, held_out: np.ndarray, limit: flo
 
 
 def _filtered_states(
-    likelihood: Likelihood, fit: Fit, theta: Parameters, data: Observations, plan: Plan, fold: np.ndarray
+    likelihood: Likelihood, fit: Fit, theta: Parameters, rows: np.ndarray, windows: Observations
 ) -> np.ndarray:
     """The state at each origin from its window alone, by the filter linearised about the fitted states."""
-    rows, windows = plan.windows(data, fold)
     fit = Fit(theta.frozen(), fit.states[rows], fit.variances)
-    if plan.window == 1:
+    if not len(windows.steps):
         return np.where(np.isnan(windows.values), fit.states, windows.values)
     likelihood = replace(likelihood, problem=replace(likelihood.problem, data=windows))
     linear = likelihood.linearized(fit).linear
     states = fit.states + kalman.backward(linear, likelihood.filtered(linear, fit.variances))[0]
-    return states[plan.window - 1 :: plan.window]
+    return states[windows.durations == 0]
 
 
 def _rematched(problem: Problem, match: Match, held_out: np.ndarray) -> Parameters:

@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from koopnet.data.runs import Run, Runs
+from koopnet.dictionary.expressions import Expression, product
 from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM
@@ -15,16 +16,19 @@ from koopnet.dynamics import polynomials
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.fitted.diagnostics import Diagnostic
+from koopnet.fitted.outputs import with_outputs
 from koopnet.fitted.parametric import Parametric
 from koopnet.fitted.result import Record, Result
 from koopnet.identify.candidates.candidate import Candidate
 from koopnet.identify.candidates.coordinates import Coordinates, Weights
 from koopnet.identify.formulas.named import parameters_of
+from koopnet.identify.linear.search import LinearSearch
 from koopnet.identify.nonlinear.simplify import lettered
 from koopnet.identify.report.diagnose import Diagnosed, diagnose
 from koopnet.identify.report.evidence import evidence
 from koopnet.identify.report.invariants import invariants
 from koopnet.identify.report.maps import in_steps, like_a_map
+from koopnet.identify.report.modes import characteristics
 from koopnet.identify.report.verdict import judge
 from koopnet.identify.request.columns import differences
 from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE
@@ -40,7 +44,8 @@ NUDGE = 1e-4
 class Assembly:
     """Builds the result of one candidate."""
 
-    def __init__(self, candidate: Candidate) -> None:
+    def __init__(self, candidate: Candidate, linear: LinearSearch | None = None) -> None:
+        self.linear = linear
         self.candidate, self.theta, self.data = candidate, candidate.theta, candidate.data
         self.task, self.coordinates = candidate.task.whole, Coordinates(candidate)
         self.weights, self.sensors = self.coordinates.weights(self.theta), self.coordinates.sensors(self.theta)
@@ -48,6 +53,9 @@ class Assembly:
     def result(self) -> Result:
         task, data, place = self.task, self.data, self.coordinates
         parametric, flat = self._parametric()
+        parameters, measured = parameters_of(parametric, task.spec.formula, flat), list(range(task.data.states))
+        if self.candidate.modal:
+            parameters = (*characteristics(parametric, measured, flat), *parameters)
         left_over = {relation.column: relation.residual for relation in self.candidate.task.relations}
         noise = self._for_all(self.diagnosed.noise * data.measured, lambda i: left_over[i] * task.data.scale[i])
         errors = parametric.weight_errors(flat)
@@ -61,12 +69,13 @@ class Assembly:
             sensors=self.sensors,
             relations={column: {} for column in task.zeroed} | place.relations,
             record=self._record(left_over),
-            parameters=parameters_of(parametric, task.spec.formula, flat),
+            parameters=parameters,
             parametric=parametric,
             evidence=evidence(self.candidate),
         )
+        result = with_outputs(result, parametric.observed())
         implied = {relation.column: relation.polynomial for relation in self.candidate.implied}
-        verdict, doubts = judge(self.candidate, self.diagnosed.noise, self._doubts())
+        verdict, doubts = judge(self.candidate, self.diagnosed.noise, self._doubts(), self.linear)
         result = replace(
             result.judged(verdict, doubts),
             invariants=invariants(self.candidate, result, self.points),
@@ -83,6 +92,8 @@ class Assembly:
         found, given = self.coordinates.dictionary, self.task.dictionary.names
         names, fresh = list(found.names), (f"h{k}" for k in range(1, 3 * len(found.names)) if f"h{k}" not in given)
         for h in range(self.task.data.states, 0 if self.data.discrete else self.coordinates.states):
+            if self.candidate.modal and not names[h].endswith("'"):  # a mode or a block has a name of its own
+                continue
             rows = ({term: w for (row, term), w in self.weights.items() if row == i} for i in range(h))
             sources = [i for i, row in enumerate(rows) if row == {((h, 1),): 1.0} and not any(self.sensors.get(i, {}))]
             names[h] = next((names[i] + "'" for i in sources if names[i] + "'" not in given), None) or next(fresh)
@@ -107,7 +118,7 @@ class Assembly:
         def change(moved: Parameters) -> np.ndarray:
             return estimates(place.weights(moved), moved.constants) - estimates(self.weights, theta.constants)
 
-        root = np.nan_to_num(self.diagnosed.spread, posinf=0.0, neginf=0.0)
+        root, lags = np.nan_to_num(self.diagnosed.spread, posinf=0.0, neginf=0.0), self.diagnosed.dead_times
         rows: dict[object, int] = {key: p for p, key in enumerate(theta.keys)}
         own = np.array([rows.get(key, -1) for key in (*keys, *map(Constant, range(count)))], dtype=np.int64)
         spread = np.vstack([root, np.zeros((1, root.shape[1]))])[own]
@@ -125,16 +136,38 @@ class Assembly:
         changes = [change(Parameters.of(moved, {})) / 1e-6 for moved in nudged]
         flat = np.reshape(changes, (len(changes), len(own))).T
         unknown = np.append(~np.isfinite(self.diagnosed.errors), False)[own] | (flat != 0).any(axis=1)
-        return Parametric(equations, theta.constants, self._constant_names(equations), spread, unknown), flat
+        constants, names = theta.constants, self._constant_names(equations)
+        if lags is not None:  # the dead times are further constants, which stand in no equation
+            delayed = {
+                name: how.dead_time
+                for name, how in zip(equations.input_names, self.data.interpolation, strict=True)
+                if how.dead_time
+            }
+            constants, names = (
+                np.append(constants, list(delayed.values())),
+                (*names, *map("dead time of {}".format, delayed)),
+            )
+            spread = np.vstack([spread, np.pad(np.nan_to_num(lags), ((0, 0), (0, spread.shape[1] - lags.shape[1])))])
+            flat, unknown = np.pad(flat, ((0, len(lags)), (0, 0))), np.append(unknown, ~np.isfinite(lags).all(axis=1))
+        return Parametric(equations, constants, names, spread, unknown, self.data.measurement.outputs or None), flat
 
     def _constant_names(self, equations: Field) -> tuple[str, ...]:
         """Name each constant as the user did, or else by a letter and the first atom that holds it."""
         names, used = dict(self.candidate.prior.named), {k for t in equations.terms for v, k in t if v == ATOM}
-        for atom in (equations.dictionary.atoms[k] for k in sorted(used)):
+        atoms, readings = [equations.dictionary.atoms[k] for k in sorted(used)], dict[int, tuple[Expression, str]]()
+        for i, output in self.data.measurement.outputs.items():  # a constant that multiplies a term is its weight
+            for summand in output.parts if output.kind == "sum" else [output]:
+                weight, *rest = summand.parts if summand.kind == "product" else [summand]
+                atoms.append(product(*rest))
+                readings |= {weight.index: (atoms[-1], equations.names[i])} if weight.kind == "constant" else {}
+        for atom in atoms:
             letters = lettered(atom, self.dictionary.names) if atom.constants - names.keys() else {}
             spelling = [letters.get(k, "") for k in range(len(self.theta.constants))]
             for k in letters.keys() - names.keys():
                 names[k] = f"{letters[k]} in {PLAIN.formula(atom, self.dictionary.names, spelling)}"
+        spelling = [names.get(k, "").partition(" in ")[0] for k in range(len(self.theta.constants))]
+        for k, (term, name) in readings.items():
+            names[k] = f"{PLAIN.formula(term, self.dictionary.names, spelling)} in {name}"
         return tuple(names.get(k, "") for k in range(len(self.theta.constants)))
 
     def _doubts(self) -> list[Diagnostic]:
@@ -144,6 +177,12 @@ class Assembly:
                 doubts.append(
                     Diagnostic.of("loose_relation", name=task.names[relation.column], share=relation.residual)
                 )
+        for k, excited in self.candidate.controllers:
+            doubts.append(Diagnostic.of("closed_loop" if excited else "controller", name=task.runs.input_names[k]))
+        if any(doubt.code == "random_force" for doubt in doubts):
+            doubts = [doubt for doubt in doubts if doubt.code != "misfit"]
+        if self.candidate.growth:
+            doubts.append(Diagnostic.of("unstable", time=self.data.usual_step / self.candidate.growth))
         if task.data.kind == "flow" and (doubts or len(self.theta) > 2 * task.data.states):
             doubts = [*islice(differences(task.data, task.names), 1), *doubts]
         return [*like_a_map(task, self.candidate.validation.overall[0]), *doubts] if doubts else []
@@ -160,7 +199,8 @@ class Assembly:
     @cached_property
     def points(self) -> np.ndarray:
         """(N, states + inputs): the estimated states in the user's coordinates, and the inputs."""
-        states = self._for_all(self.candidate.fit.states + self.coordinates.origins, lambda _: 0.0)
+        states = self.data.readings(self.theta, self.candidate.fit.states)
+        states = self._for_all(states + self.coordinates.origins, lambda _: 0.0)
         points = np.hstack([states, self.data.inputs[:, :, 0]])
         for column, relation in self.coordinates.relations.items():
             points[:, column] = polynomials.evaluate(relation, points)
@@ -189,6 +229,9 @@ class Assembly:
         if candidate.matched:
             return np.array([(self.diagnosed.noise / self.data.scale) ** 2] * 2) + variances.LEAST
         fit = candidate.fit
+        if candidate.likelihood.deterministic and candidate.modal:
+            # The likeliest variances would follow each ripple with the modes, so the states may only drift slowly.
+            return fit.variances[[0, 0]] * [[1.0], [1 / min(candidate.stretch, 10 * self.data.turn)]]
         if candidate.likelihood.deterministic:
             likelihood = Likelihood(replace(candidate.problem, data=self.data))
             fit = replace(fit, variances=fit.variances[[0, 0]] * [[1.0], [0.01]])

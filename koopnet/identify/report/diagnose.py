@@ -21,6 +21,7 @@ from koopnet.identify.report.competing import competitors, dependence, named
 from koopnet.identify.terms.selection import subsets_of
 from koopnet.identify.terms.series import patchworks, series_like
 from koopnet.statespace.data.observations import EXACT, Observations
+from koopnet.statespace.inference.dead_times import spread_with_dead_times
 from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.inference.residuals import follows_the_state
 from koopnet.statespace.model.parameters import Constant, Parameters
@@ -38,13 +39,17 @@ FASTEST_DECAY = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Diagnosed:
-    """The standard errors, a square root `spread` of the covariance, each state's noise, and the warnings."""
+    """The standard errors, a square root `spread` of the covariance, each state's noise, and the warnings.
+
+    `dead_times` has further rows of `spread`, for the inputs that have one.
+    """
 
     theta: Parameters
     errors: np.ndarray
     noise: np.ndarray
     diagnostics: list[Diagnostic]
     spread: np.ndarray
+    dead_times: np.ndarray | None = None
 
 
 def diagnose(found: Candidate, dictionary: Dictionary) -> Diagnosed:
@@ -71,9 +76,10 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     if np.isfinite(fit.score):
         wide = subsets_of(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
         wide = wide.conserving(found.problem.prior)
-        spread = wide.spread(fit.theta) * np.sqrt(
-            found.likelihood.overdispersion if by_free_runs else found.residuals.memory
-        )
+        spread = wide.spread(fit.theta)
+        if any(how.dead_time for how in data.interpolation):
+            spread = spread_with_dead_times(found.likelihood, fit, spread)
+        spread = spread * np.sqrt(found.likelihood.overdispersion if by_free_runs else found.residuals.memory)
         points = np.hstack([fit.states, data.points[:, data.states :]])
         doubts += islice(
             chain(
@@ -92,11 +98,13 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     doubts += islice(
         chain(() if fit.exact else _surrogates(fit.theta, data, dictionary), _series(found, dictionary)), 1
     )
+    spread, lags = np.vsplit(spread, [len(fit.theta)])
     errors = np.nan_to_num(np.linalg.norm(spread, axis=1), nan=np.inf, posinf=np.inf)
     errors[fit.theta.is_constant & (errors == 0) & errors.any()] = np.inf  # such a constant has no effect on the data
     # In a pair made from a measured derivative, all of the error is noise, however the filter divides it.
     noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
-    return Diagnosed(fit.theta, errors, np.sqrt(noise * data.profile.mean(axis=0)) * data.scale, doubts, spread)
+    noise = np.sqrt(noise * data.profile.mean(axis=0)) * data.scale
+    return Diagnosed(fit.theta, errors, noise, doubts, spread, lags if len(lags) else None)
 
 
 def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:

@@ -115,5 +115,5 @@ def differences(data: Observations, names: Sequence[str]) -> Iterator[Diagnostic
             np.abs(np.diff(central, 2, axis=0) / 6 if formula is central else forward - central), axis=0
         )
         gaps = np.median(np.abs(x[rows + 1, :, None] - formula[:, None, :]), axis=0)
-        for velocity, position in np.argwhere(gaps < 0.02 * own_error):
+        for velocity, position in np.argwhere(gaps < 0.02 * np.minimum(own_error, data.scale[:, None])):
             yield Diagnostic.of("differenced", velocity=names[velocity], position=names[position])

@@ -34,7 +34,7 @@ def obstacle(candidate: Candidate) -> str | None:
 
 
 def with_multiple_shooting(candidate: Candidate) -> Candidate:
-    """Return the best of these equations and their output-error fits, from their own terms and from all linear ones."""
+    """Return the best of these equations and their output-error fits."""
     degree, theta = candidate.prior.dictionary.degree, candidate.theta
     kept = theta.keys if candidate.data.measured.all() else ()
     library = tuple(
@@ -43,18 +43,13 @@ def with_multiple_shooting(candidate: Candidate) -> Candidate:
     model = replace(candidate, library=library)
     if not set(theta.keys) <= set(library):
         model = _restricted(model, library, f"the terms up to degree {MOST_DEGREE}")
-    best = best_of([model, *(earlier := _shots(model, []))])
-    linear_loss = best.validation.linear_loss
-    if best.validation.loss < linear_loss / 2 or linear_loss > USELESS or candidate.task.trace.exhausted:
-        return best
-    linear = tuple(key for key in library if isinstance(key, Weight) and degree(key.term) <= 1)
-    return best_of([best, *_shots(_restricted(model, linear, "the linear terms", adding=True), earlier)])
+    return best_of([model, *_shots(model)])
 
 
-def _restricted(model: Candidate, keys: Library, name: str, *, adding: bool = False) -> Candidate:
-    """Refit with only those of the model's terms that are among `keys`, or with all of `keys` if `adding`."""
+def _restricted(model: Candidate, keys: Library, name: str) -> Candidate:
+    """Refit with only those of the model's terms that are among `keys`."""
     likelihood, wanted = Likelihood(model.problem), set[Key](keys)
-    start = subsets_of(likelihood, model.fit, model.library if adding else ())
+    start = subsets_of(likelihood, model.fit)
     theta = start.around.theta
     columns = start.regression.independent(np.flatnonzero(theta.is_constant | [key in wanted for key in theta.keys]))
     fit = optimise(likelihood, replace(model.fit, theta=theta.at(start.solved(columns)).pruned()))
@@ -62,11 +57,8 @@ def _restricted(model: Candidate, keys: Library, name: str, *, adding: bool = Fa
     return replace(within_limits(restricted), library=model.library)
 
 
-def _shots(model: Candidate, earlier: list[Candidate]) -> list[Candidate]:
-    """Make output-error fits over ever longer stretches, and then vary the penalty at the best length.
-
-    Stop on reaching the terms of an `earlier` fit at the same length, since the rest would repeat it.
-    """
+def _shots(model: Candidate) -> list[Candidate]:
+    """Make output-error fits over ever longer stretches, and then vary the penalty at the best length."""
     data, trace = model.data, model.task.trace
     fit, stretch, longest = model.fit, max(Plan.of(data).window, 4 * data.states), np.bincount(data.run).max()
     trials: list[Candidate] = []
@@ -85,8 +77,6 @@ def _shots(model: Candidate, earlier: list[Candidate]) -> list[Candidate]:
         if not np.isfinite(fit.score):
             break
         last = tried(replace(likelihood, overdispersion=_overdispersion(likelihood, fit)), fit, stretch)
-        if any(_alike(last, other) for other in earlier):
-            return trials
         if stretch >= longest or last.validation.loss > USELESS or (len(trials) > 1 and not better(last, trials[-2])):
             break
         fit, stretch = last.fit, 4 * stretch
@@ -102,11 +92,6 @@ def _shots(model: Candidate, earlier: list[Candidate]) -> list[Candidate]:
             if better(before, last):
                 break
     return trials
-
-
-def _alike(one: Candidate, other: Candidate) -> bool:
-    same = one.stretch == other.stretch and one.theta.keys == other.theta.keys
-    return same and abs(one.loss - other.loss) < 0.01 * other.loss
 
 
 def _restarted(likelihood: Likelihood, fit: Fit) -> Fit:

@@ -374,6 +374,11 @@ class Observations:
         return replace(self, values=self.values - added, points=points)
 
     @cached_property
+    def driven(self) -> bool:
+        """Whether some input changes within a run."""
+        return bool((self.points[self.steps, self.states :] != self.points[self.steps + 1, self.states :]).any())
+
+    @cached_property
     def varying_inputs(self) -> list[int]:
         """The inputs that change within a run, other than by feedback. A map needs no interpolation, so has none."""
         inputs = self.points[:, self.states :]
@@ -385,8 +390,7 @@ class Observations:
 
         Errors that are correlated from one row to the next, as after a filter, are independent at a longer lag.
         """
-        inputs = self.points[:, self.states :]
-        if self.discrete or (inputs[self.steps] != inputs[self.steps + 1]).any():
+        if self.discrete or self.driven:
             return None
         stride = 1
         while len(self.spans(2 * stride)) > max(len(self.steps) / 2, 2 * stride * 200):

@@ -1,6 +1,5 @@
 """From the user's runs to `Observations`: bounded in size, cut at gaps, with angles unwrapped."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,8 +14,8 @@ from koopnet.statespace.data.observations import Observations
 
 # Records too long for the budget are sampled in stretches of this many steps.
 STRETCH = 500
-# Where the motion is slower, most stretches are joined to span this many periods, which forecasts need.
-TURNS = 3
+# Where a larger correlation than this outlasts a third of a stretch, most stretches are joined, which forecasts need.
+REMEMBERED = 0.3
 # Where possible, rows are skipped instead, while a step moves the state by less than this many standard deviations.
 FINE_STEP = 0.05
 # A step is a gap, and ends the run, if it is this many times as long as both its neighbours and the run's median step.
@@ -44,26 +43,23 @@ def observe(runs: Runs, dictionary: Dictionary, room: int, *, any_angle: bool = 
     if any_angle and (found := _wrapped_states(data)):
         angles |= dict.fromkeys(found, False)
         data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks), 1)
-    if excess > 1 and not runs.input_names and not runs.step and all(run.y is None for run in runs.runs):
-        stride = 1
-        while stride < excess and len(data.spans(2 * stride)) > len(data.steps) // 2:
-            if (data.move(2 * stride) ** 2 - 2 * data.roughness**2).max() > FINE_STEP**2:
-                break
-            stride *= 2
-        data = _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride) if stride > 1 else data
-    elif excess > 1 and not runs.step and all(run.y is None for run in runs.runs) and _under_way(data):
-        stride = min(math.ceil(excess), STRETCH // 5)  # inputs forbid thinning, so this only measures the period
-        turn = stride * _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride).turn
-        data = _assemble(runs, angles, _pieces(runs, room, 1, landmarks, -(-TURNS * turn // STRETCH)), 1)
+    if excess <= 1 or runs.step or any(run.y is not None for run in runs.runs):
+        return data
+    stride = 1
+    while stride < excess and not runs.input_names and len(data.spans(2 * stride)) > len(data.steps) // 2:
+        if (data.move(2 * stride) ** 2 - 2 * data.roughness**2).max() > FINE_STEP**2:
+            break
+        stride *= 2
+    data = _assemble(runs, angles, _pieces(runs, room, stride, landmarks), stride) if stride > 1 else data
+    if _remembers(data):
+        return _assemble(runs, angles, _pieces(runs, room, stride, landmarks, joined=True), stride)
     return data
 
 
-def _under_way(data: Observations) -> bool:
-    """Say whether the state is still moving one way at the end of a stretch, rather than turning or resting."""
-    lag = STRETCH // 4
-    if 2 * data.turn < STRETCH or 4 * len(data.spans(2 * lag)) < len(data.steps):
-        return False
-    return bool((data.move(2 * lag) > 1.5 * data.move(lag)).any())  # 2 at a steady speed, √2 for rare jumps
+def _remembers(data: Observations) -> bool:
+    """Say whether some state is still correlated with its past after a good part of a stretch."""
+    lags = [lag for lag in range(STRETCH // 3, STRETCH // 2, 11) if 4 * len(data.spans(lag)) > len(data.steps)]
+    return any((np.abs(1 - data.move(lag) ** 2 / 2)[data.move(1) > 0] > REMEMBERED).any() for lag in lags)
 
 
 def _wrapped_states(data: Observations) -> list[int]:
@@ -96,11 +92,11 @@ def _extremes(block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pieces(
-    runs: Runs, room: int, stride: int, landmarks: list[int], joined: int = 1
+    runs: Runs, room: int, stride: int, landmarks: list[int], *, joined: bool = False
 ) -> Iterator[tuple[Run, int, int]]:
     """Yield (run, first step, last step + 1) for all data, or for about `room` rows: at landmarks, then evenly.
 
-    If `joined` exceeds 1, three quarters of the room go to stretches that many times as long, and half to the others.
+    If `joined`, three quarters of the room go to one long stretch, which free runs need, and half to the others.
     """
     edges = np.cumsum([0, *(run.steps for run in runs.runs)])
     length, total, count = STRETCH * stride, int(edges[-1]), room // STRETCH
@@ -108,10 +104,8 @@ def _pieces(
         yield from ((run, 0, run.steps) for run in runs.runs)
         return
     every, long = np.arange(-(-total // length)), np.arange(0)
-    if joined > 1 and count >= 4:
-        joined = min(joined, most := 3 * count // 4)
-        spare, blocks = len(every) - most // joined * joined, np.arange(most // joined)
-        long = (((2 * blocks + 1) * spare // (2 * len(blocks)) + blocks * joined)[:, None] + np.arange(joined)).ravel()
+    if joined and count >= 4:
+        long = (len(every) - 3 * count // 4) // 2 + np.arange(3 * count // 4)
         count //= 2
     marked = list(dict.fromkeys(min(max(step - 1, 0), total - 1) // length for step in landmarks))[: count // 2]
     others = np.setdiff1d(every, marked)

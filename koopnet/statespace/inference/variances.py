@@ -47,6 +47,8 @@ def updated(
         trial = _bounded(
             likelihood, variances * common * np.clip(np.maximum(ratio / common, 0) ** power, 1e-2, 1e2), floor
         )
+        if not np.isfinite(trial).all():  # the filter would skip every value, which scores well
+            break
         following = likelihood.filtered(linear, trial)
         gain = score - likelihood.score(fit.theta, linear, following)
         if gain > 0:

@@ -1,0 +1,1 @@
+"""The best linear model of a record, and the static nonlinearities that are added to it."""

@@ -1,0 +1,176 @@
+"""Block-oriented models: a linear model with nonlinearity in the places where engineers find it.
+
+A curve may stand at an input (a Hammerstein model), in a sensor (Wiener), between two linear blocks
+(Wiener-Hammerstein) or in a loop (Lur'e). A further state may follow the velocity with hysteresis (Bouc-Wen). Each
+proposal is fitted to the free run, and the best is kept for as long as that lowers the BIC.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from koopnet.dictionary.expressions import UNIT, call, product, variable
+from koopnet.identify.linear import orders
+from koopnet.identify.linear.curves import with_curves, with_round_kink
+from koopnet.identify.linear.free_run import FreeRun, fitted, pruned
+from koopnet.identify.linear.modes import Modes
+from koopnet.identify.linear.search import LinearSearch
+from koopnet.identify.linear.series import in_series
+from koopnet.identify.linear.structure import StateSpace, Structure, in_derivatives
+from koopnet.identify.request.task import Task
+from koopnet.statespace import budget
+
+# The most states in the linear blocks, and the most nonlinear parts.
+MOST_STATES, MOST_ROUNDS = 7, 10
+# The structure is chosen on at most about so many rows.
+SEARCH_ROWS = 3000
+# In each round so many curves are tried, for so many iterations each.
+TRIALS, BRIEF = 3, 0.05
+# Trials are ranked with this handicap for each value that they fit, and a round must take this share off the error.
+PER_VALUE, PROGRESS = 1.015, 0.04
+# No part is added to reduce a systematic misfit that is much smaller than this many standard deviations.
+TOLERATED = 0.005
+
+
+def behind_sensor(structure: Structure, column: int, task: Task) -> Structure | None:
+    """Make a column the reading of a hidden state, whose unit and zero are then set by fixing two weights."""
+    name, v, width = task.names[column], structure.points.shape[1], len(task.dictionary.names)
+    stems = [own.rstrip("'") for own in structure.names]
+    chain = {column, *(width + k for k, stem in enumerate(stems) if stem == name)}
+    driving = [(row, term) for row, term in structure.weights if row in chain and term.kind == "variable"]
+    driving = [(row, term) for row, term in driving if task.data.states <= term.index < width]
+    if column in structure.outputs or not driving:
+        return None
+    fixed = structure.fixed | {max(driving), *((row, UNIT) for row in chain if (row, UNIT) in structure.weights)}
+    stem = f"q{column + 1}"
+    names = tuple(stem + own[len(name) :] if width + k in chain else own for k, own in enumerate(structure.names))
+    found = (
+        replace(structure, names=names, fixed=fixed).renamed(column, v).with_state(stem, structure.points[:, column])
+    )
+    return replace(found.having({(column, variable(v)): 1.0, (column, UNIT): 0.0}), outputs=found.outputs | {column})
+
+
+def with_hysteresis(structure: Structure, task: Task) -> Structure | None:
+    """Add a force z' = v − β |v| z − γ v |z| to the acceleration, where v is the velocity of the one column."""
+    if structure.names != (task.names[0] + "'",) or task.data.states > 1:
+        return None
+    row, position = structure.points.shape[1] - 1, structure.points[:, 0]
+    v, z = variable(row), variable(row + 1)
+    law = {v: 1.0, product(z, call("abs", v)): 0.0, product(v, call("abs", z)): 0.0}
+    half = structure.weights[row, variable(0)] / 2  # at first z is the position, and takes half of the stiffness
+    weights = {**structure.weights, (row, variable(0)): half, (row, z): half}
+    weights[row, UNIT] += half * position.mean()
+    law[z] = -structure.points[:, row].std() / position.std() / 50
+    found = replace(structure, weights=weights).with_state("z", position - position.mean())
+    return replace(found.having({(row + 1, term): w for term, w in law.items()}), fixed=found.fixed | {(row + 1, v)})
+
+
+def _chains(structure: Structure, task: Task) -> Iterator[list[int]]:
+    """Yield each state with its derivatives."""
+    stems = [*task.dictionary.names, *(name.rstrip("'") for name in structure.names)]
+    rows = {row for row, _ in structure.weights} - structure.outputs
+    names = [*task.dictionary.names, *structure.names]
+    for stem in dict.fromkeys(stems[row] for row in sorted(rows)):
+        yield sorted((row for row in rows if stems[row] == stem), key=lambda row: len(names[row]))
+
+
+def with_zeros(structure: Structure, chain: list[int]) -> Structure:
+    """Let all that drives a chain of derivatives enter each of its equations, which gives it zeros."""
+    driving = {term for row, term in structure.weights if row in chain and term.variables - set(chain)}
+    return structure.having({(row, term): 0.0 for row in chain for term in sorted(driving)})
+
+
+def with_lag(structure: Structure, chain: list[int], task: Task) -> Structure:
+    """Add a derivative to a chain, as a short lag. It takes its time from any dead time, which may have mimicked it."""
+    last, new, step = chain[-1], structure.points.shape[1], task.data.usual_step
+    lag = max([step, *(how.dead_time / 2 for how in structure.how)])
+    rates = {term: weight for (row, term), weight in structure.weights.items() if row == last}
+    weights = {place: weight for place, weight in structure.weights.items() if place[0] != last}
+    weights |= {(new, term): weight / lag for term, weight in rates.items()}
+    weights |= {(last, variable(new)): 1.0, (new, variable(new)): -1 / lag}
+    for state, following in zip(chain, [*chain[1:], new], strict=True):  # multiply the denominator by 1 + lag · s
+        place = new, variable(following)
+        weights[place] = weights.get(place, 0.0) + rates.get(variable(state), 0.0)
+    fixed = {(new if row == last else row, term) for row, term in structure.fixed} | {(last, variable(new))}
+    how = tuple(replace(own, dead_time=own.dead_time and max(own.dead_time - lag, step / 10)) for own in structure.how)
+    name = [*task.dictionary.names, *structure.names][last] + "'"
+    found = structure.with_state(
+        name, np.sum([w * term(structure.points, structure.constants) for term, w in rates.items()], 0)
+    )
+    return with_zeros(replace(found, weights=weights, fixed=frozenset(fixed), how=how), [*chain, new])
+
+
+def block_models(linear: LinearSearch) -> list[FreeRun]:
+    """Return block-oriented models of growing size, each of which lowers the BIC, for cross-validation to choose from.
+
+    The structure of a long record is chosen on its longest runs, and only the last is then fitted to all rows.
+    """
+    task, data = linear.task, linear.data
+    if len(data.values) <= 1.5 * SEARCH_ROWS or linear.running is None or linear.running.order > MOST_STATES:
+        return _grown(linear)
+    rows = np.sort(np.argsort(-np.bincount(data.run)[data.run], kind="stable")[:SEARCH_ROWS])
+    part = data.taken(rows, data.durations[rows] * (np.diff(rows, append=0) == 1))
+    with linear.trace.stage("", share=0.8):
+        (shorter := LinearSearch(replace(task, data=part))).extend(budget.LINEAR)
+        if not (found := _grown(shorter)):
+            return []
+    hidden = found[-1].structure.points[:, data.points.shape[1] :]
+    points = np.hstack([data.points, hidden[np.minimum(np.searchsorted(rows, range(len(data.values))), len(rows) - 1)]])
+    return [fitted(replace(found[-1].structure, points=points), task, lags=True)]
+
+
+def _grown(linear: LinearSearch) -> list[FreeRun]:
+    task, trace = linear.task, linear.trace
+    if linear.running is None or linear.running.order > MOST_STATES:
+        return []
+
+    def written(model: Modes) -> Structure:
+        return in_derivatives(StateSpace.of(model, linear.fitter), task, model.how)
+
+    kept = [latest := (plain := pruned(fitted(written(linear.running), task), orders.NEGLIGIBLE))]
+    if plain.error == np.inf or orders.is_white(plain.residuals):
+        return []
+    models, bases = [linear.running, *linear.table[linear.running.order :][:1]], list[Structure | None]()
+    if len(models) > 1 and any(how.dead_time for how in linear.running.how):  # which may only stand in for a lag
+        models[1:] = map(linear.fitter.refined, orders.lags_for_dead_times(linear.fitter, linear.running))
+        bases.append(written(models[1]))
+    if task.data.points.shape[1] == 2:
+        bases.append(in_series(task, linear.fitter, [*models, *linear.table[linear.running.order :][:1]]))
+    others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 2 * plain.error]
+    for _ in range(MOST_ROUNDS):
+        found = _extended([latest.structure, *filter(None, bases)], list(filter(None, others)), latest)
+        if found is None or found.error > (1 - PROGRESS) * latest.error:
+            break
+        latest, own = found, found.structure
+        kept += [found] * found.improves_on(kept[-1], TOLERATED)
+        trace.note("a nonlinear model", f"{own.size} values, free run off by {found.error:.2%}")
+        if orders.is_white(found.residuals) or found.error < TOLERATED or trace.exhausted:
+            break
+        chains, room = list(_chains(own, task)), len(own.names) + task.data.states - len(own.outputs) < MOST_STATES
+        bases, others = [], [with_lag(own, chain, task) for chain in chains if room and not {"v", "z"} & set(own.names)]
+        others += [wider for chain in chains if (wider := with_zeros(own, chain)).size > own.size]
+        others.append(with_round_kink(own))
+    return kept[1:]
+
+
+def _extended(bases: list[Structure], others: list[Structure], old: FreeRun) -> FreeRun | None:
+    """Return the best fit among the `others` and the most promising curves on the `bases`, behind sensors too."""
+    task, curves = old.posed.task, list[tuple[float, Structure]]()
+    bases += filter(None, [behind_sensor(base, i, task) for base in bases for i in range(task.data.states)])
+    for run in (fitted(base, task, 0, lags=True) for base in bases if not task.trace.exhausted):
+        promising = sorted(
+            with_curves(run, loops="v" not in run.structure.names or "v" in old.structure.names)
+            if run.error < np.inf
+            else [],
+            key=lambda own: own[0],
+        )
+        curves += [own for own in promising[: max(TRIALS - len(bases) + 2, 1)] if own[0] < (1 - PROGRESS) * old.error]
+    curves.sort(key=lambda own: own[0] * PER_VALUE ** own[1].size)
+    proposals = [*others, *(structure for error, structure in curves[:TRIALS] if error < 1.3 * curves[0][0])]
+    trials = [fitted(structure, task, 15, BRIEF, lags=True) for structure in proposals if not task.trace.exhausted]
+    task.trace.note(
+        "nonlinear parts", ", ".join(f"{run.error:.2%} with {run.structure.size}" for run in trials) or "none"
+    )
+    found = min(trials, key=lambda run: run.error * PER_VALUE**run.structure.size, default=old)
+    return pruned(fitted(found.structure, task, lags=True), TOLERATED / 10) if found.error < old.error else None
