@@ -27,8 +27,7 @@ class Verdict:
 
     `linear` and `constant` are the errors of such models there. All four are NaN where no forecast was made.
     A horizon of 0 stands for measured derivatives, and the errors are then shares of those. A fit that was judged by
-    its residuals says what they show in `basis`. If forecasts are too far off at the horizon, `useful` is the longest
-    time over which they are not.
+    its residuals says what they show in `basis`.
     """
 
     word: str
@@ -37,7 +36,6 @@ class Verdict:
     linear: float = np.nan
     constant: float = np.nan
     basis: str = ""
-    useful: float = np.nan
 
     @property
     def forecasts(self) -> str:
@@ -49,10 +47,9 @@ class Verdict:
         )
         if self.horizon == 0:
             return f"held-out derivatives are off by {error} of their size (a linear model: {linear})"
-        useful = f", and stay useful for a time of {self.useful:.3g}" * (self.useful > 0)
         return (
             f"forecasts of held-out stretches are off by {error} of the spread over a time of {self.horizon:.3g} "
-            f"(a linear model: {linear}, a constant: {constant}){useful}"
+            f"(a linear model: {linear}, a constant: {constant})"
         )
 
 

@@ -180,7 +180,7 @@ def _likelihood(result: Result, values: np.ndarray, times: np.ndarray, inputs: n
         states = nearest_states(result, states[:, result.measured])
     data = Observations(
         values,
-        np.hstack([states, curves[:, :, 0] if result.outputs else inputs[:rows]]),
+        np.hstack([states, inputs[:rows]]),
         np.append(durations[: rows - 1], 0.0),
         (),
         curves,

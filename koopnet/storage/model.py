@@ -182,8 +182,6 @@ def with_judgement(result: Result, entry: Entry, arrays: Folder) -> Result:
     if not entry["verdict"].is_null:
         verdict = Verdict(entry["verdict"].choice(VERDICTS), *arrays.not_negative("verdict", 4, finite=False).tolist())
         verdict = replace(verdict, basis=entry.get("verdict_basis", "").text())
-        if not (useful := entry.get("useful_for", None)).is_null:
-            verdict = replace(verdict, useful=useful.number())
     if not (own := entry.get("evidence", None)).is_null:
         counts = own["parameters"].whole(), own["values"].whole(1)
         result = replace(result, evidence=Evidence(own["log_likelihood"].number(), *counts))
@@ -252,7 +250,6 @@ def encode_model(result: Result) -> tuple[Header, Arrays]:
         "relations": _encode_polynomials(result.relations),
         "verdict": None if verdict is None else verdict.word,
         "verdict_basis": "" if verdict is None else verdict.basis,
-        "useful_for": verdict.useful if verdict is not None and verdict.useful >= 0 else None,
         "outputs": _encode_outputs(result.outputs),
         "evidence": evidence,
         "notes": list(result.notes),

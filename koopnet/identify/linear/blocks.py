@@ -156,21 +156,20 @@ def _grown(linear: LinearSearch) -> list[FreeRun]:
 
 def _extended(bases: list[Structure], others: list[Structure], old: FreeRun) -> FreeRun | None:
     """Return the best fit among the `others` and the most promising curves on the `bases`, behind sensors too."""
-    task, curves = old.posed.task, list[tuple[float, Structure]]()
+    task, curves, firsts = old.posed.task, list[tuple[float, Structure]](), []
     bases += filter(None, [behind_sensor(base, i, task) for base in bases for i in range(task.data.states)])
     for run in (fitted(base, task, 0, lags=True) for base in bases if not task.trace.exhausted):
-        promising = sorted(
-            with_curves(run, loops="v" not in run.structure.names or "v" in old.structure.names)
-            if run.error < np.inf
-            else [],
-            key=lambda own: own[0],
-        )
-        curves += [own for own in promising[: max(TRIALS - len(bases) + 2, 1)] if own[0] < (1 - PROGRESS) * old.error]
-    curves.sort(key=lambda own: own[0] * PER_VALUE ** own[1].size)
-    proposals = [*others, *(structure for error, structure in curves[:TRIALS] if error < 1.3 * curves[0][0])]
+        loops = "v" not in run.structure.names or "v" in old.structure.names
+        found = with_curves(run, loops=loops) if run.error < np.inf else []
+        costs = [(error * PER_VALUE**own.size, own) for error, own in found if error < (1 - PROGRESS) * old.error]
+        curves += (costs := sorted(costs, key=lambda own: own[0]))
+        firsts += costs[:1]
+    curves.sort(key=lambda own: own[0])
+    promising = {own: None for cost, own in [*curves[:TRIALS], *firsts] if cost < 1.5 * curves[0][0]}
+    proposals = [*others, *promising][: len(others) + TRIALS + 2]
     trials = [fitted(structure, task, 15, BRIEF, lags=True) for structure in proposals if not task.trace.exhausted]
     task.trace.note(
         "nonlinear parts", ", ".join(f"{run.error:.2%} with {run.structure.size}" for run in trials) or "none"
     )
-    found = min(trials, key=lambda run: run.error * PER_VALUE**run.structure.size, default=old)
-    return pruned(fitted(found.structure, task, lags=True), TOLERATED / 10) if found.error < old.error else None
+    best = min(trials, key=lambda run: run.error * PER_VALUE**run.structure.size, default=old)
+    return pruned(fitted(best.structure, task, lags=True), TOLERATED / 10) if best.error < old.error else None

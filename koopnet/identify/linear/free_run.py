@@ -113,7 +113,7 @@ class _Shooting:
         while self.damping < MOST_DAMPING:
             if (trial := run.moved(self.steps.step(self.damping), share)).error < run.error:
                 self.damping /= 30
-                return trial
+                return pruned(trial, floor)
             if trial.error < (1 + TOLERANCE / 10) * run.error:
                 break
             self.damping, share = max(30 * self.damping, FIRST_DAMPING), share * 0.6

@@ -134,6 +134,13 @@ class Fitter:
             self._curves[how] = over_steps(self.samples, self.data.durations, how)
         return self._curves[how]
 
+    def after(self, time: float) -> Observations:
+        """Return the data without the values of this first time of each run, or of its first fifth if that is less."""
+        early = self.clock < min(time, self.data.usual_run * self.data.usual_step / 5)
+        return replace(
+            self.data, values=np.where(early[:, None], np.nan, self.data.values), given_units=self.data.units
+        )
+
     def driven_by(self, how: tuple[Interpolation, ...], curves: np.ndarray) -> "Fitter":
         """Return a fitter of the same columns, for which `how` stands for these other inputs."""
         other = copy.copy(self)
@@ -236,7 +243,9 @@ class Fitter:
 
     def refined(self, model: Modes, iterations: int = 12, tolerance: float = 2e-3, *, lags: bool = True) -> Modes:
         """Fit the poles, the shapes, and any dead times that are not zero, until a step gains less than `tolerance`."""
-        count, delayed = len(model.poles), [j for j, how in enumerate(model.how) if how.dead_time and lags]
+        # A held input that reaches a sensor directly shows only the whole steps of its dead time.
+        smooth = [lags and not (model.direct and how.kind == "held") for how in model.how]
+        count, delayed = len(model.poles), [j for j, how in enumerate(model.how) if how.dead_time and smooth[j]]
         complex_values = np.append(model.poles, model.shapes if self.data.states > 1 else [])
 
         def evaluate(values: np.ndarray) -> Linearised[Modes] | None:

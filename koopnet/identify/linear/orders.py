@@ -73,7 +73,7 @@ def improves(new: Modes, old: Modes, fitter: Fitter, floor: float = NEGLIGIBLE) 
 
 
 def by_order(fitter: Fitter, interpolation: str | None, most: int) -> Iterator[list[Modes]]:
-    """Yield ever longer lists of the best model of each order, from 1 up to `most`, for as long as higher orders help."""
+    """Yield ever longer lists of the best model of each order, up to `most`, for as long as higher orders help."""
     data, trace = fitter.data, fitter.trace
     how = tuple(Interpolation(interpolation or kind) for kind in fitter.kinds)
     none = Modes(np.zeros(0, complex), np.zeros((data.states, 0), complex), how)
@@ -177,18 +177,20 @@ def _other_inputs(fitter: Fitter, model: Modes, any_kind: bool) -> Iterator[Mode
         how, step = model.how[j], fitter.data.usual_step
         options += [_acting(model, j, kind=kind) for kind in KINDS if any_kind and kind != how.kind]
         options.append(_acting(model, j, dead_time=0.0 if how.dead_time else step / 2))
-        if model.order <= 2 and (lag := _likeliest_lag(fitter, j)) > 1:
-            delayed = _acting(model, j, dead_time=lag * step)
-            options.append(replace(delayed, poles=model.poles * 1.5))
+        if model.order <= 2:
+            lagged = fitter.responses(_rates(fitter) + 0j, (Interpolation(),) * len(model.how))[:, :, j].real
+            if (lag := _likeliest_lag(lagged, fitter.values, fitter)) > 1:
+                options.append(replace(_acting(model, j, dead_time=lag * step), poles=model.poles * 1.5))
+            if lag := _likeliest_lag(np.diff(fitter.samples[:, [j]], axis=0), np.diff(fitter.values, axis=0), fitter):
+                options.append(replace(_acting(model, j, dead_time=lag * step), direct=True))
     for option in options:
         if not fitter.trace.exhausted and improves(other := fitter.refined(option, 3), model, fitter):
             yield fitter.refined(other)
 
 
-def _likeliest_lag(fitter: Fitter, j: int) -> int:
-    """Return the delay, in steps, after which some first-order lag of input j correlates best with the columns."""
-    count, held = 2 * len(fitter.clock), (Interpolation(),) * len(fitter.moving)
-    lagged, values = fitter.responses(_rates(fitter) + 0j, held)[:, :, j].real, fitter.values
-    spectra = [np.fft.rfft((own - own.mean(axis=0)) / (own.std(axis=0) + 1e-300), count, 0) for own in (lagged, values)]
-    correlations = np.fft.irfft(spectra[0].conj()[:, :, None] * spectra[1][:, None], axis=0)
+def _likeliest_lag(causes: np.ndarray, effects: np.ndarray, fitter: Fitter) -> int:
+    """Return the delay, in steps, after which any one of the columns of `causes` correlates best with the `effects`."""
+    standard = [(own - own.mean(axis=0)) / (own.std(axis=0) + 1e-300) for own in (causes, effects)]
+    first, second = (np.fft.rfft(own, 2 * len(own), 0) for own in standard)
+    correlations = np.fft.irfft(first.conj()[:, :, None] * second[:, None], axis=0)
     return int(np.sum(correlations[: fitter.data.usual_run // 4] ** 2, axis=2).max(axis=1).argmax())

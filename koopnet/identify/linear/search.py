@@ -40,25 +40,38 @@ class LinearSearch:
     """The linear models of one task. `table` has the model of each order so far, and `running` the best of them."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.data, self.trace = task, task.data, task.trace
-        self.fitter = Fitter(task.data, task.trace)
+        self.trace = task.trace
+        self._begin(task)
         self.driven = bool(self.fitter.moving.any())
+
+    def _begin(self, task: Task) -> None:
+        self.task, self.data, self.fitter = task, task.data, Fitter(task.data, task.trace)
         self.table: list[Modes] = []
         self.running: Modes | None = None
-
-    @cached_property
-    def _orders(self) -> Iterator[list[Modes]]:
-        most = MOST_ORDER if self.driven else max(LOW_ORDER, self.predictive.order if self.predictive else 0)
-        return orders.by_order(self.fitter, self.task.spec.interpolation, most)
+        self._orders: Iterator[list[Modes]] | None = None
 
     def extend(self, share: float) -> None:
         """Go on to higher orders, for this share of a search's work, and choose the model whose free run is best."""
-        limit, known = self.trace.work + share * budget.SEARCH_WORK * self.trace.allowance, len(self.table)
+        limit, known = self.trace.work + share * budget.SEARCH_WORK * self.trace.allowance, self.table
+        most = MOST_ORDER if self.driven else max(LOW_ORDER, self.predictive.order if self.predictive else 0)
         with self.trace.stage("linear models"):
-            while self.trace.work < limit and not self.trace.exhausted and (table := next(self._orders, None)):
+            while self.trace.work < limit and not self.trace.exhausted:
+                self._orders = self._orders or orders.by_order(self.fitter, self.task.spec.interpolation, most)
+                if (table := next(self._orders, None)) is None:
+                    break
                 self.table = table
-            if len(self.table) > known:
+                if lag := self._unknown_start(table[-1]):
+                    self.trace.note("the first rows are left out", "they answer to inputs from before the record")
+                    self._begin(replace(self.task, data=self.fitter.after(lag)))
+            if self.table and self.table is not known:
                 self.running = orders.chosen(self.fitter, self.table, self.task.spec.interpolation)
+
+    def _unknown_start(self, model: Modes) -> float:
+        """Return the longest dead time, if the runs are far off until then. An input is unknown before its first row."""
+        lag = max((how.dead_time for how in model.how), default=0.0) + self.data.usual_step / 2
+        early = self.fitter.clock < lag
+        off = lag > self.data.usual_step and np.mean(model.residuals[early] ** 2) > 5 * model.error**2
+        return lag if off and self.fitter.seen[self.data.position == 0].any() else 0.0
 
     @cached_property
     def predictive(self) -> Modes | None:

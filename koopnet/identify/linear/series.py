@@ -2,7 +2,7 @@
 
 The first block is a filter of unit gain, whose output is v. The second is driven by v and by a few kinks of v, each
 with its own residues, so that only the two denominators and the dead time are iterated. They start from each way to
-share out the poles of a linear model, and then grow by one lag at a time.
+share out the poles of a linear model, and then grow by one lag at a time. Either may have no pole, which puts the curve at the input or in the sensor.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from koopnet.dictionary.expressions import variable
+from koopnet.dictionary.expressions import UNIT, variable
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify.linear.modes import Fitter, Modes
 from koopnet.identify.linear.structure import LOW_ORDER, StateSpace, Structure, in_derivatives
@@ -21,7 +21,9 @@ from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
 # The kinks, in standard deviations of v from its mean.
 KNOTS = np.array([-1.2, -0.4, 0.4, 1.2])
 # So many of the first splits are refined. A block grows while that divides the error by this much.
-STARTS, GROWTH = 4, 1.08
+STARTS, GROWTH = 3, 1.08
+# Which of the two blocks have poles: in a Wiener model, a Hammerstein model, and one of both kinds.
+KINDS = (True, False), (False, True), (True, True)
 LINEAR = Interpolation("linear")
 
 
@@ -39,11 +41,13 @@ def _poles(coefficients: np.ndarray, fitter: Fitter) -> np.ndarray:
 
 
 def _denominator(poles: np.ndarray) -> np.ndarray:
-    return np.poly(np.append(poles, poles[poles.imag != 0].conj())).real
+    return np.atleast_1d(np.poly(np.append(poles, poles[poles.imag != 0].conj())).real)
 
 
 def _first_states(series: Series, fitter: Fitter) -> np.ndarray:
     """Return v and its derivatives, (N, order), less the input's mean."""
+    if not len(series.blocks[0]):
+        return fitter.curves((series.how,))[:, :, 0].copy()
     poles = _poles(series.blocks[0], fitter)
     poles *= 1 + 1e-4 * np.arange(len(poles))  # equal poles have no residues
     denominator = _denominator(poles)
@@ -54,14 +58,18 @@ def _first_states(series: Series, fitter: Fitter) -> np.ndarray:
 
 def _second_block(series: Series, fitter: Fitter, driving: np.ndarray) -> Modes:
     poles, how = _poles(series.blocks[1], fitter), (LINEAR,) * driving.shape[1]
-    curves = np.stack([driving, np.diff(driving, axis=0, append=driving[-1:])], axis=2)
+    smooth = len(series.blocks[0]) > 0 or series.how.kind != "held"
+    curves = np.stack([driving, smooth * np.diff(driving, axis=0, append=driving[-1:])], axis=2)
     return fitter.driven_by(how, curves).solved(Modes(poles, np.ones((1, len(poles)), dtype=complex), how))
 
 
 def _residuals(series: Series, fitter: Fitter) -> np.ndarray:
     v = _first_states(series, fitter)[:, :1]
-    v = v / (v.std() + 1e-300)
-    return _second_block(series, fitter, np.hstack([v, np.abs(v - KNOTS)])).residuals
+    driving = np.hstack([v := v / (v.std() + 1e-300), np.abs(v - KNOTS)])
+    if len(series.blocks[1]):
+        return _second_block(series, fitter, driving).residuals
+    columns = np.nan_to_num(np.column_stack([driving, np.ones(len(v))])) * fitter.seen
+    return fitter.values - columns @ np.linalg.lstsq(columns, fitter.values)[0]
 
 
 def _refined(series: Series, fitter: Fitter) -> tuple[float, Series]:
@@ -89,10 +97,10 @@ def _splits(model: Modes, fitter: Fitter) -> Iterator[Series]:
     if (model.poles.real * fitter.clock.max() > -3).any():  # such a mode only follows a drift
         return
     poles, every = model.poles * fitter.data.usual_step, range(len(model.poles))
-    for share in (list(own) for count in every[1:] for own in combinations(every, count)):
+    for share in (list(own) for count in range(len(poles) + 1) for own in combinations(every, count)):
         blocks = _denominator(poles[share]), _denominator(np.delete(poles, share))
         if max(map(len, blocks)) <= LOW_ORDER + 1:
-            yield Series(tuple(own[-2::-1] / own[-1] for own in blocks), model.how[0])
+            yield Series(tuple(own[:-1][::-1] / own[-1] for own in blocks), model.how[0])
 
 
 def _longer(series: Series, step: float) -> Iterator[Series]:
@@ -100,33 +108,50 @@ def _longer(series: Series, step: float) -> Iterator[Series]:
     lag = max(series.how.dead_time / 2, step)
     how = replace(series.how, dead_time=series.how.dead_time - lag if series.how.dead_time > 1.2 * lag else 0.0)
     for k, block in enumerate(series.blocks):
-        if len(block) < LOW_ORDER:
+        if 0 < len(block) < LOW_ORDER:
             longer = np.convolve([1, *block], [1, lag / step])[1:]
             yield Series(tuple(longer if j == k else own for j, own in enumerate(series.blocks)), how)
 
 
-def in_series(task: Task, fitter: Fitter, models: list[Modes]) -> Structure | None:
-    """Return the two blocks between which a curve explains most, still without that curve, if it explains much."""
-    starts = [series for model in models for series in _splits(model, fitter)]
-    if not starts:
-        return None
+def _grown(starts: list[Series], fitter: Fitter, bar: float) -> tuple[float, Series]:
+    """Refine the best few starts, and let the best of those grow if its error is below the `bar`."""
     starts.sort(key=lambda series: np.nan_to_num(_residuals(series, fitter).std(), nan=np.inf))
-    error, best = min((_refined(series, fitter) for series in starts[:STARTS]), key=lambda own: own[0])
-    while error < models[0].error / GROWTH and not task.trace.exhausted:
+    error, best = min((_refined(series, fitter) for series in starts[:STARTS]), key=_cost)
+    while error < bar and not fitter.trace.exhausted:
         options = [_refined(series, fitter) for series in _longer(best, fitter.data.usual_step)]
-        if not options or (longer := min(options, key=lambda own: own[0]))[0] > error / GROWTH:
+        if (longer := min([(error, best), *options], key=_cost))[1] is best:
             break
         error, best = longer
-    task.trace.note(
-        "two blocks in series", f"orders {len(best.blocks[0])} and {len(best.blocks[1])}, off by {error:.2%}"
-    )
-    return _written(best, task, fitter) if error < models[0].error / GROWTH else None
+    return error, best
+
+
+def _cost(fit: tuple[float, Series]) -> float:
+    return fit[0] * GROWTH ** sum(map(len, fit[1].blocks))
+
+
+def in_series(task: Task, fitter: Fitter, models: list[Modes]) -> Structure | None:
+    """Return the two blocks between which a curve explains most, still without that curve, if it explains much."""
+    starts, bar = [series for model in models for series in _splits(model, fitter)], models[0].error / GROWTH
+    # The first block's first state is not fitted, so its transient is left out.
+    later = Fitter(fitter.after(-3 / models[0].poles.real.max()), task.trace)
+    kinds = ([own for own in starts if tuple(map(bool, map(len, own.blocks))) == kind] for kind in KINDS)
+    if not (fits := [_grown(own, later, bar) for own in kinds if own]):
+        return None
+    error, best = min(fits, key=_cost)
+    task.trace.note("blocks in series", f"orders {len(best.blocks[0])} and {len(best.blocks[1])}, off by {error:.2%}")
+    return _written(best, task, fitter) if error < bar else None
 
 
 def _written(series: Series, task: Task, fitter: Fitter) -> Structure:
     states, denominator = _first_states(series, fitter), _denominator(_poles(series.blocks[0], fitter))
-    second = StateSpace.of(_second_block(series, fitter, states[:, :1]), fitter)
-    found = in_derivatives(second, task, (series.how,))
+    if len(series.blocks[1]):
+        found = in_derivatives(StateSpace.of(_second_block(series, fitter, states[:, :1]), fitter), task, (series.how,))
+    else:
+        slope, offset = np.polyfit(states[:, 0] + fitter.levels[0], task.data.points[:, 0], 1).tolist()
+        weights = {(0, variable(1)): slope, (0, UNIT): offset}
+        found = Structure((), weights, frozenset(), frozenset({0}), task.data.points, (series.how,))
+    if not len(series.blocks[0]):
+        return found
     first, last = found.points.shape[1], found.points.shape[1] + states.shape[1] - 1
     found, states[:, 0] = found.renamed(1, first), states[:, 0] + fitter.levels[0]
     for k, values in enumerate(states.T):

@@ -29,7 +29,7 @@ from koopnet.identify.report.evidence import evidence
 from koopnet.identify.report.invariants import invariants
 from koopnet.identify.report.maps import in_steps, like_a_map
 from koopnet.identify.report.modes import characteristics
-from koopnet.identify.report.verdict import judge
+from koopnet.identify.report.verdict import judge, usefulness
 from koopnet.identify.request.columns import differences
 from koopnet.statespace.data.observations import NEGLIGIBLE_NOISE
 from koopnet.statespace.inference import variances
@@ -80,6 +80,7 @@ class Assembly:
             result.judged(verdict, doubts),
             invariants=invariants(self.candidate, result, self.points),
             relations={**result.relations, **implied},
+            notes=usefulness(self.candidate, verdict),
             trace=tuple(task.trace.lines),
         )
         if task.runs.step:
@@ -168,7 +169,10 @@ class Assembly:
         spelling = [names.get(k, "").partition(" in ")[0] for k in range(len(self.theta.constants))]
         for k, (term, name) in readings.items():
             names[k] = f"{PLAIN.formula(term, self.dictionary.names, spelling)} in {name}"
-        return tuple(names.get(k, "") for k in range(len(self.theta.constants)))
+        listed = [names.get(k, "") for k in range(len(self.theta.constants))]
+        return tuple(
+            f"{own} ({n + 1})" if own and (n := listed[:k].count(own)) else own for k, own in enumerate(listed)
+        )
 
     def _doubts(self) -> list[Diagnostic]:
         task, doubts = self.task, list(self.diagnosed.diagnostics)

@@ -1,7 +1,5 @@
 """The verdict on a fit, and the few warnings that go with it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from koopnet.fitted.diagnostics import FORMULA_REMEDY, Diagnostic
@@ -63,11 +61,7 @@ def _judged(
             size = float(forecasts.constant[at]) or 1.0
             return Verdict(word, float(errors[at]) / size, 0.0, float(forecasts.linear()[at]) / size, 1.0)
         time = float(data.usual_step * forecasts.horizons[at])
-        found = Verdict(word, float(errors[at]), time, _linear_error(model, at, linear), float(forecasts.constant[at]))
-        useful = np.maximum.accumulate(errors) <= max(USEFUL, 1.5 * level)
-        if word != "approximate" or useful[at]:
-            return found
-        return replace(found, useful=float(data.usual_step * forecasts.horizons[useful].max(initial=0)))
+        return Verdict(word, float(errors[at]), time, _linear_error(model, at, linear), float(forecasts.constant[at]))
 
     if _failed(model, level, doubts):
         found = verdict("failed", forecasts.reference)
@@ -81,6 +75,15 @@ def _judged(
     least = 0 if not doubts else len(errors) - 1 if data.driven else forecasts.reference
     found = verdict("approximate" if doubts else "trusted", max(int(within.sum()) - 1, least))
     return found, [Diagnostic(d.code, {**d.facts, "forecast": found.forecasts}) for d in doubts[:MOST_WARNINGS]]
+
+
+def usefulness(model: Candidate, verdict: Verdict) -> tuple[str, ...]:
+    """Say how long forecasts stay useful, if they do for a while but not up to the verdict's horizon."""
+    forecasts = model.validation
+    useful = forecasts.horizons[np.maximum.accumulate(forecasts.overall) <= USEFUL]
+    if verdict.word != "approximate" or not verdict.error > USEFUL or not verdict.horizon or not len(useful):
+        return ()
+    return (f"forecasts stay within {USEFUL:.0%} of the spread for a time of {model.data.usual_step * useful[-1]:.3g}",)
 
 
 def _linear_error(model: Candidate, at: int, linear: LinearSearch | None) -> float:

@@ -127,12 +127,15 @@ class Observations:
             found[~self.known] = np.nan
         return found
 
+    def sensed(self, states: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Append to these states of these rows the inputs as the sensors get them, after any dead time, and the time."""
+        return np.column_stack([states, self.inputs[rows, :, 0], *([] if self.times is None else [self.times[rows]])])
+
     def readings(self, theta: Parameters, states: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Return what the sensors would read at these states of these rows, without noise."""
         if not (outputs := self.measurement.outputs):
             return states
-        points, found = self.at(self.points[:, : self.states])[rows].copy(), states.copy()
-        points[:, : self.states] = states
+        points, found = self.sensed(states, rows), states.copy()
         found[:, list(outputs)] = evaluated(
             list(outputs.values()), points, 0, theta.frozen(), self.experiments[rows]
         ).values

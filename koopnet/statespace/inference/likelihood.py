@@ -110,7 +110,7 @@ class Linearization:
         if not (columns := list(data.measurement.outputs)):
             return self
         found = evaluated(
-            list(data.measurement.outputs.values()), data.at(states), data.states, self.theta, data.experiments
+            list(data.measurement.outputs.values()), data.sensed(states), data.states, self.theta, data.experiments
         )
         readouts, direct = np.tile(np.eye(data.states), (len(states), 1, 1)), np.zeros_like(self.sensitivities)
         residuals, defects = linear.residuals.copy(), linear.defects.copy()
