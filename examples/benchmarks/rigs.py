@@ -103,7 +103,8 @@ def main():
         ours, theirs, seconds = np.transpose(rows)
         print(
             f"{kind}: within 1% in {np.sum(ours < 0.01)} of {len(rows)}; median error {np.median(ours):.2%} "
-            f"(ARX {np.median(theirs):.2%}), worst {ours.max():.2%} ({theirs.max():.2%}); median {np.median(seconds):.1f} s"
+            f"(ARX {np.median(theirs):.2%}), worst {ours.max():.2%} ({theirs.max():.2%}); "
+            f"median {np.median(seconds):.1f} s"
         )
 
 

@@ -113,7 +113,7 @@ class _Shooting:
         while self.damping < MOST_DAMPING:
             if (trial := run.moved(self.steps.step(self.damping), share)).error < run.error:
                 self.damping /= 30
-                return pruned(trial, floor)
+                return trial
             if trial.error < (1 + TOLERANCE / 10) * run.error:
                 break
             self.damping, share = max(30 * self.damping, FIRST_DAMPING), share * 0.6
@@ -164,5 +164,5 @@ def pruned(run: FreeRun, floor: float) -> FreeRun:
                 replace(moved.structure, weights=weights), run.posed.task, lags=run.lags, stretch=run.stretch
             )
             if trial.improves_on(run, floor):
-                return trial
+                return pruned(trial, floor)
     return run

@@ -67,7 +67,7 @@ class LinearSearch:
                 self.running = orders.chosen(self.fitter, self.table, self.task.spec.interpolation)
 
     def _unknown_start(self, model: Modes) -> float:
-        """Return the longest dead time, if the runs are far off until then. An input is unknown before its first row."""
+        """Return the longest dead time, if the runs are far off until then. Earlier inputs are unknown."""
         lag = max((how.dead_time for how in model.how), default=0.0) + self.data.usual_step / 2
         early = self.fitter.clock < lag
         off = lag > self.data.usual_step and np.mean(model.residuals[early] ** 2) > 5 * model.error**2

@@ -2,7 +2,8 @@
 
 The first block is a filter of unit gain, whose output is v. The second is driven by v and by a few kinks of v, each
 with its own residues, so that only the two denominators and the dead time are iterated. They start from each way to
-share out the poles of a linear model, and then grow by one lag at a time. Either may have no pole, which puts the curve at the input or in the sensor.
+share out the poles of a linear model, and then grow by one lag at a time. Either may have no pole, which
+puts the curve at the input or in the sensor.
 """
 
 from collections.abc import Iterator

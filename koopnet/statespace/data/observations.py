@@ -128,7 +128,7 @@ class Observations:
         return found
 
     def sensed(self, states: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Append to these states of these rows the inputs as the sensors get them, after any dead time, and the time."""
+        """Append to the states of these rows the inputs as the sensors get them, after any dead time, and the time."""
         return np.column_stack([states, self.inputs[rows, :, 0], *([] if self.times is None else [self.times[rows]])])
 
     def readings(self, theta: Parameters, states: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
