@@ -129,7 +129,8 @@ def fit_chosen(
         best = min(attempt(choice), best, key=lambda each: each.grade[0])
     if not best.is_final and (further := _further(choice, table, options, best.grade[1])):
         other = attempt(further)
-        best = other if other.grade < (best.grade[0], best.grade[1] / 2) else best
+        needed = 0.0 if further.start else best.grade[1] / 2  # a transient may be what determines the equations
+        best = other if other.grade < (best.grade[0], needed) else best
     for note in best.table.notes[len(table.notes) :]:
         console.tell(note)
     for warning in best.warned:
