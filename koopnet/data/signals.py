@@ -224,13 +224,14 @@ def late_start(t: np.ndarray, x: np.ndarray) -> tuple[float, str] | None:
         return None
     t, x = t[whole], np.column_stack([_standard(column) for column in x[whole].T])
     late = x[-len(x) // 3 :] - x[-len(x) // 3 :].mean(axis=0)
-    turns = np.argmax((np.abs(np.fft.rfft(late, 8 * len(late), axis=0)) ** 2).sum(axis=1)) / 8
+    peaks = np.abs(np.fft.rfft(late, 8 * len(late), axis=0)).argmax(axis=0) / 8  # in turns of the late rows
+    turns = min(peaks[late.std(axis=0) > QUIET], default=peaks.max())
     row, reason = 0, "a start-up transient, before the oscillation is steady"
     if turns >= 6:
         blocks = x[len(x) % (size := round(2 * len(late) / turns)) :].reshape(-1, size, x.shape[1])
         sizes = np.hstack([blocks.std(axis=1), blocks.mean(axis=1)])
         steady = sizes[-len(sizes) // 3 :]
-        amplitude = np.tile(np.median(steady, axis=0)[: x.shape[1]], 2)
+        amplitude = np.tile(np.median(steady, axis=0)[: x.shape[1]].clip(min=4 * QUIET), 2)
         off = np.abs(sizes - np.median(steady, axis=0))
         if (steady.std(axis=0) < QUIET * amplitude).all() and (off > 4 * QUIET * amplitude).any():
             unsteady = (off > np.maximum(4 * steady.std(axis=0), QUIET / 5 * amplitude)).any(axis=1)
