@@ -1,6 +1,7 @@
 """Dense linear algebra shared by the passes over the snapshots."""
 
 import functools
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -58,8 +59,14 @@ def one_thread() -> AbstractContextManager[Any]:
 
 
 def threads() -> int:
-    """The threads that BLAS may use, which follows OMP_NUM_THREADS and threadpoolctl."""
-    return min((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
+    """The threads that BLAS may use, which follows OMP_NUM_THREADS and threadpoolctl.
+
+    threadpoolctl cannot see Apple's Accelerate, so without a pool this goes by the environment and the cores.
+    """
+    if counts := [pool["num_threads"] for pool in _pools().select(user_api="blas").info()]:
+        return min(counts)
+    stated = [os.environ.get(name, "") for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")]
+    return min([os.cpu_count() or 1, *(max(int(own), 1) for own in stated if own.isdecimal())])
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:

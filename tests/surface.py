@@ -31,7 +31,8 @@ def parameters(function):
     found = []
     for place, p in enumerate(inspect.signature(function).parameters.values()):
         kind = f"{place} {p.kind.name}" if p.kind <= p.POSITIONAL_OR_KEYWORD else p.kind.name
-        found.append(f"{kind} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}"))
+        default = float(p.default) if isinstance(p.default, np.floating) else p.default
+        found.append(f"{kind} {p.name}" + ("" if default is p.empty else f"={default!r}"))
     return found
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from koopnet import Chebyshev, Dictionary, Fourier, Functions, Gaussians, Hermite, KoopnetError, Legendre, Monomials
+from koopnet.dictionary import data_tensor
 from koopnet.dictionary.standard import Standardizer
 
 X = np.linspace(-1.3, 2.1, 9)
@@ -152,3 +153,10 @@ def test_the_snapshot_index_stays_open_in_quimbs_calls(d):
     np.testing.assert_allclose((network @ dictionary.mps(x[0])).data, dense[:, 0] @ dense)
     np.testing.assert_allclose(network.isel({"j": 2}).contract().data.ravel(), dense[:, 2])
     np.testing.assert_allclose(network.to_mps().to_dense().reshape(-1, 5), dense, atol=1e-12)
+
+
+def test_a_quimb_that_would_close_the_snapshot_index_is_refused(monkeypatch):
+    data_tensor.check_open_index.cache_clear()
+    monkeypatch.delattr(data_tensor.DataTensor, "_link_inds")
+    with pytest.raises(KoopnetError, match="cannot keep the snapshot index open"):
+        Dictionary(Monomials(1), ["x", "y"]).data_tensor(np.ones((3, 2)))

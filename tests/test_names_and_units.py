@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.utils.estimator_checks import check_parameters_default_constructible
 
 import koopnet
 from koopnet import Chunks, Functions, KoopnetError, KoopnetWarning, Model, plot
@@ -173,3 +174,13 @@ def test_a_function_written_twice_is_still_recognised():
     model = Model({"x": {"f(x)": 2.0}}, dictionary=basis())
     with pytest.warns(KoopnetWarning, match="incomplete"):
         np.testing.assert_allclose(model.liouvillian(basis()).to_dense()[1], [0, 0, 2], atol=1e-9)
+
+
+def test_the_estimator_takes_its_step_from_a_column_of_times():
+    frame = pd.DataFrame({"time": 0.5 * np.arange(len(X)), "a": X[:, 0], "b": X[:, 1]})
+    for data in ((frame,), (frame[:-1], frame[1:])):
+        estimator = clone(koopnet.Estimator(**LINEAR)).fit(*data)
+        assert (estimator.dt_, estimator.model_.names) == (0.5, ("a", "b"))
+        np.testing.assert_allclose(estimator.predict(frame[:-1]), X[1:], atol=1e-7)
+        assert estimator.score(*data) == pytest.approx(1)
+    check_parameters_default_constructible("Estimator", koopnet.Estimator())

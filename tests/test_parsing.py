@@ -211,3 +211,10 @@ def test_members_of_bases_read_back_with_their_dictionary():
     bases = {"x": Legendre(2), "y": Monomials(1) + Functions({"soft": np.tanh})}
     model = Model({"x": {"P2(x)*soft(y)": 2.0}, "y": {"x": -1.0}}, dictionary=bases)
     assert Model(repr(model), dictionary=bases).terms() == model.terms()
+
+
+@pytest.mark.parametrize("text", ["-(p - 101325)^3", "-(p - 101325)^2*(p - 101324)/3", "-(2*p - 202650)^3/8"])
+def test_a_bracket_far_from_zero_keeps_its_digits(text):
+    model = Model(f"p' = {text}")
+    assert model.derivative([101325.5]) == pytest.approx([-0.125], rel=1e-9)
+    assert Model(str(model)).derivative([101325.5]) == pytest.approx([-0.125], rel=1e-4)

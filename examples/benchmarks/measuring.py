@@ -1,7 +1,6 @@
 """What the benchmarks share: a clock, a memory gauge, a distance, and simulated Lorenz-96 data."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from koopnet import systems
 from koopnet.linalg import threads
@@ -36,6 +36,10 @@ def peak_megabytes() -> float:
     """This process's peak resident memory. Linux's getrusage would count the parent's too."""
     if sys.platform == "linux":
         return status_megabytes("VmHWM")
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 

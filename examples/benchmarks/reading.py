@@ -7,7 +7,6 @@ resident memory over the first. Needs polars, to write the files. Linux and macO
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
+from measuring import peak_megabytes
 
 from koopnet.readers import read
 
@@ -45,10 +45,6 @@ def write(path: Path, rows: int, style: str) -> None:
         middle = text.index("\n", len(text) // 2)
         text = f"{text[:middle]}\n# paused{text[middle:]}"
     path.write_bytes(text.encode())
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure(path: Path, style: str, with_pandas: bool) -> tuple[float, float]:

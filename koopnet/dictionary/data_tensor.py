@@ -1,9 +1,11 @@
 """The data tensor Ψ(X) as a quimb network. Importing this module imports quimb."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from koopnet.errors import KoopnetError
 from koopnet.memory import reserve
 from koopnet.tensors import mps, quimb
 
@@ -69,3 +71,24 @@ class DataTensor(_Hypergraph):
             unitary, carried = np.linalg.qr((carried[:, None] * factor).reshape(-1, count))
             cores.append(unitary.reshape(-1, len(factor), len(carried)))
         return mps([*cores, carried[:, :, None]])
+
+
+@functools.cache
+def check_open_index() -> None:
+    """Refuse a quimb in which the snapshot index does not stay open.
+
+    quimb has no public way to say that a shared index is open, so `DataTensor` edits its private sets. If those
+    change, contractions would be wrong without an error. A small case with a known answer shows that.
+    """
+    ones = [quimb().Tensor(np.ones((2, 3)), (f"k{i}", SNAPSHOTS)) for i in range(2)]
+    try:
+        tensor = DataTensor(ones)
+        sound = (
+            SNAPSHOTS in tensor.outer_inds()
+            and np.isclose(tensor.H @ tensor, 12)
+            and np.isclose(tensor.norm() ** 2, 12)
+        )
+    except (AttributeError, TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise KoopnetError("this version of quimb cannot keep the snapshot index open. Use global_svd, or quimb 1.16.")

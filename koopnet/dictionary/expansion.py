@@ -4,7 +4,17 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from koopnet.dictionary.bases import Basis, Fourier, Monomials
-from koopnet.dictionary.expressions import UNIT, ZERO, Expression, number, power, product, total, whole_exponent
+from koopnet.dictionary.expressions import (
+    UNIT,
+    ZERO,
+    Constants,
+    Expression,
+    number,
+    power,
+    product,
+    total,
+    whole_exponent,
+)
 from koopnet.dictionary.functions import Function
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM, Term
@@ -12,6 +22,8 @@ from koopnet.errors import KoopnetError
 
 # Brackets stay shut where opening them would give more summands than this.
 MOST_SUMMANDS = 64
+# They also stay shut if their offsets multiply to more than the first of these, and each is over the second.
+MOST_CANCELLATION, FAR = 1e8, 30.0
 # Multiplying out takes a time that grows as the square of this.
 MOST_FACTORS = 200
 # The highest power and harmonic that a basis is made for.
@@ -22,22 +34,29 @@ Factors = tuple[tuple[Expression, int], ...]
 Summands = list[tuple[float, Factors]]
 
 
-def expanded(node: Expression) -> Summands:
-    """The expression as Σ weight · Π factor ** exponent, with like summands added up."""
+def expanded(node: Expression, constants: Constants | None = None) -> Summands:
+    """Write the expression as Σ weight · Π factor ** exponent, with like summands added up.
+
+    A bracket with a large offset, as in (T - 1000)^5, stays shut, since its terms would cancel to rounding.
+    With `constants`, that goes for an offset that is an unknown too.
+    """
     if node.kind == "number":
         return [(node.value, ())] if node.value else []
     if node.kind == "sum":
-        return _collected(summand for part in node.parts for summand in expanded(part))
+        return _collected(summand for part in node.parts for summand in expanded(part, constants))
     if node.kind == "product":
         found: Summands = [(1.0, ())]
+        far = _offset(node, constants) > MOST_CANCELLATION
         for part in node.parts:
-            own = expanded(part)
+            own = _whole(part) if far and _offset(part, constants) > FAR else expanded(part, constants)
             found = _multiplied(
                 found, own if len(found) * len(own) <= MOST_SUMMANDS or len(found) == 1 else _shut(part)
             )
         return found
     if node.kind == "power" and (exponent := whole_exponent(node)) is not None:
-        base = expanded(node.parts[0])
+        if _offset(node, constants) > MOST_CANCELLATION:
+            return _whole(node)
+        base = expanded(node.parts[0], constants)
         if len(base) == 1 and all(abs(k * exponent) < 1000 for _, k in base[0][1]):
             weight = power(number(base[0][0]), number(exponent)).value
             return _collected([(weight, tuple((factor, k * exponent) for factor, k in base[0][1]))])
@@ -46,8 +65,32 @@ def expanded(node: Expression) -> Summands:
             for _ in range(exponent - 1):
                 found = _multiplied(found, base)
             return found
-        return [(1.0, ((node.parts[0], exponent),))]
+        return _whole(node)
     return _shut(node)
+
+
+def _offset(node: Expression, constants: Constants | None) -> float:
+    """Return the size of the largest summand if this is multiplied out, for brackets whose values are about 1."""
+    if node.kind == "product":
+        return math.prod(min(_offset(part, constants), 1e30) for part in node.parts)
+    if node.kind == "power":
+        return min(_offset(node.parts[0], constants), 1e30) ** min(max(whole_exponent(node) or 0, 0), 10)
+    if node.kind != "sum" or not node.has("variable", "time") or (node.constants and constants is None):
+        return 1.0
+    parts = (node if constants is None else node.frozen(constants)).parts
+    weights = [
+        part.parts[0].value if part.kind == "product" and part.parts[0].kind == "number" else 1.0
+        for part in parts
+        if part.kind != "number"
+    ]
+    return max(
+        sum(abs(part.value) for part in parts if part.kind == "number") / max(map(abs, weights), default=1.0), 1.0
+    )
+
+
+def _whole(node: Expression) -> Summands:
+    exponent = whole_exponent(node) if node.kind == "power" else None
+    return _shut(node) if exponent is None else [(1.0, ((node.parts[0], exponent),))]
 
 
 def _shut(node: Expression) -> Summands:

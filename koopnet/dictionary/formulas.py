@@ -1,6 +1,5 @@
 """Writing an expression as people do: with differences, quotients and roots, and no more brackets than it needs."""
 
-import copy
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -101,8 +100,9 @@ class Writer:
             summands.insert(0, summands.pop())
         writer = self
         if TIME in parts and self.notation.digits < CLOCK_DIGITS:
-            writer = replace(self, notation=copy.copy(self.notation))
-            writer.notation.digits = CLOCK_DIGITS
+            writer = replace(self, notation=self.notation.with_digits(CLOCK_DIGITS))
+        elif parts[-1].kind == "number" and len(parts) > 1:
+            writer = replace(self, notation=self.notation.for_offset(parts[-1].value))
         signed = (
             self.notation.sign(negative=negative, first=not k) + self._within(writer.piece(size), PRODUCT)
             for k, (negative, size) in enumerate(summands)

@@ -1,5 +1,7 @@
 """How terms and sums of terms are written. `Notation` is plain text; LaTeX, SymPy, MathML and labels subclass it."""
 
+import copy
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -30,6 +32,15 @@ class Notation:
 
     def __init__(self, digits: int = PRINTED_DIGITS) -> None:
         self.digits = digits
+
+    def with_digits(self, digits: int) -> "Notation":
+        other = copy.copy(self)
+        other.digits = digits
+        return other
+
+    def for_offset(self, offset: float) -> "Notation":
+        """Return this notation with more digits for a large offset, whose small differences are what matters."""
+        return self.with_digits(self.digits + int(min(max(math.log10(abs(offset) or 1.0) - 1, 0), 10)))
 
     def factor(self, function: "Function", name: str) -> Any:
         """One function of the variable `name`."""
@@ -110,7 +121,9 @@ class Notation:
 
     def displaced(self, name: str, origin: float, order: int) -> Any:
         """A power of the variable less its origin."""
-        difference = f"({self.variable(name)} {'+' if origin < 0 else '-'} {self.number(abs(origin))})"
+        difference = (
+            f"({self.variable(name)} {'+' if origin < 0 else '-'} {self.for_offset(origin).number(abs(origin))})"
+        )
         return self.raised(difference, order)
 
     def raised(self, operand: str, order: int) -> str:

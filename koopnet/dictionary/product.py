@@ -85,8 +85,9 @@ class Dictionary:
 
         Its `to_mps()` is the same tensor as an MPS. Put it first when you join it with another network.
         """
-        from koopnet.dictionary.data_tensor import DataTensor
+        from koopnet.dictionary.data_tensor import DataTensor, check_open_index
 
+        check_open_index()
         factors = self.factors(points(x, self.names)[0])
         return DataTensor([quimb().Tensor(f, (f"k{i}", "j"), [f"I{i}", "PSI"]) for i, f in enumerate(factors)])
 
