@@ -193,12 +193,63 @@ def test_stiff_reactions_over_nine_decades_of_time():
     assert model.parameters() == pytest.approx({"a": 0.04, "b": 3e7, "c": 1e4}, rel=1e-6)
 
 
-def test_a_lag_time_is_fitted_through_its_jump():
-    t = np.linspace(0.3, 6, 20)
+def test_a_lag_time_has_the_values_and_errors_of_its_closed_form():
+    def lagged(t, ka, lag, volume, ke):
+        return oral(t - lag, ka, volume, ke)
+
+    blood = lagged(HOURS, 1.2, 0.7, 20, 0.15) + 0.03 * normal(10, 1)
+    model = koopnet.fit(blood, HOURS, names=["C"], equations=ORAL.replace("ka*G", "ka*G*step(t - lag)"))
+    best, covariance = curve_fit(lagged, HOURS, blood, [1.2, 0.7, 20, 0.15])
+    assert values(model) + errors(model) == pytest.approx([*best, *np.diag(covariance) ** 0.5], rel=1e-3)
+
+
+def test_a_dead_time_is_fitted_with_its_error():
+    def pulse(t, a, b, late):
+        return b / a * (np.exp(-a * (t - 8 - late).clip(0)) - np.exp(-a * (t - 2 - late).clip(0)))
+
+    t = np.arange(0, 16, 0.5)
+    y = pulse(t, 0.5, 1, 1.2) + 0.02 * normal(32)
     model = koopnet.fit(
-        1 - np.exp(-0.9 * (t - 1.4).clip(0)), t, names=["y"], equations="y' = k*(1 - y)*step(t - lag); y(0) = 0"
+        y,
+        t,
+        u=1.0 * ((t >= 2) & (t < 8)),
+        names=["y"],
+        equations="x' = u1 - a*x; y = b*x; x(0) = 0",
+        interpolation="held",
     )
-    assert model.parameters() == pytest.approx({"k": 0.9, "lag": 1.4}, rel=1e-4)
+    best, covariance = curve_fit(pulse, t, y, [0.5, 1, 1.2])
+    assert list(model.parameters()) == ["a", "b", "dead time of u1"]
+    assert values(model) + errors(model) == pytest.approx([*best, *np.diag(covariance) ** 0.5], rel=0.02)
+
+
+def test_a_hidden_first_value_says_nothing_of_a_run_on_a_later_clock():
+    t = np.append(0, HOURS)
+    runs = [oral(t, 1.2, 20, 0.15), oral(t, 1.2, 20, 0.15, dose=60)]
+    model = koopnet.fit(runs, [t, t + 168], names=["C"], equations=ORAL.replace("C(0) = 0; ka > ke", "ka > 0.5"))
+    assert values(model) == pytest.approx([1.2, 20, 0.15])
+
+
+def test_seven_values_show_a_smooth_misfit():
+    t = np.array([0.0, 1, 2, 3, 4, 6, 8])
+    with pytest.warns(KoopnetWarning, match="follow a pattern"):
+        koopnet.fit(10 * np.exp(-0.3 * t), t, names=["A"], equations="A' = -k")
+
+
+def test_one_solution_does_not_shadow_a_random_map():
+    x = [20.0]
+    for kick in 0.05 * normal(24, 2):
+        x.append(x[-1] * np.exp(2.8 * (1 - x[-1] / 100) + kick))
+    with pytest.warns(KoopnetWarning, match="random error of its own"):
+        model = koopnet.fit(np.array(x), names=["N"], equations="N[k+1] = N[k]*exp(r*(1 - N[k]/K))")
+    assert abs(model.parameters()["r"] - 2.8) < 2 * model.parameter_errors()["r"]
+
+
+def test_deviations_of_a_frame_must_line_up_with_its_rows():
+    frame, text = pd.DataFrame({"time": T, "y": DECAY}), "y' = -k*y"
+    wanted = koopnet.fit(DECAY, T, names=["y"], equations=text, noise=0.05 + 0.01 * T)
+    assert errors(koopnet.fit(frame, equations=text, noise=0.05 + 0.01 * frame.time)) == pytest.approx(errors(wanted))
+    with pytest.raises(KoopnetError, match="would not line up"):
+        koopnet.fit(frame[::-1], equations=text, noise=0.05 + 0.01 * T[::-1])
 
 
 def test_a_bound_between_unknowns_holds_where_the_data_press_against_it():

@@ -1,6 +1,6 @@
 """`fit`: from time series to sparse equations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +11,12 @@ from koopnet.api.model import Model
 from koopnet.api.records import model_of
 from koopnet.checks import labels
 from koopnet.data.fields import EQUATIONS_RANK, reduced
+from koopnet.data.parts import parts_of
 from koopnet.data.rates import with_rates
 from koopnet.data.runs import Runs, normalize
 from koopnet.data.signals import column_suggestion
 from koopnet.data.steps import as_map, untimed
+from koopnet.data.times import holds_dates
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.product import Dictionary, DictionaryLike
 from koopnet.dictionary.terms import ATOM, Equations
@@ -33,6 +35,7 @@ from koopnet.koopman.estimation.framing import FrameOptions, protected_degree
 from koopnet.linalg import one_thread
 from koopnet.memory import exhaustion
 from koopnet.progress import bar, steps_of, stopping
+from koopnet.readers.frames import is_frame
 from koopnet.statespace.budget import FEWER_TERMS, allowance
 from koopnet.statespace.trace import Trace
 
@@ -128,9 +131,7 @@ def fit(
     spec = specified(
         runs, knowledge, dictionary, equations, hidden, interpolation, time_limit, noise, stochastic=stochastic
     )
-    columns = labels(x[0] if isinstance(x, list | tuple) else x) if spec.formula else ()
-    for name in (own.name for own in (spec.formula.unknowns if spec.formula else ()) if own.name in columns):
-        raise KoopnetError(f"{name} would be fitted as an unknown, but is a column. Pass input_names=[{name!r}].")
+    _check_table(x, t, runs, spec)
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
@@ -143,6 +144,29 @@ def fit(
         result = replace(result, warnings=(f"{result.warnings[0]} Also, {hint}", *result.warnings[1:]))
     warn(*result.warnings)
     return model_of(result.timed_in(runs.time_unit))
+
+
+def _check_table(x: Any, t: Any, runs: Runs, spec: Specification) -> None:
+    """Guard a formula against what reading a data frame does: it drops constant columns, sorts, and counts dates."""
+    if (formula := spec.formula) is None:
+        return
+    frames = [part for part in (x if isinstance(x, list | tuple) else [x]) if is_frame(part)]
+    for name in (own.name for frame in frames[:1] for own in formula.unknowns if own.name in labels(frame)):
+        raise KoopnetError(f"{name} would be fitted as an unknown, but is a column. Pass input_names=[{name!r}].")
+    given = spec.noise.values() if isinstance(spec.noise, Mapping) else [spec.noise]
+    by_row = any(np.size(part) > len(runs.names) for own in given for part in parts_of(own, "noise"))
+    if frames and by_row and (first := runs.names[0]) in labels(frames[0]):
+        before, after = (np.concatenate(own) for own in ([f[first] for f in frames], [r.x[:, 0] for r in runs.runs]))
+        if not np.array_equal(before, after, equal_nan=True):
+            raise KoopnetError(
+                "the frame's rows are reordered or dropped on reading, so noise= would not line up with them. "
+                "Sort it by run and time."
+            )
+    if (formula.initial or formula.doses) and (holds_dates(x) or holds_dates(t)):
+        warn(
+            f"the times are dates, so the formula's time 0 is each run's first row, and its unit is "
+            f"{runs.time_unit}. If the experiment began earlier, pass the time since then."
+        )
 
 
 def _fit_deterministic(runs: Runs, spec: Specification, options: FrameOptions, progress: bool | None) -> Result:

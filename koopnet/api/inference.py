@@ -74,7 +74,7 @@ class Inference:
         return 2 * self._evidence.parameters - 2 * self.log_likelihood
 
     @cached_property
-    def _intervals(self) -> dict[float, dict[str, tuple[float, float]]]:
+    def _profiles(self) -> dict[float, dict[str, tuple[float, float]]]:
         return {}
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -84,12 +84,10 @@ class Inference:
         symmetric ones from the standard errors, for the weights too, which are labelled as in `covariance`.
         """
         result, level = self._result, _level(level)
-        if level not in self._intervals and (estimates := result.estimates) is not None:
+        if level not in self._profiles and (estimates := result.estimates) is not None:
             with one_thread():
                 ends = estimates.intervals(level).tolist()
-            self._intervals[level] = dict(zip(estimates.quantities, map(tuple, ends), strict=True))
-        if level in self._intervals:
-            return dict(self._intervals[level])
+            self._profiles[level] = dict(zip(estimates.quantities, map(tuple, ends), strict=True))
         if result.errors is None:
             raise KoopnetError("these equations were written down, not fitted to data, so they have no intervals")
         found = {each.name: (each.value, each.error) for each in result.parameters}
@@ -97,7 +95,8 @@ class Inference:
             weights = zip(parametric.labels, parametric.equations.entries().values(), parametric.errors, strict=False)
             found |= {label: (weight, float(error)) for label, weight, error in weights if error}
         reach = student(result, level)
-        return {name: (value - reach * error, value + reach * error) for name, (value, error) in found.items()}
+        symmetric = {name: (value - reach * error, value + reach * error) for name, (value, error) in found.items()}
+        return symmetric | self._profiles.get(level, {})
 
     def bands(
         self, past: ArrayLike | None, t: ArrayLike, u: Any = None, level: float = 0.95

@@ -171,7 +171,7 @@ def normalize(
             gaps |= _has_gaps(yk, names, f"{place}y, ", missing)
         gaps |= _has_gaps(uk, inputs, f"{place}u, ", missing)
         runs.append(Run(xk, times.checked(tk, len(xk), yk is not None, place, replicates=replicates), yk, uk, gaps))
-    if not any(run.steps for run in runs):
+    if not any(run.steps for run in runs) and not (replicates and len(runs) > 1):
         raise KoopnetError(
             f"there are no two consecutive snapshots: x has shape {xs[0].shape}. "
             "Rows are snapshots and columns are variables."

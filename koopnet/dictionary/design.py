@@ -45,6 +45,7 @@ class Formula:
         outputs: the observation equations, by column.
         orders: the pairs of unknowns of which the first is at most the second.
         limits: by column, the limit of detection.
+        first_rows_only: whether a first value holds only for the runs whose first row is at its time.
     """
 
     source: Source
@@ -62,6 +63,7 @@ class Formula:
     outputs: Mapping[int, Expression] = field(default_factory=dict)
     orders: tuple[tuple[int, int], ...] = ()
     limits: Mapping[int, float] = field(default_factory=dict)
+    first_rows_only: bool = False
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -106,7 +108,8 @@ class Formula:
 
         Times that differ by less than `slack` count as one.
         """
-        if times := [event.time for event in self.initial if event.time <= first_row + slack]:
+        earliest = first_row - slack if self.first_rows_only else -math.inf
+        if times := [event.time for event in self.initial if earliest <= event.time <= first_row + slack]:
             time, given = max(times), [event for event in self.initial if event.time == max(times)]
         else:
             time, given = min([first_row, *(dose.time for dose in self.doses)]), []

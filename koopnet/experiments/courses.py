@@ -6,7 +6,8 @@ import numpy as np
 
 from koopnet.dictionary.bases import Monomials
 from koopnet.dictionary.design import Event, Formula
-from koopnet.dictionary.expressions import ZERO, Expression, constant, variable
+from koopnet.dictionary.expansion import linear_in
+from koopnet.dictionary.expressions import TIME, ZERO, Expression, constant, number, power, product, variable
 from koopnet.dictionary.product import Dictionary
 from koopnet.dictionary.terms import ATOM
 from koopnet.dynamics.compiled import implicit
@@ -20,7 +21,7 @@ ROUGH, FINE = 1e-3, 1e-7
 STEPS, SPARE_STEPS = 12, 150
 # Times that differ by less than this share of the usual step are taken as one.
 SAME_TIME = 1e-6
-# The relative step of the finite differences that stand in for sensitivities where a jump can move.
+# The relative step of the finite differences that stand in for sensitivities where a state sets off a jump.
 DIFFERENCE = 1e-4
 MOST_MAP_STEPS = 10_000_000
 
@@ -74,8 +75,12 @@ class Courses:
         self._event_amounts = np.array([amounts.index(event.amount) for _, event in events], dtype=np.int64)
         self._rates = self._compiled([formula.sides[i] for i in self.moving])
         self._amounts, self._outputs = self._compiled(amounts), self._compiled(list(formula.outputs.values()))
-        jumps = [node for side in formula.sides for node in side.nodes() if node.kind == "sign"]
-        self._jumps = not formula.discrete and any(node.has("variable", "constant") for node in jumps)
+        jumps = {node.parts[0] for side in formula.sides for node in side.nodes() if node.kind == "sign"}
+        steady = {len(formula.states) + k for k in range(len(how)) if not any(np.ptp(own[:, k]) for own in inputs)}
+        lines = {z: linear_in(z, TIME) for z in jumps if z.has("time") and z.variables <= steady and not step}
+        roots = {z: product(number(-1), own[1], power(own[0], number(-1))) for z, own in lines.items() if own}
+        self._switches, self._firsts = self._compiled(sorted(set(roots.values()))), np.unique(run, return_index=True)[1]
+        self._jumps = not step and any(z.constants or z.variables & {*self.moving} for z in jumps - roots.keys())
         self._spare = SPARE_STEPS + 40 * len(jumps) + 10 * len({dose.time for dose in formula.doses})
 
     def _compiled(self, expressions: Sequence[Expression]) -> Program:
@@ -105,6 +110,15 @@ class Courses:
         beside = self.intervals.inputs[nodes, :, 0]
         return np.concatenate([states, np.broadcast_to(beside, (len(states), *beside.shape))], axis=2)
 
+    def _switching(self, constants: np.ndarray, states: np.ndarray, sloped: bool) -> implicit.Switches | None:
+        """Return the times at which the equations jump, as at the end of a lag."""
+        if not (count := len(self._switches.weights)):
+            return None
+        points, runs = self._points(states[:, self._firsts], self._firsts), np.arange(len(self._firsts))
+        times, slopes = implicit.readings(self._switches, points, constants, runs, count, slopes=sloped)
+        order = np.argsort(times := np.where(np.isfinite(times), times, 1e300), axis=2)
+        return implicit.Switches(np.sort(times), np.take_along_axis(slopes[..., count:], order[..., None], 2).copy())
+
     def _solved(self, constants: np.ndarray, tolerance: float, sloped: bool) -> tuple[np.ndarray, np.ndarray]:
         trials, d, m = len(constants), len(self.moving), constants.shape[2] * sloped
         run, at, kinds = self.intervals.run, self.event_nodes, len(self._amounts.weights)
@@ -117,7 +131,8 @@ class Courses:
         np.add.at(np.moveaxis(slopes, 0, 2), place, by[own][:, :, kinds:].swapaxes(0, 1))
         more = self.patience * (ROUGH / tolerance) ** 0.25 * (1 + 3 * (tolerance < ROUGH))
         accuracy = implicit.Accuracy(np.zeros(d), tolerance, int(STEPS * more), int(self._spare * more))
-        steps = implicit.march(self._rates, None, self.intervals, accuracy, constants, states, slopes)
+        switches = self._switching(constants, states, sloped)
+        steps = implicit.march(self._rates, None, self.intervals, accuracy, constants, states, slopes, switches)
         self.work += steps * implicit.step_work(self._rates, d, m) + 5 * slopes.size
         states, slopes = states[:, self.rows], slopes[:, self.rows]
         if not (outputs := list(self.formula.outputs)):

@@ -37,6 +37,7 @@ class Linear(NamedTuple):
     root: np.ndarray  # (P, rank): the change in the parameters for each of those columns
     flat: np.ndarray  # (P, P − rank): the directions that the data do not determine
     norms: np.ndarray  # (P,): of the columns of the Jacobian
+    late: np.ndarray  # (dead times, rank): the rows of `root` for the dead times that are not zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,10 @@ class Estimates:
         with np.errstate(all="ignore"):
             weighted, by = experiment.weighted(self.values[None], FINAL)
         rows = np.nan_to_num(experiment.by_parameter(by, experiment.run[experiment.seen[0]])[0], posinf=0, neginf=0)
-        rows = np.vstack([rows, np.zeros((max(count - len(rows), 0), count))])
-        sizes = np.hypot(self.values, self.units)
+        late = [k for k, how in enumerate(experiment.how) if how.dead_time]
+        rows = np.hstack([rows, np.nan_to_num(experiment.by_dead_time(self.values, late) * weighted.slopes.T)])
+        rows = np.vstack([rows, np.zeros((max(rows.shape[1] - len(rows), 0), rows.shape[1]))])
+        sizes = np.append(np.hypot(self.values, self.units), [experiment.how[k].dead_time for k in late])
         norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-30 / sizes)
         left, singular, right = np.linalg.svd(rows / norms, full_matrices=False)
         directions = right.T / norms[:, None]
@@ -70,7 +73,8 @@ class Estimates:
         noise = max(1.0, LEAST_NOISE / float(np.sqrt(weighted.variances.max())))
         flat = (singular < DEPENDENT) & (noise * reach > FAR * singular)
         root = directions[:, ~flat] / singular[~flat]
-        return Linear(weighted, left[: by.shape[1], ~flat], root, directions[:, flat] / reach[flat], norms)
+        own = root[:count], directions[:count, flat] / reach[flat], norms[:count], root[count:]
+        return Linear(weighted, left[: by.shape[1], ~flat], *own)
 
     @property
     def deviance(self) -> float:
@@ -96,10 +100,18 @@ class Estimates:
         return np.sqrt(np.bincount(columns, variances, count) / np.bincount(columns, minlength=count).clip(1))
 
     @cached_property
+    def _scatter(self) -> np.ndarray:
+        basis = self.linear.basis * np.sqrt(self.inflation * self.corrections[self.experiment.noise.group])[:, None]
+        return upper(basis).T
+
+    @cached_property
     def spread(self) -> np.ndarray:
         """A square root S of the covariance S Sᵀ of the parameters, leaving out the flat directions."""
-        basis = self.linear.basis * np.sqrt(self.inflation * self.corrections[self.experiment.noise.group])[:, None]
-        return self.linear.root @ upper(basis).T
+        return self.linear.root @ self._scatter
+
+    @property
+    def dead_time_errors(self) -> np.ndarray:
+        return np.linalg.norm(self.linear.late @ self._scatter, axis=1)
 
     def freedom(self, gradients: np.ndarray) -> np.ndarray:
         """Return the degrees of freedom of quantities with these gradients, by Satterthwaite's approximation."""
@@ -160,7 +172,11 @@ class Estimates:
         centres, gradients = evaluated(quantities, np.tile(self.values, (len(quantities), 1)))
         errors, freedom = self.errors(gradients), self.freedom(gradients)
         student = scipy.special.stdtrit(freedom, (1 + level) / 2)
-        naive = np.sum((gradients @ self.linear.root) ** 2, axis=1) + 1e-300
+        # The profile holds the dead times still, and the ratio of variances makes up for that and for the rest.
+        held = (
+            self.linear.root @ scipy.linalg.null_space(self.linear.late) if len(self.linear.late) else self.linear.root
+        )
+        naive = np.sum((gradients @ held) ** 2, axis=1) + 1e-300
         ratio = np.where(np.isfinite(errors), errors**2 / naive, self.inflation * self.corrections.max())
         values = freedom * self.inflation
         thresholds = np.sqrt(ratio * values * np.log1p(student**2 / values))

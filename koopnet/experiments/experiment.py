@@ -1,5 +1,6 @@
 """A formula together with its data and their noise, as a least-squares problem in all that is unknown."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -162,6 +163,19 @@ class Experiment:
         found = np.zeros((*slopes.shape[:2], len(self.constant_of) + 1))
         found[:, np.arange(len(runs))[:, None], self.index[runs]] = slopes
         return found[:, :, :-1]
+
+    def delayed(self, changes: np.ndarray) -> "Experiment":
+        """Return the experiment with the dead time of each input changed by so much, but not below zero."""
+        moved = zip(self.how, changes.tolist(), strict=True)
+        return replace(self, how=tuple(replace(how, dead_time=max(how.dead_time + by, 0.0)) for how, by in moved))
+
+    def by_dead_time(self, parameters: np.ndarray, inputs: Sequence[int]) -> np.ndarray:
+        """Return the derivatives of the measured values by the dead times of these inputs, (n, inputs)."""
+        found, step = np.zeros((len(self.seen[0]), len(inputs))), 1e-3 * np.ptp(self.times) / len(self.times)
+        for column, k in enumerate(inputs):
+            later = self.delayed(step * np.eye(len(self.how))[k])
+            found[:, column] = (later.states(parameters) - self.states(parameters))[self.seen] / step
+        return found
 
     # The likelihood.
 

@@ -1,5 +1,6 @@
 """Tests of whether the residuals of a fit are what its noise would leave. They allow for a small sample."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from koopnet.experiments.estimates import Estimates
 NEGLIGIBLE = 1e-5
 # A test shows something if chance would give its outcome less often than this.
 SIGNIFICANT = 0.005
+# Up to this many values, the residuals are also tested for a trend of each of these degrees.
+FEW_VALUES, TREND_DEGREES = 40, (1, 2, 3)
 # A value is an outlier if chance would give one so far out in fewer than this share of records.
 OUTLYING = 1e-4
 
@@ -20,7 +23,8 @@ class Findings(NamedTuple):
 
     Attributes:
         size: their root mean square, as a share of the spread of the data.
-        correlation, chance: of each with the next in its column and run, and how often chance gives as much.
+        correlation: of each with the next in its column and run.
+        chance: how often noise alone gives so clear a pattern.
         excess, excess_chance: their variance as a multiple of a known one, and how often chance gives as much.
     """
 
@@ -44,6 +48,7 @@ class Findings(NamedTuple):
         return not self.systematic and self.size < 1
 
 
+@functools.lru_cache(8)
 def findings(estimates: Estimates) -> Findings:
     experiment, noise, weighted = estimates.experiment, estimates.experiment.noise, estimates.linear.weighted
     if not np.isfinite(estimates.deviance):
@@ -60,7 +65,28 @@ def findings(estimates: Estimates) -> Findings:
     known = noise.known[noise.group]
     squares, freedom = float(np.sum(residuals[known] ** 2)), float(estimates.freedoms[noise.known].sum())
     excess = (squares / freedom, float(scipy.special.chdtrc(freedom, squares))) if freedom > 0.5 else (1.0, 1.0)
-    return Findings(size, *_serial(residuals[told], np.diff(series[told]) == 0, estimates.linear.basis[told]), *excess)
+    residuals, series, basis = residuals[told], series[told], estimates.linear.basis[told]
+    correlation, chance = _serial(residuals, np.diff(series) == 0, basis)
+    if len(residuals) <= FEW_VALUES:
+        chance = min(chance, _trend(residuals, series, experiment.times[rows][told], basis))
+    return Findings(size, correlation, chance, *excess)
+
+
+def _trend(residuals: np.ndarray, series: np.ndarray, times: np.ndarray, basis: np.ndarray) -> float:
+    """Test whether a polynomial in each series' times, or in their ranks, fits the residuals: an F test of lack of fit.
+
+    On a handful of values this shows a smooth misfit that the correlation of neighbours cannot.
+    """
+    members, chances, squares = series[:, None] == np.unique(series), [1.0], residuals @ residuals
+    for clock in (times, np.unique(times, return_inverse=True)[1]) if len(times) and squares else ():
+        for degree in TREND_DEGREES:
+            powers = np.vander((clock - clock.mean()) / (np.ptp(clock) or 1.0), degree + 1)
+            design = np.hstack([basis, (members[:, :, None] * powers[:, None]).reshape(len(clock), -1)])
+            weights, _, rank, _ = np.linalg.lstsq(design, residuals, rcond=1e-8)
+            if (left := len(clock) - rank) > 0 and rank > basis.shape[1]:
+                share = min(np.sum((residuals - design @ weights) ** 2) / squares, 1.0)
+                chances.append(scipy.special.betainc(left / 2, (rank - basis.shape[1]) / 2, share))
+    return min(1.0, 2 * len(TREND_DEGREES) * float(min(chances)))
 
 
 def _serial(residuals: np.ndarray, linked: np.ndarray, basis: np.ndarray) -> tuple[float, float]:

@@ -3,6 +3,8 @@
 CLASSICAL_WORDING = {
     "pattern": "the formula is approximate, since its misfit is not mere noise: {forecast}. Either it lacks "
     "something or the noise is correlated, and the standard errors {errors}. Plot the fit; {remedy}.",
+    "large_residuals": "the formula leaves {share:.0%} of the spread of the data to noise. Unless they are that "
+    "noisy, it lacks something. Plot the fit.",
     "left_out": "these values lie much farther from the fit than the others, and were left out: {values}. "
     'Check them. To keep them, pass noise="constant".',
     "no_freedom": "{values} values are too few to fit and check {unknowns} unknowns, counting the first values. "

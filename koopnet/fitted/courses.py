@@ -94,6 +94,13 @@ def course(fitted: Estimates, past: np.ndarray, times: np.ndarray, inputs: np.nd
     if not (designed or formula.initial or formula.outputs):
         return None
     found = _refitted(fitted, _single(fitted, times, values, inputs), None)
+    if (start := found.run.courses.starts[0]) < times[0] and any(
+        np.ptp(old.inputs[rows], axis=0).any() for rows in old.runs
+    ):
+        warn(
+            f"the run starts at t = {start:.6g}, and its inputs are only given from {times[0]:.6g} on, so they were "
+            "taken as constant before that. Unless they were, give t and u from the start, with NaN in past."
+        )
     if formula.initial and found.conflicts:
         warn(
             "the given rows do not follow from the formula's first values, as if they came from another experiment "

@@ -17,7 +17,8 @@ def score(runner: Runner, runs: Runs) -> float:
     """Return R² of the change over each step. Hidden states come from the filter, which has not seen its end."""
     result, runs = runner.result, runner.ordered(runs)
     formula = None if result.estimates is None else result.estimates.experiment.formula
-    designed = formula is not None and (formula.doses or formula.varies)
+    irregular = any(run.gaps or not run.intervals().all() for run in runs.runs)
+    designed = formula is not None and (formula.doses or formula.varies or irregular)
     held = all(how == Interpolation() for how in runner.how)
     if held and not (result.hidden or runner.feedthrough or result.outputs or designed):
         return steps.score(runner.rhs, runs, runner.advance_each)
@@ -36,9 +37,15 @@ def score(runner: Runner, runs: Runs) -> float:
     if not parts:
         raise KoopnetError("no two consecutive rows of u are complete, so there is nothing to score")
     starts, ends, targets = (np.vstack(part)[:, result.measured] for part in zip(*parts, strict=True))
-    return steps.explained(
-        starts, ends, targets, [k for k, i in enumerate(result.measured) if i in runner.field.angles()]
-    )
+    angles = [k for k, i in enumerate(result.measured) if i in runner.field.angles()]
+    if np.isfinite(starts + targets).all(axis=1).any():
+        return steps.explained(starts, ends, targets, angles)
+    # The runs measure different columns, so each column is scored by itself.
+    each = [
+        steps.explained(starts[:, [k]], ends[:, [k]], targets[:, [k]], [0] * (k in angles))
+        for k in range(ends.shape[1])
+    ]
+    return float(np.mean(each))
 
 
 def _with_known_inputs(run: Run, timed: bool) -> Iterator[Run]:

@@ -41,7 +41,7 @@ def generator_for(runs: Runs, field: Field, options: FrameOptions, progress: boo
     if runs.rates:
         return "it was fitted to derivatives, not to successors. If the rows are a run, use estimate_generator(x, t)."
     if not any(run.steps for run in runs.runs):
-        return "no step from one row to the next is free of doses"
+        return "the runs have no step from one row to the next that is free of doses"
     try:
         pairs = pairs_of(runs)
     except KoopnetError as error:

@@ -35,6 +35,7 @@ def encode_experiment(estimates: Estimates) -> tuple[Header, Arrays]:
         ],
         "equations": [encode_expression(formula.outputs.get(i, side)) for i, side in enumerate(formula.sides)],
         "first_values": events(formula.initial),
+        "first_rows_only": formula.first_rows_only,
         "doses": events(formula.doses),
         "derived": [{"name": name, "value": [encode_expression(own)]} for name, own in formula.derived.items()],
         "orders": [list(pair) for pair in formula.orders],
@@ -97,6 +98,7 @@ def _formula(entry: Entry, result: Result) -> Formula:
         outputs={i: sides[i] for i in result.outputs},
         orders=tuple((first, second) for first, second in orders),
         limits={i: limit.number() for i, limit in enumerate(limits) if not limit.is_null},
+        first_rows_only=entry["first_rows_only"].flag(),
     )
 
 

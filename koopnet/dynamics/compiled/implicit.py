@@ -22,6 +22,8 @@ ERROR = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 # The real eigenvalue of the inverse of `MATRIX`.
 REAL_ROOT = 3 + 3 ** (2 / 3) - 3 ** (1 / 3)
 NEWTON_STEPS = 8
+# Steps end and begin this share of an interval away from a jump in time.
+SWITCH_MARGIN = 1e-9
 # No state is followed more closely than this share of the widest range of any, or this share of its own value.
 SMALLEST_SHARE, ROUNDING = 1e-7, 1e-14
 
@@ -54,6 +56,13 @@ class Intervals(NamedTuple):
     discrete: bool  # each interval is one step of a map
 
 
+class Switches(NamedTuple):
+    """The times at which the equations jump, in rising order, with their derivatives. Time is then the last input."""
+
+    times: np.ndarray  # (trials, runs, J)
+    slopes: np.ndarray  # (trials, runs, J, m)
+
+
 class _Room(NamedTuple):
     point: np.ndarray
     stages: np.ndarray  # (3, d): the increments of the state
@@ -77,6 +86,7 @@ def march(
     constants: np.ndarray,
     states: np.ndarray,
     slopes: np.ndarray,
+    switches: Switches | None = None,
 ) -> int:
     """Integrate from node to node for each of several trials, and return the number of steps tried.
 
@@ -88,6 +98,7 @@ def march(
     if parameters is None:
         none = program.terms._replace(atoms=program.terms.atoms[:0], factors=program.terms.factors[:0])
         parameters = Parameters(none, np.zeros(m, np.int64), np.zeros(d + 1, np.int64), np.arange(m))
+    switches = switches or Switches(np.zeros((*constants.shape[:2], 0)), np.zeros((*constants.shape[:2], 0, m)))
     directions = d + (int(parameters.constants[-1]) + 1 if len(parameters.constants) else 0)
     room = _Room(
         np.zeros(d + intervals.inputs.shape[1]),
@@ -100,7 +111,17 @@ def march(
     )  # type: ignore[call-arg]
     program = program._replace(terms=program.terms._replace(numbers=program.terms.numbers.copy()))
     return _march(
-        program, parameters, intervals, accuracy, constants, states, slopes, np.zeros(d), np.zeros((d, m)), room
+        program,
+        parameters,
+        intervals,
+        switches,
+        accuracy,
+        constants,
+        states,
+        slopes,
+        np.zeros(d),
+        np.zeros((d, m)),
+        room,
     )
 
 
@@ -243,7 +264,7 @@ def _step(
                 break
         if not size < 0.1:
             return np.inf
-        _place(x, inputs, n, start, room, 3)
+        _place(x, inputs, n, start + 1e-6 * share, room, 3)  # just after any jump at the start
         _rates(program, room, 3)
         for i in range(d):
             sides[i, 0] = room.rates[3, i]
@@ -266,6 +287,7 @@ def _march(
     program: Program,
     parameters: Parameters,
     intervals: Intervals,
+    switches: Switches,
     accuracy: Accuracy,
     constants: np.ndarray,
     states: np.ndarray,
@@ -275,12 +297,12 @@ def _march(
     room: _Room,
 ) -> int:
     (trials, nodes, d, m), (durations, inputs, kept, run, discrete) = slopes.shape, intervals
-    taken, spare, h, previous = 0, 0, np.inf, np.inf
+    taken, spare, passed, h, previous = 0, 0, 0, np.inf, np.inf
     for b in range(trials):
         for n in range(nodes):
             first = n == 0 or durations[n - 1] == 0.0
             if first:
-                spare, h, previous = accuracy.spare, np.inf, np.inf
+                spare, passed, h, previous = accuracy.spare, 0, np.inf, np.inf
                 for k in range(constants.shape[2]):
                     program.terms.numbers[k] = constants[b, run[n], k]
             for i in range(d):
@@ -305,8 +327,28 @@ def _march(
                     for i in range(d):
                         x[i] = np.nan
                     break
-                pieces, taken = max(np.ceil(left / h - 1e-9), 1.0), taken + 1
-                length = left / pieces
+                until = left
+                if passed < switches.times.shape[2]:
+                    time = switches.times[b, run[n], passed]
+                    gap = time - (inputs[n, inputs.shape[1] - 1, 0] + durations[n] - left)
+                    margin = SWITCH_MARGIN * durations[n] + ROUNDING * abs(time)
+                    if gap < 2 * margin:
+                        if gap > -2 * margin:  # the jump in the rates, times its delay, is added to the sensitivities
+                            for s in range(2):
+                                _place(x, inputs, n, 1 - (left - gap - (2 * s - 1) * margin) / durations[n], room, 3)
+                                _rates(program, room, s)
+                            for i in range(d):
+                                x[i] += gap * room.rates[0, i] + margin * room.rates[1, i]
+                                for p in range(m):
+                                    by[i, p] += (room.rates[0, i] - room.rates[1, i]) * switches.slopes[
+                                        b, run[n], passed, p
+                                    ]
+                            left, previous = left - gap - margin, np.inf
+                        passed += 1
+                        continue
+                    until = gap - margin if gap - margin < left else left
+                pieces, taken = max(np.ceil(until / h - 1e-9), 1.0), taken + 1
+                length = until / pieces
                 for s in range(3):  # the last step's polynomial predicts the stages
                     ahead = 1 + NODES[s] * length / previous
                     for i in range(d):
@@ -317,7 +359,7 @@ def _march(
                 error = _step(program, parameters, inputs, n, span, accuracy, x, by, room)
                 h = length * (min(8.0, max(0.1, 0.85 * (error + 1e-30) ** -0.25)) if error < np.inf else 0.2)
                 if error <= 1.0:
-                    left, previous = left - length if pieces > 1 else 0.0, length
+                    left, previous = left - length, length
                     for i in range(d):
                         x[i] += room.stages[2, i]
                         room.extent[0, i] = min(room.extent[0, i], x[i])

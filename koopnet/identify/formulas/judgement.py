@@ -17,6 +17,8 @@ from koopnet.statespace.data.observations import EXACT
 
 # A formula has failed if it leaves a pattern of this share of the spread, or any residuals of the second share.
 USELESS_PATTERN, USELESS = 0.7, 1.25
+# Residuals beyond this share of the spread may hide a misfit, even if they show no pattern.
+LOUD = 0.4
 # A constant is uncertain if it is less than two standard errors from zero.
 UNCERTAIN = 0.5
 MOST_WARNINGS = 3
@@ -27,7 +29,7 @@ def judged(minima: Minima, *, inflate: bool) -> tuple[Estimates, Verdict, list[D
     best, rested, rivals = _plainest(minima)
     found, experiment = findings(best), best.experiment
     if inflate and found.chance < SIGNIFICANT:
-        best = replace(best, inflation=(1 + found.correlation) / (1 - found.correlation))
+        best = replace(best, inflation=max((1 + found.correlation) / (1 - found.correlation), 1.0))
     share = "under 0.001%" if found.size < NEGLIGIBLE else f"{float(f'{100 * found.size:.2g}'):g}%"
     pattern = "follow a pattern" if found.systematic else "show no pattern"
     basis = f"the residuals are {share} of the spread, and {pattern}"
@@ -91,6 +93,8 @@ def _doubts(best: Estimates, found: Findings, rivals: list[Estimates]) -> Iterat
         yield Diagnostic.of("pattern", errors="have been widened" if best.inflation > 1 else "may be far too small")
     elif found.too_large:
         yield Diagnostic.of("excess_noise", factor=found.excess**0.5)
+    elif found.size > LOUD and not experiment.noise.known.all():
+        yield Diagnostic.of("large_residuals", share=found.size)
     if places := [
         (row, i) for row, i in experiment.ignored if experiment.measured[row, i] or experiment.laws[i] != "relative"
     ]:

@@ -15,6 +15,7 @@ from koopnet.dynamics.inputs import Interpolation
 from koopnet.errors import KoopnetError, listing
 from koopnet.experiments.experiment import Experiment
 from koopnet.experiments.noise import LAWS
+from koopnet.identify.request.formula import classical_only
 from koopnet.identify.request.specification import Specification
 from koopnet.statespace.data.sampling import unwrap
 
@@ -23,6 +24,9 @@ def experiment_of(runs: Runs, spec: Specification) -> Experiment:
     """Lay out all rows of the runs, and refuse a design or a noise that does not agree with them."""
     formula, d = spec.formula, len(runs.names)
     assert formula is not None
+    # A formula that only gives hidden states a number at the start of some runs says nothing of runs that start later.
+    if len({own.times()[0] for own in runs.runs}) > 1 and not classical_only(formula, runs, None):
+        formula = replace(formula, first_rows_only=True)
     run = np.repeat(np.arange(len(runs.runs)), [len(own.x) for own in runs.runs])
     values = np.vstack([np.asarray(own.x[:], dtype=float) for own in runs.runs])
     if not (columns := np.flatnonzero(np.isfinite(values).any(axis=0)).tolist()):
@@ -135,7 +139,8 @@ def _deviations(given: Any, runs: Runs, names: list[str]) -> np.ndarray:
     parts = [real_array(by_name(part, names, "noise"), "noise").astype(float) for part in parts_of(given, "noise")]
     if len(parts) == 1 and parts[0].shape in ((), (len(names),)):
         return np.broadcast_to(parts[0], (sum(lengths), len(names)))
-    parts = parts * len(lengths) if len(parts) == 1 else parts
+    if len(parts) == 1:  # for a long table, or the same for each run
+        parts = np.split(parts[0], np.cumsum(lengths)[:-1]) if len(parts[0]) == sum(lengths) else parts * len(lengths)
     shaped = [part[:, None] if part.ndim == 1 else part for part in parts]
     if [part.shape for part in shaped] != [(length, len(names)) for length in lengths]:
         raise KoopnetError(

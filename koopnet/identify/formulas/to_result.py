@@ -28,6 +28,8 @@ def result_of(estimates: Estimates, spec: Specification) -> tuple[Result, Runs]:
     courses, (parametric, flat) = experiment.courses, _parametric(estimates, spec)
     values, errors = estimates.measured([*estimates.quantities.values()])
     listed = zip(estimates.quantities, values.tolist(), errors.tolist(), strict=True)
+    late = [(name, how.dead_time) for name, how in zip(formula.inputs, experiment.how, strict=True) if how.dead_time]
+    timing = zip(late, estimates.dead_time_errors.tolist(), strict=True)
     scale = np.where(np.ptp(states, axis=0) > 0, states.std(axis=0), 1.0)
     steps = np.flatnonzero((np.diff(experiment.times) > 0) & (np.diff(experiment.run) == 0))
     durations, powers = np.diff(experiment.times)[steps], np.array([POWERS[law] for law in experiment.laws])
@@ -46,7 +48,7 @@ def result_of(estimates: Estimates, spec: Specification) -> tuple[Result, Runs]:
             for p, level in zip(powers, levels.tolist(), strict=True)
         ),
     )
-    unknown = len(estimates.values) + int(np.sum(~experiment.noise.known))
+    unknown = len(estimates.values) + len(late) + int(np.sum(~experiment.noise.known))
     result = Result(
         parametric.field(),
         parametric.weight_errors(flat),
@@ -55,7 +57,8 @@ def result_of(estimates: Estimates, spec: Specification) -> tuple[Result, Runs]:
         hidden=tuple(i for i in range(len(formula.states)) if i not in experiment.columns),
         interpolation=experiment.how,
         record=record,
-        parameters=tuple(Parameter(*own) for own in listed if np.isfinite(own[1])),
+        parameters=tuple(Parameter(*own) for own in listed if np.isfinite(own[1]))
+        + tuple(Parameter(f"dead time of {name}", value, error) for (name, value), error in timing),
         invariants=tuple(_invariants(estimates, spec)),
         parametric=parametric,
         evidence=Evidence(-estimates.deviance / 2, unknown, len(experiment.seen[0])),
@@ -85,7 +88,9 @@ def _parametric(estimates: Estimates, spec: Specification) -> tuple[Parametric, 
         return product(number(1 / len(own)), total(*map(constant, own)))
 
     formula, terms = experiment.formula.mapped(lambda own: own.mapped(mean)), Terms(spec.dictionary)
-    entries = terms.entries({i: expanded(side) for i, side in enumerate(formula.sides) if i not in formula.outputs})
+    entries = terms.entries(
+        {i: expanded(side, estimates.values) for i, side in enumerate(formula.sides) if i not in formula.outputs}
+    )
     equations = replace(Field.of(terms.dictionary, len(formula.states), entries), step=experiment.step)
     fixed, errors = (len(equations.entries()), 0), estimates.parameter_errors
     spread, flat = (np.pad(own, (fixed, (0, 0))) for own in (estimates.spread, estimates.linear.flat))

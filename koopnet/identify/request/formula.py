@@ -61,7 +61,7 @@ def classical_only(formula: Formula, runs: Runs, noise: Any) -> str:
     for i in {event.state for event in formula.initial if event.state < len(runs.names)}:
         measured[i] = any(np.isfinite(np.asarray(run.x[:], dtype=float)[:, i]).any() for run in runs.runs)
     starts = np.array([0.0 if run.y is not None else run.times()[0] for run in runs.runs])
-    slack = 1e-3 * max(float(np.median(run.intervals()[:1000])) for run in runs.runs if run.steps)
+    slack = 1e-3 * max((float(np.median(run.intervals()[:1000])) for run in runs.runs if run.steps), default=0.0)
     early = any(np.abs(starts - event.time).min() > slack for event in formula.initial)
     asked = {
         "noise=": noise is not None,
@@ -73,6 +73,7 @@ def classical_only(formula: Formula, runs: Runs, noise: Any) -> str:
         "a first value that is measured or not a number": len(filtered_first_values(formula, measured))
         < len(formula.initial),
         "a first value at a time when no run starts": early,
+        "a single row in each run": not any(run.steps for run in runs.runs),
         "a repeated time": any(not run.intervals().all() for run in runs.runs if not isinstance(run.t, float)),
     }
     return next((what for what, used in asked.items() if used), "")
