@@ -265,3 +265,22 @@ def test_options_that_cannot_be_met_are_refused(runs):
     x = runs[:, 0, :1]
     with pytest.raises(KoopnetError, match="needs a local generator"):
         koopnet.estimate_generator(x, 0.1, y=0.9 * x, keep_degree=1).to_mpo(order=["x1"])
+
+
+def test_errors_allow_for_terms_that_the_noise_hides():
+    """Populations stay near 1, so a product that is missed leaves its weight to one of its factors."""
+    rng, ring = np.random.default_rng(0), np.roll(np.eye(16), 1, axis=1)
+    links = 0.5 * (ring - ring.T) - 0.4 * np.eye(16)
+    logs, rows = np.zeros((16, 16)), []
+    for _ in range(2000):
+        rows.append(np.exp(logs))
+        logs = logs + 0.02 * (0.4 - 0.02 + rows[-1] @ links.T) + 0.2 * 0.02**0.5 * rng.normal(size=logs.shape)
+    with pytest.warns(KoopnetWarning, match="barely stand out|uncertain"):
+        generator = koopnet.estimate_generator(
+            list(np.stack(rows[::5], axis=1)), 0.1, stochastic=True, local=True, learn=False, keep_degree=1
+        )
+    parse = generator.dictionary.parse_equations
+    found, errors = parse(generator.terms(0)), parse(generator.standard_errors(0))
+    wanted = parse(systems.lotka_volterra(np.full(16, 0.4), links).terms)
+    assert wanted.keys() - found.keys()
+    assert max(abs(weight - wanted.get(key, 0.0)) / errors[key] for key, weight in found.items()) < 5

@@ -13,7 +13,7 @@ from koopnet.koopman.estimation.cones import Local
 from koopnet.koopman.estimation.framing import PAIRS_PER_TERM
 from koopnet.koopman.estimation.screening import frame_terms, room
 from koopnet.koopman.estimation.uncertainty import TOLERATED_ERROR
-from koopnet.koopman.local.search import MOST_CORRELATIONS
+from koopnet.koopman.local.search import MOST_CORRELATIONS, Significance
 from koopnet.koopman.local.sums import solved
 from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
 
@@ -21,6 +21,8 @@ from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
 WORSE = 1.5
 # Cones that leave less than this share are kept in any case.
 ACCURATE = 1e-4
+# A warning comes if noise seems to hide more than this share of the terms. The estimate runs low, and chance gives 0.01.
+HIDDEN = 0.03
 
 
 def terms_for_spectrum(local: Local, pairs: Pairs) -> list[Term]:
@@ -100,5 +102,10 @@ def _warnings(local: Local, stochastic: bool) -> list[str]:
         return [
             f"the equations of {listing(doubtful, 4)} are uncertain by up to {np.fmin(shares.max(), 1):.0%}: the "
             "interval is long, or the data are few or noisy. standard_errors() gives the error of each coefficient."
+        ]
+    if local.searched and Significance(replace(local, cones=tuple(local.drifts)), solutions, 1.0).missed() > HIDDEN:
+        return [
+            "many terms barely stand out from the noise, so others like them were probably missed, and a few of the "
+            "weakest may be false. A coefficient of zero does not rule a term out. Add data, or pass graph=."
         ]
     return []

@@ -4,7 +4,7 @@ Over one step a variable feels only its neighbours, so its row of L follows from
 grow with the number of variables. The logarithm is taken by inverting the Padé approximant of `integrals`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +24,9 @@ from koopnet.koopman.local.search import (
     cone_with,
     is_symmetric,
     pruned,
+    with_rivals,
 )
-from koopnet.koopman.local.sums import Solution, moved, solved, summed
+from koopnet.koopman.local.sums import Solution, moved, one_more, solved, summed
 from koopnet.progress import bar
 
 # The cones are found on a small sample of pairs. Where that leaves a residual, a larger one finds the weaker terms.
@@ -81,15 +82,20 @@ def local_logarithm(
             sample = Sample(pairs, max(min(SAMPLES[1], SAMPLE_FLOATS // len(pairs.names)), SAMPLES[0]), seed)
             fit = _on_sample(Fit(fit.local, sample.pairs, ticker.update), sample, drivers, 1.0)
         local = _with_all_biases(fit, sample)
-        if sample.share < 1:
-            local = Fit(local, pairs, ticker.update).local
-        return _in_user_units(local, pairs.dt)
+        fit = Fit(local, pairs, ticker.update) if sample.share < 1 else fit
+        local = fit.local if sample.share < 1 else local
+        return _in_user_units(local, pairs.dt, _selection_variances(fit, pairs.dt) if local.searched else {})
 
 
 def with_more_pairs(local: Local, pairs: Pairs, dt: float) -> Local:
     """The generator of the old pairs and these together, with the same cones. The old sums stand for the old pairs."""
     with np.errstate(all="ignore"):
-        return _in_user_units(Fit(local, pairs, earlier=local.cones).local, dt)
+        plain = _in_user_units(local, dt, {}).errors  # what the errors held beyond these came from the choice of terms
+        beyond = {
+            entry: np.maximum([error**2 - plain[entry][term] ** 2 for term, error in errors.items()], 0.0)
+            for entry, errors in local.errors.items()
+        }
+        return _in_user_units(Fit(local, pairs, earlier=local.cones).local, dt, beyond)
 
 
 class Fit:
@@ -245,15 +251,45 @@ def _with_all_biases(fit: Fit, sample: Sample) -> Local:
     return replace(local, cones=tuple(cones), omitted=float(np.sqrt(outside * misses / (sizes + 1e-300))))
 
 
-def _in_user_units(local: Local, dt: float) -> Local:
-    """The generator with its `coefficients` and `errors`."""
-    matrices, coefficients, errors = [forward for forward, _ in local.standard.matrices()], {}, {}
-    for cone in local.cones:
+def _selection_variances(fit: Fit, dt: float) -> dict[Entry, np.ndarray]:
+    """What the choice of terms adds to the variances of the drifts' coefficients, by Bayesian model averaging.
+
+    Where noise hides a term, those that are correlated with it take its place. So each term that a cone has left out
+    adds the mean square of the changes that it would make, times the probability that it is real.
+    """
+    local, numbers = fit.local, [k for k in fit.inexact() if k < len(fit.local.drifts)]
+    if not numbers:
+        return {}
+    limit, cones, found = Significance(local, fit.solutions, 1.0), list(local.cones), {}
+    for k in numbers:
+        cones[k] = with_rivals(local.standard.dictionary, cones[k], limit)
+    cones, to_user = summed(replace(local, cones=tuple(cones)), fit.pairs, fit.advance), _conversion(local, dt)
+    for wide, size in ((cones[k], len(local.cones[k].terms)) for k in numbers):
+        scores, changes = one_more(wide, size)
+        chances = 1 / (1 + np.exp(-(scores**2) / 2) / [limit.odds(wide.entry, term) for term in wide.terms[size:]])
+        found[wide.entry] = (chances * (scores**2 + 1)) @ (changes @ to_user(wide))[:, :size] ** 2
+    return found
+
+
+def _conversion(local: Local, dt: float) -> Callable[[Cone], np.ndarray]:
+    """A function that gives the matrix which takes a cone's weights to the user's units and basis."""
+    matrices = [forward for forward, _ in local.standard.matrices()]
+
+    def to_user(cone: Cone) -> np.ndarray:
         change = np.full((len(cone.terms),) * 2, np.prod(local.standard.scale[list(cone.entry)]) / dt)
         for v in {v for term in cone.terms for v, _ in term}:
             digits = [dict(term).get(v, 0) for term in cone.terms]
             change *= matrices[v][np.ix_(digits, digits)]
-        variances = np.sum((solved(cone).error_root() @ change) ** 2, axis=0)
+        return change
+
+    return to_user
+
+
+def _in_user_units(local: Local, dt: float, more_variances: Mapping[Entry, np.ndarray]) -> Local:
+    """The generator with its `coefficients` and `errors`."""
+    coefficients, errors = {}, {}
+    for cone, change in zip(local.cones, map(_conversion(local, dt), local.cones), strict=True):
+        variances = np.sum((solved(cone).error_root() @ change) ** 2, axis=0) + more_variances.get(cone.entry, 0.0)
         coefficients[cone.entry] = dict(zip(cone.terms, (cone.weights @ change).tolist(), strict=True))
         errors[cone.entry] = dict(zip(cone.terms, np.sqrt(variances).tolist(), strict=True))
     return replace(local, coefficients=coefficients, errors=errors)

@@ -33,6 +33,8 @@ SHRUNK = 0.9
 MOST_TERMS, PAIRS_PER_TERM = 64, 10
 # The diffusion has up to this many entries off its diagonal for each variable.
 MOST_CORRELATIONS = 8
+# The errors allow for up to this many terms that a cone has left out.
+MOST_RIVALS = 12
 # The expected share of false terms among those of one kind.
 FALSE_DISCOVERIES = 0.02
 
@@ -73,7 +75,7 @@ class Significance:
         for cone, own in zip(local.cones, scores, strict=True):
             for slot in _optional(self.dictionary, cone.entry, cone.terms):
                 self.scores[self._kind(cone.entry, cone.terms[slot])].append(own[slot])
-        self._limit = cache(self._limit_of)
+        self._limit, self._odds = cache(self._limit_of), cache(self._odds_of)
 
     def __call__(self, entry: Entry, term: Term) -> float:
         return self.strictness * self._limit(self._kind(entry, term))
@@ -83,10 +85,29 @@ class Significance:
         near = len(others & self.neighbours[entry[0]]) if len(entry) + degree > 2 else 0  # else it is why they are near
         return len(entry), degree, near, len(others) - near
 
-    def _limit_of(self, kind: Kind) -> float:
+    def odds(self, entry: Entry, term: Term) -> float:
+        """The odds that a term is real if its weight is estimated as zero, from the finds of its kind (empirical Bayes).
+
+        A weight of z standard errors multiplies them by exp(z²/2).
+        """
+        return self._odds(self._kind(entry, term))
+
+    def missed(self) -> float:
+        """The share of the drifts' terms that chance has kept below their limits (Horvitz and Thompson's estimate)."""
+        margins = [score - self._limit(kind) for kind, own in self.scores.items() if kind[0] == 1 for score in own]
+        return float(np.mean(1 / scipy.special.ndtr(np.maximum([*margins, np.inf], 0)) - 1))
+
+    def _candidates(self, kind: Kind) -> int:
         _, degree, near, far = kind
-        candidates = sum(math.comb(len(own), near) for own in self.neighbours) * self.choices**degree
-        candidates *= math.comb(len(self.dictionary.names), far)
+        ways = sum(math.comb(len(own), near) for own in self.neighbours) * self.choices**degree
+        return ways * math.comb(len(self.dictionary.names), far)
+
+    def _odds_of(self, kind: Kind) -> float:
+        finds = self.scores[kind]
+        return (len(finds) + 1) / max(self._candidates(kind) - len(finds), 1) / np.median([*finds, self._limit(kind)])
+
+    def _limit_of(self, kind: Kind) -> float:
+        candidates, far = self._candidates(kind), kind[3]
         strictest = _quantile(1 / max(candidates, 1))
         scores = np.sort([score for score in self.scores[kind] if not far or score < 2 * strictest])[::-1]
         limits = _quantile(np.minimum(np.arange(1, len(scores) + 1) / max(candidates, 1), 1))
@@ -248,6 +269,14 @@ class Search:
 
 def _key(cone: Cone) -> tuple[Entry, frozenset[Term]]:
     return cone.entry, frozenset(cone.terms)
+
+
+def with_rivals(dictionary: Dictionary, cone: Cone, limit: Significance) -> Cone:
+    """The cone with the likeliest terms that it lacks: those of its variables that have one factor more than its own."""
+    singles = [(v, k) for v in {v for term in cone.terms for v, _ in term} for k in range(1, dictionary.shape[v])]
+    rivals = {tuple(sorted((*term, one))) for term in cone.terms for one in singles if one[0] not in dict(term)}
+    ranked = sorted(rivals.difference(cone.terms), key=lambda term: (-limit.odds(cone.entry, term), term))
+    return cone_with(dictionary, cone, ranked[:MOST_RIVALS])
 
 
 def _correlations(local: Local, shocks: np.ndarray, limit: Significance) -> list[Cone]:

@@ -150,3 +150,19 @@ def solved(cone: Cone) -> Solution:
     return Solution(
         moved(cone, steps[0]), step, gram, (steps[1:] - steps[0]) * np.sqrt(1 - 1 / len(sums)), size, held_out
     )
+
+
+def one_more(cone: Cone, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """What each term after the first k would do if it alone joined those, whose weights solve their sums.
+
+    Returns its weight in standard errors, and (terms − k, terms): the change of all weights for one standard error.
+    """
+    size = len(cone.terms)
+    matrix, moments = cone.sums[:, :size, :size].sum(axis=0), cone.sums[:, :size, size]
+    inverse = np.linalg.inv(matrix[:k, :k] + RIDGE * matrix[0, 0] * np.eye(k))
+    changes = np.hstack([-(inverse @ matrix[:k, k:]).T, np.eye(size - k)])
+    scores = moments[:, k:] - moments[:, :k] @ (matrix[k:, :k] @ inverse).T
+    scatter = np.linalg.norm(scores - scores.mean(axis=0), axis=0)
+    information = np.abs(np.sum(matrix[k:] * changes, axis=1))
+    errors = np.where(information > 100 * RIDGE * matrix[0, 0], scatter / information, 0.0)
+    return np.nan_to_num(scores.sum(axis=0) / scatter), changes * errors[:, None]
