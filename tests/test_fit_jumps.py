@@ -183,3 +183,16 @@ def test_the_command_line_fits_shows_and_simulates(visits, stages, tmp_path, mon
     assert capsys.readouterr().out.split() == ["t,stage", "0,well", "900,dead"]
     assert cli.main(["fit", "visits.csv", "--jumps", "--hidden", "1"]) == 2
     assert "--hidden" in capsys.readouterr().err
+
+
+def test_the_errors_of_rates_allow_for_the_constants_of_a_hill_function(tmp_path):
+    """Only whole powers are tried, so the rule cannot be the true one."""
+    truth = JumpProcess(
+        {"0 -> a": 12, "a -> 0": 0.5, "0 -> b": "40*a^3.4/(23^3.4 + a^3.4)", "b -> 0": 1}, {"a": 70, "b": 90}
+    )
+    found = fit_jumps(x := truth.simulate([24, 20], 0.3 * np.arange(3000), seed=0), 0.3, names=["a", "b"])
+    found.save(tmp_path / "hill.koopnet")
+    errors = koopnet.load(tmp_path / "hill.koopnet").rate_error(x, {"b": 1})
+    assert errors == pytest.approx(found.rate_error(x, {"b": 1}))
+    assert (abs(found.rate(x, {"b": 1}) - truth.rate(x, {"b": 1})) < 3 * errors).mean() > 0.95
+    assert "The Hill function of b + 1 has the threshold" in str(found)

@@ -11,7 +11,7 @@ from scipy.linalg import expm, null_space
 from scipy.sparse.linalg import spsolve
 from scipy.stats import norm, poisson
 
-from koopnet import JumpProcess, KoopnetError, KoopnetWarning, Model, mpo
+from koopnet import JumpProcess, KoopnetError, KoopnetWarning, Model, fit_jumps, mpo
 from koopnet.api.records import model_of, result_of
 from koopnet.fitted.result import Result
 from koopnet.mpo.lattice import levels
@@ -245,6 +245,15 @@ def test_the_errors_of_a_fit_reach_its_rates():
     fitted = model_of(Result(written.field, np.array([[0.02]]), diffusion=written.diffusion))
     assert mpo.slow_modes(fitted, tolerance=1e-4).errors == pytest.approx([0.02], rel=0.05)
     assert mpo.large_deviations(fitted, integrand="x").variance_error == pytest.approx(2 * 0.02 / 8, rel=0.1)
+    assert mpo.stationary(fitted).expectation_error("x^2") == pytest.approx(0.02 / 8, rel=0.05)
+
+
+def test_the_errors_of_a_fitted_decay_reach_its_distribution():
+    rng = np.random.default_rng(0)
+    found = fit_jumps([np.array([[1], [int(rng.random() < 0.6)]]) for _ in range(400)], 1.0)
+    (rate,), (error,) = found.parameters().values(), found.parameter_errors().values()
+    (later,) = mpo.evolve(found, [1], 2.0)
+    assert later.expectation_error("x1") == pytest.approx(2 * error * np.exp(-2 * rate), rel=0.1)
 
 
 def test_a_symmetric_driven_model_has_equal_rates_there_and_back():

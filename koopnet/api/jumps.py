@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from koopnet.checks import by_name, whole_number
 from koopnet.data.times import in_unit
 from koopnet.errors import KoopnetError, listing, warn
-from koopnet.jumps.process import Fit, Label, Process, Term, product_at
+from koopnet.jumps.process import Fit, Jump, Label, Process, Term, product_at
 from koopnet.jumps.rules import rule_lines
 from koopnet.jumps.written import written
 from koopnet.linalg import one_thread
@@ -104,7 +104,7 @@ class JumpProcess:
         return dict(zip(fit.names, fit.values.tolist(), strict=True))
 
     def parameter_errors(self) -> dict[str, float]:
-        """The standard error of each of `parameters`, given that these are the right rules."""
+        """The standard error of each of `parameters`, given these rules but not a Hill function's constants."""
         fit = self._fit("standard errors")
         return dict(zip(fit.names, fit.errors.tolist(), strict=True))
 
@@ -118,16 +118,22 @@ class JumpProcess:
         return float(rates[0]) if single else rates
 
     def rate_error(self, state: Any, change: Mapping[str, Any]) -> Any:
-        """The standard error of `rate`, given that these are the right rules. It is 0 for a jump that was not found."""
-        covariance, (terms, values, single) = self._fit("standard errors").covariance, self._terms(state, change)
+        """The standard error of `rate`, which is 0 for a jump that was not found.
+
+        It allows for any table over the sites in the jump's rules, and for other constants of a Hill function.
+        """
+        covariance = (fit := self._fit("standard errors")).covariance
+        terms, values, single = self._terms(state, change, fit.wider)
         own = [term.parameter for term in terms]
         errors = np.sqrt(np.maximum(np.sum(values @ covariance[np.ix_(own, own)] * values, axis=1), 0.0))
         return float(errors[0]) if single else errors
 
-    def _terms(self, state: Any, change: Mapping[str, Any]) -> tuple[tuple[Term, ...], np.ndarray, bool]:
+    def _terms(
+        self, state: Any, change: Mapping[str, Any], jumps: Sequence[Jump] = ()
+    ) -> tuple[tuple[Term, ...], np.ndarray, bool]:
         """The terms of a jump, their (m, terms) values without their weights, and whether one state was given."""
         (states, single), (steps, origins) = self._levels(state, "state"), self._process.change(change)
-        terms = next((jump.terms for jump in self._process.jumps if jump.change == steps), ())
+        terms = next((jump.terms for jump in jumps or self._process.jumps if jump.change == steps), ())
         values = np.reshape([product_at(term.factors, states) for term in terms], (len(terms), len(states))).T
         return terms, values * (states[:, list(origins)] == list(origins.values())).all(axis=1)[:, None], single
 

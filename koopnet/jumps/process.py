@@ -62,7 +62,10 @@ class Fit:
 
     Attributes:
         names: the jump and the term that each constant multiplies.
-        values, covariance: the constants, and their (p, p) covariance.
+        values, errors: the constants, and their standard errors.
+        wider: the same rates with more freedom: whole tables for short sums, and terms of weight zero that shift or
+            steepen a Hill function. It is empty if the rules have neither.
+        covariance: of the constants of `wider`, or else of these. It gives the errors of the rates.
         verdict: "trusted", "approximate" or "failed".
         summary: a sentence on the data and on the held-out check.
         diagnostics: {code: warning}.
@@ -72,6 +75,8 @@ class Fit:
 
     names: tuple[str, ...]
     values: np.ndarray
+    errors: np.ndarray
+    wider: tuple[Jump, ...]
     covariance: np.ndarray
     verdict: str
     summary: str
@@ -80,13 +85,9 @@ class Fit:
     start: tuple[int, ...]
     step: float
 
-    @property
-    def errors(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
-
     @functools.cached_property
     def root(self) -> np.ndarray:
-        """(p, r), with root @ root.T the covariance. The directions of the largest variance come first."""
+        """A matrix with root @ root.T the covariance. The directions of the largest variance come first."""
         variances, directions = np.linalg.eigh(self.covariance)
         return (directions * np.sqrt(np.maximum(variances, 0.0)))[:, variances > 0][:, ::-1]
 
@@ -117,11 +118,16 @@ class Process:
         return np.array(range(len(labels)) if isinstance(labels[0], str) else labels, dtype=float)
 
     def perturbed(self, shift: np.ndarray) -> "Process":
-        """A fitted process with the constants `fit.values + fit.root @ shift`, of which none goes below zero."""
+        """A fitted process whose constants are moved by `fit.root @ shift`. None that is positive goes below zero."""
         assert self.fit is not None
-        values = np.maximum(self.fit.values + self.fit.root @ shift, 0.0).tolist()
-        jumps = (Jump(j.change, tuple(replace(t, weight=values[t.parameter]) for t in j.terms)) for j in self.jumps)
-        return replace(self, jumps=tuple(jumps))
+        steps = (self.fit.root @ shift).tolist()
+
+        def moved(term: Term) -> Term:
+            return replace(term, weight=max(term.weight + steps[term.parameter], 0.0 if term.weight else -math.inf))
+
+        return replace(
+            self, jumps=tuple(Jump(j.change, tuple(map(moved, j.terms))) for j in self.fit.wider or self.jumps)
+        )
 
     def site(self, name: Any) -> int:
         if name not in self._sites:
@@ -188,9 +194,9 @@ def within_levels(change: Change, levels: Sequence[int]) -> Factors:
 
 
 def gathered(terms: Iterable[tuple[Change, Term]]) -> tuple[Jump, ...]:
-    """One jump for each change, without the terms that are zero in every state."""
+    """One jump for each change, without the terms that are zero in every state, but for a fit's of weight zero."""
     found: dict[Change, list[Term]] = defaultdict(list)
     for change, term in terms:
-        if term.weight and all(any(table) for _, table in term.factors):
+        if (term.weight or term.parameter >= 0) and all(any(table) for _, table in term.factors):
             found[change].append(term)
     return tuple(Jump(change, tuple(own)) for change, own in found.items())

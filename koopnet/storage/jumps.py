@@ -14,28 +14,34 @@ from koopnet.storage.parts import REAL, Arrays, Folder, Header, decode_time_unit
 
 
 def encode_process(process: Process) -> tuple[Header, Arrays]:
-    terms, fit = [term for jump in process.jumps for term in jump.terms], process.fit
+    fit = process.fit
+    terms = [term for jump in process.jumps + (fit.wider if fit else ()) for term in jump.terms]
     tables = {table: k for k, table in enumerate(dict.fromkeys(table for t in terms for _, table in t.factors))}
 
     def encoded(term: Term) -> Header:
         factors = [[site, tables[table]] for site, table in term.factors]
         return {"weight": term.weight, "parameter": term.parameter, "factors": factors}
 
+    def listed(jumps: tuple[Jump, ...]) -> list[Header]:
+        return [{"change": jump.change, "terms": list(map(encoded, jump.terms))} for jump in jumps]
+
     header = {
         "variables": [{"name": name, "states": own} for name, own in zip(process.names, process.labels, strict=True)],
         "table_lengths": list(map(len, tables)),
-        "jumps": [{"change": jump.change, "terms": list(map(encoded, jump.terms))} for jump in process.jumps],
+        "jumps": listed(process.jumps),
         "rules": process.rules,
         "time_unit": process.time_unit,
         "fit": fit
         and {
             **{key: getattr(fit, key) for key in ("names", "verdict", "summary", "start", "step")},
+            "wider": listed(fit.wider),
+            "free": len(fit.covariance),
             "diagnostics": list(fit.diagnostics.items()),
             "log_likelihood": None if math.isnan(fit.log_likelihood) else fit.log_likelihood,
         },
     }
     arrays = {"tables": np.array([value for table in tables for value in table])}
-    arrays |= {"values": fit.values, "covariance": fit.covariance} if fit else {}
+    arrays |= {"values": fit.values, "errors": fit.errors, "covariance": fit.covariance} if fit else {}
     folder = {f"process/{name}": array.astype(REAL) for name, array in arrays.items()}
     return {"kind": "jumps", "model": None, "generator": None, "process": header}, folder
 
@@ -52,8 +58,8 @@ def decode_process(entry: Entry, folder: Folder) -> Process:
         raise DamageError(str(error).rstrip(".")) from None
     lengths = [item.whole(1) for item in entry["table_lengths"].items()]
     tables = [tuple(part.tolist()) for part in np.split(folder.finite("tables", sum(lengths)), np.cumsum(lengths))[:-1]]
-    fit = None if entry["fit"].is_null else _fit(entry["fit"], folder, space)
-    jumps = tuple(_jump(item, space, tables, fit) for item in entry["jumps"].items())
+    fit = None if entry["fit"].is_null else _fit(entry["fit"], folder, space, tables)
+    jumps = tuple(_jump(item, space, tables, len(fit.names) if fit else 0) for item in entry["jumps"].items())
     if len({jump.change for jump in jumps}) < len(jumps):
         raise entry["jumps"].wrong("jumps with different changes")
     return replace(space, jumps=jumps, rules=_text_pairs(entry["rules"], len(fit.names) if fit else None), fit=fit)
@@ -71,7 +77,7 @@ def _by_site(entry: Entry, space: Process, least: int, most: int) -> tuple[tuple
     return found
 
 
-def _jump(entry: Entry, space: Process, tables: list[Table], fit: Fit | None) -> Jump:
+def _jump(entry: Entry, space: Process, tables: list[Table], constants: int) -> Jump:
     """The compiled loop checks no index, so a term must be zero wherever its jump would leave the levels."""
     change, terms = _by_site(entry["change"], space, -max(space.levels), max(space.levels)), []
     for item in entry["terms"].items():
@@ -79,19 +85,23 @@ def _jump(entry: Entry, space: Process, tables: list[Table], fit: Fit | None) ->
         fits = all(len(table) == space.levels[site] for site, table in factors)
         if not fits or multiplied(factors, within_levels(change, space.levels)) != factors:
             raise item["factors"].wrong("tables that fit their variables, and keep the jump within the states")
-        parameter = item["parameter"].whole(*((0, len(fit.names) - 1) if fit else (-1, -1)))
+        parameter = item["parameter"].whole(0 if constants else -1, constants - 1)
         terms.append(Term(item["weight"].number(), factors, parameter))
     if not terms or not all(step for _, step in change):
         raise entry.wrong("a jump with terms, and without a step of zero")
     return Jump(change, tuple(terms))
 
 
-def _fit(entry: Entry, folder: Folder, space: Process) -> Fit:
+def _fit(entry: Entry, folder: Folder, space: Process, tables: list[Table]) -> Fit:
     names, likelihood = entry["names"].texts(), entry["log_likelihood"]
+    free, wider = entry.get("free", len(names)).whole(len(names)), entry.get("wider", []).items()
+    covariance = folder.finite("covariance", free, free)
     return Fit(
         names,
         folder.not_negative("values", len(names)),
-        folder.finite("covariance", len(names), len(names)),
+        folder.not_negative("errors", len(names)) if wider else np.sqrt(np.abs(np.diag(covariance))),
+        tuple(_jump(item, space, tables, free) for item in wider),
+        covariance,
         entry["verdict"].choice(("trusted", "approximate", "failed")),
         entry["summary"].text(),
         dict(_text_pairs(entry["diagnostics"])),

@@ -18,8 +18,8 @@ from koopnet.jumps.process import Change, Factors, Process, Table, Term, gathere
 from koopnet.jumps.snapshots import MISSING, MOST_CODES, Pairs, Snapshots
 
 # The kinds of factor: [x = a]; x(x − 1)… with a factors; [x ≥ a]; max(a − x, 0); and x^b / (a^b + x^b), which falls
-# with x if b is negative.
-EQUAL, FALLING, AT_LEAST, ROOM, HILL = range(5)
+# with x if b is negative. The last two are the derivatives of that Hill function by a and by b.
+EQUAL, FALLING, AT_LEAST, ROOM, HILL, BY_THRESHOLD, BY_POWER = range(7)
 # A rate's table over the sites that it depends on is tried whole if it has no more cells than this.
 MOST_CELLS = 32
 # The largest step of one count in one jump, and the steepest Hill function.
@@ -275,11 +275,22 @@ def _table(levels: int, step: int, shapes: tuple[Shape, ...]) -> Table:
     for kind, a, b in shapes:
         if kind == FALLING:
             values *= np.prod([np.maximum(x - k, 0) for k in range(int(a))], axis=0)
-        elif kind == HILL:
-            values *= ((x / a) ** b if b > 0 else 1.0) / (1 + (x / a) ** abs(b))
+        elif kind >= HILL:
+            hill = ((x / a) ** b if b > 0 else 1.0) / (1 + (x / a) ** abs(b))
+            values *= hill * [1.0, (1 - hill) * -b / a, (1 - hill) * np.log(x / a + (x == 0))][kind - HILL]
         else:
             values *= x == a if kind == EQUAL else x >= a if kind == AT_LEAST else np.maximum(a - x, 0)
     return tuple(values.tolist())
+
+
+def hill_slopes(group: Group) -> list[Group]:
+    """The derivatives of a rule that holds one Hill function, by its threshold and by its power."""
+    if sum(factor.kind == HILL for factor in min(group).factors) != 1:
+        return []
+    return [
+        frozenset(a.with_factors(f._replace(kind=kind) if f.kind == HILL else f for f in a.factors) for a in group)
+        for kind in (BY_THRESHOLD, BY_POWER)
+    ]
 
 
 def _on_grid(threshold: float) -> float:

@@ -11,7 +11,7 @@ from koopnet.jumps.fitting.library import Library, Model
 from koopnet.jumps.fitting.likelihood import Likelihood, Point, inverse
 from koopnet.jumps.fitting.moments import Moments
 from koopnet.jumps.fitting.neighbours import neighbours
-from koopnet.jumps.fitting.report import Checks, reported
+from koopnet.jumps.fitting.report import Checks, Estimate, reported
 from koopnet.jumps.fitting.search import Search
 from koopnet.jumps.fitting.windows import EXACT_STATES, Windows
 from koopnet.jumps.process import Process
@@ -62,7 +62,8 @@ def fitted(snapshots: Snapshots, rng: np.random.Generator, show: Callable[[str],
     simulated = checking.successors(library.process(model), tested, max(copies // 2, 2), rng)
     search.likelihood.use(np.ones(len(pairs), bool))
     model = search.finished(search.run(model) if pairs.x.size <= SMALL else model)
-    model, covariance, log_likelihood = _estimates(search.likelihood, model, copies)
+    estimate, log_likelihood = _estimates(search.likelihood, model, copies)
+    model, wider = estimate.model, _widened(search, estimate, copies)
     # No rate was fitted to the step before a pair, so all pairs can check for memory.
     sample = pairs[:: pairs.x.size // SMALL + 1]
     again = checking.successors(library.process(model), sample, max(copies // 3, 1), rng)
@@ -73,7 +74,7 @@ def fitted(snapshots: Snapshots, rng: np.random.Generator, show: Callable[[str],
         checking.misfit(library, sample, again, memory=True),
         checking.forgetful(library, pairs[:: pairs.x.size // (5 * SMALL) + 1]),
     )
-    return reported(library, model, covariance, log_likelihood, checks)
+    return reported(library, estimate, wider, log_likelihood, checks)
 
 
 def _corrected(search: Search, model: Model, copies: int, rng: np.random.Generator) -> Model:
@@ -90,16 +91,30 @@ def _corrected(search: Search, model: Model, copies: int, rng: np.random.Generat
     return model
 
 
-def _estimates(likelihood: Likelihood, model: Model, copies: int) -> tuple[Model, np.ndarray, float]:
-    """The final constants, their covariance, and the log-likelihood if it is exact."""
+def _estimates(likelihood: Likelihood, model: Model, copies: int) -> tuple[Estimate, float]:
+    """The final constants with their covariance, and the log-likelihood if it is exact."""
+    point, covariance, step = _covariance(likelihood, model, copies)
+    if isinstance(likelihood, Moments):  # its linearisations converge slowly, and a Newton step completes them
+        model = dict(zip(model, np.maximum(point.values + step, point.values / 2).tolist(), strict=True))
+    return Estimate(model, covariance), point.value if likelihood.exact else math.nan
+
+
+def _widened(search: Search, estimate: Estimate, copies: int) -> Estimate:
+    """The same rates as a wider model. Rules that were chosen for their fit would give too small errors."""
+    if (model := search.widened(estimate.model)).keys() == estimate.model.keys():
+        return estimate
+    point, covariance, _ = _covariance(search.likelihood, model, copies)
+    # The data say next to nothing of a state that they hardly visit, and its rate is then uncertain by its own size.
+    shrink = np.where(point.values, np.fmin(point.values / np.sqrt(np.abs(np.diag(covariance)) + 1e-300), 1.0), 1.0)
+    return Estimate(model, shrink * covariance * shrink[:, None])
+
+
+def _covariance(likelihood: Likelihood, model: Model, copies: int) -> tuple[Point, np.ndarray, np.ndarray]:
+    """The point, the covariance of its constants, and Newton's step from it."""
     point, spread = _inverse_information(likelihood, model)
     if likelihood.exact:
-        return model, (spread + spread.T) / 2, point.value
-    covariance = spread @ likelihood.scatter(model) @ spread.T * (1 + 1 / copies)
-    if isinstance(likelihood, Moments):  # its linearisations converge slowly, and a Newton step completes them
-        values = np.maximum(point.values + spread @ point.score, point.values / 2)
-        model = dict(zip(model, values.tolist(), strict=True))
-    return model, covariance, math.nan
+        return point, (spread + spread.T) / 2, spread @ point.score
+    return point, spread @ likelihood.scatter(model) @ spread.T * (1 + 1 / copies), spread @ point.score
 
 
 def _pairs(snapshots: Snapshots, *, complete: bool) -> Pairs:
@@ -170,7 +185,7 @@ def _inverse_information(likelihood: Likelihood, model: Model) -> tuple[Point, n
     spread = inverse(point.information)
     if not 0 < len(model) <= MOST_DIFFERENCES or not (likelihood.exact or isinstance(likelihood, Moments)):
         return point, spread
-    steps = 1e-3 / np.sqrt(np.maximum(point.diagonal, 1e-6 / point.values**2))
+    steps = 1e-3 / np.sqrt(np.maximum(point.diagonal, 1e-6 / np.where(point.values, point.values, 1.0) ** 2))
     shifted = [at(model | {group: model[group] + step}).score for group, step in zip(model, steps, strict=True)]
     slopes = (point.score - shifted).T / steps
     likelihood.linearise(model)

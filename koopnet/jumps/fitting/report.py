@@ -21,8 +21,9 @@ from koopnet.jumps.fitting.library import (
     Group,
     Library,
     Model,
+    hill_slopes,
 )
-from koopnet.jumps.process import Fit, Process, product_at
+from koopnet.jumps.process import Fit, Jump, Process, product_at
 from koopnet.jumps.rules import change_text
 from koopnet.jumps.snapshots import MISSING, Pairs
 
@@ -59,11 +60,20 @@ class Checks(NamedTuple):
     forgetful: list[int]
 
 
-def reported(library: Library, model: Model, covariance: np.ndarray, log_likelihood: float, checks: Checks) -> Process:
-    groups = list(model)
+class Estimate(NamedTuple):
+    model: Model
+    covariance: np.ndarray
+
+    @property
+    def errors(self) -> Model:
+        return dict(zip(self.model, np.sqrt(np.abs(np.diag(self.covariance))).tolist(), strict=True))
+
+
+def reported(library: Library, estimate: Estimate, wider: Estimate, log_likelihood: float, checks: Checks) -> Process:
+    groups, spreads = list(estimate.model), estimate.errors | wider.errors
     order = sorted(range(len(groups)), key=lambda k: (len(groups[k]) == 1, _example(library, groups[k])[0]))
-    model, covariance = {groups[k]: model[groups[k]] for k in order}, covariance[np.ix_(order, order)]
-    values, errors = np.array(list(model.values())), np.sqrt(np.maximum(np.diag(covariance), 0))
+    model = {groups[k]: estimate.model[groups[k]] for k in order}
+    values, errors = np.array(list(model.values())), np.array([spreads[group] for group in model])
     words = [_rule(library, group) for group in model]
     rules = tuple(
         (jump, f"{value:.4g}{factors and '*'}{factors}") for (jump, factors), value in zip(words, values, strict=True)
@@ -80,8 +90,18 @@ def reported(library: Library, model: Model, covariance: np.ndarray, log_likelih
         f"From {len(library.pairs):,} pairs of snapshots. In held-out pairs {seen:.1%} of the values changed, and the "
         f"process predicts {predicted / len(checks.simulated):.1%}."
     )
+    for (group, value), (jump, _) in zip(model.items(), words, strict=True):
+        if slopes := hill_slopes(group):
+            hill = next(factor for factor in min(group).factors if factor.kind == HILL)
+            threshold, power = (f"± {spreads[slope] / value:.2g}" for slope in slopes)
+            summary += f" The Hill function of {jump} has the threshold {hill.a:g} {threshold}"
+            summary += f" and the power {abs(hill.b)} {power}."
+    if wider is estimate:
+        jumps, covariance = tuple[Jump, ...](), estimate.covariance[np.ix_(order, order)]
+    else:
+        jumps, covariance = library.process(wider.model).jumps, wider.covariance
     start, step = tuple(library.pairs.filled[0].tolist()), float(np.median(library.pairs.dt))
-    fit = Fit(names, values, covariance, verdict, summary, doubts, float(log_likelihood), start, step)
+    fit = Fit(names, values, errors, jumps, covariance, verdict, summary, doubts, float(log_likelihood), start, step)
     return replace(process, fit=fit)
 
 

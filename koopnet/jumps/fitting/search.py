@@ -11,7 +11,18 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from scipy.special import chdtri
 
-from koopnet.jumps.fitting.library import EQUAL, FALLING, HILL, Atom, Factor, Group, Library, Model
+from koopnet.jumps.fitting.library import (
+    EQUAL,
+    FALLING,
+    HILL,
+    MOST_CELLS,
+    Atom,
+    Factor,
+    Group,
+    Library,
+    Model,
+    hill_slopes,
+)
 from koopnet.jumps.fitting.likelihood import Likelihood, Point, inverse, maximum
 from koopnet.jumps.process import Change
 
@@ -30,6 +41,8 @@ RIVAL = 0.25
 MOST_SPARE, SOMEWHAT = 3, 0.15
 # A model replaces another only if it is better by this much.
 WORTHWHILE = 0.5
+# The errors come from whole tables only if those have at most this many constants in all.
+MOST_WIDENED = 2000
 MOST_ROUNDS, MOST_SUMS = 60, 4
 
 
@@ -46,9 +59,9 @@ class Search:
         return maximum(self.likelihood, self.likelihood.at(model))
 
     def from_reactions(self) -> Model:
-        """A first model of counts, for which a greedy start would go astray: the best of three sums of simple terms.
+        """A first model of counts, for which a greedy start would go astray: the best of four sums of simple terms.
 
-        They are reactions of at most first order; all simple reactions; and those with regulated production.
+        They are reactions of at most first order, and all simple reactions; each also with regulated production.
         """
         library, highest = self.library, -math.inf
         best: Model = {}
@@ -57,7 +70,9 @@ class Search:
             new for atom in births for new in library.related(atom) if any(f.kind == HILL for f in new.factors)
         ]
         first_order = [atom for atom in library.reactions if _order(atom) <= 1]
-        for atoms in filter(None, (first_order, library.reactions, library.reactions + regulated)):
+        for atoms in filter(
+            None, (first_order, first_order + regulated, library.reactions, library.reactions + regulated)
+        ):
             model = self.run(self._best_sum(sorted(atoms), best), among=set(atoms))
             criterion = 2 * self.likelihood.linearise(model) - self._penalties(model, list(model)).sum()
             if criterion > highest:
@@ -311,15 +326,18 @@ class Search:
         return None
 
     def finished(self, model: Model) -> Model:
-        """With whole tables in place of sums of terms that are nearly whole tables, or that fit somewhat worse.
-
-        Such a sum was chosen for its fit, so its errors would be too small.
-        """
+        """With whole tables in place of sums of terms that are nearly whole tables, or that fit somewhat worse."""
         point = self.refit(self._tabulated(self._pruned(self.refit(model)).model, 1))
         if (more := len(table := self._tabulated(point.model, MOST_SPARE)) - len(point.model)) > 0:
             trial = self.refit(table)
             point = trial if 2 * (trial.value - point.value) > self.dispersion * chdtri(more, SOMEWHAT) else point
         return point.model
+
+    def widened(self, model: Model) -> Model:
+        """The same rates with the freedom that the choice of rules has taken from them: tables, and Hill constants."""
+        table = self._tabulated(model, MOST_CELLS)
+        slopes = [slope for group in model for slope in hill_slopes(group)]
+        return (table if len(table) <= MOST_WIDENED else model) | dict.fromkeys(slopes, 0.0)
 
     def _tabulated(self, model: Model, spare: int) -> Model:
         """The same rates, with a constant for each state of the sites that a jump depends on, for each kind of jump

@@ -21,7 +21,7 @@ from koopnet.koopman.refinement.learned_functions import WORTH_LEARNING
 WORSE = 1.5
 # Cones that leave less than this share are kept in any case.
 ACCURATE = 1e-4
-# A warning comes if noise seems to hide more than this share of the terms. The estimate runs low, and chance gives 0.01.
+# A warning comes if noise seems to hide more than this share of the terms. Chance finds alone give 0.01.
 HIDDEN = 0.03
 
 

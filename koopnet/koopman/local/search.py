@@ -86,7 +86,7 @@ class Significance:
         return len(entry), degree, near, len(others) - near
 
     def odds(self, entry: Entry, term: Term) -> float:
-        """The odds that a term is real if its weight is estimated as zero, from the finds of its kind (empirical Bayes).
+        """The odds that a term is real if its weight is found to be zero, from the finds of its kind (empirical Bayes).
 
         A weight of z standard errors multiplies them by exp(z²/2).
         """
@@ -272,7 +272,7 @@ def _key(cone: Cone) -> tuple[Entry, frozenset[Term]]:
 
 
 def with_rivals(dictionary: Dictionary, cone: Cone, limit: Significance) -> Cone:
-    """The cone with the likeliest terms that it lacks: those of its variables that have one factor more than its own."""
+    """The cone with the likeliest terms that it lacks: its own terms times one more of its variables."""
     singles = [(v, k) for v in {v for term in cone.terms for v, _ in term} for k in range(1, dictionary.shape[v])]
     rivals = {tuple(sorted((*term, one))) for term in cone.terms for one in singles if one[0] not in dict(term)}
     ranked = sorted(rivals.difference(cone.terms), key=lambda term: (-limit.odds(cone.entry, term), term))

@@ -6,6 +6,7 @@ means are sums of positive parts, so the accuracy is relative, however small the
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -157,11 +158,13 @@ def slowest(landscape: Landscape, count: int, tolerance: float, max_bond: int) -
     """The `count` slowest modes, one after another."""
     found: list[Solution] = []
 
-    def pose(gibbs: Gibbs, bases: Sequence[SiteBasis], rate: float, _: int) -> Rayleigh:
-        return Rayleigh(gibbs, bases, rate, [solution.train for solution in found])
+    def pose(k: int, gibbs: Gibbs, bases: Sequence[SiteBasis], rate: float, _: int) -> Rayleigh:
+        return Rayleigh(gibbs, bases, rate, [solution.train for solution in found[:k]])
 
     for k in range(count):
-        last = refined(landscape, pose, lambda bases: _starts(landscape, bases), tolerance, max_bond, slower=k)
+        last = refined(
+            landscape, partial(pose, k), lambda bases: _starts(landscape, bases), tolerance, max_bond, slower=k
+        )
         if 2 * min(sweep.value for sweep in last.sweeps) < last.rates[0]:  # a slower function was seen, and lost
             judge(f"the rate of mode {k + 1}", np.inf, tolerance, ["rounding"])
         judge(f"the rate of mode {k + 1}", last.errors[0] / last.rates[0], tolerance, last.limits)

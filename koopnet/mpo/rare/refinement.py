@@ -12,7 +12,8 @@ from koopnet.mpo.rare.functions import CELLS_PER_WAVE, SiteBasis, Train, bases_f
 from koopnet.mpo.rare.gibbs import Gibbs
 from koopnet.mpo.rare.landscape import DEPTH, Landscape
 from koopnet.mpo.rare.limits import HOPELESS, TooLargeError
-from koopnet.mpo.rare.sweeps import Problem, Sweep, minimised
+from koopnet.mpo.rare.potential import Potential
+from koopnet.mpo.rare.sweeps import Problem, Sweep, first_solved, minimised
 from koopnet.train.chains import added
 
 # The functions of a site at first, and the factor by which a refinement multiplies them.
@@ -38,11 +39,13 @@ class Solution:
     sweeps: tuple[Sweep, ...]
     limits: tuple[str, ...]
     least_mass: float  # where the probability of a cell is smaller, the minimum does not feel the function
+    nearby: Callable[[Potential], np.ndarray]  # the rates in a slightly different potential
 
     def complement(self) -> "Solution":
         """One minus the function, with the two rates exchanged."""
         cores = added([Train.product(self.train.bases).cores, self.train.cores], [1.0, -1.0])
-        return replace(self, train=Train(self.train.bases, cores), rates=self.rates[::-1], errors=self.errors[::-1])
+        flipped = replace(self, rates=self.rates[::-1], errors=self.errors[::-1], nearby=lambda u: self.nearby(u)[::-1])
+        return replace(flipped, train=Train(self.train.bases, cores))
 
 
 Pose = Callable[[Gibbs, Sequence[SiteBasis], float, int], Problem]
@@ -81,6 +84,11 @@ def refined(
         gibbs = Gibbs(landscape.potential, axes)
         return gibbs, bases_for(gibbs, size)
 
+    def nearby(potential: Potential) -> np.ndarray:
+        """A minimum is stationary in its function, so the old one gives the change to first order."""
+        other = pose(Gibbs(potential, gibbs.axes), bases, rate, stiffness)
+        return other.rates(*first_solved(other, train))
+
     gibbs, bases = discretised(level)
     _check_cost(gibbs, bases, Train.product(bases), 6)  # with less room, no error could be estimated
     trials = []
@@ -108,7 +116,7 @@ def refined(
         if drowned or not kinds or (errors <= tolerance * rates).all():
             causes = sorted(set(limits.values())) or ["rounding" if drowned or problem.rounding > gain else "sweeps"]
             least_mass = min(rate / relaxation, 1.0) * math.exp(-MARGIN)
-            return Solution(gibbs, train, rates, errors, tuple(sweeps), tuple(causes), least_mass)
+            return Solution(gibbs, train, rates, errors, tuple(sweeps), tuple(causes), least_mass, nearby)
         kind = max(kinds, key=shares.__getitem__)
         growth = min(max(2, train.bond // 3), max_bond - train.bond) if kind == "bond" else 0
         try:

@@ -107,6 +107,14 @@ def _factors(
     return unitary @ solve_triangular(root, np.eye(len(root))), root @ upper
 
 
+def first_solved(problem: Problem, start: Train) -> tuple[Train, float]:
+    """The train with the best first core, and the minimum."""
+    train = Train(start.bases, list(start.cores))
+    sweep(train.cores, update := _Pass(problem, train, 0, np.random.default_rng(0), False), False, solve=False)
+    train.cores[0] = update.solved(0, train.cores[0])
+    return train, update.values[0]
+
+
 def minimised(
     problem: Problem, start: Train, growth: int, tolerance: float, sweeps: list[Sweep], most: int = MOST_SWEEPS
 ) -> tuple[Train, float, float]:

@@ -17,6 +17,7 @@ from koopnet.mpo.lattice.tasks import Passing
 from koopnet.mpo.rare.committor import between
 from koopnet.mpo.rare.functions import Nodes, Train
 from koopnet.mpo.rare.limits import judge, watched
+from koopnet.mpo.rare.refinement import Solution
 from koopnet.mpo.rare.request import landscape_of
 from koopnet.mpo.rare.sweeps import Sweep
 from koopnet.mpo.solvers.request import DRAW_TOLERANCE, StateFunction, checked, fit_errors, system_of
@@ -107,17 +108,16 @@ def committor(
     checked(tolerance, max_bond)
     with watched("committor", time_limit, progress):
         system = system_of(model, bounds, start)
-        function, sets, rates, errors, sweeps = _solved(system, a, b, tolerance, max_bond)
+        function, sets, rates, errors, sweeps, minima = _solved(system, a, b, tolerance, max_bond)
         rough = max(tolerance, DRAW_TOLERANCE)
-        errors = np.hypot(
-            errors, fit_errors(system, rates, lambda other: _solved(other, a, b, rough, max_bond)[2], True)
-        )
+        fitted = fit_errors(system, rates, lambda other: _solved(other, a, b, rough, max_bond)[2], True, minima)
+    errors = np.hypot(errors, fitted)
     return Committor(system.names, system.sites, rates, errors, sweeps[-1].value, sweeps, function, sets)
 
 
 def _solved(
     system: System, a: Any, b: Any, tolerance: float, max_bond: int
-) -> tuple[StateFunction, Sequence[Region], np.ndarray, np.ndarray, tuple[Sweep, ...]]:
+) -> tuple[StateFunction, Sequence[Region], np.ndarray, np.ndarray, tuple[Sweep, ...], list[Solution]]:
     sets = [Region.of(given, system.sites, system.grid, label) for label, given in (("a", a), ("b", b))]
     boxes, what = not any(region.conditions for region in sets), "the rate between a and b"
     if boxes and isinstance(system, Diffusion):
@@ -127,7 +127,7 @@ def _solved(
             solution = between(wider, sets, tolerance, max_bond)
             judge(what, float((solution.errors / solution.rates).max()), tolerance, solution.limits)
             function = StateFunction(system, solution.train, solution.gibbs, solution.least_mass)
-            return function, sets, solution.rates, solution.errors, solution.sweeps
+            return function, sets, solution.rates, solution.errors, solution.sweeps, [solution]
     if overlap(*(region.cores(system.grid) for region in sets))[0] > 0.5:
         raise KoopnetError(MEETING)
     found = answer(Passing(system, sets), tolerance, max_bond)
@@ -135,7 +135,7 @@ def _solved(
     judge(what, found.relative.max() if (rates > 0).all() else np.inf, tolerance, [found.limit])
     train = Train([Nodes(axis) for axis in level.density.axes], level.functions[0])
     least = level.doubt * (level.bond > 0)
-    return StateFunction(system, train, level.density, least), sets, rates, found.errors[:2], found.sweeps(2)
+    return StateFunction(system, train, level.density, least), sets, rates, found.errors[:2], found.sweeps(2), []
 
 
 def _check_boxes(sets: Sequence[Region], walls: np.ndarray) -> None:

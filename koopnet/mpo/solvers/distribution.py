@@ -16,8 +16,9 @@ from koopnet.mpo.lattice.operators import Sum, checked_shape, formula, tabulated
 from koopnet.mpo.lattice.regions import Region
 from koopnet.mpo.lattice.systems import System
 from koopnet.mpo.rare.axes import Axis, Levels, Panels
+from koopnet.mpo.rare.limits import watched
 from koopnet.mpo.solvers.functionals import functional_of
-from koopnet.mpo.solvers.request import Density, joint, sites_of
+from koopnet.mpo.solvers.request import Density, fit_errors, joint, sites_of
 from koopnet.tensors import mps
 from koopnet.train.chains import Cores, overlap
 from koopnet.train.rounding import Limits
@@ -46,11 +47,20 @@ class Distribution:
     """
 
     def __init__(
-        self, system: System, error: float, fine: Density, coarse: Density, tolerance: float, max_bond: int
+        self,
+        system: System,
+        error: float,
+        fine: Density,
+        coarse: Density,
+        tolerance: float,
+        max_bond: int,
+        under: Callable[[Any], Any],
     ) -> None:
+        """`under` answers the same question for another system."""
         self.names, self.sites, self.error, self._system = system.names, system.sites, error, system
         self._fine, self._coarse, self._tolerance, self._max_bond = fine, coarse, tolerance, max_bond
         self._dictionary: Dictionary | None = None
+        self._under = under
         self._floor = error if fine is coarse else 0.0
 
     def __repr__(self) -> str:
@@ -87,8 +97,11 @@ class Distribution:
         return self._mean(lambda density: self._function(terms, density), f"the mean of {terms}")[0]
 
     def expectation_error(self, terms: str | Mapping[str, float]) -> float:
-        """An estimate of the solver's error in `expectation(terms)`."""
-        return self._mean(lambda density: self._function(terms, density))[1]
+        """An estimate of the error in `expectation(terms)`. That of a fit is included, from up to 12 more solves."""
+        value, error = self._mean(lambda density: self._function(terms, density))
+        with watched("errors of the fit", None, None):
+            fitted = fit_errors(self._system, np.array(value), lambda m: self._under(m).expectation(terms), False)
+        return float(np.hypot(error, fitted))
 
     def current(self, along: Mapping[str, Any]) -> float:
         """The mean current. For a jump, {name: step}, it is how often that happens less how often its reverse does.

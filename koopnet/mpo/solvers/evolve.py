@@ -1,6 +1,7 @@
 """`evolve`: the distribution of a jump process at later times."""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,19 +62,31 @@ def evolve(
             for axis, level in zip(system.grid, state, strict=True)
         ]
     with watched("evolving", time_limit, progress):
-        if is_small(system):
-            whole = Masses(system.grid, cores).given([np.ones((1, 1, 1))] * len(cores), range(len(cores)))
-            fine = coarse = list(by_matrix(system, whole, times))
-            errors, limit = np.full(len(times), 100 * ACCURACY), "rounding"
-        else:
-            coarse, fine, errors, limit = _refined(system, cores, times, tolerance, max_bond)
-    errors += start.error if isinstance(start, Distribution) else 0.0
-    judge(
-        "the distribution", errors.max(), tolerance + (start.error if isinstance(start, Distribution) else 0.0), [limit]
-    )
+        return _evolved(
+            system, cores, start.error if isinstance(start, Distribution) else 0.0, times, tolerance, max_bond
+        )
+
+
+def _evolved(
+    system: Jumps, start: Cores, doubt: float, times: np.ndarray, tolerance: float, max_bond: int
+) -> tuple[Distribution, ...]:
+    """`doubt` is the error of the start."""
+    if is_small(system):
+        whole = Masses(system.grid, start).given([np.ones((1, 1, 1))] * len(start), range(len(start)))
+        fine = coarse = list(by_matrix(system, whole, times))
+        errors, limit = np.full(len(times), 100 * ACCURACY), "rounding"
+    else:
+        coarse, fine, errors, limit = _refined(system, start, times, tolerance, max_bond)
+    judge("the distribution", errors.max() + doubt, tolerance + doubt, [limit])
+    rows = zip((errors + doubt).tolist(), fine, coarse, times, strict=True)
     return tuple(
-        Distribution(system, *row, tolerance, max_bond) for row in zip(errors.tolist(), fine, coarse, strict=True)
+        Distribution(system, error, new, old, tolerance, max_bond, partial(_at, start, time, tolerance, max_bond))
+        for error, new, old, time in rows
     )
+
+
+def _at(start: Cores, time: float, tolerance: float, max_bond: int, system: Jumps) -> Distribution:
+    return _evolved(system, start, 0.0, np.array([time]), tolerance, max_bond)[0]
 
 
 def _refined(

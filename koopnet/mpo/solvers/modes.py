@@ -96,21 +96,27 @@ def slow_modes(
     checked(tolerance, max_bond)
     count = whole_number(count, "count", 1)
     with watched("slow modes", time_limit, progress):
-        values, errors, sweeps, functions = _solved(
+        values, errors, sweeps, functions, minima = _solved(
             system := system_of(model, bounds, start), count, tolerance, max_bond
         )
         rough = max(tolerance, DRAW_TOLERANCE)
-        fitted = fit_errors(system, values, lambda other: _solved(other, count, rough, max_bond)[0], True)
+        fitted = fit_errors(system, values, lambda other: _solved(other, count, rough, max_bond)[0], True, minima)
     return SlowModes(system.names, system.sites, values, np.hypot(errors, fitted), tuple(sweeps), functions)
 
 
 def _solved(
     system: System, count: int, tolerance: float, max_bond: int
-) -> tuple[np.ndarray, np.ndarray, list[tuple[Sweep, ...]], list[StateFunction]]:
+) -> tuple[np.ndarray, np.ndarray, list[tuple[Sweep, ...]], list[StateFunction], list[Solution]]:
     if isinstance(system, Diffusion) and (solutions := _under_gibbs(system, count, tolerance, max_bond)):
         rates, errors = np.array([(solution.rates[0], solution.errors[0]) for solution in solutions]).T
         functions = [StateFunction(system, solution.train, solution.gibbs) for solution in solutions]
-        return -rates, errors, [solution.sweeps for solution in solutions], functions
+        return (
+            -rates,
+            errors,
+            [solution.sweeps for solution in solutions],
+            functions,
+            solutions * bool(system.landscape),
+        )
     found = answer(Relaxing(system, count), tolerance, max_bond)
     level, order = found.fine, np.argsort(-found.fine.values.real, kind="stable")
     for rank, k in enumerate(order, 1):
@@ -124,7 +130,7 @@ def _solved(
     trains = [[core if level.values[k].imag else core.real for core in level.functions[k]] for k in order]
     functions = [StateFunction(system, Train(bases, cores), level.density) for cores in trains]
     values = level.values if oscillating else level.values.real
-    return values[order], found.errors[order], [found.sweeps(k) for k in order], functions
+    return values[order], found.errors[order], [found.sweeps(k) for k in order], functions, []
 
 
 def _under_gibbs(system: Diffusion, count: int, tolerance: float, max_bond: int) -> list[Solution]:

@@ -17,6 +17,7 @@ from koopnet.mpo.lattice.masses import Masses
 from koopnet.mpo.lattice.systems import Diffusion, Jumps, System
 from koopnet.mpo.rare.functions import Train
 from koopnet.mpo.rare.gibbs import Gibbs
+from koopnet.mpo.rare.refinement import Solution
 from koopnet.mpo.rare.request import diffusion_of
 from koopnet.train.chains import Cores, overlap
 
@@ -50,16 +51,29 @@ def checked(tolerance: Any, max_bond: Any) -> None:
     whole_number(max_bond, "max_bond", 2)
 
 
-def fit_errors(system: System, values: np.ndarray, solve: Callable[[System], np.ndarray], rates: bool) -> np.ndarray:
+def fit_errors(
+    system: System,
+    values: np.ndarray,
+    solve: Callable[[System], np.ndarray],
+    rates: bool,
+    minima: Sequence[Solution] = (),
+) -> np.ndarray:
     """The standard errors that the errors of a fit give to these values; zeros for a written model.
 
-    `solve` finds the values of another model. `rates` are exponential in the constants, so their logarithms are used.
+    `solve` finds the values of another model. It is not needed if they are the rates of variational `minima`.
+    `rates` are exponential in the constants, so their logarithms are used.
     """
+
+    def moved(other: System) -> np.ndarray:
+        if minima and isinstance(other, Diffusion) and other.landscape and other.sites == system.sites:
+            return values * np.concatenate([own.nearby(other.landscape.potential) / own.rates for own in minima])
+        return solve(other)
+
     shifts = []
     try:
         with ignoring(KoopnetWarning):
             for other, weight in _nearby(system):
-                shifts.append(weight * (values * np.log(solve(other) / values) if rates else solve(other) - values))
+                shifts.append(weight * (values * np.log(moved(other) / values) if rates else moved(other) - values))
     except KoopnetError as error:
         warn(f"the errors leave out those of the fit, because a model within them could not be solved: {error}")
         shifts = []
@@ -72,7 +86,7 @@ def _nearby(system: System) -> Iterator[tuple[System, float]]:
         if system.process.fit is not None:
             for shift, weight in _directions(system.process.fit.root.shape[1]):
                 start = None if system.start is None else system.start[np.argsort(system.order)]
-                yield Jumps(system.process.perturbed(shift), start), weight
+                yield Jumps(system.process.perturbed(shift), start, system.order), weight
     elif (result := system.result).errors is not None:
         held = (result.field.weights != 0) & np.isfinite(result.errors)
         root = _correlation_root(result, held) * result.errors[held][:, None]

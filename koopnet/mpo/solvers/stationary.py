@@ -49,6 +49,9 @@ class Stationary(Distribution):
         kind = "reversible" if self.reversible else "irreversible"
         return f"Stationary state of {len(self.names)} variables, {kind}, to {self.error:.0e}"
 
+    def _under(self, system: System) -> "Stationary":
+        return _settled(system, self._dictionary, self._tolerance, self._max_bond)
+
 
 def stationary(
     model: Model | JumpProcess,
@@ -72,26 +75,29 @@ def stationary(
         progress: whether to show a bar. By default a slow solve shows one on a terminal or in a notebook.
     """
     checked(tolerance, max_bond)
+    with watched("stationary state", time_limit, progress):
+        system = system_of(model, bounds, start)
+        return _settled(system, None if isinstance(model, JumpProcess) else model.dictionary, tolerance, max_bond)
+
+
+def _settled(system: System, dictionary: Dictionary | None, tolerance: float, max_bond: int) -> Stationary:
     fine: Density
     coarse: Density
-    with watched("stationary state", time_limit, progress):
-        system, floor = system_of(model, bounds, start), 0.0
-        if isinstance(system, Diffusion) and system.landscape is not None:
-            coarse, fine, error, limit = _summed(system.landscape, tolerance)
-        elif isinstance(system, Jumps) and not is_small(system) and (weights := system.boltzmann(1.0)):
-            coarse = fine = Masses.of(system.grid, weights)
-            error, floor, limit = ACCURACY, ACCURACY, "rounding"
-        else:
-            found = answer(Settling(system), tolerance, max_bond, lambda a, b: difference(a.density, b.density))
-            coarse, fine, error, limit = found.coarse.density, found.fine.density, float(found.errors[0]), found.limit
-            floor = max(error - difference(coarse, fine), 0.0)
-    judge("the stationary density", error, tolerance, [limit])
-    if isinstance(system, Jumps):
-        dictionary, reversible = None, _balanced(system, fine, error)
+    floor = 0.0
+    if isinstance(system, Diffusion) and system.landscape is not None:
+        coarse, fine, error, limit = _summed(system.landscape, tolerance)
+    elif isinstance(system, Jumps) and not is_small(system) and (weights := system.boltzmann(1.0)):
+        coarse = fine = Masses.of(system.grid, weights)
+        error, floor, limit = ACCURACY, ACCURACY, "rounding"
     else:
-        own = dict(zip(model.dictionary.names, model.dictionary.bases, strict=True))  # type: ignore[union-attr]
+        found = answer(Settling(system), tolerance, max_bond, lambda a, b: difference(a.density, b.density))
+        coarse, fine, error, limit = found.coarse.density, found.fine.density, float(found.errors[0]), found.limit
+        floor = max(error - difference(coarse, fine), 0.0)
+    judge("the stationary density", error, tolerance, [limit])
+    if dictionary is not None:
+        own = dict(zip(dictionary.names, dictionary.bases, strict=True))
         dictionary = Dictionary([own[name] + WRITTEN_BASIS for name in system.sites], system.sites)
-        reversible = system.landscape is not None
+    reversible = _balanced(system, fine, error) if isinstance(system, Jumps) else system.landscape is not None
     return Stationary(
         system.names, system.sites, reversible, error, dictionary, fine, coarse, tolerance, max_bond, system, floor
     )
