@@ -161,3 +161,38 @@ def test_one_command_gives_a_rate_for_each_column(write, capsys):
     report = json.loads(capsys.readouterr().out)
     assert report["intervals"]["K"] == pytest.approx([2, 2], abs=1e-3)
     assert report["aic"] == pytest.approx(2 * 5 - 2 * report["log_likelihood"])
+
+
+HOURS = np.array([0.5, 1, 2, 4, 8, 12, 24])
+
+
+def clock_table(hours):
+    return "time,C\n" + "".join(f"{int(h):02}:{int(h % 1 * 60):02}:00,{np.exp(-h / 5)}\n" for h in hours)
+
+
+def test_first_values_hold_at_the_zero_of_elapsed_times():
+    noise = np.random.default_rng(0).normal(1, 0.002, len(HOURS))
+    frame = pd.DataFrame({"time": pd.to_timedelta(HOURS, unit="h"), "C": 100 / 20 * np.exp(-HOURS / 5) * noise})
+    model = koopnet.fit(frame, equations="C' = -k*C; C(0) = 100/V")
+    assert float(re.search(r"parameter V: (\S+)", str(model))[1]) == pytest.approx(20, rel=0.01)
+
+
+@pytest.mark.parametrize("hours", [HOURS, HOURS[:2], HOURS[2:-1], HOURS[4:], 2 * HOURS[4:]])
+def test_elapsed_times_keep_their_zero_for_a_formula(write, hours):
+    frame = pd.DataFrame({"time": pd.to_timedelta(hours, unit="h"), "C": np.exp(-hours)})
+    for source in (frame, write(clock_table(hours)), write(frame.to_csv(index=False), "pandas.csv")):
+        np.testing.assert_array_equal(koopnet.read(source, replicates=True).t, [3600 * hours])
+        np.testing.assert_array_equal(koopnet.read(source).t, [3600 * (hours - hours[0])])
+
+
+def test_elapsed_times_that_start_again_do_not_pass_midnight(write):
+    table = koopnet.read(write(clock_table([*HOURS, *HOURS])), replicates=True)
+    np.testing.assert_array_equal(table.t, [3600 * HOURS] * 2)
+
+
+def test_times_of_day_and_dates_say_where_their_zero_is(write):
+    with pytest.warns(KoopnetWarning, match="first values hold, is at its earliest row, 8:30:00"):
+        table = koopnet.read(write(clock_table(8 + HOURS[:-1])), replicates=True)
+    np.testing.assert_array_equal(table.t, [3600 * (HOURS[:-1] - 0.5)])
+    frame = pd.DataFrame({"time": pd.Timestamp("2024-01-31") + pd.to_timedelta(HOURS, unit="h"), "C": HOURS**2})
+    assert "from the earliest, which is the t = 0 of any first values" in str(koopnet.read(frame, replicates=True))

@@ -53,7 +53,8 @@ def _account(source: Source, unit: str) -> None:
             sheet.doubts.append(sheet.dt_doubt)
     else:
         note = f"time: {time.label}" + (f", in {unit}" if unit and not dt else "")
-        note += " from the earliest" if time.values.dtype.kind == "M" and not dt else ""
+        if time.values.dtype.kind == "M" and not dt:
+            note += " from the earliest" + ", which is the t = 0 of any first values" * source.options.replicates
         note += ", set to the interval given" if dt else ""
         is_open = sheet.dt and not (dt or unit or source.options.time or units.unit_in_name(time.name))
         if is_open and sheet.dt and not roles.agrees(time, sheet.dt) and roles.counts_rows(time.values):

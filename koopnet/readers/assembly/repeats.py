@@ -1,12 +1,16 @@
 """Times that do not advance: rows written twice, steps of an input, coarse clocks, and midnight."""
 
+from datetime import timedelta
+
 import numpy as np
 
 from koopnet.readers.assembly import roles
 from koopnet.readers.columns import timing
 from koopnet.readers.columns.sheet import Column, Sheet, counted, flag
 
-_DAY = 86400.0
+_HOUR, _DAY = 3600.0, 86400.0
+# Times such as 0:30:00 are elapsed, and no times of day, if they start within an hour or this share of the latest.
+_EARLY = 0.2
 # A step within this factor of the usual one is ordinary; one beyond this factor of the longest is a doubtful gap.
 _ORDINARY, _LONG = 1.5, 3
 # A switched input changes in at most this share of the steps.
@@ -23,10 +27,14 @@ _SMOOTH = 0.8
 _GLANCE = 10_000
 
 
-def past_midnight(sheet: Sheet, time: Column, t: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-    """Clock times that go on through midnight. Those that fall back to where they began start again instead."""
-    t = t.copy()
-    for rows in groups if np.nanmax(t) <= _DAY else ():
+def clock_seconds(sheet: Sheet, time: Column, t: np.ndarray, groups: list[np.ndarray], keeps_zero: bool) -> np.ndarray:
+    """Continue clock times through midnight, and count a column of them from its earliest.
+
+    Times that fall back to where they began start again instead. With `keeps_zero`, elapsed times keep their zero.
+    """
+    t, latest = t.copy(), np.nanmax(t)
+    is_duration = time.is_duration or (keeps_zero and latest >= _DAY)
+    for rows in groups if latest <= _DAY else ():
         steps = np.diff(t[rows])
         way = 1 if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -1
         steps = way * steps
@@ -37,7 +45,7 @@ def past_midnight(sheet: Sheet, time: Column, t: np.ndarray, groups: list[np.nda
         usual, across = np.median(forward), steps[wraps] + _DAY
         starts = t[rows[np.append(0, np.flatnonzero(wraps) + 1)] if way > 0 else rows[np.append(wraps, True)]]
         begins_again, is_seamless = np.ptp(starts) <= usual, np.any(across <= _ORDINARY * usual)
-        if (begins_again or not is_seamless) if time.is_duration else (begins_again and not is_seamless):
+        if (begins_again or not is_seamless) if is_duration else (begins_again and not is_seamless):
             continue
         t[rows[1:]] += way * _DAY * np.cumsum(wraps)
         if across.max() > _LONG * forward.max():
@@ -47,7 +55,18 @@ def past_midnight(sheet: Sheet, time: Column, t: np.ndarray, groups: list[np.nda
             )
         else:
             sheet.notes.append("the clock passes midnight")
-    return np.round(t - np.nanmin(t), 9) if time.position else t
+    if not time.position or (keeps_zero and is_duration):
+        return t
+    earliest = np.nanmin(t)
+    if keeps_zero and earliest <= max(_HOUR, _EARLY * latest):
+        sheet.notes.append(f"{time.label} was read as elapsed time: t = 0 is at 0:00:00")
+        return t
+    if keeps_zero:
+        sheet.doubts.append(
+            f"{time.label} was read as the time of day, so t = 0, where a formula's first values hold, is at its "
+            f"earliest row, {timedelta(seconds=earliest)}. For another zero, write the elapsed times as numbers"
+        )
+    return np.round(t - earliest, 9)
 
 
 def _measured(sheet: Sheet, time: Column) -> list[Column]:

@@ -102,7 +102,7 @@ def _timed(sheet: Sheet, time: Column, groups: list[np.ndarray], unit: str, opti
         )
     groups = [rows for rows in groups if len(rows)]
     if time.values.dtype.kind == "m" and unit == "s":
-        t = repeats.past_midnight(sheet, time, t, groups)
+        t = repeats.clock_seconds(sheet, time, t, groups, keeps_zero=options.replicates)
     runs = [run for rows in groups for run in _ordered(sheet, time, t, rows, options)]
     if options.dt is None:
         return runs
