@@ -12,6 +12,8 @@ from typing import Any
 QUIET_SECONDS = 2.0
 # Where this is set, as on the command line, a first Ctrl-C calls it and only ends the search. A second one raises.
 ON_INTERRUPT: ContextVar[Callable[[], object] | None] = ContextVar("ON_INTERRUPT", default=None)
+# How the warning of a stopped search names that cause.
+BY_INTERRUPT = "by Ctrl-C"
 
 
 def bar(progress: bool | None, label: str, total: int | None = None, unit: str = "step") -> Any:
@@ -48,7 +50,7 @@ def stopping(time_limit: float | None) -> Iterator[Callable[[], str]]:
 
     def stop() -> str:
         if interrupted.is_set():
-            return "by Ctrl-C"
+            return BY_INTERRUPT
         late = time_limit is not None and time.monotonic() - start >= time_limit
         return f"at the time limit of {time_limit:g} s" if late else ""
 

@@ -548,3 +548,17 @@ def test_patterns_are_expanded_and_a_doubt_in_reading_is_printed_once(run):
     assert "runs: 2, of 60, 60 rows" in err
     assert err.count("evenly spaced") == err.count("warning: run [1].csv, run [2].csv: column 'clock'") == 1
     assert "cannot open *.txt" in run("fit", "*.txt", status=2)[1]
+
+
+def test_a_column_without_an_equation_gets_one_from_the_search(run):
+    report = strict(run("fit", "spiral.csv", "--equations", "a' = p*a + q*b", "--json")[0])
+    assert_equations(report["equations"], SPIRAL)
+
+
+def test_an_interrupted_fit_does_not_replace_a_saved_model(run, monkeypatch):
+    run("fit", "spiral.csv", *LINEAR, "--save", "m.koopnet")
+    good = Path("m.koopnet").read_bytes()
+    monkeypatch.setattr("koopnet.api.fit.stopping", lambda _: contextlib.nullcontext(lambda: "by Ctrl-C"))
+    assert "kept m.koopnet" in run("fit", "spiral.csv", *LINEAR, "--save", "m.koopnet")[1]
+    assert Path("m.koopnet").read_bytes() == good
+    assert koopnet.load("m.interrupted.koopnet").verdict != "trusted"

@@ -217,3 +217,10 @@ def test_frames_are_matched_by_name_and_arrays_by_position():
     assert model.score(run, T, u=(0.0, 1.0)) == pytest.approx(1)
     with pytest.raises(KoopnetError, match="lacks x2"):
         model.predict(x.rename(columns={"x2": "y"}), 1.0, u=u)
+
+
+def test_sympy_can_be_turned_into_c():
+    model = Model("x'' = -x - x'*`a b` + x_dot", input_names=["a b", "x_dot"])
+    sides = model.to_sympy(identifiers=True)
+    assert list(sides) == ["x", "x_dot_"]
+    assert sympy.ccode(sympy.nsimplify(sides["x_dot_"])) == "-a_b*x_dot_ - x + x_dot"

@@ -13,7 +13,7 @@ from koopnet.checks import labels
 from koopnet.data.fields import EQUATIONS_RANK, reduced
 from koopnet.data.parts import parts_of
 from koopnet.data.rates import with_rates
-from koopnet.data.runs import Runs, normalize
+from koopnet.data.runs import Runs, averaged, normalize
 from koopnet.data.signals import column_suggestion
 from koopnet.data.steps import as_map, untimed
 from koopnet.data.times import holds_dates
@@ -135,7 +135,7 @@ def fit(
     if stochastic:
         from koopnet.identify.stochastic.fit import fit_stochastic
 
-        result = fit_stochastic(runs, spec, options, progress)
+        result = fit_stochastic(averaged(runs), spec, options, progress)
     else:
         result = _fit_deterministic(runs, spec, options, progress)
     result = of_field(result, field, runs, automatic=plain and options.automatic and standardize)

@@ -188,9 +188,14 @@ class Model(Inference):
             raise KoopnetError("this model is deterministic. Fit with stochastic=True, or write it with diffusion=.")
         return noise.spelled(self._result.diffusion, self._field)
 
-    def to_sympy(self) -> dict[str, Any]:
-        """{name: SymPy expression}, in plain symbols of the same names. Needs the `sympy` extra."""
-        return text.right_sides(self._field, text.Symbolic())
+    def to_sympy(self, *, identifiers: bool = False) -> dict[str, Any]:
+        """{name: SymPy expression}, in plain symbols of the same names. Needs the `sympy` extra.
+
+        With `identifiers`, the symbols and the keys are names that C and Fortran accept, such as x_dot for x'.
+        """
+        spelled = text.identifiers(self.dictionary.names) if identifiers else {}
+        sides = text.right_sides(self._field, text.Symbolic(spelled))
+        return {spelled.get(name, name): side for name, side in sides.items()}
 
     def to_latex(self, *, digits: int = PRINTED_DIGITS) -> str:
         """The equations as an `aligned` environment."""

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import inspect
 import os
+import warnings
 import zipfile
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from koopnet.cli import console, formula, syntax
 from koopnet.cli.outputs import check_outputs
 from koopnet.errors import KoopnetError, UntimedError, require
+from koopnet.progress import BY_INTERRUPT
 from koopnet.readers import read
 from koopnet.readers.table import Table
 from koopnet.storage.archive import HEADER
@@ -93,7 +95,7 @@ def _fit_equations(options: argparse.Namespace, issued: list[str]) -> None:
 
     steps = [lambda: console.result(printed())]
     if options.save is not None:
-        steps.insert(0, lambda: model.save(options.save))
+        steps.insert(0, lambda: _save(model, options.save))
     if options.plot is not None:
         steps.append(lambda: _plot(model, table, options.plot))
     _each(steps)
@@ -119,12 +121,35 @@ def _table(options: argparse.Namespace, reading: dict[str, Any], equations: str 
             kinds = ", ".join(formula.NOISE_KINDS)
             raise KoopnetError(f"--noise: {name!r} is neither a number, nor a column, nor one of {kinds}") from None
         raise
+    if equations is not None and not entries and options.columns is None:
+        table = _with_searched_columns(options, reading, table, equations)
     if equations is not None and options.names is None:
         table = formula.columns_as_runs(table, equations)
     if not entries:
         return table, {}
     table, noise = formula.with_noise(table, entries)
     return table, {"noise": noise}
+
+
+def _with_searched_columns(options: argparse.Namespace, reading: dict[str, Any], table: Table, text: str) -> Table:
+    """Unless the formula describes an experiment, a column that varies and has no equation gets one from the search."""
+    with warnings.catch_warnings(), contextlib.suppress(KoopnetError):
+        warnings.simplefilter("ignore")
+        whole = read(options.files, **{key: value for key, value in reading.items() if key != "columns"})
+        varying = {name for x in whole.x for name, own in zip(whole.names, x.T, strict=True) if (own != own[0]).any()}
+        names = formula.names_in(text, whole.names + table.input_names)
+        per_run = set(table.input_names) - varying - set(whole.input_names)
+        if not (names.designed or per_run) and names.stated & varying and varying - names.stated:
+            return whole
+    return table
+
+
+def _save(model: "Model", path: str) -> None:
+    """Save the model. One that Ctrl-C has cut short goes beside an existing file, which may hold a better one."""
+    if os.path.exists(path_text(path)) and any(BY_INTERRUPT in warning for warning in model.warnings):
+        stem, suffix = os.path.splitext(path)
+        console.tell(f"kept {path}, and saved the interrupted fit as {(path := f'{stem}.interrupted{suffix}')}")
+    model.save(path)
 
 
 def _each(steps: list[Callable[[], None]]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.cli.parser import number
-from koopnet.dictionary.parsing import IDENTIFIER, Source, leibniz, unquoted
+from koopnet.dictionary.parsing import IDENTIFIER, NUMBER, Source, leibniz, unquoted
 from koopnet.dictionary.statements import blanked, left_side, statements
 from koopnet.errors import KoopnetError, listing
 from koopnet.readers.table import Table
@@ -21,26 +21,35 @@ NOISE_KINDS = ("constant", "relative", "counts")
 class Names:
     """The names in a formula: its `states`, those that are `stated` on any left side, and all that are `mentioned`.
 
-    An `open` formula ends an equation in "+ ...", so that the search may use any column.
+    An `open` formula ends an equation in "+ ...", so that the search may use any column. A `designed` one describes an
+    experiment: it has an observation equation, a dose, a limit, each(…), or the first value of a column.
     """
 
     states: tuple[str, ...]
     stated: frozenset[str]
     mentioned: frozenset[str]
     open: bool
+    designed: bool
 
 
 def names_in(text: str, known: Sequence[str]) -> Names:
     """Find the names in a formula. The `known` ones may hold spaces and signs."""
     source = Source(blanked(Source(text, known)), known)
-    spans = [each.spans[0] for each in statements(source) if "=" in each.signs]
-    lefts = [left_side(source, span, any_name=False) for span in spans if source.text[span[1] - 1] != "+"]
+    listed = list(statements(source))
+    given = [(left_side(source, each.spans[0], any_name=False), each.spans[1]) for each in listed if "=" in each.signs]
+    lefts = [left for left, _ in given]
     states = [left.name.rstrip("'") for left in lefts if left.kind in ("rate", "next", "implicit")]
     orders = {left.name[:end] for left in lefts for end in range(len(left.name.rstrip("'")), len(left.name) + 1)}
     mentioned = {unquoted(match["stem"]) for match in source.name.finditer(source.text)}
     mentioned |= {match["of"] for match in re.finditer(leibniz(IDENTIFIER), source.text)}
     is_open = "..." in source.text or "…" in source.text
-    return Names(tuple(dict.fromkeys(states)), frozenset(orders), frozenset(mentioned), is_open)
+    firsts = [span for left, span in given if left.kind == "at"]
+    designed = (
+        any(not each.signs or each.signs[0] in ("+=", "-=") for each in listed)
+        or any(left.name in known and left.kind in ("value", "at", "limit") for left in lefts)
+        or any(not re.fullmatch(rf"\s*-?{NUMBER}\s*", source.text[start:stop]) for start, stop in firsts)
+    )
+    return Names(tuple(dict.fromkeys(states)), frozenset(orders), frozenset(mentioned), is_open, designed)
 
 
 def choose(

@@ -183,6 +183,21 @@ def normalize(
     return Runs(kept, names, inputs, named, input_names is not None and not unnamed_inputs, unit, limits=limits)
 
 
+def averaged(runs: Runs) -> Runs:
+    """Return the runs with the mean of any replicates, and without those of one row."""
+
+    def mean(run: Run) -> Run:
+        if isinstance(run.t, float) or run.intervals().all():
+            return run
+        times, first, group = np.unique(run.t, return_index=True, return_inverse=True)
+        x = np.asarray(run.x[:], dtype=float)
+        parts = np.nan_to_num(x).T, np.isfinite(x).T
+        sums, counts = (np.array([np.bincount(group, column) for column in own]).T for own in parts)
+        return replace(run, x=sums / np.where(counts, counts, np.nan), t=times, u=np.asarray(run.u[:])[first])
+
+    return replace(runs, runs=tuple(run for run in map(mean, runs.runs) if run.steps))
+
+
 def in_unit(unit: str | None, step: float | None, x: Any, t: Any, **keywords: Any) -> Runs:
     """`normalize` for other data than those of a fit, whose unit of time and usual step are given if known."""
     runs = normalize(x, t, calendar=unit is None or unit in times.CALENDAR, **keywords)

@@ -40,6 +40,18 @@ def right_sides(field: Field, notation: Notation) -> dict[str, Any]:
     return {name: notation.expression(field.dictionary, field.equation(i)) for i, name in enumerate(field.names)}
 
 
+def identifiers(names: Sequence[str]) -> dict[str, str]:
+    """Spell each name with ASCII letters, digits and underscores alone, and keep them distinct from each other."""
+    found = {name: name for name in names if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)}
+    for name in (name for name in names if name not in found):
+        plain = re.sub(r"[^A-Za-z0-9]+", "_", name.replace("'", "_dot")).strip("_")
+        plain = plain if plain[:1].isalpha() else f"v_{plain}"
+        while plain in (*found.values(), time_name(names)):
+            plain += "_"
+        found[name] = plain
+    return found
+
+
 def latex_name(name: str) -> str:
     """Return a name in LaTeX: x1 as x_{1} and theta as θ, with any primes, and anything else as text."""
     if stepped := STEPPED.fullmatch(name):
@@ -124,11 +136,11 @@ class Latex(Notation):
 class Symbolic(Notation):
     """SymPy expressions. A user's function becomes an undefined function of its name."""
 
-    def __init__(self) -> None:
-        self.sympy = require("sympy", "sympy")
+    def __init__(self, spelled: Mapping[str, str] | None = None) -> None:
+        self.sympy, self.spelled = require("sympy", "sympy"), spelled or {}
 
     def variable(self, name: str) -> Any:
-        return self.sympy.Symbol(name)
+        return self.sympy.Symbol(self.spelled.get(name, name))
 
     def power(self, name: str, order: int) -> Any:
         return self.variable(name) ** order

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopnet.data.runs import Run, Runs
+from koopnet.data.runs import Runs, averaged
 from koopnet.dictionary.design import Formula
 from koopnet.dynamics.inputs import KINDS
 from koopnet.errors import KoopnetError
@@ -43,8 +43,9 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
     formula, rows = spec.formula, [len(run.x) for run in runs.runs]
     assert formula is not None
     if formula.open or runs.rates or any(run.y is not None for run in runs.runs):
-        return filtering(runs, spec, trace)
-    required, steps = bool(classical_only(formula, runs, spec.noise)), sum(rows) - len(rows)
+        return filtering(averaged(runs), spec, trace)
+    replicated = any(not run.intervals().all() for run in runs.runs if not isinstance(run.t, float))
+    required, steps = replicated or bool(classical_only(formula, runs, spec.noise)), sum(rows) - len(rows)
     large = sum(rows) * len(runs.names) > MOST_VALUES or len(rows) * len(formula.states) > MOST_PARAMETERS
     if not required and (large or any(np.isnan(np.asarray(run.u[:])).any() for run in runs.runs)):
         return filtering(runs, spec, trace)
@@ -58,12 +59,13 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
     enough = (short and required) or (close and (steps < FEWEST_STEPS or (minima.settled and minima.explains)))
     if plain is not None and steps and not trace.stopped and (varying or formula.discrete or not enough):
         try:
-            filtered = filtering(_averaged(runs), replace(spec, formula=plain, hidden=None), trace)
+            filtered = filtering(averaged(runs), replace(spec, formula=plain, hidden=None), trace)
         except KoopnetError as error:  # such as runs that lack a column, which the classical fit takes
             trace.skip("the state-space fit", str(error))
+    sound = filtered is not None and not required and not filtered[0].warnings
     with trace.attempt(budget.SEARCH_WORK / (1 if required else 5)):
-        minima = minima if filtered is None else _seeded(minima, filtered[0])
-        worthwhile = required or max(rows) <= 4 * SHORT_RUN or filtered is None
+        minima = minima if filtered is None else _seeded(minima, filtered[0], insist=not sound)
+        worthwhile = required or filtered is None or (max(rows) <= 4 * SHORT_RUN and not sound)
         if plain is not None and worthwhile and not (minima.settled or (minima.explains and not short)):
             minima.explore(range(2 * short, len(HORIZONS)))
         minima.exchange()
@@ -99,23 +101,11 @@ def _plain(formula: Formula) -> Formula | None:
     return replace(formula, orders=(), limits={})
 
 
-def _averaged(runs: Runs) -> Runs:
-    """Return the runs with the mean of any replicates, and without those of one row."""
+def _seeded(minima: Minima, filtered: Result, *, insist: bool) -> Minima:
+    """Start the classical fit from the constants, the first states and the inputs' interpolation of a filtered one.
 
-    def averaged(run: Run) -> Run:
-        if run.intervals().all():
-            return run
-        times, first, group = np.unique(run.t, return_index=True, return_inverse=True)
-        sums, counts = (
-            np.array([np.bincount(group, c) for c in own.T]).T for own in (np.nan_to_num(run.x), run.x == run.x)
-        )
-        return replace(run, x=sums / counts, t=times, u=run.u[first])
-
-    return replace(runs, runs=tuple(run for run in map(averaged, runs.runs) if run.steps))
-
-
-def _seeded(minima: Minima, filtered: Result) -> Minima:
-    """Start the classical fit from the constants, the first states and the inputs' interpolation of a filtered one."""
+    Unless told to `insist`, give up at once if the solution from there has nothing to do with the data, as in chaos.
+    """
     experiment, parametric = minima.experiment, filtered.parametric
     assert parametric is not None and filtered.record is not None
     if filtered.interpolation != experiment.how:
@@ -129,6 +119,9 @@ def _seeded(minima: Minima, filtered: Result) -> Minima:
                 filtered, experiment.values[rows], experiment.times[rows], experiment.inputs[rows]
             ).states[0]
     start = minima.started(parametric.constants[None, : len(experiment.formula.unknowns)], np.nan_to_num(firsts[None]))
+    errors = (minima.experiment.states(start.values[0]) - experiment.values) / experiment.spreads
+    if not insist and not np.mean(errors[experiment.seen] ** 2) < USELESS_PATTERN**2:
+        return minima
     minima.follow(start)
     if not minima.explains:
         minima.follow(start, HORIZONS[3])

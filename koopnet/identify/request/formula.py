@@ -74,6 +74,5 @@ def classical_only(formula: Formula, runs: Runs, noise: Any) -> str:
         < len(formula.initial),
         "a first value at a time when no run starts": early,
         "a single row in each run": not any(run.steps for run in runs.runs),
-        "a repeated time": any(not run.intervals().all() for run in runs.runs if not isinstance(run.t, float)),
     }
     return next((what for what, used in asked.items() if used), "")
