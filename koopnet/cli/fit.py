@@ -4,11 +4,14 @@ import argparse
 import contextlib
 import functools
 import inspect
+import itertools
 import os
 import warnings
 import zipfile
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from koopnet.cli import console, formula, syntax
 from koopnet.cli.outputs import check_outputs
@@ -138,7 +141,8 @@ def _with_searched_columns(options: argparse.Namespace, reading: dict[str, Any],
         whole = read(options.files, **{key: value for key, value in reading.items() if key != "columns"})
         varying = {name for x in whole.x for name, own in zip(whole.names, x.T, strict=True) if (own != own[0]).any()}
         names = formula.names_in(text, whole.names + table.input_names)
-        per_run = set(table.input_names) - varying - set(whole.input_names)
+        steady = np.all([(u == u[0]).all(axis=0) for u in table.u or ()], axis=0)
+        per_run = set(itertools.compress(table.input_names, np.atleast_1d(steady))) - set(whole.input_names)
         if not (names.designed or per_run) and names.stated & varying and varying - names.stated:
             return whole
     return table
