@@ -105,3 +105,14 @@ def test_a_version_1_generator(name):
     """Van der Pol's, on a filled frame with every kind of function; and one with a Schur logarithm."""
     own = koopnet.Functions({"tanh": np.tanh})
     assert_generator(koopnet.load(DATA / f"version1-{name}.koopnet", dictionary=own), EXPECTED[name])
+
+
+def test_a_version_4_experiment():
+    """Two subjects, with volumes of 20 and 30, took 100 at the times 0 and 12. The rates are 1.2 and 0.15."""
+    model, t = koopnet.load(DATA / "version4-experiment.koopnet"), np.array([0.5, 6, 20])
+    truth = {"ka": 1.2, "ke": 0.15, "V[1]": 20, "V[2]": 30, "half": np.log(2) / 0.15}
+    assert model.parameters() == pytest.approx(truth, rel=0.05)
+    assert all(low < model.parameters()[name] < high < 1.2 * low for name, (low, high) in model.intervals().items())
+    since = (t - np.array([[0], [12]])).clip(0)
+    blood = 100 / 25 * 1.2 / 1.05 * np.sum(np.exp(-0.15 * since) - np.exp(-1.2 * since), axis=0)
+    np.testing.assert_allclose(model.forecast(blood[:1], t, [100])[:, 0], blood, rtol=0.05)

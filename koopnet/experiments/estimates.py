@@ -39,6 +39,11 @@ class Linear(NamedTuple):
     norms: np.ndarray  # (P,): of the columns of the Jacobian
     late: np.ndarray  # (dead times, rank): the rows of `root` for the dead times that are not zero
 
+    @property
+    def timely(self) -> np.ndarray:
+        """The orthonormal combinations of the columns of `root` that leave the dead times as they are."""
+        return scipy.linalg.null_space(self.late) if self.late.size else np.eye(self.root.shape[1])
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -173,10 +178,7 @@ class Estimates:
         errors, freedom = self.errors(gradients), self.freedom(gradients)
         student = scipy.special.stdtrit(freedom, (1 + level) / 2)
         # The profile holds the dead times still, and the ratio of variances makes up for that and for the rest.
-        held = (
-            self.linear.root @ scipy.linalg.null_space(self.linear.late) if len(self.linear.late) else self.linear.root
-        )
-        naive = np.sum((gradients @ held) ** 2, axis=1) + 1e-300
+        naive = np.sum((gradients @ self.linear.root @ self.linear.timely) ** 2, axis=1) + 1e-300
         ratio = np.where(np.isfinite(errors), errors**2 / naive, self.inflation * self.corrections.max())
         values = freedom * self.inflation
         thresholds = np.sqrt(ratio * values * np.log1p(student**2 / values))

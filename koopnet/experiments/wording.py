@@ -5,6 +5,8 @@ CLASSICAL_WORDING = {
     "something or the noise is correlated, and the standard errors {errors}. Plot the fit; {remedy}.",
     "large_residuals": "the formula leaves {share:.0%} of the spread of the data to noise. Unless they are that "
     "noisy, it lacks something. Plot the fit.",
+    "lone_minimum": "only one of {starts} starts reached these values, so better ones may exist. Give guesses or "
+    "bounds for the unknowns.",
     "left_out": "these values lie much farther from the fit than the others, and were left out: {values}. "
     'Check them. To keep them, pass noise="constant".',
     "no_freedom": "{values} values are too few to fit and check {unknowns} unknowns, counting the first values. "

@@ -53,7 +53,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
     minima, plain, filtered = Minima(experiment := experiment_of(runs, spec), trace), _plain(formula), None
     varying = np.flatnonzero(np.any([np.ptp(experiment.inputs[own], axis=0) for own in experiment.runs], 0)).tolist()
     short = plain is None or (max(rows) <= SHORT_RUN and len(formula.states) <= FEW_STATES)
-    with trace.stage("least squares", budget.SEARCH_WORK / (1 if plain is None else 3)):
+    with trace.attempt(budget.SEARCH_WORK / (1 if plain is None else 3)):
         minima.explore(range(0 if not short else len(HORIZONS) if plain is None else 2))
     close = minima.best is not None and findings(minima.best).size < 0.5
     enough = (short and required) or (close and (steps < FEWEST_STEPS or (minima.settled and minima.explains)))
@@ -69,6 +69,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
         if plain is not None and worthwhile and not (minima.settled or (minima.explains and not short)):
             minima.explore(range(2 * short, len(HORIZONS)))
         minima.exchange()
+        doubts = minima.doubts
         if minima.best is not None and varying and not formula.discrete:
             kinds = KINDS[1:] if filtered is None and spec.interpolation is None else ()
             minima = with_likeliest_inputs(minima, varying, kinds)
@@ -83,7 +84,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
             "the equations cannot be integrated over these times for any values of the unknowns that were tried. "
             'Check them, and give guesses, as in "K ~ 2".'
         )
-    estimates, verdict, doubts = judged(minima, inflate=spec.noise is None)
+    estimates, verdict, doubts = judged(minima, doubts, inflate=spec.noise is None)
     trace.note("result", "least squares on the solution")
     result, smoothed = result_of(estimates, spec)
     exact = findings(estimates).size < NEGLIGIBLE and not (required or result.hidden or varying)

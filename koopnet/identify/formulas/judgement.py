@@ -24,7 +24,9 @@ UNCERTAIN = 0.5
 MOST_WARNINGS = 3
 
 
-def judged(minima: Minima, *, inflate: bool) -> tuple[Estimates, Verdict, list[Diagnostic]]:
+def judged(
+    minima: Minima, of_search: list[Diagnostic], *, inflate: bool
+) -> tuple[Estimates, Verdict, list[Diagnostic]]:
     """Choose among equally good minima, and judge the fit. With `inflate`, errors allow for correlated residuals."""
     best, rested, rivals = _plainest(minima)
     found, experiment = findings(best), best.experiment
@@ -46,7 +48,7 @@ def judged(minima: Minima, *, inflate: bool) -> tuple[Estimates, Verdict, list[D
             Verdict("failed", found.size, basis=basis),
             [Diagnostic.of("failed", forecast=basis, cause=causes[0].message)],
         )
-    doubts = [*stopped, *_doubts(best, found, rivals)]
+    doubts = [*stopped, *of_search * (found.size > NEGLIGIBLE), *_doubts(best, found, rivals)]
     if not rested and not doubts and found.size > NEGLIGIBLE:
         doubts = [Diagnostic.of("no_convergence", how="it took the most steps allowed")]
     advice = {

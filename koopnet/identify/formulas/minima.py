@@ -11,6 +11,7 @@ from koopnet.experiments.descent import Trials, descended
 from koopnet.experiments.estimates import Estimates
 from koopnet.experiments.experiment import FINAL, SEARCHING, Experiment, Precision
 from koopnet.experiments.residuals import findings
+from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.identify.formulas.draws import Draws, Scales, peaks
 from koopnet.identify.formulas.multistart import plainest
 from koopnet.statespace.trace import Trace
@@ -27,6 +28,8 @@ HORIZONS = (1.0,), (0.15, 0.4, 1.0), (1.0,), (0.03, 0.08, 0.2, 0.45, 1.0), (1.0,
 FEW_RUNS, MANY_PARAMETERS = 6, 40
 # Constants are exchanged between two states whose decay has at most so many of them, in at most so many ways.
 MOST_RATES, MOST_EXCHANGES = 3, 6
+# After so many starts, a minimum that only one has reached is in doubt.
+MANY_STARTS = 30
 # Two starts have reached the same minimum if their deviances differ by less than this.
 SAME = 0.2
 # Values whose deviance is within this of the best fit equally well, at the 95% level.
@@ -71,6 +74,13 @@ class Minima:
             return False
         often = np.sum(self.pool.deviance < self.pool.deviance.min() + SAME)
         return bool(often >= (4 if found.white or found.size < 0.02 else 12))
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        """A warning if many starts were followed, and only one of them reached the best minimum."""
+        deviance = self.pool.deviance
+        lone = len(deviance) >= MANY_STARTS and deviance[1] > deviance[0] + SAME
+        return [Diagnostic.of("lone_minimum", starts=len(deviance))] * bool(lone)
 
     def explore(self, rounds: range) -> None:
         """Add these rounds of random starts, until the search is settled."""

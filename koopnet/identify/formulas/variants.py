@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.experiments.experiment import Experiment
@@ -24,27 +23,22 @@ def with_likeliest_inputs(minima: Minima, varying: list[int], kinds: Sequence[st
     for kind in kinds:
         how = (Interpolation(kind),) * len(minima.experiment.how)
         minima = _likelier(minima, replace(minima.experiment, how=how), f"inputs that are {kind}")
-    found, best = minima, minima.best
+    assert minima.best is not None
+    found, best, late = minima, minima.best, bool(len(minima.best.linear.late))
     for _ in range(DEAD_TIME_STEPS):
-        assert best is not None
-        weighted, basis = best.linear[:2]
-        columns = found.experiment.by_dead_time(best.values, varying) * weighted.slopes.T
+        weighted, basis = best.linear.weighted, best.linear.basis @ best.linear.timely
         design = np.nan_to_num(
-            np.hstack([columns, basis @ scipy.linalg.null_space(best.linear.late) if len(best.linear.late) else basis])
+            np.hstack([found.experiment.by_dead_time(best.values, varying) * weighted.slopes.T, basis])
         )
         changes, step = np.zeros(len(found.experiment.how)), np.linalg.lstsq(design, weighted.residuals[0])[0]
-        changes[varying] = step[: len(varying)]
+        changes[varying], gain = step[: len(varying)], np.sum((design @ step) ** 2)
         other = found.experiment.delayed(changes)
-        if (
-            np.sum((design @ step) ** 2) < (0.01 if found is not minima or len(best.linear.late) else OTHER_LAW / 2)
-            or other.how == found.experiment.how
-        ):
+        if gain < (0.01 if late or found is not minima else OTHER_LAW / 2) or other.how == found.experiment.how:
             break
         if (trial := found.on(other)).best is None or not trial.best.deviance < best.deviance:
             break
         found, best = trial, trial.best
-    assert minima.best is not None and best is not None
-    return found if len(minima.best.linear.late) or best.deviance < minima.best.deviance - OTHER_LAW else minima
+    return found if late or best.deviance < minima.best.deviance - OTHER_LAW else minima
 
 
 def with_likeliest_noise(minima: Minima, spec: Specification) -> Minima:
