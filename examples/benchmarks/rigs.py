@@ -34,7 +34,7 @@ def block(random, order):
             poles += [rate * (-damping + sign * 1j * np.sqrt(1 - damping**2)) for sign in (1, -1)]
         else:
             poles.append(-rate)
-    zeros = [-random.uniform(0.1, 1) * random.choice([-1, 1])] * (order > 1 and random.random() < 0.3)
+    zeros = [-random.uniform(0.1, 1) * random.choice([-1, 1])] * int(order > 1 and random.random() < 0.3)
     a, b, c, d = signal.zpk2ss(zeros, poles, np.real(np.prod(poles) / np.prod(zeros)))
     system = signal.cont2discrete((a, b, c, d), 1 / FINE)
     return lambda u: signal.dlsim(system, u)[1][:, 0]

@@ -136,7 +136,7 @@ def _grown(linear: LinearSearch) -> list[FreeRun]:
         models[1:] = map(linear.fitter.refined, orders.lags_for_dead_times(linear.fitter, linear.running))
         bases.append(written(models[1]))
     if task.data.points.shape[1] == 2:
-        bases.append(in_series(task, linear.fitter, [*models, *linear.table[linear.running.order :][:1]]))
+        bases += in_series(task, linear.fitter, [*models, *linear.table[linear.running.order :][:1]])
     others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 2 * plain.error]
     for _ in range(MOST_ROUNDS):
         found = _extended([latest.structure, *filter(None, bases)], list(filter(None, others)), latest)

@@ -12,15 +12,15 @@ import numpy as np
 
 from koopnet.dictionary.expressions import UNIT, Expression, call, constant, number, power, product, total, variable
 from koopnet.identify.linear.free_run import FreeRun
-from koopnet.identify.linear.orders import independent_values, penalty
 from koopnet.identify.linear.structure import Structure
+from koopnet.linalg import triangle
 from koopnet.statespace import budget
 from koopnet.statespace.inference import kalman
 
 # A family of curves, as a function of the variable and of the constants.
 Shape = Callable[..., Expression]
-# The quantiles of a variable at which a kink or the middle of a bend is first put.
-KINKS, MIDDLES = (0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97), (0.25, 0.5, 0.75)
+# The score test takes each curve as straight between so many quantiles of its variable.
+KNOTS = 30
 
 
 def _less(v: Expression, k: Expression) -> Expression:
@@ -45,22 +45,22 @@ def _clipped(v: Expression, low: Expression, high: Expression) -> Expression:
     return _less(call("abs", _less(v, low)), call("abs", _less(v, high)))
 
 
-def _shapes(v: np.ndarray, in_a_loop: bool) -> Iterator[tuple[Shape, list[tuple[float, ...]]]]:
-    """Yield each family with first values of its constants. Inside a loop, powers could make free runs blow up."""
-    spread, middles = float(v.std()), np.quantile(v, MIDDLES).tolist()
-    widths = [spread * factor for factor in (1.5, 0.5, 0.15)]
-    yield (lambda z, k: call("abs", _less(z, k))), [(k,) for k in np.quantile(v, KINKS).tolist()]
-    yield (lambda z, k, w: _saturating(_less(z, k), w)), list(pairs(middles, widths))
-    yield _clipped, list(pairs(np.quantile(v, KINKS[1:4]).tolist(), np.quantile(v, KINKS[-4:-1]).tolist()))
-    yield (lambda z, k, w: _bend(_less(z, k), w)), [(k, spread / 2) for k in middles]
-    if v.min() > 0:
+def _shapes(knots: np.ndarray, spread: float, in_a_loop: bool) -> Iterator[tuple[Shape, list[tuple[float, ...]]]]:
+    """Yield each family with a grid of its constants. Inside a loop, powers could make free runs blow up."""
+    inner, widths = knots[1:-1].tolist(), (spread * np.geomspace(0.1, 3, 12)).tolist()
+    yield (lambda z, k: call("abs", _less(z, k))), list(pairs(inner))
+    yield (lambda z, k, w: _saturating(_less(z, k), w)), list(pairs(inner, widths))
+    yield (lambda z, k, w: _bend(_less(z, k), w)), list(pairs(inner, widths[2:]))
+    yield _clipped, [(low, high) for low, high in pairs(inner, inner) if high > low + spread / 4]
+    if knots[0] > 0:
         yield (lambda z: power(z, number(0.5))), [()]
-    elif v.max() > 0:
-        yield _saturating, [(w,) for w in widths]
+    elif knots[-1] > 0:
+        yield _saturating, list(pairs(widths))
         yield (lambda z: product(z, call("abs", z))), [()]
     if not in_a_loop:
         yield _square, [()]
         yield (lambda z: power(z, number(3))), [()]
+        yield (lambda z, w: call("exp", product(z, power(w, number(-1))))), [(w * s,) for w in widths[8:] for s in (1, -1)]
 
 
 def _sites(structure: Structure, stems: list[str], inputs: range) -> dict[tuple[int, str], dict[int, float]]:
@@ -78,50 +78,48 @@ def _sites(structure: Structure, stems: list[str], inputs: range) -> dict[tuple[
     return sites
 
 
-def with_curves(run: FreeRun, *, loops: bool) -> list[tuple[float, Structure]]:
-    """Return the structure with each family's best curve at each site, and the error that it promises, penalised.
+def _effects(run: FreeRun, values: np.ndarray, knots: np.ndarray, weights: dict[int, float], held: bool) -> np.ndarray:
+    """Return how the residuals change with the height of a curve at each knot, as columns like those of a Jacobian."""
+    (around, filtered, _), data = run.linearised, run.likelihood.data
+    now = np.column_stack([np.interp(values, knots, own) for own in np.eye(len(knots))])
+    integrals = (now if held else (now + np.roll(now, -1, axis=0)) / 2) * data.durations[:, None]
+    forcing, direct = np.zeros((2, len(values), data.states, len(knots)))
+    for row, weight in weights.items():
+        target, own = (direct, now) if row in run.structure.outputs else (forcing, integrals)
+        target[:, run.posed.places[row]] = weight * own
+    forcing = (forcing + around.linear.transitions @ forcing) / 2  # the trapezoidal rule for the effect over a step
+    run.posed.task.trace.spend(forcing.size * (20 + data.states) + budget.factoring(len(values), 3 * len(knots)))
+    return kalman.responses(around.linear, filtered, forcing, direct)[:, data.measured, :-1].reshape(-1, len(knots))
+
+
+def with_curves(run: FreeRun, *, loops: bool) -> Iterator[tuple[float, Structure]]:
+    """Yield the structure with each family's best curve at each site, after the error that it promises.
 
     Without `loops`, no curve acts on the block of its own variable.
     """
-    structure, task, places = run.structure, run.posed.task, run.posed.places
-    (around, filtered, rows), data = run.linearised, run.likelihood.data
-    basis, count = np.linalg.qr(rows[:, :-1])[0], independent_values(run.residuals)
-    left = rows[:, -1] - basis @ (basis.T @ rows[:, -1])
+    structure, task, rows = run.structure, run.posed.task, run.linearised[2]
     stems = [*task.dictionary.names, *(name.rstrip("'") for name in structure.names)]
-    inputs, found = range(task.data.states, len(task.dictionary.names)), []
+    inputs, first = range(task.data.states, len(task.dictionary.names)), len(structure.constants)
     for (v, block), weights in _sites(structure, stems, inputs).items():
-        values = data.input_means[:, v - inputs.start] if v in inputs else structure.points[:, v]
         if len(np.unique(structure.points[:, v])) < 3 or (block == stems[v] and not loops) or task.trace.exhausted:
             continue
-        options = [(shape, own) for shape, starts in _shapes(values, block == stems[v]) for own in starts]
-        curves = [shape(variable(0), *map(number, own))(values[:, None]) for shape, own in options]
-        now = np.column_stack([np.ones(len(values)), *curves])
-        means = now if v in inputs else (now + np.roll(now, -1, axis=0)) / 2
-        forcing, direct = np.zeros((2, len(values), data.states, now.shape[1]))
-        for row, weight in weights.items():
-            target, own = (direct, now) if row in structure.outputs else (forcing, means * data.durations[:, None])
-            target[:, places[row]] = weight * own
-        forcing += around.linear.transitions @ forcing  # the trapezoidal rule for the effect over a step
-        columns = kalman.responses(around.linear, filtered, forcing / 2, direct)[:, data.measured, :-1]
-        columns = columns.reshape(len(left), -1)
-        task.trace.spend(forcing.size * (20 + data.states) + budget.factoring(*columns.shape))
-        columns = columns - basis @ (basis.T @ columns)
-        gains = (left @ columns[:, 1:]) ** 2 / (np.sum(columns[:, 1:] ** 2, axis=0) + 1e-12 * len(left))
-        best: dict[Shape, tuple[float, tuple[float, ...]]] = {}
-        for (shape, own), gain in zip(options, gains, strict=True):
-            error = np.sqrt(max(left @ left - gain, 0) / len(left)) * np.exp(
-                (1 + len(own)) * penalty(count) / count / 2
-            )
-            best[shape] = min(best.get(shape, (np.inf, ())), (float(error), own))
-        for shape, (error, own) in best.items():
-            term = shape(variable(v), *(constant(len(structure.constants) + k) for k in range(len(own))))
-            added = {(row, term): 0.0 for row in weights}
-            if not added.keys() <= structure.weights.keys():
-                last = max(weights, key=lambda row: (row not in structure.outputs, row))
-                units = (*structure.units, *[float(values.std()) / 2] * len(own))
-                longer = replace(structure, constants=(*structure.constants, *own), units=units)
-                found.append((error, longer.having(added | {(last, UNIT): 0.0})))
-    return found
+        values = run.likelihood.data.input_means[:, v - inputs.start] if v in inputs else structure.points[:, v]
+        knots, spread = np.unique(np.quantile(values, np.linspace(0, 1, KNOTS))), float(values.std())
+        effects = _effects(run, values, knots, weights, v in inputs)
+        known = np.linalg.qr(np.column_stack([rows[:, :-1], effects.sum(axis=1)]))[0]  # with an offset, which is free
+        effects = np.column_stack([effects, rows[:, -1]])
+        factor = triangle(effects - known @ (known.T @ effects))
+        for shape, grid in (own for own in _shapes(knots, spread, block == stems[v]) if own[1]):
+            term = shape(variable(v), *map(constant, range(first, first + len(grid[0]))))
+            constants = dict(enumerate(np.repeat(grid, len(knots), axis=0).T, first))
+            heights = term(np.tile(knots[:, None], (len(grid), v + 1)), constants).reshape(len(grid), -1)  # type: ignore[arg-type]
+            columns = np.nan_to_num(heights @ factor[:, :-1].T, posinf=0.0)
+            gains = (columns @ factor[:, -1]) ** 2 / (np.sum(columns**2, axis=1) + 1e-300)
+            error = np.sqrt(max(np.sum(factor[:, -1] ** 2) - gains.max(), 0) / len(rows))
+            if not (added := {(row, term): 0.0 for row in weights}).keys() <= structure.weights.keys():
+                own, last = grid[gains.argmax()], max(weights, key=lambda row: (row not in structure.outputs, row))
+                longer = replace(structure, constants=structure.constants + own, units=structure.units + (spread / 2,) * len(own))
+                yield float(error), longer.having(added | {(last, UNIT): 0.0})
 
 
 def with_round_kink(structure: Structure) -> Structure | None:

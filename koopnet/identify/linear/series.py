@@ -130,17 +130,16 @@ def _cost(fit: tuple[float, Series]) -> float:
     return fit[0] * GROWTH ** sum(map(len, fit[1].blocks))
 
 
-def in_series(task: Task, fitter: Fitter, models: list[Modes]) -> Structure | None:
-    """Return the two blocks between which a curve explains most, still without that curve, if it explains much."""
+def in_series(task: Task, fitter: Fitter, models: list[Modes]) -> list[Structure]:
+    """Return the pairs of blocks between which a curve explains much, still without that curve."""
     starts, bar = [series for model in models for series in _splits(model, fitter)], models[0].error / GROWTH
     # The first block's first state is not fitted, so its transient is left out.
     later = Fitter(fitter.after(-3 / models[0].poles.real.max()), task.trace)
     kinds = ([own for own in starts if tuple(map(bool, map(len, own.blocks))) == kind] for kind in KINDS)
-    if not (fits := [_grown(own, later, bar) for own in kinds if own]):
-        return None
-    error, best = min(fits, key=_cost)
-    task.trace.note("blocks in series", f"orders {len(best.blocks[0])} and {len(best.blocks[1])}, off by {error:.2%}")
-    return _written(best, task, fitter) if error < bar else None
+    fits = [_grown(own, later, bar) for own in kinds if own]
+    for error, own in fits:
+        task.trace.note("blocks in series", f"orders {len(own.blocks[0])} and {len(own.blocks[1])}, off by {error:.2%}")
+    return [_written(fit[1], task, fitter) for fit in fits if fit[0] < bar and _cost(fit) < 1.5 * min(map(_cost, fits))]
 
 
 def _written(series: Series, task: Task, fitter: Fitter) -> Structure:
