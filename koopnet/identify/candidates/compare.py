@@ -53,7 +53,7 @@ def outdoes(new: Candidate, old: Candidate) -> bool:
 
     Its size counts against it, but only so far: more without inputs, where enough modes mimic any regular motion.
     """
-    if leaves_only_noise(old):  # two further states can make any wave, so each counts as three parameters
+    if forecasts_to_the_noise(old):  # two further states can make any wave, so each counts as three parameters
         return leaves_only_noise(new) and _terms(new) + 2 * max(new.hidden - old.hidden, 0) < _terms(old)
     most = 1.0 if old.validation.useless else MOST_HANDICAP[new.data.driven]
     handicap = PER_PARAMETER ** (_terms(new) - _terms(old)) * PER_STATE ** (_states(new) - _states(old))
@@ -77,6 +77,13 @@ def likelier(new: Candidate, old: Candidate, margin: float = 0.0) -> bool:
     inflated = max(plain, new.data.count / (VALUES_PER_STATE * new.data.states))
     laws = new.prior.form_penalty or old.prior.form_penalty
     return gain > (inflated if laws and not (old.noisy or new.noisy) else plain) * dearer
+
+
+def forecasts_to_the_noise(candidate: Candidate) -> bool:
+    """Say whether only noise is left, in driven free runs too. Single steps can hide a misfit as outliers."""
+    if not leaves_only_noise(candidate) or not candidate.data.driven or candidate.numerical:
+        return leaves_only_noise(candidate)
+    return candidate.loss < max(3 * candidate.fit.errors[candidate.data.measured].max(), ADEQUATE)
 
 
 def leaves_only_noise(candidate: Candidate) -> bool:

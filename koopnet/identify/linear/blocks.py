@@ -21,8 +21,8 @@ from koopnet.identify.linear.structure import StateSpace, Structure, in_derivati
 from koopnet.identify.request.task import Task
 from koopnet.statespace import budget
 
-# The most states in the linear blocks, and the most nonlinear parts.
-MOST_STATES, MOST_ROUNDS = 7, 10
+# The most states of the linear model that is extended, and the most extensions.
+MOST_STATES, MOST_ROUNDS = 6, 8
 # The structure is chosen on at most about so many rows.
 SEARCH_ROWS = 3000
 # In each round so many curves are tried, for so many iterations each.
@@ -36,8 +36,7 @@ TOLERATED = 0.005
 def behind_sensor(structure: Structure, column: int, task: Task) -> Structure | None:
     """Make a column the reading of a hidden state, whose unit and zero are then set by fixing two weights."""
     name, v, width = task.names[column], structure.points.shape[1], len(task.dictionary.names)
-    stems = [own.rstrip("'") for own in structure.names]
-    chain = {column, *(width + k for k, stem in enumerate(stems) if stem == name)}
+    chain = {row for row, stem in enumerate(structure.stems(task)) if stem == name}
     driving = [(row, term) for row, term in structure.weights if row in chain and term.kind == "variable"]
     driving = [(row, term) for row, term in driving if task.data.states <= term.index < width]
     if column in structure.outputs or not driving:
@@ -68,11 +67,9 @@ def with_hysteresis(structure: Structure, task: Task) -> Structure | None:
 
 def _chains(structure: Structure, task: Task) -> Iterator[list[int]]:
     """Yield each state with its derivatives."""
-    stems = [*task.dictionary.names, *(name.rstrip("'") for name in structure.names)]
-    rows = {row for row, _ in structure.weights} - structure.outputs
-    names = [*task.dictionary.names, *structure.names]
-    for stem in dict.fromkeys(stems[row] for row in sorted(rows)):
-        yield sorted((row for row in rows if stems[row] == stem), key=lambda row: len(names[row]))
+    stems, rows = structure.stems(task), sorted({row for row, _ in structure.weights} - structure.outputs)
+    for stem in dict.fromkeys(stems[row] for row in rows):
+        yield [row for row in rows if stems[row] == stem]
 
 
 def with_zeros(structure: Structure, chain: list[int]) -> Structure:
@@ -81,33 +78,15 @@ def with_zeros(structure: Structure, chain: list[int]) -> Structure:
     return structure.having({(row, term): 0.0 for row in chain for term in sorted(driving)})
 
 
-def with_lag(structure: Structure, chain: list[int], task: Task) -> Structure:
-    """Add a derivative to a chain, as a short lag. It takes its time from any dead time, which may have mimicked it."""
-    last, new, step = chain[-1], structure.points.shape[1], task.data.usual_step
-    lag = max([step, *(how.dead_time / 2 for how in structure.how)])
-    rates = {term: weight for (row, term), weight in structure.weights.items() if row == last}
-    weights = {place: weight for place, weight in structure.weights.items() if place[0] != last}
-    weights |= {(new, term): weight / lag for term, weight in rates.items()}
-    weights |= {(last, variable(new)): 1.0, (new, variable(new)): -1 / lag}
-    for state, following in zip(chain, [*chain[1:], new], strict=True):  # multiply the denominator by 1 + lag · s
-        place = new, variable(following)
-        weights[place] = weights.get(place, 0.0) + rates.get(variable(state), 0.0)
-    fixed = {(new if row == last else row, term) for row, term in structure.fixed} | {(last, variable(new))}
-    how = tuple(replace(own, dead_time=own.dead_time and max(own.dead_time - lag, step / 10)) for own in structure.how)
-    name = [*task.dictionary.names, *structure.names][last] + "'"
-    found = structure.with_state(
-        name, np.sum([w * term(structure.points, structure.constants) for term, w in rates.items()], 0)
-    )
-    return with_zeros(replace(found, weights=weights, fixed=frozenset(fixed), how=how), [*chain, new])
-
-
 def block_models(linear: LinearSearch) -> list[FreeRun]:
     """Return block-oriented models of growing size, each of which lowers the BIC, for cross-validation to choose from.
 
     The structure of a long record is chosen on its longest runs, and only the last is then fitted to all rows.
     """
     task, data = linear.task, linear.data
-    if len(data.values) <= 1.5 * SEARCH_ROWS or linear.running is None or linear.running.order > MOST_STATES:
+    if linear.running is None or linear.table[:MOST_STATES][-1].error > 1.7 * linear.running.error:
+        return []  # the record has more modes than these models can hold
+    if len(data.values) <= 1.5 * SEARCH_ROWS:
         return _grown(linear)
     rows = np.sort(np.argsort(-np.bincount(data.run)[data.run], kind="stable")[:SEARCH_ROWS])
     part = data.taken(rows, data.durations[rows] * (np.diff(rows, append=0) == 1))
@@ -121,25 +100,25 @@ def block_models(linear: LinearSearch) -> list[FreeRun]:
 
 
 def _grown(linear: LinearSearch) -> list[FreeRun]:
-    task, trace = linear.task, linear.trace
-    if linear.running is None or linear.running.order > MOST_STATES:
+    task, trace, fitter = linear.task, linear.trace, linear.fitter
+    if (start := linear.running) is None:
         return []
+    if start.order > MOST_STATES:  # distortion can pass for further modes
+        start = orders.chosen(fitter, linear.table[:MOST_STATES], task.spec.interpolation)
 
     def written(model: Modes) -> Structure:
-        return in_derivatives(StateSpace.of(model, linear.fitter), task, model.how)
+        return in_derivatives(StateSpace.of(model, fitter), task, model.how)
 
-    kept = [latest := (plain := pruned(fitted(written(linear.running), task), orders.NEGLIGIBLE))]
-    if plain.error == np.inf or orders.is_white(plain.residuals):
+    kept = [latest := pruned(fitted(written(start), task), orders.NEGLIGIBLE)]
+    if latest.error == np.inf or orders.is_white(latest.residuals):
         return []
-    models, bases = [linear.running, *linear.table[linear.running.order :][:1]], list[Structure | None]()
-    if len(models) > 1 and any(how.dead_time for how in linear.running.how):  # which may only stand in for a lag
-        models[1:] = map(linear.fitter.refined, orders.lags_for_dead_times(linear.fitter, linear.running))
-        bases.append(written(models[1]))
+    lagged = list(map(fitter.refined, orders.lags_for_dead_times(fitter, start)))
+    bases = list(map(written, lagged))
     if task.data.points.shape[1] == 2:
-        bases += in_series(task, linear.fitter, [*models, *linear.table[linear.running.order :][:1]])
-    others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 2 * plain.error]
+        bases += in_series(task, fitter, [start, *lagged, *linear.table[1:MOST_STATES]])
+    others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 2 * latest.error]
     for _ in range(MOST_ROUNDS):
-        found = _extended([latest.structure, *filter(None, bases)], list(filter(None, others)), latest)
+        found = _extended([latest.structure, *bases], list(filter(None, others)), latest)
         if found is None or found.error > (1 - PROGRESS) * latest.error:
             break
         latest, own = found, found.structure
@@ -147,9 +126,9 @@ def _grown(linear: LinearSearch) -> list[FreeRun]:
         trace.note("a nonlinear model", f"{own.size} values, free run off by {found.error:.2%}")
         if orders.is_white(found.residuals) or found.error < TOLERATED or trace.exhausted:
             break
-        chains, room = list(_chains(own, task)), len(own.names) + task.data.states - len(own.outputs) < MOST_STATES
-        bases, others = [], [with_lag(own, chain, task) for chain in chains if room and not {"v", "z"} & set(own.names)]
-        others += [wider for chain in chains if (wider := with_zeros(own, chain)).size > own.size]
+        wider = [with_zeros(own, chain) for chain in _chains(own, task)]
+        late = tuple(replace(how, dead_time=how.dead_time or task.data.usual_step / 4) for how in own.how)
+        bases, others = [], [each for each in (*wider, replace(own, how=late)) if each.size > own.size]
         others.append(with_round_kink(own))
     return kept[1:]
 

@@ -98,7 +98,7 @@ def with_curves(run: FreeRun, *, loops: bool) -> Iterator[tuple[float, Structure
     Without `loops`, no curve acts on the block of its own variable.
     """
     structure, task, rows = run.structure, run.posed.task, run.linearised[2]
-    stems = [*task.dictionary.names, *(name.rstrip("'") for name in structure.names)]
+    stems = structure.stems(task)
     inputs, first = range(task.data.states, len(task.dictionary.names)), len(structure.constants)
     for (v, block), weights in _sites(structure, stems, inputs).items():
         if len(np.unique(structure.points[:, v])) < 3 or (block == stems[v] and not loops) or task.trace.exhausted:

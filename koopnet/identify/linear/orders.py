@@ -22,6 +22,8 @@ LEAST_VALUES = 60
 NEGLIGIBLE = 1e-5
 # No mode is added to reduce a systematic misfit that is much smaller than this.
 TOLERATED = 0.01
+# A driven mode that decays by fewer factors of e in a run only follows a drift, unless it divides the error by more.
+SLOW, DRIFT = 3.0, 1.5
 
 
 def is_white(residuals: np.ndarray) -> bool:
@@ -101,6 +103,10 @@ def chosen(fitter: Fitter, table: list[Modes], interpolation: str | None) -> Mod
     best, step = table[0], fitter.data.usual_step
     for model in table[1:]:
         best = model if improves(model, best, fitter, TOLERATED) else best
+    drifting = best.poles.real * fitter.clock.max() > -SLOW
+    if fitter.moving.any() and drifting.any() and not drifting.all() and not is_white(best.residuals):
+        rest = fitter.refined(replace(best, poles=best.poles[~drifting], shapes=best.shapes[:, ~drifting]))
+        best = rest if rest.error < DRIFT * best.error else best
     best = fitter.refined(best, 30, 1e-4)
     for j, how in enumerate(best.how):
         for kind in ([how.kind] if interpolation else KINDS) if how.dead_time else ():

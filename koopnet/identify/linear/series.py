@@ -15,6 +15,7 @@ import numpy as np
 from koopnet.dictionary.expressions import UNIT, variable
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.identify.linear.modes import Fitter, Modes
+from koopnet.identify.linear.orders import SLOW
 from koopnet.identify.linear.structure import LOW_ORDER, StateSpace, Structure, in_derivatives
 from koopnet.identify.request.task import Task
 from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
@@ -22,7 +23,7 @@ from koopnet.optimiser import LevenbergMarquardt, Linearised, minimise
 # The kinks, in standard deviations of v from its mean.
 KNOTS = np.array([-1.2, -0.4, 0.4, 1.2])
 # So many of the first splits are refined. A block grows while that divides the error by this much.
-STARTS, GROWTH = 3, 1.08
+STARTS, GROWTH = 3, 1.2
 # Which of the two blocks have poles: in a Wiener model, a Hammerstein model, and one of both kinds.
 KINDS = (True, False), (False, True), (True, True)
 LINEAR = Interpolation("linear")
@@ -95,7 +96,7 @@ def _refined(series: Series, fitter: Fitter) -> tuple[float, Series]:
 
 
 def _splits(model: Modes, fitter: Fitter) -> Iterator[Series]:
-    if (model.poles.real * fitter.clock.max() > -3).any():  # such a mode only follows a drift
+    if (model.poles.real * fitter.clock.max() > -SLOW).any():  # such a mode only follows a drift
         return
     poles, every = model.poles * fitter.data.usual_step, range(len(model.poles))
     for share in (list(own) for count in range(len(poles) + 1) for own in combinations(every, count)):
@@ -132,7 +133,7 @@ def _cost(fit: tuple[float, Series]) -> float:
 
 def in_series(task: Task, fitter: Fitter, models: list[Modes]) -> list[Structure]:
     """Return the pairs of blocks between which a curve explains much, still without that curve."""
-    starts, bar = [series for model in models for series in _splits(model, fitter)], models[0].error / GROWTH
+    starts, bar = [series for model in models for series in _splits(model, fitter)], 0.9 * models[0].error
     # The first block's first state is not fitted, so its transient is left out.
     later = Fitter(fitter.after(-3 / models[0].poles.real.max()), task.trace)
     kinds = ([own for own in starts if tuple(map(bool, map(len, own.blocks))) == kind] for kind in KINDS)

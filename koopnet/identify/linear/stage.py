@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from koopnet.identify.candidates.candidate import Advance, Candidate
-from koopnet.identify.candidates.compare import leaves_only_noise, outdoes
+from koopnet.identify.candidates.compare import forecasts_to_the_noise, leaves_only_noise, outdoes
 from koopnet.identify.linear.blocks import block_models
 from koopnet.identify.linear.search import RANDOM, LinearSearch, candidates_of
 from koopnet.identify.request.task import Task
@@ -33,7 +33,7 @@ def with_linear_start(advance: Advance, search: Callable[[float], Candidate], li
     running = linear.running
     deep = running is not None and running.order > data.states + 1 and running.error < CLOSE
     best = search(budget.SEARCH_WORK / (3 if deep else 1))
-    simple = leaves_only_noise(best) and not (best.hidden or best.polynomial or linear.is_step_test)
+    simple = not best.matched and forecasts_to_the_noise(best) and not (best.hidden or best.polynomial or linear.is_step_test)
     if best.matched or simple or trace.stopped:
         return best
     if data.feedback.any() or best.controllers or best.growth:
@@ -46,7 +46,7 @@ def with_linear_start(advance: Advance, search: Callable[[float], Candidate], li
                 if found.loss < 3 * best.loss and found.useful:
                     return found.with_doubts(linear.step_assumption())
         best = _best(best, linear.candidates())
-        if linear.driven and not (leaves_only_noise(best) and not best.polynomial):
+        if linear.driven and not (forecasts_to_the_noise(best) and not best.polynomial):
             for run in block_models(linear):
                 best = _best(best, candidates_of(run, "a linear model with nonlinear parts"))
     if best.modal:

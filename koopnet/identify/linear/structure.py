@@ -66,6 +66,10 @@ class Structure:
         lags = sum(how.dead_time > 0 for how in self.how)
         return len(self.weights) - len(self.fixed) + len(self.used) + len(self.names) * (not self.at_rest) + lags
 
+    def stems(self, task: Task) -> list[str]:
+        """Name each variable after the one of which it is a derivative, or else after itself."""
+        return [*task.dictionary.names, *(name.rstrip("'") for name in self.names)]
+
     def having(self, weights: Mapping[Place, float]) -> "Structure":
         """Add those of these terms that it lacks."""
         return replace(self, weights={**weights, **self.weights})

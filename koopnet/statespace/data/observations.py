@@ -57,7 +57,6 @@ class Observations:
         measurement: what each column's sensor reads, and the laws of noise that `profile` was made by.
         times: (N,), by the data's own clock; None for lone pairs, which have none.
         first, known: the first values that are known, and (N, d) the rows and states at which they hold.
-        experiment: (N,), the user's run of each row; None if all are of one. Gaps and cuts do not change it.
         lost: the times of the snapshots that were left out, since no fit could use them.
         every: integral matching takes one step in so many.
         derived: the states whose values are the rest of an exact total, and so tell the likelihood nothing new.
@@ -80,7 +79,6 @@ class Observations:
     derived: tuple[int, ...] = ()
     first: FirstState = field(default_factory=FirstState)
     known: np.ndarray | None = None
-    experiment: np.ndarray | None = None
     lost: tuple[float, ...] = ()
     given_units: Units | None = None
     given_steps: np.ndarray | None = None
@@ -114,15 +112,11 @@ class Observations:
         """The run that each row belongs to."""
         return np.concatenate([[0], np.cumsum(self.durations[:-1] == 0)])
 
-    @property
-    def experiments(self) -> np.ndarray:
-        return np.zeros(len(self.values), dtype=np.int64) if self.experiment is None else self.experiment
-
     def first_values(self, theta: Parameters) -> np.ndarray:
         """Return the known first values at their rows, and NaN everywhere else, with shape (N, d)."""
         found, at = np.full_like(self.values, np.nan), self.at(self.points[:, : self.states])
         if self.known is not None:
-            own = evaluated(list(self.first.values.values()), at, 0, theta.frozen(), self.experiments)
+            own = evaluated(list(self.first.values.values()), at, 0, theta.frozen())
             found[:, list(self.first.values)] = own.values
             found[~self.known] = np.nan
         return found
@@ -137,7 +131,7 @@ class Observations:
             return states
         points, found = self.sensed(states, rows), states.copy()
         found[:, list(outputs)] = evaluated(
-            list(outputs.values()), points, 0, theta.frozen(), self.experiments[rows]
+            list(outputs.values()), points, 0, theta.frozen()
         ).values
         return found
 
@@ -154,7 +148,7 @@ class Observations:
     def taken(self, rows: np.ndarray | slice, durations: np.ndarray) -> "Observations":
         """Return these rows, with these steps between them, in the standard units of the whole record."""
         parts = {name: getattr(self, name)[rows] for name in ("values", "points", "inputs", "profile")}
-        optional = {name: getattr(self, name) for name in ("times", "known", "experiment")}
+        optional = {name: getattr(self, name) for name in ("times", "known")}
         parts |= {name: array[rows] for name, array in optional.items() if array is not None}
         return replace(self, durations=durations, given_units=self.units, given_steps=None, **parts)
 

@@ -147,12 +147,11 @@ def _rows(run: Run, start: int, stop: int, stride: int) -> tuple[np.ndarray, ...
 
 
 def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, int, int]], stride: int) -> Observations:
-    numbers, parts = {id(run): k for k, run in enumerate(runs.runs)}, []
+    parts = []
     for source, start, stop in pieces:
         own = _rows(source, start, stop, stride)
-        own = _on_grid(runs.step, *own) if runs.step else own
-        parts.append((*own, np.full(len(own[0]), numbers[id(source)])))
-    values, inputs, durations, times, experiment = (np.concatenate(part) for part in zip(*parts, strict=True))
+        parts.append(_on_grid(runs.step, *own) if runs.step else own)
+    values, inputs, durations, times = (np.concatenate(part) for part in zip(*parts, strict=True))
     if not (measured := np.isfinite(values).any(axis=0)).any():
         raise KoopnetError("x has no values at all: every entry is NaN")
     for name, column in zip(runs.input_names, inputs.T, strict=True):
@@ -183,7 +182,7 @@ def _assemble(runs: Runs, angles: dict[int, bool], pieces: Iterator[tuple[Run, i
     kind = "map" if runs.step else "rates" if runs.rates else "flow"
     curves, profile = inputs[:, :, None].copy(), np.ones_like(values)
     data = Observations(values, points, durations, wrapped, curves, profile, times=clock, kind=kind)
-    return replace(data, lost=tuple(lost), experiment=experiment[usable])
+    return replace(data, lost=tuple(lost))
 
 
 def _on_grid(

@@ -96,7 +96,7 @@ class Linearization:
         defects, sensitivities = self.linear.defects.copy(), self.sensitivities.copy()
         for i, value in data.first.values.items():
             rows = np.flatnonzero(data.known[:, i])
-            found = evaluated([value], data.at(states)[rows], 0, self.theta, data.experiments[rows])
+            found = evaluated([value], data.at(states)[rows], 0, self.theta)
             defects[rows - 1, i], sensitivities[rows - 1, i] = (
                 found.values[:, 0] - states[rows, i],
                 found.by_parameter[:, 0],
@@ -110,7 +110,7 @@ class Linearization:
         if not (columns := list(data.measurement.outputs)):
             return self
         found = evaluated(
-            list(data.measurement.outputs.values()), data.sensed(states), data.states, self.theta, data.experiments
+            list(data.measurement.outputs.values()), data.sensed(states), data.states, self.theta
         )
         readouts, direct = np.tile(np.eye(data.states), (len(states), 1, 1)), np.zeros_like(self.sensitivities)
         residuals, defects = linear.residuals.copy(), linear.defects.copy()

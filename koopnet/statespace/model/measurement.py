@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopnet.dictionary.expressions import Expression, constant, derivative, variable
-from koopnet.statespace.model.parameters import SHARED, Parameters
+from koopnet.statespace.model.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ class Evaluated(NamedTuple):
 
 
 def evaluated(
-    expressions: Sequence[Expression], points: np.ndarray, states: int, theta: Parameters, runs: np.ndarray
+    expressions: Sequence[Expression], points: np.ndarray, states: int, theta: Parameters
 ) -> Evaluated:
-    """Evaluate expressions at points whose first columns are the states. `runs` has the user's run of each point."""
-    shape, constants = (len(points), len(expressions)), theta.constants_in(runs)
+    """Evaluate expressions at points whose first columns are the states."""
+    shape, constants = (len(points), len(expressions)), theta.constants
     found = Evaluated(np.zeros(shape), np.zeros((*shape, states)), np.zeros((*shape, len(theta))))
     for k, expression in enumerate(expressions):
         found.values[:, k] = expression(points, constants)
@@ -64,6 +64,5 @@ def evaluated(
             found.by_state[:, k, v] = derivative(expression, variable(v))(points, constants)
         for p, key in enumerate(theta.free_constants, len(theta) - len(theta.free_constants)):
             if key.index in expression.constants:
-                slope = derivative(expression, constant(key.index))(points, constants)
-                found.by_parameter[:, k, p] = np.where((runs == key.run) | (key.run == SHARED), slope, 0.0)
+                found.by_parameter[:, k, p] = derivative(expression, constant(key.index))(points, constants)
     return found

@@ -9,9 +9,6 @@ import numpy as np
 
 from koopnet.dictionary.terms import Term
 
-# The `run` of a constant that all runs share.
-SHARED = -1
-
 
 class Weight(NamedTuple):
     """The weight of a term in an equation: x_i' = Σ weight · term(x, u)."""
@@ -30,10 +27,9 @@ class SensorWeight:
 
 @dataclass(frozen=True, order=True)
 class Constant:
-    """The constant that expressions know by this index. With a `run`, it holds in that one of the user's runs."""
+    """The constant that expressions know by this index."""
 
     index: int
-    run: int = SHARED
 
 
 Key = Weight | SensorWeight | Constant
@@ -110,33 +106,9 @@ class Parameters:
 
     @cached_property
     def constants(self) -> np.ndarray:
-        """The values of the constants, free or fixed, by their index. One that differs by run has the last run's."""
+        """The values of the constants, free or fixed, by their index."""
         found = {key.index: value for key, value in self.entries.items() if isinstance(key, Constant)}
         return np.array([found.get(k, 0.0) for k in range(1 + max(found, default=-1))])
-
-    @cached_property
-    def differs_by_run(self) -> bool:
-        return any(isinstance(key, Constant) and key.run != SHARED for key in self.entries)
-
-    def in_run(self, run: int) -> tuple["Parameters", list[int]]:
-        """Return the parameters of one of the user's runs, as if all runs shared them, and their places in `keys`."""
-
-        def holds(key: Key) -> bool:
-            return not isinstance(key, Constant) or key.run in (SHARED, run)
-
-        def shared(key: Key) -> Key:
-            return Constant(key.index) if isinstance(key, Constant) else key
-
-        places = [p for p, key in enumerate(self.keys) if holds(key)]
-        fixed = {shared(key): value for key, value in self.fixed.items() if holds(key)}
-        return Parameters(tuple(shared(self.keys[p]) for p in places), self.values[places], fixed), places
-
-    def constants_in(self, runs: np.ndarray) -> np.ndarray:
-        """Return the constants for expressions at points of these runs: (constants,) or (constants, points)."""
-        if not self.differs_by_run:
-            return self.constants
-        distinct, which = np.unique(runs, return_inverse=True)
-        return np.array([self.in_run(run)[0].constants for run in distinct.tolist()]).T[:, which]
 
     def at(self, values: np.ndarray) -> "Parameters":
         return replace(self, values=values)
