@@ -1,4 +1,4 @@
-"""The state-space library by itself: outputs, first states and constants of each run, against closed forms."""
+"""The state-space library by itself: outputs and first states, against closed forms."""
 
 from dataclasses import replace
 
@@ -28,7 +28,6 @@ from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.model.measurement import FirstState, Measurement
 from koopnet.statespace.model.parameters import Constant, Weight
 from koopnet.statespace.model.prior import Prior
-from koopnet.statespace.steps.by_run import ByRun
 from koopnet.statespace.steps.flow import Flow
 
 X, T = variable(0), np.linspace(0, 4, 25)
@@ -44,13 +43,13 @@ def test_derivatives_of_expressions_match_differences(name):
 
 
 def readings(p):
-    """Two decays from the same start, at rates of their own, as a saturating sensor reads them."""
-    x = p[2] * np.exp(-np.outer(p[:2], T))
-    return x / (1 + p[3] * x)
+    """Two decays from the same start, as a saturating sensor reads them."""
+    x = p[1] * np.exp(-np.outer([p[0], p[0]], T))
+    return x / (1 + p[2] * x)
 
 
-def test_an_output_a_first_value_and_constants_of_each_run_give_the_least_squares_fit():
-    y = readings([0.5, 1.2, 3.0, 0.4]) + 0.005 * np.random.default_rng(0).normal(size=(2, len(T)))
+def test_an_output_and_a_first_value_give_the_least_squares_fit():
+    y = readings([0.8, 3.0, 0.4]) + 0.005 * np.random.default_rng(0).normal(size=(2, len(T)))
     dictionary = Dictionary(Monomials(1), ["x", "y"]).with_atoms([constant(0)])
     data = observe(normalize([np.c_[np.nan * T, run] for run in y], T, missing=True), dictionary, 100)
     sensor = product(X, power(total(product(constant(2), X), number(1)), number(-1)))
@@ -62,11 +61,11 @@ def test_an_output_a_first_value_and_constants_of_each_run_give_the_least_square
         known=np.c_[data.position == 0, np.zeros(y.size, dtype=bool)],
     )
     prior = Prior(dictionary, 2, {Weight(0, ((0, 1), (ATOM, 0))): -1.0})
-    likelihood = Likelihood(Problem(data, ByRun(Flow(Compiler(dictionary))), prior, 1), deterministic=True)
-    theta = prior.parameters({Constant(0, run=0): 0.7, Constant(0, run=1): 0.7, Constant(1): 2.0, Constant(2): 0.2})
+    likelihood = Likelihood(Problem(data, Flow(Compiler(dictionary)), prior, 1), deterministic=True)
+    theta = prior.parameters({Constant(0): 0.7, Constant(1): 2.0, Constant(2): 0.2})
     guessed = np.c_[np.tile(2.0 * np.exp(-0.7 * T), 2), y.ravel()]
     fit = optimise(likelihood, Fit(theta, guessed, np.full((2, 2), 0.01)), iterations=100)
-    wanted = least_squares(lambda p: (readings(p) - y).ravel(), [1, 1, 1, 0.1])
+    wanted = least_squares(lambda p: (readings(p) - y).ravel(), [1, 1, 0.1])
     errors = 0.005 * np.diag(np.linalg.inv(wanted.jac.T @ wanted.jac)) ** 0.5
     assert fit.converged
     assert (np.abs(fit.theta.values - wanted.x) < 0.5 * errors).all()

@@ -22,8 +22,8 @@ WORDING = {
     "hidden=, or let it run for minutes with time_limit=.",
     "unrecorded": "the misfit comes from a force or input that was not recorded. Pass it as u=; if it is random, use "
     "stochastic=True.",
-    "ruled_out": "the misfit comes from a state or a term that the options rule out. Fit without them, or with "
-    "hidden=1.",
+    "ruled_out": "the misfit comes from a state or a term that the options rule out, or else from a force that was "
+    "not recorded. Fit without them, or with hidden=1.",
     "wrong_formula": "the formula does not describe these data, or its best values were not found. Check it; "
     f"{FORMULA_REMEDY}.",
     "misfit": "the equations are approximate, since their misfit is not mere noise: {forecast}. Something is missing "

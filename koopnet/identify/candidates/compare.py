@@ -53,8 +53,10 @@ def outdoes(new: Candidate, old: Candidate) -> bool:
 
     Its size counts against it, but only so far: more without inputs, where enough modes mimic any regular motion.
     """
-    if forecasts_to_the_noise(old):  # two further states can make any wave, so each counts as three parameters
-        return leaves_only_noise(new) and _terms(new) + 2 * max(new.hidden - old.hidden, 0) < _terms(old)
+    if forecasts_to_the_noise(old) and old.loss < 2 * new.loss + ADEQUATE:
+        # Two further states can make any wave, so each counts as three parameters
+        smaller = _terms(new) + 2 * max(new.hidden - old.hidden, 0) < _terms(old)
+        return leaves_only_noise(new) and (smaller or (not old.is_linear and new.fit.score < old.fit.score))
     most = 1.0 if old.validation.useless else MOST_HANDICAP[new.data.driven]
     handicap = PER_PARAMETER ** (_terms(new) - _terms(old)) * PER_STATE ** (_states(new) - _states(old))
     losses = [np.hypot(own.loss, ADEQUATE * (not leaves_only_noise(own))) for own in (new, old)]

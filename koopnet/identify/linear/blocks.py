@@ -116,7 +116,7 @@ def _grown(linear: LinearSearch) -> list[FreeRun]:
     bases = list(map(written, lagged))
     if task.data.points.shape[1] == 2:
         bases += in_series(task, fitter, [start, *lagged, *linear.table[1:MOST_STATES]])
-    others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 2 * latest.error]
+    others = [with_hysteresis(written(model), task) for model in linear.table[1:2] if model.error < 0.5]
     for _ in range(MOST_ROUNDS):
         found = _extended([latest.structure, *bases], list(filter(None, others)), latest)
         if found is None or found.error > (1 - PROGRESS) * latest.error:

@@ -60,7 +60,10 @@ def _shapes(knots: np.ndarray, spread: float, in_a_loop: bool) -> Iterator[tuple
     if not in_a_loop:
         yield _square, [()]
         yield (lambda z: power(z, number(3))), [()]
-        yield (lambda z, w: call("exp", product(z, power(w, number(-1))))), [(w * s,) for w in widths[8:] for s in (1, -1)]
+        yield (
+            (lambda z, w: call("exp", product(z, power(w, number(-1))))),
+            [(w * s,) for w in widths[8:] for s in (1, -1)],
+        )
 
 
 def _sites(structure: Structure, stems: list[str], inputs: range) -> dict[tuple[int, str], dict[int, float]]:
@@ -118,7 +121,9 @@ def with_curves(run: FreeRun, *, loops: bool) -> Iterator[tuple[float, Structure
             error = np.sqrt(max(np.sum(factor[:, -1] ** 2) - gains.max(), 0) / len(rows))
             if not (added := {(row, term): 0.0 for row in weights}).keys() <= structure.weights.keys():
                 own, last = grid[gains.argmax()], max(weights, key=lambda row: (row not in structure.outputs, row))
-                longer = replace(structure, constants=structure.constants + own, units=structure.units + (spread / 2,) * len(own))
+                longer = replace(
+                    structure, constants=structure.constants + own, units=structure.units + (spread / 2,) * len(own)
+                )
                 yield float(error), longer.having(added | {(last, UNIT): 0.0})
 
 

@@ -235,10 +235,12 @@ class Fitter:
             slopes = self.responses(model.poles, model.how)[:, :, j] * model.poles + self.curves(model.how)[:, j, :1]
             parts.append(-((slopes * model.gains[:, j]) @ model.shapes.T).real.reshape(-1, 1))
         slopes = self._seen(np.hstack(parts))
+        # The gains can undo a common factor on a shape. A ridge keeps what rounding leaves of it from taking steps.
+        ridge = np.diag(np.append(1e-11 * np.sum(slopes**2, axis=0), 0.0))
         self._without_starts(free, slopes)
         slopes = np.column_stack([slopes - columns @ _solved(columns, slopes), model.residuals.ravel()])
         self.trace.spend(3 * CALL + slopes.size * (25 + (slopes.shape[1] + columns.shape[1] + free.shape[1]) / 4))
-        factor = gram_triangle(slopes.T @ slopes)
+        factor = gram_triangle(slopes.T @ slopes + ridge)
         return Linearised(values, model.error**2 * self.values.size, factor[:, :-1], factor[:, -1], model)
 
     def refined(self, model: Modes, iterations: int = 12, tolerance: float = 2e-3, *, lags: bool = True) -> Modes:

@@ -141,7 +141,12 @@ def _added(fitter: Fitter, model: Modes, poles: list[complex]) -> Modes:
 
 
 def _without_a_mode(fitter: Fitter, model: Modes) -> Iterator[Modes]:
-    for k in range(len(model.poles)):
+    """Yield the model without each mode in turn, and with a lag in place of each oscillation."""
+    for k, pole in enumerate(model.poles):
+        if pole.imag:
+            lag, shapes = np.arange(len(model.poles)) == k, model.shapes.copy()
+            shapes[:, k] = (shapes[:, k] * shapes[np.abs(shapes[:, k]).argmax(), k].conj()).real
+            yield fitter.solved(replace(model, poles=np.where(lag, pole.real, model.poles), shapes=shapes))
         yield fitter.solved(replace(model, poles=np.delete(model.poles, k), shapes=np.delete(model.shapes, k, axis=1)))
 
 

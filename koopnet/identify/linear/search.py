@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from koopnet.dictionary.expressions import TIME, call, constant, product
 from koopnet.fitted.diagnostics import Diagnostic
 from koopnet.identify.candidates.candidate import Candidate
-from koopnet.identify.candidates.validation import LOST, Plan
+from koopnet.identify.candidates.validation import LOST, USELESS, Plan
 from koopnet.identify.linear import orders
 from koopnet.identify.linear.free_run import FreeRun, fitted, pruned
 from koopnet.identify.linear.modes import MOST_ORDER, Fitter, Modes
@@ -17,7 +19,7 @@ from koopnet.identify.linear.subspace import predictive_modes
 from koopnet.identify.request.task import Task
 from koopnet.optimiser import Status
 from koopnet.statespace import budget
-from koopnet.statespace.data.observations import SYSTEMATIC_VALUES
+from koopnet.statespace.data.observations import SYSTEMATIC_VALUES, Observations
 from koopnet.statespace.inference import variances
 from koopnet.statespace.inference.likelihood import Fit, Likelihood
 from koopnet.statespace.inference.optimise import optimise
@@ -27,6 +29,8 @@ from koopnet.statespace.inference.residuals import TOLERATED_MEMORY
 LEAST_ROWS, MOST_COLUMNS = 20, 10
 # If modes leave more than this of stretches of two periods, in standard deviations, something random drives them.
 RANDOM = 0.15
+# A spike bends the record by so many times more than any other row near it does.
+SPIKE = 8.0
 
 
 def applies(task: Task) -> bool:
@@ -36,13 +40,29 @@ def applies(task: Task) -> bool:
     return data.kind == "flow" and small and data.usual_run >= LEAST_ROWS and bool(data.measured.all())
 
 
+def _without_spikes(data: Observations) -> Observations:
+    """Leave out each lone value that is far off the line through its neighbours, unless an input is so too."""
+    bends = np.pad(np.diff(data.points, 2, axis=0) / 2, ((7, 7), (0, 0)))
+    around = np.abs(sliding_window_view(bends, 13, axis=0))
+    lone = around[:, :, 6] > SPIKE * np.delete(around, [5, 6, 7], axis=2).max(axis=2)
+    lone &= ((data.position > 1) & (data.durations > 0))[:, None]
+    lone &= (around[:, :, 5] > around[:, :, 6] / 3) & (around[:, :, 7] > around[:, :, 6] / 3)
+    spikes = lone[:, : data.states] & ~lone[:, data.states :].any(axis=1, keepdims=True)
+    if not (spikes := spikes & (around[:, : data.states, 6] > 0.1 * data.scale)).any():
+        return data
+    points = data.points + np.pad(spikes, ((0, 0), (0, data.inputs.shape[1]))) * bends[6:-6]
+    return replace(data, values=np.where(spikes, np.nan, data.values), points=points, given_units=data.units)
+
+
 class LinearSearch:
     """The linear models of one task. `table` has the model of each order so far, and `running` the best of them."""
 
     def __init__(self, task: Task) -> None:
         self.trace = task.trace
-        self._begin(task)
+        self._begin(replace(task, data=_without_spikes(task.data)))
+        self.spikes = int(np.sum(np.isnan(self.data.values) & ~np.isnan(task.data.values)))
         self.driven = bool(self.fitter.moving.any())
+        self.validated: Candidate | None = None
 
     def _begin(self, task: Task) -> None:
         self.task, self.data, self.fitter = task, task.data, Fitter(task.data, task.trace)
@@ -99,7 +119,34 @@ class LinearSearch:
         """Write the model as equations. In derivatives they are refined, and lose the terms that they do not need."""
         if model.order > LOW_ORDER:
             return fitted(self.structure(model), self.task, 0, stretch=stretch)
-        return pruned(fitted(self.structure(model), self.task, stretch=stretch), orders.NEGLIGIBLE)
+        # A zero can mimic a short delay, so the dead times are free while terms are dropped, and are then rounded.
+        run = fitted(self.structure(model), self.task, lags=not model.direct, stretch=stretch)
+        run, step = pruned(run, orders.NEGLIGIBLE), self.data.usual_step
+        how = tuple(replace(own, dead_time=step * round(own.dead_time / step)) for own in run.structure.how)
+        if how == run.structure.how:
+            return run
+        whole = fitted(replace(run.structure, how=how), self.task)
+        return whole if orders.gain(whole.residuals, run.residuals, -1) > 0 else run
+
+    def forced(self, model: Modes) -> FreeRun | None:
+        """Read one steady oscillation beside modes that die away as a periodic force on those, which takes no state."""
+        duration, rest = self.fitter.clock[-1], model.poles.real * self.fitter.clock[-1] < -orders.SLOW
+        waves, alone = model.poles[~rest], self.data.points.shape[1] == len(self.fitter.runs) == 1
+        if not (
+            alone
+            and len(waves) == 1
+            and rest.any()
+            and abs(waves[0].real) * duration < 0.1 < abs(waves[0].imag) * duration
+        ):
+            return None
+        part = replace(model, poles=model.poles[rest], shapes=model.shapes[:, rest], gains=model.gains[rest])
+        found = in_derivatives(
+            StateSpace.of(replace(part, amplitudes=model.amplitudes[:, rest]), self.fitter), self.task, ()
+        )
+        last, phase = found.points.shape[1] - 1, product(constant(0), TIME)
+        found = replace(found, constants=(abs(waves[0].imag),), units=(1 / duration,))
+        force = {(last, call(name, phase)): 0.0 for name in ("sin", "cos")}
+        return pruned(fitted(found.having(force), self.task), orders.NEGLIGIBLE)
 
     @property
     def is_steady(self) -> bool:
@@ -134,10 +181,13 @@ class LinearSearch:
         if (running := self.running) is None:
             return
         if self.driven or orders.is_white(running.residuals):
+            if (forced := self.forced(running)) and orders.is_white(forced.residuals):
+                yield from candidates_of(forced, "a linear model under a periodic force")
+                return
             yield from candidates_of(self.free_run(running), f"the linear model of order {running.order}")
         elif (piecewise := self.piecewise) is not None:
             name = f"the linear model of order {piecewise.order}"
-            if (whole := self.fitter.refined(piecewise)).error < 1.5 * min(piecewise.error, RANDOM):
+            if (whole := self.fitter.refined(piecewise)).error < min(USELESS, 1.5 * piecewise.error):
                 yield from candidates_of(self.free_run(whole), name)
             elif piecewise.error < RANDOM:  # the frequencies drift, so the free runs are kept short
                 stretch = self._stretch(piecewise)
@@ -164,11 +214,15 @@ class LinearSearch:
     def forecast_error(self, horizon: float) -> float:
         """Return the error of the modes' forecasts over this time, from the origins of a cross-validation.
 
-        Each first state is fitted to the rows before the origin: to as many, of three choices, as serves best.
+        If no linear candidate was `validated`, nothing is held out. Each first state is then fitted to the rows
+        before the origin: to as many, of three choices, as serves best.
         """
-        data, fitter, plan = self.data, self.fitter, Plan.of(self.data)
+        if self.validated is not None:
+            held_out = self.validated.validation
+            return float(np.interp(horizon / self.data.usual_step, held_out.horizons, held_out.overall))
         if self.driven and not self.table:
             self.extend(budget.FIRST_LINEAR)
+        data, fitter, plan = self.data, self.fitter, Plan.of(self.data)
         if (model := self.running if self.driven else self.predictive) is None:
             return np.inf
         model = model if self.driven else fitter.solved(model)

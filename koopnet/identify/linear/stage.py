@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 
 from koopnet.identify.candidates.candidate import Advance, Candidate
-from koopnet.identify.candidates.compare import forecasts_to_the_noise, leaves_only_noise, outdoes
+from koopnet.identify.candidates.compare import ADEQUATE, forecasts_to_the_noise, leaves_only_noise, outdoes
+from koopnet.identify.linear import orders
 from koopnet.identify.linear.blocks import block_models
 from koopnet.identify.linear.search import RANDOM, LinearSearch, candidates_of
 from koopnet.identify.request.task import Task
@@ -33,8 +34,13 @@ def with_linear_start(advance: Advance, search: Callable[[float], Candidate], li
     running = linear.running
     deep = running is not None and running.order > data.states + 1 and running.error < CLOSE
     best = search(budget.SEARCH_WORK / (3 if deep else 1))
-    simple = not best.matched and forecasts_to_the_noise(best) and not (best.hidden or best.polynomial or linear.is_step_test)
-    if best.matched or simple or trace.stopped:
+    if best.matched or trace.stopped:
+        return best
+    as_good = running is not None and (
+        2 * running.error + ADEQUATE < best.loss or (orders.is_white(running.residuals) and not best.is_linear)
+    )
+    as_good = as_good or best.validation.useless
+    if forecasts_to_the_noise(best) and not (best.hidden or best.polynomial or as_good or linear.is_step_test):
         return best
     if data.feedback.any() or best.controllers or best.growth:
         trace.skip("the linear model", "its free runs would fit the controller")
@@ -45,7 +51,8 @@ def with_linear_start(advance: Advance, search: Callable[[float], Candidate], li
             for found in candidates_of(step, "the linear model of a step test"):
                 if found.loss < 3 * best.loss and found.useful:
                     return found.with_doubts(linear.step_assumption())
-        best = _best(best, linear.candidates())
+        for found in linear.candidates():
+            best, linear.validated = _best(best, [found]), found if found.is_linear else None
         if linear.driven and not (forecasts_to_the_noise(best) and not best.polynomial):
             for run in block_models(linear):
                 best = _best(best, candidates_of(run, "a linear model with nonlinear parts"))

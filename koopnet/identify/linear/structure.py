@@ -182,7 +182,10 @@ def in_derivatives(
     """Write the model in columns and their derivatives. A column that is a function of other states is an output."""
     (width, order), inputs = space.c.shape, list(range(len(space.c), len(space.c) + len(how)))
     chain, rows, basis = list[tuple[int, int]](), list[np.ndarray](), np.zeros((len(space.x), 0))
-    options, moves = {(i, 0): row for i, row in enumerate(space.c)}, space.x - space.x.mean(axis=0)
+    options, moves = (
+        {(i, 0): row for i, row in enumerate(space.c) if task.data.move(1)[i]},
+        space.x - space.x.mean(axis=0),
+    )
     while len(rows) < order:
         courses = {key: moves @ row / (np.linalg.norm(moves @ row) + 1e-300) for key, row in options.items()}
         rests = {key: own - basis @ (basis.T @ own) for key, own in courses.items()}

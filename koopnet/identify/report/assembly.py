@@ -185,6 +185,8 @@ class Assembly:
             doubts.append(Diagnostic.of("closed_loop" if excited else "controller", name=task.runs.input_names[k]))
         if any(doubt.code == "random_force" for doubt in doubts):
             doubts = [doubt for doubt in doubts if doubt.code != "misfit"]
+        if self.candidate.modal and self.linear is not None and self.linear.spikes:
+            doubts.append(Diagnostic.of("outliers", count=self.linear.spikes, steps=len(self.data.steps)))
         if self.candidate.growth:
             doubts.append(Diagnostic.of("unstable", time=self.data.usual_step / self.candidate.growth))
         if task.data.kind == "flow" and (doubts or len(self.theta) > 2 * task.data.states):

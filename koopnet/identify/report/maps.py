@@ -27,7 +27,9 @@ def like_a_map(task: Task, flow_error: float) -> Iterator[Diagnostic]:
         return
     if data.move(1).max() > JUMP and not task.trace.stopped and len(data.steps) > 10 * data.states:
         posed = replace(task, data=replace(data, kind="map"), trace=Trace())
-        if (error := Starts(posed.problem()).first[1].typical) < CLOSER * min(flow_error, 1.0):
+        match = Starts(posed.problem()).first[1]
+        # A column that mostly repeats one value has a typical error of zero under any map, but not a small mean error.
+        if (error := match.typical) < CLOSER * min(flow_error, 1.0) and np.std(match.step_residuals) < 2 * CLOSER:
             yield Diagnostic.of("like_a_map", share=max(error, 0.01))
 
 

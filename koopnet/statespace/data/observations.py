@@ -130,9 +130,7 @@ class Observations:
         if not (outputs := self.measurement.outputs):
             return states
         points, found = self.sensed(states, rows), states.copy()
-        found[:, list(outputs)] = evaluated(
-            list(outputs.values()), points, 0, theta.frozen()
-        ).values
+        found[:, list(outputs)] = evaluated(list(outputs.values()), points, 0, theta.frozen()).values
         return found
 
     @cached_property

@@ -109,9 +109,7 @@ class Linearization:
         (data, states), linear = self.source, self.linear
         if not (columns := list(data.measurement.outputs)):
             return self
-        found = evaluated(
-            list(data.measurement.outputs.values()), data.sensed(states), data.states, self.theta
-        )
+        found = evaluated(list(data.measurement.outputs.values()), data.sensed(states), data.states, self.theta)
         readouts, direct = np.tile(np.eye(data.states), (len(states), 1, 1)), np.zeros_like(self.sensitivities)
         residuals, defects = linear.residuals.copy(), linear.defects.copy()
         readouts[:, columns], direct[:, columns] = np.nan_to_num(found.by_state), np.nan_to_num(found.by_parameter)

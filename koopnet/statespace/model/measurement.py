@@ -52,9 +52,7 @@ class Evaluated(NamedTuple):
     by_parameter: np.ndarray  # (N, expressions, parameters)
 
 
-def evaluated(
-    expressions: Sequence[Expression], points: np.ndarray, states: int, theta: Parameters
-) -> Evaluated:
+def evaluated(expressions: Sequence[Expression], points: np.ndarray, states: int, theta: Parameters) -> Evaluated:
     """Evaluate expressions at points whose first columns are the states."""
     shape, constants = (len(points), len(expressions)), theta.constants
     found = Evaluated(np.zeros(shape), np.zeros((*shape, states)), np.zeros((*shape, len(theta))))
