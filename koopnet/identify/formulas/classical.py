@@ -48,7 +48,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
     required, steps = replicated or bool(classical_only(formula, runs, spec.noise)), sum(rows) - len(rows)
     large = sum(rows) * len(runs.names) > MOST_VALUES or len(rows) * len(formula.states) > MOST_PARAMETERS
     if not required and (large or any(np.isnan(np.asarray(run.u[:])).any() for run in runs.runs)):
-        return filtering(runs, spec, trace)
+        return _noted(*filtering(runs, spec, trace), trace)
 
     minima, plain, filtered = Minima(experiment := experiment_of(runs, spec), trace), _plain(formula), None
     varying = np.flatnonzero(np.any([np.ptp(experiment.inputs[own], axis=0) for own in experiment.runs], 0)).tolist()
@@ -68,6 +68,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
         worthwhile = required or filtered is None or (max(rows) <= 4 * SHORT_RUN and not sound)
         if plain is not None and worthwhile and not (minima.settled or (minima.explains and not short)):
             minima.explore(range(2 * short, len(HORIZONS)))
+    with trace.attempt(budget.SEARCH_WORK / 3):
         minima.exchange()
         doubts = minima.doubts
         if minima.best is not None and varying and not formula.discrete:
@@ -77,8 +78,7 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
             minima = with_likeliest_noise(minima, spec)
 
     if filtered is not None and not required and _is_demanded(minima, filtered[0], steps):
-        notes = (PROCESS_NOTE,) * _has_process_error(filtered[0])
-        return replace(filtered[0], notes=filtered[0].notes + notes, trace=tuple(trace.lines)), filtered[1]
+        return _noted(*filtered, trace)
     if minima.best is None:
         raise KoopnetError(
             "the equations cannot be integrated over these times for any values of the unknowns that were tried. "
@@ -127,6 +127,11 @@ def _seeded(minima: Minima, filtered: Result, *, insist: bool) -> Minima:
     if not minima.explains:
         minima.follow(start, HORIZONS[3])
     return minima
+
+
+def _noted(filtered: Result, runs: Runs, trace: Trace) -> tuple[Result, Runs]:
+    notes = (PROCESS_NOTE,) * _has_process_error(filtered)
+    return replace(filtered, notes=filtered.notes + notes, trace=tuple(trace.lines)), runs
 
 
 def _has_process_error(filtered: Result) -> bool:

@@ -49,7 +49,7 @@ def judged(
             [Diagnostic.of("failed", forecast=basis, cause=causes[0].message)],
         )
     doubts = [*stopped, *of_search * (found.size > NEGLIGIBLE), *_doubts(best, found, rivals)]
-    if not rested and not doubts and found.size > NEGLIGIBLE:
+    if not rested and not doubts and found.size > EXACT:
         doubts = [Diagnostic.of("no_convergence", how="it took the most steps allowed")]
     advice = {
         "forecast": basis,
