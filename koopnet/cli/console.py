@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import os
 import re
 import sys
@@ -69,8 +70,8 @@ def result(text: str) -> None:
         print(legible(text, sys.stdout), flush=True)
     except OSError as error:
         _discard(sys.stdout)
-        if isinstance(error, BrokenPipeError):
-            raise
+        if isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and sys.platform == "win32"):
+            raise BrokenPipeError from error  # Windows calls a closed pipe an invalid argument
         raise KoopnetError(f"cannot write to standard output: {(error.strerror or str(error)).lower()}") from error
 
 
