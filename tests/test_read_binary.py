@@ -266,3 +266,38 @@ def test_formulas_without_saved_values(tmp_path, formulas):
     expect = pytest.warns if formulas == "C" else pytest.raises
     with expect((KoopnetWarning if formulas == "C" else KoopnetError), match=f"formulas, from cell {formulas[0]}2"):
         read(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize(("kind", "fill"), [("f4", 9.969209968386869e36), ("i2", -32767), ("u4", 4294967295)])
+def test_what_netcdf_never_wrote_is_missing(path, kind, fill):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        file["t"] = T[:4]
+        file.create_dataset("a", (4,), kind, fillvalue=fill)[:3] = [0, 5, 2]
+        file["b"] = np.float32([-999.9, 3, 1e20, 4])
+        file["b"].attrs["missing_value"] = [-999.9, 1e20]
+    assert_array_equal(read(path).x[0].T, [[0, 5, 2, np.nan], [np.nan, 3, np.nan, 4]])
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_hdf5_after_a_user_block(path, size):
+    with pytest.importorskip("h5py").File(path, "w", userblock_size=size) as file:
+        file.update(t=T, a=X[:, 0], b=X[:, 1])
+    with path.open("r+b") as stream:
+        stream.write(b"t,x\n0,1\n1,3\n2,2\n")
+    check(read(path))
+
+
+def test_an_unknown_hdf5_filter_is_named(path):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        dataset = file.create_dataset("x", (20,), "f8", chunks=(20,), compression=300, allow_unknown_filter=True)
+        dataset.id.write_direct_chunk((0,), b"packed")
+    with pytest.raises(KoopnetError, match=r"'x' needs the HDF5 filter 300.*hdf5plugin"):
+        read(path, dt=1)
+
+
+def test_a_stated_unit_beats_the_brackets_of_a_title(path):
+    text = lvm("20 20", "0.25 0.25\nY_Unit_Label g N", "X_Value a_(raw) b_(A)", rows(" {a} {b}"))
+    path.write_text(text.replace("_(", " ("))
+    assert read(path).units == {"a": "g", "b": "N"}
+    path.write_text("t,a (raw),b\ns,g,N\n" + rows("{t},{a},{b}"))
+    assert read(path).units == {"t": "s", "a": "g", "b": "N"}

@@ -520,3 +520,31 @@ def test_a_short_year_that_may_be_at_either_end_is_asked_about(load):
     with pytest.raises(KoopnetError, match=r"year first or last.*--dayfirst"):
         load(content)
     assert load(content, dayfirst=True).units == {"time": "years"}
+
+
+@pytest.mark.parametrize("times", [[0, 12, 25, 36, 49], [0, 1.2, 2.5, 3.6, 4.9], [0, 30, 61, 91, 122, 152, 183]])
+def test_a_few_round_times_are_not_put_on_a_grid(load, times):
+    assert_array_equal(load(timed(times)).t[0], times)
+
+
+@pytest.mark.parametrize(("count", "style"), [(6, "{:.3f}"), (12, "{:.2f}")])
+def test_the_rounded_times_of_a_short_film_are_restored(load, count, style):
+    assert_allclose(load(timed(np.arange(count) / 30, style)).t[0], np.arange(count) / 30)
+
+
+TIMINGS = "Loop time of 2.5 on 1 procs\n\nSection | min time | avg time | max time | %total\n" + "".join(
+    f"{name} | {k}.1 | {k}.2 | {k}.4 | {k}.9\n" for k, name in enumerate(["Pair", "Neigh", "Comm", "Output", "Other"])
+)
+
+
+@pytest.mark.parametrize(("first", "count"), [("Step", 3), ("Step", 30), ("Sweep", 8)])
+def test_a_table_of_timings_is_not_the_data(load, first, count):
+    x = np.random.default_rng(0).normal(size=(count, 2)).round(4)
+    rows = "".join(f"{50 * k} {a} {b}\n" for k, (a, b) in enumerate(x))
+    text = f"LAMMPS (1 Jan 2024)\nMemory = 3 Mbytes\n{first} Temp Press\n{rows}{TIMINGS}"
+    assert_array_equal(load(text, dt=0.25, columns=["Temp", "Press"]).x, [x])
+
+
+def test_a_lammps_log_without_a_table_is_refused(load):
+    with pytest.raises(KoopnetError, match="thermo_style one"):
+        load(f"LAMMPS (1 Jan 2024)\nMemory = 3 Mbytes\n---- Step 0 ----\nTotEng = 1.5 Temp = 2.5\n{TIMINGS}", dt=1)

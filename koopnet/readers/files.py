@@ -8,11 +8,10 @@ import lzma
 import os
 import re
 import zipfile
-import zlib
 
 from koopnet.errors import KoopnetError
 from koopnet.readers.arrays import hdf5, matlab, npy
-from koopnet.readers.columns.sheet import Options, Sheet, flag
+from koopnet.readers.columns.sheet import Options, Sheet, damage_named, flag
 from koopnet.readers.frames import parquet
 from koopnet.readers.text import decoding, excel, labview, molecular, tables
 from koopnet.readers.text.parsing import NotPlainError
@@ -83,12 +82,9 @@ def _unpacked(data: bytes, source: str) -> bytes:
         if re.match(magic, data):
             limit = _limit(len(data))
             buffer = io.BytesIO()
-            try:
-                with opener(io.BytesIO(data)) as stream:
-                    while buffer.tell() <= limit and (chunk := stream.read(2**22)):
-                        buffer.write(chunk)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise KoopnetError(f"{source} is damaged or cut short ({error}). Copy it again") from error
+            with damage_named(source), opener(io.BytesIO(data)) as stream:
+                while buffer.tell() <= limit and (chunk := stream.read(2**22)):
+                    buffer.write(chunk)
             _check_size(buffer.tell(), len(data), source)
             return buffer.getvalue()
     return data
@@ -114,15 +110,13 @@ def _content_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
     if data.startswith(parquet.SIGNATURE):
         _check_choices(source, options, "frame")
         return parquet.read_parquet(data, _limit(len(data)), source, options)
-    if data.startswith(hdf5.SIGNATURE):
-        _check_choices(source, options, "arrays")
-        return hdf5.read_hdf5(data, _limit(len(data)), source, options)
     is_old_mat = source.lower().endswith(".mat") and b"\0" in data[:4]  # version 4 has no signature
-    if data.startswith(_NPY) or is_old_mat or re.match(rb"MATLAB \d\.\d MAT-file", data):
+    is_mat = is_old_mat or re.match(rb"MATLAB \d\.\d MAT-file", data)
+    if data.startswith(_NPY) or is_mat or any(data.startswith(hdf5.SIGNATURE, start) for start in hdf5.STARTS):
         _check_choices(source, options, "arrays")
         if data.startswith(_NPY):
             return npy.read_npy(io.BytesIO(data), len(data), source, options)
-        return matlab.read_mat(data, _limit(len(data)), source, options)
+        return (matlab.read_mat if is_mat else hdf5.read_hdf5)(data, _limit(len(data)), source, options)
     _check_choices(source, options, "text")
     return _text_sheets(data, Sheet(source), options)
 
@@ -131,6 +125,8 @@ def _text_sheets(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
     data = decoding.to_utf8(data, options.encoding, sheet)
     if re.match(rb'\s*(?:<[?!a-zA-Z][^\n]*>|\{\s*"|\[\s*[\[{])', data) and not re.match(rb"\s*<\w+>[\s,;]", data):
         raise KoopnetError(f"{sheet.source} is JSON, XML or a web page, not a table. Export the data as CSV")
+    if data.startswith(b"LAMMPS (") and not re.search(rb"Mbytes\n(?:WARNING.*\n)* *[A-Za-z]", data):
+        raise KoopnetError(f"{sheet.source} is a LAMMPS log with no table of steps. Use thermo_style one or custom")
     for is_format, read in _DECLARED:
         if is_format(data):
             _check_choices(sheet.source, options, "declared")
@@ -139,11 +135,8 @@ def _text_sheets(data: bytes, sheet: Sheet, options: Options) -> list[Sheet]:
 
 
 def _archive_sheets(data: bytes, source: str, options: Options) -> list[Sheet]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = archive.infolist()
-    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
-        raise KoopnetError(f"{source} is damaged or cut short ({error}). Save or copy it again") from error
+    with damage_named(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
     _check_size(sum(member.file_size for member in members), len(data), source)
     if any(member.filename.startswith("xl/") for member in members):
         _check_choices(source, options, "workbook")

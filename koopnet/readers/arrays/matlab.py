@@ -12,7 +12,7 @@ from koopnet.errors import KoopnetError, MissingExtraError, ignoring, listing, r
 from koopnet.readers.arrays import hdf5, matfile, nesting
 from koopnet.readers.arrays.contents import array_sheets
 from koopnet.readers.columns.series import is_frame
-from koopnet.readers.columns.sheet import Options, Sheet, flag
+from koopnet.readers.columns.sheet import Options, Sheet, damage_named, flag
 from koopnet.readers.frames.dataframe import frame_sheet
 
 # Objects that are likely to be the data or their times, so that the rest is not read without them.
@@ -30,13 +30,8 @@ class _Unread:
 
 def read_mat(data: bytes, limit: int, source: str, options: Options) -> list[Sheet]:
     """A file of version 4 to 7.3, which may unpack to `limit` bytes."""
-    try:
-        with ignoring():
-            contents = _load(data, limit, source, options)
-    except (KoopnetError, MemoryError):
-        raise
-    except Exception as error:  # the libraries report damage with a dozen kinds of exception
-        raise KoopnetError(f"{source} is damaged or cut short ({error}). Save or copy it again") from error
+    with damage_named(source), ignoring():
+        contents = _load(data, limit, source, options)
     values = dict(nesting.flatten({name: value for name, value in contents.items() if not name.startswith("__")}))
     unread = [f"{name} (a {value.kind})" for name, value in values.items() if isinstance(value, _Unread)]
     try:

@@ -196,7 +196,7 @@ def _as_runs(sheet: Sheet, runs: list[channels.Part], clocks: list[_Clock]) -> l
     sheets = []
     for number, run in enumerate(runs, 1):
         part = run.sheet
-        part.columns = [c for c in part.columns if c.name or not c.is_numeric or not np.isnan(c.values).all()]
+        part.columns = [c for c in part.columns if c.name or not c.is_empty]
         filled = np.any([np.isfinite(c.values) for c in part.columns if c.is_numeric or c.is_dated], axis=0)
         if not filled.all():
             part.keep_rows(np.flatnonzero(filled))

@@ -143,16 +143,12 @@ def time_column(sheet: Sheet, options: Options, taken: list[Column]) -> Column |
         return next(better, best) if may_count else best
     if options.literal:
         return None
-    inside = (c for c in sheet.columns if c.position and c.aside != BESIDE and not (c.is_numeric and _is_empty(c)))
+    inside = (c for c in sheet.columns if c.position and c.aside != BESIDE and not c.is_empty)
     return _unnamed_axis(sheet, [c for c in islice(inside, _LEADING) if c.is_numeric and c in free], options)
 
 
 def _has_unit(column: Column) -> bool:
     return column.is_dated or bool(units.time_unit(column.unit) or units.unit_in_name(column.name))
-
-
-def _is_empty(column: Column) -> bool:
-    return bool(np.isnan(column.values[:_GLANCE]).all())
 
 
 def _rank(column: Column, options: Options, sheet: Sheet) -> tuple[bool, int] | None:
@@ -258,7 +254,7 @@ def run_column(sheet: Sheet, options: Options, time: Column | None, taken: list[
         if naming.suggests_run(column.name) and 1 < (codes := run_codes(column)).max() + 1 <= most:
             # Runs come in blocks, take turns, or share their times; a count of cases does none of these.
             in_turn = np.array_equal(codes, np.arange(len(codes)) % (codes.max() + 1))
-            if in_turn or np.all(np.diff(codes) >= 0) or (time and not _is_distinct(as_floats(time))):
+            if in_turn or np.all(np.diff(codes) >= 0) or (time and len(np.unique(as_floats(time))) < len(sheet)):
                 return column
     if time is None or not timing.repeats(times := as_floats(time)):
         return None
@@ -289,10 +285,6 @@ def input_of_runs(time: Column, inputs: list[Column]) -> Column | None:
     stalls = np.flatnonzero(np.diff(as_floats(time)) == 0)
     changes = (np.abs(np.diff(c.values))[stalls] > 0 if c.is_numeric else np.zeros(1) for c in inputs)
     return next((c for c, own in zip(inputs, changes, strict=True) if own.sum() > len(c.values) / 10), None)
-
-
-def _is_distinct(t: np.ndarray) -> bool:
-    return len(np.unique(t)) == len(t)
 
 
 def is_discrete(column: Column) -> bool:

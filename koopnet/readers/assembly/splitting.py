@@ -14,8 +14,10 @@ from koopnet.readers.columns.sheet import Column, Options, Sheet, counted, flag,
 _SHORTEST_RUN = 3
 # Times so large that their spacing exceeds this share of a step have lost digits that a fit needs.
 _RESOLUTION = 1e-7
-# So many times do not fit an even grid by chance.
-_SURE_GRID = 20
+# So many times do not fit an even grid by chance: beside a truly uneven run, and otherwise.
+_SURE_GRID, _LIKELY_GRID = 20, 10
+# A shift of the times by this share of a step is too small to bias a fit.
+_HARMLESS = 0.012
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,21 +163,18 @@ def _ordered(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray, option
         usual = np.median(np.abs(steps))
         starts = times[np.append(0, backs + 1)]
         restarts = np.ptp(starts) <= usual and len(rows) >= 2 * len(starts)
-        if not restarts and len(rows) < _SHORTEST_RUN * len(starts):
-            if not is_distinct:
-                raise KoopnetError(
-                    f"{sheet.source}, {event}, and the rows are in no order. Name the column of times with "
-                    f"{flag('time')} and that of the runs with {flag('run')}"
-                )
-            sheet.doubts.append(f"{event}. The rows were sorted by {time.label}")
-            order = np.argsort(times)
-            return [Run(rows[order], times[order])]
+        is_shuffled = len(rows) < _SHORTEST_RUN * len(starts)
         if restarts:
             sheet.notes.append("runs: a new one starts wherever time starts again")
-        elif is_distinct and _is_one_grid(np.sort(times), usual):
+        elif is_distinct and (is_shuffled or np.all(np.abs(np.diff(np.sort(times)) / usual - 1) < 0.25)):
             sheet.doubts.append(f"{event}. The rows were sorted by {time.label}")
             order = np.argsort(times)
             return [Run(rows[order], times[order])]
+        elif is_shuffled:
+            raise KoopnetError(
+                f"{sheet.source}, {event}, and the rows are in no order. Name the column of times with "
+                f"{flag('time')} and that of the runs with {flag('run')}"
+            )
         else:
             sheet.doubts.append(f"{event}. A new run was started at each such place")
     if len(stalls):
@@ -203,10 +202,6 @@ def _replicated(sheet: Sheet, time: Column, t: np.ndarray, rows: np.ndarray) -> 
     elif not all(np.diff(t[part]).all() for part in parts):
         sheet.notes.append("rows of one time were kept as replicates")
     return [Run(part, t[part]) for part in parts]
-
-
-def _is_one_grid(times: np.ndarray, usual: float) -> bool:
-    return bool(np.all(np.abs(np.diff(times) / usual - 1) < 0.25))
 
 
 def _from_coarse_clock(
@@ -252,7 +247,8 @@ def _crop(sheet: Sheet, runs: list[Run], options: Options) -> list[Run]:
 def _restore(sheet: Sheet, runs: list[Run], *, snaps: bool) -> list[Run]:
     """Undo the rounding of times too large for their step, and with `snaps` that of printed times.
 
-    A few round times fit some grid by chance. So where any run is truly uneven, the short ones stay as they are.
+    A few round times fit some grid by chance. So a short run is snapped only to a step that a long run shows or the
+    source states, or if that hardly moves it.
     """
     grids, step, written, grid = [], None, np.empty(0), None
     for run in runs:
@@ -261,10 +257,11 @@ def _restore(sheet: Sheet, runs: list[Run], *, snaps: bool) -> list[Run]:
         grids.append(grid)
         step = grid[1] if grid else step
     gaps = (np.diff(run.t) for run, grid in zip(runs, grids, strict=True) if not grid and len(run.t) > 3)
-    uneven, restored = any(np.ptp(own) > roles.AGREEMENT * own.mean() for own in gaps), []
+    fewest = _SURE_GRID if any(np.ptp(own) > roles.AGREEMENT * own.mean() for own in gaps) else _LIKELY_GRID
+    sure, restored = {sheet.dt, *(grid[1] for grid in grids if grid and len(grid[0]) >= fewest)}, []
     for run, grid in zip(runs, grids, strict=True):
         t = run.t
-        if grid and not (uneven and len(t) < _SURE_GRID):
+        if grid and (grid[1] in sure or np.abs(grid[0] - t).max() < _HARMLESS * grid[1]):
             t = grid[0].copy()
             sheet.notes.append(f"the times were rounded when written: restored to steps of {grid[1]:.9g}")
         if t[-1] > t[0] and np.spacing(abs(t[0])) > _RESOLUTION * (t[-1] - t[0]) / (len(t) - 1):

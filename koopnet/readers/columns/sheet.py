@@ -1,9 +1,12 @@
 """What every format is parsed into, and the choices that the user can make about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+from koopnet.errors import KoopnetError
 
 Key = str | int  # a column's name, or its position counted from 1
 Chooser = Callable[[list[str], list[str]], tuple[tuple[Key, ...], tuple[Key, ...]] | None]
@@ -16,6 +19,17 @@ BESIDE = "beside the table"
 def flag(keyword: str) -> str:
     """An option as a message spells it, for the command line and for Python."""
     return f"--{keyword.replace('_', '-')} ({keyword}= in koopnet.read)"
+
+
+@contextmanager
+def damage_named(source: str) -> Iterator[None]:
+    """Report a library's failure to decode a file as damage. They raise dozens of kinds of exception for it."""
+    try:
+        yield
+    except (KoopnetError, MemoryError):
+        raise
+    except Exception as error:
+        raise KoopnetError(f"{source} is damaged or cut short ({error}). Save or copy it again") from error
 
 
 @dataclass(frozen=True)
@@ -94,6 +108,10 @@ class Column:
     @property
     def is_numeric(self) -> bool:
         return self.values.dtype.kind == "f"
+
+    @property
+    def is_empty(self) -> bool:
+        return self.is_numeric and bool(np.isnan(self.values[:1]).all() and np.isnan(self.values).all())
 
     @property
     def is_dated(self) -> bool:

@@ -204,7 +204,7 @@ def date_unit(columns: list[np.ndarray], calendar: bool = True) -> str:
     if calendar and steps.min() >= 28 and all(values.dtype.kind == "M" for values in known):
         months = [values.astype("M8[M]") for values in known]
         if all(
-            np.ptp(values - month) < day or np.ptp(values - (month + 1)) < day
+            np.ptp(values - month) < day or np.ptp(values - (month + np.timedelta64(1, "M"))) < day
             for values, month in zip(known, months, strict=True)
             if len(values)
         ):

@@ -35,6 +35,7 @@ _LIKE_LABELLED = rf"[A-Za-z]\w*+[,;\t]-?\d.*+\n|[A-Za-z]\w*+[,;\t]++\n|{_LABELLE
 _OTHERS = rf"(?P<skipped>(?:{_SKIPPED})++)|(?P<words>.*+\n)"
 _STRETCH = re.compile(rf"(?P<rows>(?:{_ROW})++)|(?P<labelled>{_LABELLED}(?:{_LIKE_LABELLED})*+)|{_OTHERS}".encode())
 _INTERRUPTED = re.compile(rf"(?:(?:{_SKIPPED})*+{_ROW})*+".encode())
+_STEPS = re.compile(r"(?i)\W*step[\s,;|]+[a-z]")
 _TOKEN = re.compile(rb'[^\s,;|"()\[\]]+')
 _NUMBER = re.compile(rb"(?<![\w.:/-])(?:[-+]?\.?\d|(?:NaN|nan|NA|n/a)\b)")
 
@@ -187,7 +188,13 @@ def is_one_line(data: bytes, stretch: Stretch) -> bool:
 
 
 def is_timed(data: bytes, stretch: Stretch) -> bool:
-    return any(map(_names_time, lines_above(data, 0, stretch.start)[-3:]))
+    """Whether the header names a time or steps. Rows that each have their own label are a summary, as of timings."""
+    labels = (
+        [re.split(r"[\s,;|]", row.strip())[0] for row in typical_rows(data, stretch)] if stretch.is_labelled else []
+    )
+    if labels and len(set(labels)) == len(labels) < TYPICAL // 2:
+        return False
+    return any(_names_time(line) or _STEPS.match(line) for line in lines_above(data, 0, stretch.start)[-3:])
 
 
 def largest(data: bytes, found: list[Stretch]) -> Stretch:

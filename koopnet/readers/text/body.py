@@ -75,7 +75,8 @@ def read_body(body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sh
     for index, (values, title, (name, unit)) in enumerate(
         zip(columns, titles, naming.split_titles(titles), strict=True)
     ):
-        column = Column(name, values, unit or ("" if units[index] == "-" else units[index]), title, index + 1)
+        is_stated = units[index] not in ("", "-") and not naming.is_unit(unit)  # brackets may hold a remark
+        column = Column(name, values, units[index] if is_stated else unit, title, index + 1)
         parts = vectors.expand(column, place) if values.dtype == object else []
         if index in body.beside:
             column.aside = BESIDE
@@ -83,17 +84,13 @@ def read_body(body: Body, titles: Sequence[str], units: Sequence[str], sheet: Sh
             cells.interpret(column, place, options, decimal)
         sheet.columns += parts or [column]
     sheet.renumber()
-    while len(sheet.columns) > 1 and not sheet.columns[-1].name and _is_empty(sheet.columns[-1]):
+    while len(sheet.columns) > 1 and not sheet.columns[-1].name and sheet.columns[-1].is_empty:
         sheet.columns.pop()  # trailing separators
     if any(titles):
         _check_unnamed(sheet)
     if body.separator == ";" and decimal is None:
         _question_points(sample, sheet)
     return decimal or "."
-
-
-def _is_empty(column: Column) -> bool:
-    return column.is_numeric and bool(np.isnan(column.values).all())
 
 
 def _without_extras(body: Body, sheet: Sheet) -> tuple[bytes, int, list[int]]:

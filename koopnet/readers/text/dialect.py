@@ -87,20 +87,15 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     if best is None:
         # One column of quoted or spaced values, such as "1 234,5", is still one column.
         return SPACE
-    if best_score < 1 and _share_of_values(lines, SPACE) == 1 and not _has_dates(lines, best):
+    is_spaced = best_score < 1 and _share_of_values(lines, SPACE) == 1
+    if is_spaced and not any(map(looks_dated, split_line(lines[0], best)[:MOST_CELLS])):
         return SPACE
-    if best == "\t" and _is_padded(lines):
-        return SPACE
-    return best
+    return SPACE if best == "\t" and _is_padded(lines) else best
 
 
 def _share_of_values(lines: list[str], separator: str) -> float:
     kinds = Counter(kind for line in lines for kind in kinds_of(split_line(line, separator)))
     return kinds["value"] / max(1, kinds["value"] + kinds["text"])
-
-
-def _has_dates(lines: list[str], separator: str) -> bool:
-    return any(map(looks_dated, split_line(lines[0], separator)[:MOST_CELLS]))
 
 
 def _is_padded(lines: list[str]) -> bool:

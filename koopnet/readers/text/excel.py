@@ -7,7 +7,7 @@ import zipfile
 from typing import Any
 
 from koopnet.errors import KoopnetError, ignoring, listing, require
-from koopnet.readers.columns.sheet import Key, Options, Sheet, counted, flag
+from koopnet.readers.columns.sheet import Key, Options, Sheet, counted, damage_named, flag
 from koopnet.readers.text.rewriting import as_csv
 from koopnet.readers.text.tables import read_text
 
@@ -20,24 +20,16 @@ _NO_VALUE = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v\s*/>|<v>0?</v>)?\s*</c>")
 def read_xlsx(data: bytes, source: str, options: Options) -> list[Sheet]:
     """The worksheets asked for, or else the only one with data."""
     openpyxl = require("openpyxl", "excel")
-    try:
-        with ignoring():  # about styles and extensions that it does not keep
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = [_find(book.worksheets, key, source) for key in options.sheet]
-            pages = pages or [page for page in book.worksheets if page.sheet_state == "visible"]
-            grids = {page.title: _rows(page) for page in pages}
-            unsaved = _unsaved(openpyxl, data, pages)
-    except KoopnetError:
-        raise
-    except Exception as error:  # a damaged archive fails in any of the zip, XML and cell layers
-        raise KoopnetError(f"{source} is a damaged workbook ({error}). Save it again, or as CSV") from error
+    with damage_named(source), ignoring():  # about styles and extensions that it does not keep
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        pages = [_find(book.worksheets, key, source) for key in options.sheet]
+        pages = pages or [page for page in book.worksheets if page.sheet_state == "visible"]
+        grids = {page.title: _rows(page) for page in pages}
+        unsaved = _unsaved(openpyxl, data, pages)
     chosen = list(grids)
     if not options.sheet and len(grids) > 1:
-        chosen = (
-            [title for title, rows in grids.items() if _rows_of_numbers(rows) >= _FEWEST_ROWS]
-            or list(unsaved)
-            or chosen
-        )
+        numeric = [title for title, rows in grids.items() if _rows_of_numbers(rows) >= _FEWEST_ROWS]
+        chosen = numeric or list(unsaved) or chosen
         if len(chosen) > 1:
             raise KoopnetError(
                 f"{source} has several worksheets: {listing(chosen, 20)}. Choose one, or several as runs, "

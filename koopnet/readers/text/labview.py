@@ -4,12 +4,10 @@ import re
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-import numpy as np
-
 from koopnet import naming
 from koopnet.errors import KoopnetError
 from koopnet.readers.columns import cells
-from koopnet.readers.columns.sheet import Column, Options, Sheet, quoted
+from koopnet.readers.columns.sheet import Options, Sheet, quoted
 from koopnet.readers.text.body import Body, read_body
 
 # Bytes in which the file's own settings stand.
@@ -98,10 +96,10 @@ def _segments(data: bytes, separator: str, sheet: Sheet) -> list[_Segment]:
 
 def _read_segment(segment: _Segment, separator: str, sheet: Sheet, options: Options) -> None:
     titles = [naming.tidy(title) for title in segment.titles]
-    labels = segment.settings.get("Y_Unit_Label", [])
-    units = ["" if title == "X_Value" else label for title, label in zip(titles, ["", *labels], strict=False)]
     body = Body(b"".join(segment.rows), 0, segment.first_line, separator, len(titles))
-    read_body(body, titles, units, sheet, options)
+    read_body(body, titles, (), sheet, options)
+    for column, label in zip(sheet.columns[1:], segment.settings.get("Y_Unit_Label", []), strict=False):
+        column.unit = label if label.strip(" -") and column.name != "X_Value" else column.unit
     sheet.blanks = []
     if sheet.columns[-1].name == "Comment":
         sheet.columns.pop()
@@ -111,14 +109,14 @@ def _read_segment(segment: _Segment, separator: str, sheet: Sheet, options: Opti
     channels = [column for column in sheet.columns if column.name != "X_Value"]
     counts, steps = segment.numbers("Samples"), segment.numbers("Delta_X")
     for index, column in enumerate(channels):
-        if _is_empty(column) or (len(counts) == len(channels) and not counts[index]):
+        if column.is_empty or (len(counts) == len(channels) and not counts[index]):
             column.aside = "no samples"
     if len(steps) == len(channels):
         steps = [step for step, column in zip(steps, channels, strict=True) if column.aside != "no samples"]
     for axis, following in pairwise(sheet.columns):
         if axis.name == "X_Value" and axis.is_numeric:
             is_unused = following.aside == "no samples" and titles.count("X_Value") > 1
-            if _is_empty(axis) or is_unused:
+            if axis.is_empty or is_unused:
                 axis.name, axis.aside = axis.name * (not is_unused), "empty"
             else:
                 axis.is_time, axis.unit = True, "s"
@@ -131,7 +129,3 @@ def _read_segment(segment: _Segment, separator: str, sheet: Sheet, options: Opti
         )
     if steps and 0 < steps[0] < float("inf"):
         sheet.dt, sheet.time_unit = steps[0], "s"
-
-
-def _is_empty(column: Column) -> bool:
-    return column.is_numeric and bool(np.isnan(column.values).all())

@@ -33,7 +33,7 @@ def account_for_the_rest(
     for stretch in found:
         while stretch.start >= block.end and block is not taken[-1]:
             block = next(ahead)
-        if _holds(block, stretch):
+        if stretch.start < block.end and stretch.end > block.start:
             continue
         is_next = stretch.start >= block.end and not blocks.plain(blocks.lines_above(data, block.end, stretch.start))
         line = data[stretch.start : data.find(b"\n", stretch.start)].decode()
@@ -57,10 +57,6 @@ def account_for_the_rest(
             sheet.doubts.append(doubt)
             sheet.hints.append(doubt)
             return
-
-
-def _holds(block: Block, stretch: Stretch) -> bool:
-    return stretch.start < block.end and stretch.end > block.start
 
 
 def _could_be_a_row(line: str, shape: Shape) -> bool:

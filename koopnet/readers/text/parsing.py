@@ -64,8 +64,11 @@ def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: 
         raise NotPlainError
     dated = [j for j, values in enumerate(head) if values.dtype.kind == "M"]
     try:
-        if _has_comments(path, skip):  # the usual exception, and cheaper to find than to parse
-            raise NotPlainError
+        with open(path, "rb") as stream:  # comments are cheaper to find than to parse, and pandas 2 ends a cell at NUL
+            for _ in range(skip):
+                stream.readline()
+            if any(b"#" in chunk or b"\0" in chunk for chunk in iter(lambda: stream.read(_CHUNK), b"")):
+                raise NotPlainError
         columns = _columns(
             lambda: path,
             separator,
@@ -88,13 +91,6 @@ def parse_rest(path: str, skip: int, separator: str, decimal: str | None, head: 
     if pd.isna(columns[last][:rows]).any():
         raise NotPlainError
     return [values[:rows] for values in columns]
-
-
-def _has_comments(path: str, skip: int) -> bool:
-    with open(path, "rb") as stream:
-        for _ in range(skip):
-            stream.readline()
-        return any(b"#" in chunk for chunk in iter(lambda: stream.read(_CHUNK), b""))
 
 
 def _columns(
