@@ -10,16 +10,13 @@ from koopnet.train.chains import Cores
 from koopnet.train.sums import Product, operator_sum
 
 
-def generator_cores(process: Process, order: Sequence[int], weights: Sequence[float] | None = None) -> Cores:
-    """L[x, y] is the rate from x to y, and each row sums to zero. The k-th core belongs to the site `order[k]`.
-
-    With `weights`, the off-diagonal part of each jump is multiplied by its weight, as in a tilted generator.
-    """
+def generator_cores(process: Process, order: Sequence[int]) -> Cores:
+    """L[x, y] is the rate from x to y, and each row sums to zero. The k-th core belongs to the site `order[k]`."""
     place = {site: k for k, site in enumerate(order)}
     products: dict[Product, float] = defaultdict(float)
-    for k, jump in enumerate(process.jumps):
+    for jump in process.jumps:
         for term in jump.terms:
-            for steps, factor in ((dict(jump.change), 1.0 if weights is None else weights[k]), ({}, -1.0)):
+            for steps, factor in ((dict(jump.change), 1.0), ({}, -1.0)):
                 operators = sorted((place[site], (table, steps.get(site, 0))) for site, table in term.factors)
                 products[tuple(operators)] += factor * term.weight
 

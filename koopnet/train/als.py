@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.train.chains import Cores
+from koopnet.train.chains import Cores, closed
 from koopnet.train.objectives import BLOCK_FLOATS, NEGLIGIBLE, Features, Objective, Optimum
 from koopnet.train.rounding import svd
+from koopnet.train.sweep import sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,47 @@ def _kept(best: Optimum, width: int, most: int, penalty: float) -> np.ndarray:
     return u[:, :most].T
 
 
-def sweep(
+@dataclass(eq=False)
+class _Fit:
+    """The update of `swept`. Each core is solved for afresh on the data, so no weights are passed on."""
+
+    sites: list[np.ndarray]
+    rights: list[np.ndarray]
+    objective: Objective
+    max_bond: int
+    penalty: float
+    explores: bool
+
+    def __post_init__(self) -> None:
+        self.left, self.kept = np.ones_like(self.rights[-1]), list[int]()
+
+    def solved(self, site: int, core: np.ndarray) -> np.ndarray:
+        right, is_last = self.rights[site], site == len(self.sites) - 1
+        shape, self.unfolded = (len(self.left), len(self.sites[site]), len(right)), _outer(self.left, self.sites[site])
+        self.best = self.objective.optimum(_products(self.unfolded, right))
+        if self.explores or (is_last and not self.kept) or _is_needed(self.best, shape, self.penalty):
+            self.kept.append(site)
+        elif is_last:
+            self.best = self.objective.optimum(_products(self.left, right))
+        return self.best.weights.reshape(len(self.left), -1, len(right))
+
+    def split(self, site: int, core: np.ndarray, rightwards: bool) -> tuple[np.ndarray, np.ndarray]:
+        right, unfolded = self.rights[site], self.unfolded
+        if site in self.kept:
+            rows = _kept(self.best, len(right), self.max_bond - 1, self.penalty)
+            if self.explores and len(rows) < len(unfolded) - 1:
+                values = np.sum(_times(core.reshape(-1, len(right)).T, unfolded) * right, axis=0)
+                beyond = _outer(self.sites[site + 1], self.rights[site + 1])
+                pulled = (unfolded[1:] * self.objective.descent(values)).reshape(len(unfolded) - 1, -1)
+                slopes = pulled @ beyond.reshape(len(beyond), -1).T
+                rows = np.vstack([rows, svd(slopes - rows.T @ (rows @ slopes))[0][:, 0]])
+            block = np.block([[np.eye(1, len(unfolded))], [np.zeros((len(rows), 1)), rows]])
+            matrix = whitening(values := _times(block, unfolded))
+            core, self.left = (matrix @ block).T.reshape(*core.shape[:2], -1), _times(matrix, values)
+        return core, np.zeros((len(self.left), len(right)))
+
+
+def swept(
     train: Train,
     sites: Sequence[np.ndarray],
     objective: Objective,
@@ -137,37 +178,14 @@ def sweep(
     penalty: float,
     rng: np.random.Generator | None = None,
 ) -> tuple[Train, float]:
-    """One pass from the first site to the last, and the loss at its end. `sites` hold the fitted pairs alone.
+    """One sweep from the first site to the last, and the loss at its end. `sites` hold the fitted pairs alone.
 
-    A parameter must lower the loss by the share `penalty`. With `rng` the pass explores: each bond gets one more
+    A parameter must lower the loss by the share `penalty`. With `rng` the sweep explores: each bond gets one more
     function, the steepest descent across it. Without, variables that are not needed are dropped.
     """
     cores, rights = _right_environments(train, sites, rng)
-    left, variables = np.ones_like(rights[-1]), []
-    done: Cores = []
-    for position, (variable, right) in enumerate(zip(train.variables, rights, strict=True)):
-        site, last = sites[variable], position == len(cores) - 1
-        shape, unfolded = (len(left), len(site), len(right)), _outer(left, site)
-        best = objective.optimum(_products(unfolded, right))
-        if rng is None and (done or not last) and not _is_needed(best, shape, penalty):
-            if last:
-                best = objective.optimum(_products(left, right))
-                done[-1] = done[-1] @ best.weights[:, None]
-            continue
-        variables.append(variable)
-        if last:
-            done.append(best.weights.reshape(shape))
-            break
-        rows = _kept(best, len(right), max_bond - 1, penalty)
-        if rng is not None and len(rows) < len(unfolded) - 1:
-            values = np.sum(_times(best.weights.reshape(-1, len(right)).T, unfolded) * right, axis=0)
-            beyond = _outer(sites[train.variables[position + 1]], rights[position + 1])
-            pulled = (unfolded[1:] * objective.descent(values)).reshape(len(unfolded) - 1, -1)
-            slopes = pulled @ beyond.reshape(len(beyond), -1).T
-            rows = np.vstack([rows, svd(slopes - rows.T @ (rows @ slopes))[0][:, 0]])
-        block = np.block([[np.eye(1, len(unfolded))], [np.zeros((len(rows), 1)), rows]])
-        values = _times(block, unfolded)
-        matrix = whitening(values)
-        done.append((matrix @ block).T.reshape(*shape[:2], -1))
-        left = _times(matrix, values)
-    return Train(tuple(variables), done), best.loss
+    update = _Fit([sites[v] for v in train.variables], rights, objective, max_bond, penalty, rng is not None)
+    sweep(cores, update)
+    kept = [cores[site] for site in update.kept]
+    kept = kept if len(cores) - 1 in update.kept else closed(kept, update.best.weights)
+    return Train(tuple(train.variables[site] for site in update.kept), kept), update.best.loss

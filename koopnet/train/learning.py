@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from koopnet.train.als import Train, identity_core, sweep, whitening
+from koopnet.train.als import Train, identity_core, swept, whitening
 from koopnet.train.objectives import Objective, Optimum, overdispersion
 from koopnet.train.ordering import in_dictionary_order, narrower_order
 
@@ -186,8 +186,8 @@ def grown(
             if work > (WORK_BEHIND if least > rival else WORK_AHEAD) and np.isfinite(loss):
                 return best, least
             penalty = LENIENCE * _penalty(sample, objective, values)
-            train, _ = sweep(train, sites, objective, bond, penalty, rng)
-            train, loss = sweep(train.reversed(), sites, objective, bond, penalty)
+            train, _ = swept(train, sites, objective, bond, penalty, rng)
+            train, loss = swept(train.reversed(), sites, objective, bond, penalty)
             train = train.reversed()
             if (held := _loss(sample, objective, train)) < least:
                 best, least = train, held

@@ -85,7 +85,7 @@ class Library:
         self.tables, self.signature = functools.cache(self._tables), functools.cache(self._signature)
         self.doings, self._within_two = functools.cache(self._doings), functools.cache(self._two_links_from)
         self.related, self._shapes = functools.cache(self._related), functools.cache(self._shapes_of)
-        self._reachable = functools.cache(self._reachable_from)
+        self._reachable, self._cells = functools.cache(self._reachable_from), functools.cache(self._cells_of)
         self.plain = self._plain()
         self.reactions = self._reactions()
 
@@ -231,8 +231,12 @@ class Library:
             context.update(j for i in jump.moved for j in self.neighbours.lattice[i] if around and j not in jump.moved)
             coded = not any(self.counts[site] for site in [*context, *jump.moved])
             if coded and math.prod(self.levels[site] for site in context) <= MOST_CELLS:
-                cells = (jump.with_factors(jump.factors + f) for f in itertools.product(*map(self._shapes, context)))
-                yield {cell: [atom for atom in own if set(atom.factors) <= set(cell.factors)] for cell in cells}
+                cells = self._cells(jump, tuple(sorted(context)))
+                yield {cell: [atom for atom in own if held.issuperset(atom.factors)] for cell, held in cells}
+
+    def _cells_of(self, jump: Atom, context: tuple[int, ...]) -> list[tuple[Atom, set[Factor]]]:
+        cells = (jump.factors + factors for factors in itertools.product(*map(self._shapes, context)))
+        return [(jump.with_factors(cell), set(cell)) for cell in cells]
 
     def roles(self, atom: Atom) -> dict[int, Any] | None:
         """Where each of its sites stands in the lattice, seen from the jump; None if one is not near it.

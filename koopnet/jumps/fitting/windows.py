@@ -84,7 +84,7 @@ class Windows:
             self._add(sites, core)
         self.numbers: dict[Hashable, int] = {}
         self.entries: list[np.ndarray] = []  # for each atom as a window sees it: rows of (from, to, rate)
-        self._of_atom, self._of_group = functools.cache(self._atom_in_windows), functools.cache(self._group_in_windows)
+        self._of_group = functools.cache(self._group_in_windows)
         self.simulated: tuple[list[np.ndarray], np.ndarray] | None = None
 
     def _layout(self, site: int) -> tuple[list[int], int]:
@@ -137,17 +137,16 @@ class Windows:
             self.predicting[site].append(len(self.windows))
         self.windows.append(window)
 
-    def _atom_in_windows(self, atom: Atom) -> list[tuple[int, int]]:
-        """(window, number in `entries`) for each window in which the atom changes a site."""
-        found, doings = [], self.library.doings(atom).items()
-        for k in sorted({k for site, _ in atom.change for k in self.holding[site]}):
-            window = self.windows[k]
-            key = window.kind, *sorted([(window.place.get(site, -1), doing) for site, doing in doings])
-            if key not in self.numbers:
-                self.numbers[key] = len(self.entries)
-                self.entries.append(self._transitions(window, atom))
-            found.append((k, self.numbers[key]))
-        return found
+    def _number(self, k: int, atom: Atom) -> int:
+        """The place in `entries` of the atom as window k sees it."""
+        window = self.windows[k]
+        key = (
+            window.kind,
+            *sorted([(window.place.get(site, -1), own) for site, own in self.library.doings(atom).items()]),
+        )
+        if (number := self.numbers.setdefault(key, len(self.entries))) == len(self.entries):
+            self.entries.append(self._transitions(window, atom))
+        return number
 
     def _transitions(self, window: Window, atom: Atom) -> np.ndarray:
         """The atom's rates between the window's states, with its factors outside averaged given those inside."""
@@ -163,12 +162,14 @@ class Windows:
         sources = np.flatnonzero(rates)
         return np.column_stack([sources, sources + shift, rates[sources]])
 
-    def _group_in_windows(self, group: Group) -> dict[int, tuple[int, ...]]:
+    def _group_in_windows(self, group: Group, is_candidate: bool) -> list[tuple[int, tuple[int, ...]]]:
+        """A lone candidate is tested where it changes a core. The other windows would add little."""
         found = defaultdict(list)
         for atom in group:
-            for window, number in self._of_atom(atom):
-                found[window].append(number)
-        return {window: tuple(sorted(numbers)) for window, numbers in found.items()}
+            windows = self.predicting if is_candidate and len(group) == 1 else self.holding
+            for k in {k for site, _ in atom.change for k in windows[site]}:
+                found[k].append(self._number(k, atom))
+        return [(window, tuple(sorted(numbers))) for window, numbers in found.items()]
 
     def _solved(
         self, model: Model, candidates: Sequence[Group] = ()
@@ -177,21 +178,17 @@ class Windows:
         and the derivatives of its logarithm by those groups' constants."""
         contents: list[list[tuple[bool, tuple[int, ...], float, int]]] = [[] for _ in self.windows]
         for k, (group, value) in enumerate([*model.items(), *((group, 0.0) for group in candidates)]):
-            # A lone candidate is tested where it changes a core. The other windows would add little.
-            lone = next(iter(group)).moved if k >= len(model) and len(group) == 1 else None
-            near = lone and {place for site in lone for place in self.predicting[site]}
-            for place, numbers in self._of_group(group).items():
-                if not near or place in near:
-                    contents[place].append((k >= len(model), numbers, value, k))
+            for place, numbers in self._of_group(group, is_candidate := k >= len(model)):
+                contents[place].append((is_candidate, numbers, value, k))
         alike = defaultdict(list)
-        for window, content in zip(self.windows, map(sorted, contents), strict=True):
-            groups = np.array([each[3] for each in content], dtype=int)
-            alike[window.kind, tuple(each[1:3] for each in content)].append((window, groups))
-        for (kind, local), members in alike.items():
-            window, parts = self.kinds[kind], [self.entries[number] for numbers, _ in local for number in numbers]
-            owners = np.repeat([k for k, (numbers, _) in enumerate(local) for _ in numbers], [len(p) for p in parts])
+        for window, content in zip(self.windows, contents, strict=True):
+            _, local, values, groups = zip(*sorted(content), strict=True) if content else ((),) * 4
+            alike[window.kind, local, values].append((window, np.array(groups, dtype=int)))
+        for (kind, local, values), members in alike.items():
+            window, parts = self.kinds[kind], [self.entries[number] for numbers in local for number in numbers]
+            owners = np.repeat([k for k, numbers in enumerate(local) for _ in numbers], [len(p) for p in parts])
             entries = np.concatenate([np.zeros((0, 3)), *parts])
-            found = _exponential(window, entries, owners.astype(int), np.array([v for _, v in local]), self.times)
+            found = _exponential(window, entries, owners.astype(int), np.array(values), self.times)
             found[:, 0] += FLOOR
             probability, slopes = found[:, 0], found[:, 1:] / found[:, :1]
             if not self.exact:

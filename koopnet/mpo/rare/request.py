@@ -13,7 +13,7 @@ from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.product import Dictionary
 from koopnet.dynamics.field import Field
 from koopnet.dynamics.separable import separable
-from koopnet.errors import KoopnetError, listing
+from koopnet.errors import KoopnetError, listing, warn
 from koopnet.fitted.result import Result
 from koopnet.mpo.rare.axes import walls_of
 from koopnet.mpo.rare.landscape import Landscape, landscape, site_order
@@ -48,6 +48,8 @@ def _without_atoms(result: Result) -> Result:
             "variable, as a tensor train needs. model.simulate(paths=) draws random paths."
         )
 
+    if result.errors is not None:
+        warn("the errors of this fit are left out of the solver's, because its terms had to be multiplied out")
     parts = separable(field, result.diffusion, refuse)
     dictionary = Dictionary([Basis(functions, "its terms") for functions in parts.functions], field.names)
     drift = {(row[0], term): weight for (row, term), weight in parts.weights.items() if len(row) == 1}
