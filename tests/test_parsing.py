@@ -218,3 +218,10 @@ def test_a_bracket_far_from_zero_keeps_its_digits(text):
     model = Model(f"p' = {text}")
     assert model.derivative([101325.5]) == pytest.approx([-0.125], rel=1e-9)
     assert Model(str(model)).derivative([101325.5]) == pytest.approx([-0.125], rel=1e-4)
+
+
+def test_a_diffusion_and_the_remark_on_a_field_read_back():
+    diffusion = {"a and b": {"a and b": {"1": 0.5, "y**2": 0.25}, "y": {"1": 0.125}}, "y": {"y": {"1": 2.0}}}
+    model = Model({"a and b": {"y": 1.0}, "y": {"y": -1.0}}, diffusion=diffusion)
+    again = Model(f"{model}\nfield of 20 × 30 values: 2 POD modes hold 99.0% of its variance")
+    assert again.diffusion() == model.diffusion()

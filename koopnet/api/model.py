@@ -29,7 +29,7 @@ from koopnet.dynamics.field import Field
 from koopnet.dynamics.solvers import simulate
 from koopnet.dynamics.solvers.equilibria import Equilibrium
 from koopnet.dynamics.solvers.random_paths import random_paths
-from koopnet.dynamics.written import written
+from koopnet.dynamics.written import printed_diffusion, written
 from koopnet.errors import KoopnetError, warn
 from koopnet.fitted import forecasting, scoring
 from koopnet.fitted.outputs import with_outputs
@@ -65,6 +65,9 @@ class Model(Inference):
         discrete: bool = False,
     ) -> None:
         given = written(equations, dictionary, input_names, noise.terms_in(diffusion))
+        if diffusion is None and isinstance(equations, str):
+            diffusion = printed_diffusion(equations, given.equations.dictionary.names, dictionary)
+            given = written(equations, dictionary, input_names, noise.terms_in(diffusion)) if diffusion else given
         step = given.equations.step or float(bool(discrete))
         if discrete and isinstance(equations, str) and not given.equations.step:
             raise KoopnetError("these are differential equations. Write the steps of a map as in x[k+1] = 0.5*x[k].")
@@ -91,7 +94,15 @@ class Model(Inference):
 
     def __repr__(self) -> str:
         result, warnings = self._result, (f"warning: {message}" for message in self.warnings)
-        return "\n".join([*lines(result), *parameter_lines(result), *remarks(result), *warnings])
+        return "\n".join(
+            [
+                *lines(result),
+                *parameter_lines(result),
+                *noise.lines(result.diffusion, result.field),
+                *remarks(result),
+                *warnings,
+            ]
+        )
 
     def _repr_html_(self) -> str:
         from koopnet.view.html import model_html

@@ -19,7 +19,7 @@ from koopnet.dictionary.parsing import (
 # What a model prints after its equations.
 REMARK = re.compile(
     r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step|conserved"
-    r"|note|observed|parameter [^\n]+?|input [^=\n]+?|noise of [^=\n]+?):|Verdict:).*",
+    r"|note|observed|parameter [^\n]+?|input [^=\n]+?|(?:noise|diffusion) of [^=\n]+?|field of [^=\n]+? values):|Verdict:).*",
     re.MULTILINE,
 )
 # The patterns that read a left side are not linear in time.

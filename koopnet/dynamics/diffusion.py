@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.checks import by_name, finite_array, labels
+from koopnet.dictionary.notation import PLAIN
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics.field import Diffusion, Field
 from koopnet.errors import KoopnetError
@@ -73,6 +74,17 @@ def spelled(diffusion: Diffusion, field: Field) -> dict[str, dict[str, dict[str,
         for a, b in ((i, j), (j, i)):
             matrix[names[a]][names[b]][field.dictionary.label(term)] = weight
     return matrix
+
+
+def lines(diffusion: Diffusion | None, field: Field) -> list[str]:
+    """Return a line for each entry on or above the diagonal that is not zero."""
+    entries: dict[tuple[int, int], list[tuple[Term, float]]] = {}
+    for (i, j, term), weight in (diffusion or {}).items():
+        entries.setdefault((i, j), []).append((term, weight))
+    return [
+        f"diffusion of {field.names[i]}{f' and {field.names[j]}' * (i != j)}: {PLAIN.expression(field.dictionary, own)}"
+        for (i, j), own in sorted(entries.items())
+    ]
 
 
 def constant(diffusion: Diffusion, states: int) -> np.ndarray | None:

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from koopnet.checks import finite_number
+from koopnet.dictionary.bases import Basis
 from koopnet.dictionary.design import Formula
 from koopnet.dictionary.expansion import Factors, Summands, Terms, expanded, functions_in, least_bases, summed
 from koopnet.dictionary.expressions import Expression, product, total, variable
@@ -23,6 +25,7 @@ from koopnet.readers.columns.units import time_unit
 _INPUT = re.compile(rf"^input (.+): ({'|'.join(KINDS)})(?:, after a dead time of ({NUMBER}))?\s*$", re.MULTILINE)
 _STEP = re.compile(rf"^time of one step: ({NUMBER})\s*$", re.MULTILINE)
 _OBSERVED = re.compile(r"^observed: (.+?)\s*$", re.MULTILINE)
+_DIFFUSION = re.compile(r"^diffusion of ([^=\n]+?): (.+)$", re.MULTILINE)
 _TIME_UNIT = re.compile(r"^unit of time: (\w+)\s*$", re.MULTILINE)
 
 
@@ -51,6 +54,18 @@ def written(
     if isinstance(equations, str):
         return _of_text(equations, dictionary, tuple(input_names), also)
     return Written(_of_terms(equations, dictionary, [*equations, *input_names], also))
+
+
+def printed_diffusion(text: str, names: Sequence[str], dictionary: DictionaryLike | None) -> dict[str, Any] | None:
+    """Read the lines "diffusion of x and y: …" that a random process prints, in the form that `diffusion=` takes."""
+    found: dict[str, Any] = {}
+    for pair, entry in _DIFFUSION.findall(text):
+        splits = [(pair[: at.start()], pair[at.end() :]) for at in re.finditer(" and ", pair)]
+        first, second = next((own for own in splits if set(own) <= set(names)), (pair, pair))
+        rate, basis = "_" * (1 + max(map(len, names))), dictionary if isinstance(dictionary, Basis) else None
+        field = written(f"{rate}' = {entry}", basis, names).equations
+        found.setdefault(first, {})[second] = field.spelled(field.weights)[rate]
+    return found or None
 
 
 def _functions(dictionary: Dictionary, terms: Iterable[Term]) -> list[tuple[int, Function]]:
