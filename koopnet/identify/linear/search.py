@@ -122,6 +122,9 @@ class LinearSearch:
         # A zero can mimic a short delay, so the dead times are free while terms are dropped, and are then rounded.
         run = fitted(self.structure(model), self.task, lags=not model.direct, stretch=stretch)
         run, step = pruned(run, orders.NEGLIGIBLE), self.data.usual_step
+        read = {v for row, term in run.structure.weights if row in run.structure.outputs for v in term.variables}
+        if model.direct and read.isdisjoint(range(self.data.states, self.data.points.shape[1])):
+            return self.free_run(self.fitter.solved(replace(model, direct=False)))  # the columns can then be states
         how = tuple(replace(own, dead_time=step * round(own.dead_time / step)) for own in run.structure.how)
         if how == run.structure.how:
             return run

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from koopnet.identify.candidates.candidate import Advance, Candidate
 from koopnet.identify.candidates.compare import ADEQUATE, forecasts_to_the_noise, leaves_only_noise, outdoes
 from koopnet.identify.linear import orders
-from koopnet.identify.linear.blocks import block_models
+from koopnet.identify.linear.blocks import SEARCH_ROWS, block_models
 from koopnet.identify.linear.search import RANDOM, LinearSearch, candidates_of
 from koopnet.identify.request.task import Task
 from koopnet.identify.states.derivatives import ChainSearch
@@ -53,7 +53,8 @@ def with_linear_start(advance: Advance, search: Callable[[float], Candidate], li
                     return found.with_doubts(linear.step_assumption())
         for found in linear.candidates():
             best, linear.validated = _best(best, [found]), found if found.is_linear else None
-        if linear.driven and not (forecasts_to_the_noise(best) and not best.polynomial):
+        close = best.loss < ADEQUATE / 2 and len(data.values) > SEARCH_ROWS  # too little to gain for so much work
+        if linear.driven and not close and not (forecasts_to_the_noise(best) and not best.polynomial):
             for run in block_models(linear):
                 best = _best(best, candidates_of(run, "a linear model with nonlinear parts"))
     if best.modal:
