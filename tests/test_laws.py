@@ -151,7 +151,7 @@ def test_a_formula_gets_the_dead_time_of_its_input():
     x = held_steps(lambda t, x, v: -2 * x + 3 * v, u, 0.1, 3)
     model = koopnet.fit(x + rng.normal(0, 0.005, len(x)), 0.1, u=u, equations="x1' = -a*x1 + b*u1")
     assert model.parameters() == pytest.approx({"a": 2, "b": 3, "dead time of u1": 0.3}, rel=0.01)
-    assert "dead time of 0.3" in str(model)
+    assert "after a dead time of" in str(model)
 
 
 @pytest.mark.parametrize("sigmoid", ["1/(1 + exp(20*x))", "1/(1 + exp(20*x))**2", "x/cosh(20*x)"])

@@ -56,7 +56,8 @@ def outdoes(new: Candidate, old: Candidate) -> bool:
     if forecasts_to_the_noise(old) and old.loss < 2 * new.loss + ADEQUATE:
         # Two further states can make any wave, so each counts as three parameters
         smaller = _terms(new) + 2 * max(new.hidden - old.hidden, 0) < _terms(old)
-        return leaves_only_noise(new) and (smaller or (not old.is_linear and new.fit.score < old.fit.score))
+        curved = not (old.is_linear or old.prior.dictionary.timed or old.fit.exact or old.numerical)
+        return leaves_only_noise(new) and (smaller or (curved and new.fit.score < old.fit.score))
     most = 1.0 if old.validation.useless else MOST_HANDICAP[new.data.driven]
     handicap = PER_PARAMETER ** (_terms(new) - _terms(old)) * PER_STATE ** (_states(new) - _states(old))
     losses = [np.hypot(own.loss, ADEQUATE * (not leaves_only_noise(own))) for own in (new, old)]

@@ -119,12 +119,14 @@ class LinearSearch:
         """Write the model as equations. In derivatives they are refined, and lose the terms that they do not need."""
         if model.order > LOW_ORDER:
             return fitted(self.structure(model), self.task, 0, stretch=stretch)
-        # A zero can mimic a short delay, so the dead times are free while terms are dropped, and are then rounded.
-        run = fitted(self.structure(model), self.task, lags=not model.direct, stretch=stretch)
-        run, step = pruned(run, orders.NEGLIGIBLE), self.data.usual_step
+        # A zero can mimic a short delay, so terms are dropped again with the dead times free, which are then rounded.
+        run = pruned(fitted(self.structure(model), self.task, stretch=stretch), orders.NEGLIGIBLE)
+        if not model.direct and any(how.dead_time for how in model.how):
+            run = pruned(fitted(run.structure, self.task, lags=True), orders.NEGLIGIBLE)
         read = {v for row, term in run.structure.weights if row in run.structure.outputs for v in term.variables}
         if model.direct and read.isdisjoint(range(self.data.states, self.data.points.shape[1])):
             return self.free_run(self.fitter.solved(replace(model, direct=False)))  # the columns can then be states
+        step = self.data.usual_step
         how = tuple(replace(own, dead_time=step * round(own.dead_time / step)) for own in run.structure.how)
         if how == run.structure.how:
             return run
