@@ -91,7 +91,9 @@ def _linear_error(model: Candidate, at: int, linear: LinearSearch | None) -> flo
     forecasts = model.validation
     if model.modal and model.is_linear:
         return float(forecasts.overall[at])
-    modes = np.inf if linear is None else linear.forecast_error(model.data.usual_step * forecasts.horizons[at])
+    if linear is None or model.growth or model.controllers:  # modes would fit the controller
+        return float(forecasts.linear()[at])
+    modes = linear.forecast_error(model.data.usual_step * forecasts.horizons[at])
     return float(modes if model.modal else np.fmin(modes, forecasts.linear()[at]))
 
 
