@@ -82,6 +82,10 @@ SMALL = {
     "gene and protein": (GENE, 0.4, 3000),
     "Ising ring of 16": (ising(nx.cycle_graph(16), 0.6), 2.0, 5000),
     "exclusion ring of 16": (exclusion(16), 1.0, 4000),
+    "self-repression, power 2.5": (reactions({"0 -> x1": "2 + 30/(1 + (x1/13)^2.5)", "x1 -> 0": 1}, [80]), 0.3, 5000),
+    "toggle switch": (reactions(TOGGLE, [90, 90]), 0.3, 5000),
+    "Ising on 5 × 5": (ising(nx.grid_2d_graph(5, 5, periodic=True), 0.25), 1.0, 8000),
+    "epidemic on 5 × 5": (epidemic(nx.grid_2d_graph(5, 5, periodic=True)), 0.5, 8000),
 }
 
 

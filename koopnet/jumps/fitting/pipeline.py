@@ -1,9 +1,7 @@
 """The steps of `fit_jumps`: find the neighbours, select the terms, check on held-out pairs, and refit on all."""
 
-import gc
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
@@ -38,19 +36,6 @@ SMALL = 200_000
 MOST_DIFFERENCES = 50
 
 
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """The search caches millions of small tuples, which the garbage collector would scan for a third of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_uncollected()
 def fitted(snapshots: Snapshots, rng: np.random.Generator, show: Callable[[str], None]) -> Process:
     levels, counts = snapshots.space.levels, snapshots.counts
     is_small, by_moments = math.prod(levels) <= EXACT_STATES, max(levels) > MOST_WINDOW_LEVELS and any(counts)
