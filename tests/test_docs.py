@@ -19,6 +19,7 @@ from surface import blocks, pages
 
 import koopnet
 from koopnet import cli
+from koopnet.experiments.wording import CLASSICAL_WORDING
 from koopnet.fitted.diagnostics import STOCHASTIC_WORDING, WORDING
 
 ROOT = Path(__file__).parents[1]
@@ -164,4 +165,4 @@ def test_every_warning_has_its_row():
         "too_few_values",
         "equilibrium",
     }  # of a fit that failed
-    assert {*WORDING, *STOCHASTIC_WORDING} - set(re.findall(r"`(\w+)`", "".join(rows))) == only_as_causes
+    assert {*WORDING, *STOCHASTIC_WORDING, *CLASSICAL_WORDING} - set(re.findall(r"`(\w+)`", "".join(rows))) == only_as_causes

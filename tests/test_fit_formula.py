@@ -198,3 +198,21 @@ def test_a_dead_time_is_found_on_an_uneven_schedule():
     x = rise[0] - rise[1] + np.random.default_rng(0).normal(0, 0.003, len(t))
     model = koopnet.fit(x, t, u=1.0 * ((t >= 10) & (t < 30)), equations="x1' = k*(u1 - x1)")
     assert "held, after a dead time of 4" in str(model) and model.parameters()["k"] == pytest.approx(0.2, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_a_searched_fit_far_from_zero_keeps_its_errors_and_prints_enough_digits():
+    t = np.linspace(0, 10, 80)
+    x = orbit(lambda _, x: 0.8 * x * (1 - x / 5), [0.2], t, 0.006)
+    text = "x' = a + b*x + c*x^2 + ..."
+    near, far = (koopnet.fit(x + zero, t, names=["x"], equations=text, max_terms=3) for zero in (0, 101325))
+    assert far.parameter_errors()["c"] == pytest.approx(near.parameter_errors()["c"], rel=0.2)
+    assert Model(str(far)).derivative([101327.5]) == pytest.approx([1], abs=0.02)
+
+
+def test_a_forecast_allows_for_a_past_that_is_noisier_than_the_fitted_data():
+    t = 0.1 * np.arange(250)
+    x = orbit(lambda _, x: [x[1], -0.2 * x[1] - x[0]], [2, 0], t)[:, :1]
+    noise = np.random.default_rng(1).normal(size=(2, *x.shape))
+    model = koopnet.fit(x + 0.003 * noise[0], t, names=["x"], equations="x'' = -k*x - c*x'")
+    assert model.forecast((x + 0.03 * noise[1])[:80], t)[80:] == pytest.approx(x[80:], abs=0.02)

@@ -225,3 +225,14 @@ def test_a_diffusion_and_the_remark_on_a_field_read_back():
     model = Model({"a and b": {"y": 1.0}, "y": {"y": -1.0}}, diffusion=diffusion)
     again = Model(f"{model}\nfield of 20 × 30 values: 2 POD modes hold 99.0% of its variance")
     assert again.diffusion() == model.diffusion()
+
+
+@pytest.mark.parametrize("name", ["-x", "CD4+", "a;b", "2 x"])
+def test_a_name_with_signs_reads_back(name):
+    model = Model({name: {"y": 1.0}, "y": {name: -2.0, "y": -0.5}})
+    assert Model(str(model)).terms() == model.terms()
+
+
+def test_reading_back_keeps_the_order_of_the_states():
+    model = Model("x'' = -x; y' = x - y")
+    assert list(Model(str(model)).terms()) == list(model.terms()) == ["x", "y", "x'"]

@@ -19,7 +19,8 @@ from koopnet.dictionary.parsing import (
 # What a model prints after its equations.
 REMARK = re.compile(
     r"^[ \t]*(?:(?:warning|not measured|unit of time|time of one step|conserved"
-    r"|note|observed|parameter [^\n]+?|input [^=\n]+?|(?:noise|diffusion) of [^=\n]+?|field of [^=\n]+? values):|Verdict:).*",
+    r"|note|observed|parameter [^\n]+?|input [^=\n]+?"
+    r"|(?:noise|diffusion) of [^=\n]+?|field of [^=\n]+? values):|Verdict:).*",
     re.MULTILINE,
 )
 # The patterns that read a left side are not linear in time.
@@ -49,6 +50,13 @@ class Left(NamedTuple):
     kind: str
     name: str
     times: tuple[float, ...] = ()
+
+
+def readable(name: str) -> str:
+    """Put a name between backticks if it would be read as something else, as -x and CD4+ would."""
+    stem = name.rstrip("'")
+    odd = _OPERATOR.search(stem) or re.search(r"[-+−*/^(]$|[=<>~;]", stem)
+    return f"`{stem}`{name[len(stem) :]}" if odd and "`" not in stem else name
 
 
 def blanked(source: Source) -> str:

@@ -23,6 +23,8 @@ from koopnet.statespace.steps.maps import step_for
 
 # The prior of a hidden state's first value is at most so many standard deviations wide, which a short past needs.
 FARTHEST = 3.0
+# The fewest rows from which a record's own noise is estimated.
+NOISE_ROWS = 25
 
 
 def nearest_states(result: Result, measured: np.ndarray) -> np.ndarray:
@@ -102,6 +104,12 @@ def smoothed(
     seen = data.measured & (record.moves > 0)  # motion far larger than the fitted one must not pass for outliers
     larger = np.max(data.move(1)[seen] / record.moves[seen] / 3, initial=1.0) ** 2
     final *= larger
+    if (
+        len(values) >= NOISE_ROWS and not result.field.step
+    ):  # nor must noise that is plainly louder than in the fitted data
+        louder = np.minimum(data.roughness, data.roughness_at(10)) ** 2 / data.profile.mean(axis=0)
+        noisy = data.measured & (data.roughness_at(10) > 0.6 * data.roughness) & (louder > 4 * final.sum(axis=0))
+        final[0] = np.where(noisy, louder, final[0])
     final[0, ~data.measured] = min(final[0, data.measured].max(), FARTHEST**2 * larger / kalman.DIFFUSE)
     final = np.maximum(final, variances.RANGE * final.max())
     for loosened in 100.0 ** -np.arange(12):

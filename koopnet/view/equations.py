@@ -3,17 +3,24 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from koopnet.dictionary.expansion import Terms, expanded
 from koopnet.dictionary.notation import PLAIN, Notation
 from koopnet.dictionary.product import Dictionary
+from koopnet.dictionary.statements import readable
 from koopnet.dictionary.terms import Term
 from koopnet.dynamics import polynomials
 from koopnet.dynamics.inputs import Interpolation
 from koopnet.dynamics.solvers.iteration import delays
 from koopnet.dynamics.text import Derivatives, Latex
 from koopnet.fitted.result import Invariant, Parameter, Result, Verdict
+
+# Terms may be this many times as large as the changes in their sum before they are printed with more digits.
+CANCELLATION = 100.0
 
 
 def _chained(result: Result) -> list[int]:
@@ -51,13 +58,15 @@ def written_names(result: Result) -> tuple[str, ...]:
     return (*(earlier.get(i, f"{name}[k]") for i, name in enumerate(names)), *(f"{n}[k+1]" for n in field.names))
 
 
-def sides(result: Result, notation: Notation) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
+def sides(result: Result, notation: Notation, *, quoted: bool = False) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
     """Each left side with its summands: the states from their sensors' offsets and with their feedthrough, and then
-    the relations and the observation equations."""
+    the relations and the observation equations. With `quoted`, names are spelled so that they read back."""
     field, dictionary, names = result.field, copy.copy(result.field.dictionary), written_names(result)
+    names = tuple(map(readable, names)) if quoted and not field.step else names
     dictionary.names = names[: len(dictionary.names)]
     origins = {i: added[()] for i, added in result.sensors.items() if () in added}
-    for i in sorted(set(range(field.states)) - implied(result)):
+    places = {name: field.names.index(root) for name, (root, _) in derivatives(result).items()}
+    for i in sorted(set(range(field.states)) - implied(result), key=lambda i: places.get(field.names[i], i)):
         equation = polynomials.shifted(dict(field.equation(i)), {v: {(): origin} for v, origin in origins.items()})
         summands = [(_term(notation, dictionary, t, origins), equation[t]) for t in dictionary.ordered(equation)]
         summands += [(_rate(notation, dictionary, t), w) for t, w in result.sensors.get(i, {}).items() if t]
@@ -88,13 +97,29 @@ def _rate(notation: Notation, dictionary: Dictionary, term: Term) -> Any:
     return notation.rate(dictionary.names[variable])
 
 
+def further_digits(result: Result) -> int:
+    """Return how many more digits the weights need, because their terms cancel on the data, as far from zero."""
+    record, field = result.record, result.field
+    if record is None or result.scale is None or field.timed or field.weights.size > 10_000:
+        return 0
+    origins = np.array([result.sensors.get(i, {}).get((), 0.0) for i in range(field.states)])
+    inner = result.behind_sensors() if origins.any() else field
+    points = np.hstack([record.states - origins, record.inputs])
+    with np.errstate(all="ignore"):
+        terms = replace(inner, weights=np.eye(len(inner.terms)))(points)
+        sizes, rates = (np.abs(terms) @ np.abs(inner.weights).T).mean(axis=0), (terms @ inner.weights.T).std(axis=0)
+        losses = np.nan_to_num(np.log10(sizes / rates / CANCELLATION)[rates > 1e-15 * sizes], neginf=0.0)
+    return int(np.clip(np.ceil(losses.max(initial=0.0)), 0, 11))
+
+
 def lines(result: Result) -> list[str]:
-    return [f"{left} = {PLAIN.sum(summands)}" for left, summands in sides(result, PLAIN)]
+    notation = PLAIN.with_digits(PLAIN.digits + further_digits(result))
+    return [f"{left} = {notation.sum(summands)}" for left, summands in sides(result, notation, quoted=True)]
 
 
 def latex(result: Result, digits: int) -> str:
     """An `aligned` environment, for use in math mode."""
-    notation = Latex(written_names(result), derivatives(result), digits)
+    notation = Latex(written_names(result), derivatives(result), digits + further_digits(result))
     rows = [f"{left} &= {notation.sum(summands)}" for left, summands in sides(result, notation)]
     rows += [
         rf"{notation.variable(name)} &\text{{ acts after a dead time of }} {notation.number(how.dead_time)}"

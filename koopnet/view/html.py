@@ -22,7 +22,7 @@ from koopnet.koopman.spectra.leading import leading
 from koopnet.koopman.spectra.modes import overfitting
 from koopnet.view.courses import courses_scene
 from koopnet.view.diagrams import network_scene
-from koopnet.view.equations import derivatives, measured, remarks, verdict_line, written_names
+from koopnet.view.equations import derivatives, further_digits, measured, remarks, verdict_line, written_names
 from koopnet.view.equations import sides as equation_sides
 from koopnet.view.graph import interactions_scene
 from koopnet.view.mathml import MathML
@@ -119,6 +119,7 @@ def model_html(result: Result) -> str:
     """Sizes, the verdict and warnings, the equations beside their graph, and the generator's network."""
     field = result.field
     names, notation = field.names, MathML(written_names(result), derivatives(result))
+    notation.digits += further_digits(result)
     written = list(equation_sides(result, notation))
     facts = [counted(len(result.names), "variable")]
     facts += [counted(len(result.hidden), "hidden state")] if result.hidden else []

@@ -18,9 +18,10 @@ from koopnet.identify.formulas.named import at_bounds
 from koopnet.identify.initial.matching import IntegralMatching, Match
 from koopnet.identify.network.refinement import Matched, Refinement
 from koopnet.identify.report.competing import competitors, dependence, named
-from koopnet.identify.terms.selection import subsets_of
+from koopnet.identify.terms.selection import Subsets, subsets_of
 from koopnet.identify.terms.series import patchworks, series_like
 from koopnet.statespace.data.observations import EXACT, Observations
+from koopnet.statespace.inference import kalman
 from koopnet.statespace.inference.dead_times import spread_with_dead_times
 from koopnet.statespace.inference.problem import Problem
 from koopnet.statespace.inference.residuals import follows_the_state
@@ -76,7 +77,7 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     if np.isfinite(fit.score):
         wide = subsets_of(found.likelihood, fit, () if fit.exact or not found.complete else found.library)
         wide = wide.conserving(found.problem.prior)
-        spread = wide.spread(fit.theta)
+        spread = (_diffuse(found) or wide).spread(fit.theta)
         if any(how.dead_time for how in data.interpolation):
             spread = spread_with_dead_times(found.likelihood, fit, spread)
         spread = spread * np.sqrt(found.likelihood.overdispersion if by_free_runs else found.residuals.memory)
@@ -105,6 +106,19 @@ def _of_fit(found: Candidate, dictionary: Dictionary) -> Diagnosed:
     noise = fit.variances[0] + fit.errors**2 * (data.kind == "rates")
     noise = np.sqrt(noise * data.profile.mean(axis=0)) * data.scale
     return Diagnosed(fit.theta, errors, noise, doubts, spread, lags if len(lags) else None)
+
+
+def _diffuse(found: Candidate) -> Subsets | None:
+    """Linearise again with the first hidden states free, if the data are so precise that the filter's prior held them.
+
+    That prior is a multiple of the noise. It is widened as far as the digits of the filter allow.
+    """
+    fit, hidden = found.fit, ~found.problem.data.measured
+    if not hidden.any() or fit.exact or (widening := 10 / (kalman.DIFFUSE * fit.variances[0, hidden].min())) <= 1:
+        return None
+    variances = fit.variances.copy()
+    variances[0, hidden] *= min(widening, 1e5)
+    return subsets_of(found.likelihood, replace(fit, variances=variances)).conserving(found.problem.prior)
 
 
 def _blur(data: Observations, errors: np.ndarray) -> np.ndarray:

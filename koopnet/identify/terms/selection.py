@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from koopnet.identify.initial.matching import IntegralMatching
-from koopnet.linalg import gram_triangle, triangle
+from koopnet.linalg import gram_triangle, scaled_condition, triangle
 from koopnet.optimiser import Status
 from koopnet.statespace import budget
 from koopnet.statespace.data.observations import EXACT
@@ -24,6 +24,8 @@ CLOSE, RUNNERS_UP = 8.0, 3
 RIGID = 1e-3
 # If the candidates are too many to try all, this many are tried for each equation of a fit that leaves only noise.
 PROMISING = 16
+# Beyond this condition number of a fit's own terms, their Gram matrix would spoil the standard errors.
+ILL_CONDITIONED = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,9 @@ def _regressed(likelihood: Likelihood, fit: Fit, around: Linearization) -> Subse
     # The Gram matrix is 4 times quicker than QR, and keeps half the digits, which is enough on noisy data.
     noisy = fit.errors.min() ** 2 > EXACT and len(rows) > 10 * len(theta)
     factor = gram_triangle(gram) if noisy and np.isfinite(gram := rows.T @ rows).all() else triangle(rows)
+    own = np.flatnonzero((theta.values != 0) | theta.is_constant)
+    if noisy and len(own) and not scaled_condition(triangle(factor[:, [*own, -1]])) < ILL_CONDITIONED:
+        factor = triangle(rows)  # as for powers of a variable far from zero
     factor[:, -1] += factor[:, :-1] @ (theta.values * ~theta.is_constant)
     floor = np.sum(
         (EXACT * data.scale) ** 2 * data.profile / np.where(filtered.variances > 0, filtered.variances, np.inf)
