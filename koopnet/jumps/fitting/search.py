@@ -11,18 +11,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from scipy.special import chdtri
 
-from koopnet.jumps.fitting.library import (
-    EQUAL,
-    FALLING,
-    HILL,
-    MOST_CELLS,
-    Atom,
-    Factor,
-    Group,
-    Library,
-    Model,
-    hill_slopes,
-)
+from koopnet.jumps.fitting.library import EQUAL, FALLING, HILL, Atom, Factor, Group, Library, Model, hill_slopes
 from koopnet.jumps.fitting.likelihood import Likelihood, Point, inverse, maximum
 from koopnet.jumps.process import Change
 
@@ -37,8 +26,6 @@ UNEQUAL = 1e-4
 EQUAL_AGAIN, EXCEPTIONS = 0.01, 0.25
 # Of candidates that change the same sites, a round takes those within this share of the best one's gain.
 RIVAL = 0.25
-# A whole table may have this many more constants than a sum of terms, if it is better at this level of significance.
-MOST_SPARE, SOMEWHAT = 3, 0.15
 # A model replaces another only if it is better by this much.
 WORTHWHILE = 0.5
 # The errors come from whole tables only if those have at most this many constants in all.
@@ -326,16 +313,12 @@ class Search:
         return None
 
     def finished(self, model: Model) -> Model:
-        """With whole tables in place of sums of terms that are nearly whole tables, or that fit somewhat worse."""
-        point = self.refit(self._tabulated(self._pruned(self.refit(model)).model, 1))
-        if (more := len(table := self._tabulated(point.model, MOST_SPARE)) - len(point.model)) > 0:
-            trial = self.refit(table)
-            point = trial if 2 * (trial.value - point.value) > self.dispersion * chdtri(more, SOMEWHAT) else point
-        return point.model
+        """With whole tables in place of sums of terms that are nearly whole tables."""
+        return self.refit(self._tabulated(self._pruned(self.refit(model)).model, 1)).model
 
     def widened(self, model: Model) -> Model:
         """The same rates with the freedom that the choice of rules has taken from them: tables, and Hill constants."""
-        table = self._tabulated(model, MOST_CELLS)
+        table = self._tabulated(model, MOST_WIDENED)
         slopes = [slope for group in model for slope in hill_slopes(group)]
         return (table if len(table) <= MOST_WIDENED else model) | dict.fromkeys(slopes, 0.0)
 
