@@ -165,4 +165,6 @@ def test_every_warning_has_its_row():
         "too_few_values",
         "equilibrium",
     }  # of a fit that failed
-    assert {*WORDING, *STOCHASTIC_WORDING, *CLASSICAL_WORDING} - set(re.findall(r"`(\w+)`", "".join(rows))) == only_as_causes
+    assert {*WORDING, *STOCHASTIC_WORDING, *CLASSICAL_WORDING} - set(
+        re.findall(r"`(\w+)`", "".join(rows))
+    ) == only_as_causes

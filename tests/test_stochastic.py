@@ -152,6 +152,7 @@ def test_a_fitted_process_spreads_a_point(model):
     ("x", "message"),
     [
         (ornstein_uhlenbeck(20_000) + np.random.default_rng(1).normal(0, 0.3, 20_000), "measurement noise"),
+        (np.round(ornstein_uhlenbeck(20_000) / 0.4) * 0.4, "coarse rounding"),
         (ornstein_uhlenbeck(20_000, rate=20.0), "interval is too long"),
         (np.random.default_rng(0).normal(size=2000).cumsum(), "stands out from the noise"),
         (ornstein_uhlenbeck(600), "uncertain"),
@@ -161,6 +162,17 @@ def test_doubts(x, message):
     with pytest.warns(KoopnetWarning):
         model = koopnet.fit(x, DT, stochastic=True)
     assert any(message in warning for warning in model.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_timescale_that_measurement_noise_shortens_gets_a_warning(seed):
+    x = ornstein_uhlenbeck(20_000, seed)
+    clean = koopnet.estimate_generator(x, DT, reversible=True)
+    assert not clean.warnings
+    assert np.sort(clean.modes().timescales)[-2] == pytest.approx(1, rel=0.15)
+    with pytest.warns(KoopnetWarning) as caught:
+        koopnet.estimate_generator(x + np.random.default_rng(9).normal(0, 0.3, len(x)), DT, reversible=True)
+    assert "measurement noise" in str(caught[0].message)
 
 
 def test_bad_requests():

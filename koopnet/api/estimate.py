@@ -24,6 +24,7 @@ from koopnet.koopman.local import joining
 from koopnet.koopman.local.logarithm import local_logarithm
 from koopnet.koopman.reading.doubts import forgotten_share
 from koopnet.koopman.reading.ito import diffusion_warnings
+from koopnet.koopman.reading.memory import memory_warnings
 from koopnet.koopman.reading.network import with_mode_site
 from koopnet.koopman.refinement.learned_functions import learned, learning_plan
 from koopnet.koopman.refinement.optimised_dmd import MOST_NONLINEAR, linear_estimate
@@ -153,6 +154,8 @@ def estimate_generator(
         found = joining.joined(found, cones)
     elif found.stochastic and not forgotten_share(found):  # otherwise `Generator.diffusion` warns by itself
         found = replace(found, warnings=found.warnings + diffusion_warnings(found, pairs, seed))
+    if reversible:
+        found = replace(found, warnings=memory_warnings(found, runs, seed) + found.warnings)
     warn(*found.warnings)
     return Generator(replace(found, time_unit=runs.time_unit, pod=field.pod))
 

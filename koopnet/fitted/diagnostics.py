@@ -95,8 +95,8 @@ STOCHASTIC_WORDING = {
     "long_interval": "one step changes {names} about as much as a new draw would, so the interval is too long for "
     "drift and diffusion to be read reliably. Sample more finely." + _SPECTRUM_ONLY,
     "not_markov": "the diffusion of {names} changes when snapshots two steps apart are paired, so drift and diffusion "
-    "do not describe these data: there is measurement noise, a hidden variable, or motion faster than the sampling."
-    + _SPECTRUM_ONLY,
+    "do not describe these data: there is measurement noise, coarse rounding, a hidden variable, or motion faster "
+    "than the sampling." + _SPECTRUM_ONLY,
     "drift_misfit": "the drift of {names} has a part, well above the noise, that the formula or the permitted terms "
     "cannot express, so the weights are biased. Fit without those options to see it.",
     "uncertain_drift": "the drift" + _UNCERTAIN,

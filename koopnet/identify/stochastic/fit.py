@@ -37,7 +37,7 @@ SAMPLE = 20_000
 SAMPLE_FLOATS = 3_000_000
 # The highest degree of a term in the diffusion.
 DIFFUSION_DEGREE = 4
-# A drift or diffusion gets a warning if its standard error, or its change with the lag, exceeds this fraction of it.
+# A drift or diffusion gets a warning if its standard error, or its bias from the lag, exceeds this fraction of it.
 DOUBTFUL = 0.15
 # A change of this many standard errors is significant.
 SIGNIFICANT = 4.0
@@ -205,12 +205,15 @@ def _interval_doubts(names: Sequence[str], squares: np.ndarray, scale: np.ndarra
 
 
 def _lag_doubts(names: Sequence[str], reading: Reading, diagonal: list[int], sizes: np.ndarray) -> list[Diagnostic]:
-    """Warn if the mean diffusion (its first coordinate) changes with the lag, which a Markov process rules out."""
+    """Warn if the mean diffusion (its first coordinate) changes with the lag, which a Markov process rules out.
+
+    What noise or rounding adds to the diffusion is halved at twice the lag, so its bias is twice the change.
+    """
     if reading.lagged is None:
         return []
     changes = np.abs(reading.lagged - reading.diffusion.values[:, 0])[diagonal]
     errors = np.linalg.norm(reading.diffusion.deviations[diagonal, 0], axis=1)
-    limits = np.maximum(DOUBTFUL * sizes, SIGNIFICANT * errors)
+    limits = np.maximum(DOUBTFUL / 2 * sizes, SIGNIFICANT * errors)
     if not (moved := [name for name, over in zip(names, changes > limits, strict=True) if over]):
         return []
     return [Diagnostic.of("not_markov", names=listing(moved))]
