@@ -77,6 +77,16 @@ def test_a_pendulum_from_its_angle_alone():
     assert model.terms()["a'"] == pytest.approx({"sin(a)": -4, "a'": -0.1}, rel=0.01)
 
 
+@pytest.mark.parametrize("turn", [360, 4096])
+def test_a_pendulum_keeps_its_sine_in_any_unit_of_angle(turn):
+    (run,) = runs_of(lambda t, x: [x[1], -4 * np.sin(x[0]) - 0.1 * x[1]], [[2.4, 0]])
+    unit = turn / (2 * np.pi)
+    model = koopnet.fit(unit * noisy(run, 0.005), T, names=["a", "v"])
+    assert len(model.terms()["v"]) == 2
+    # Far beyond the data, where a polynomial that fits them is useless.
+    assert model.derivative([1.25 * turn, 0])[1] == pytest.approx(-4 * unit, rel=0.01)
+
+
 def test_a_wrapped_angle_is_recognised():
     (run,) = runs_of(lambda t, x: [x[1], 1.7 - np.sin(x[0]) - 0.6 * x[1]], [[0, 0]])
     run[:, 0] = (run[:, 0] + np.pi) % (2 * np.pi) - np.pi

@@ -108,6 +108,8 @@ def _smooth(z: Expression, x: np.ndarray) -> Iterator[Shape]:
     yield _lines("sigmoid", inverse(total(call("exp", _line(z)), number(1))), np.append(steep, -steep), centres)
     if x.min() < span and x.max() > -span:
         yield _shape("tanh", call("tanh", product(A, z)), steep)
+        # An angle in any unit: without a phase to fit, the sine competes with tanh and the bell on equal terms.
+        yield _shape("scaled sin", call("sin", product(A, z)), np.arange(1.5, 8) / span)
         yield _shape("bell", call("exp", product(A, power(z, number(2)))), -((steep / 2) ** 2))
 
 
