@@ -158,13 +158,6 @@ def test_the_site_has_the_docstring_of_everything_public():
 
 def test_every_warning_has_its_row():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
-    only_as_causes = {
-        "unrecorded",
-        "ruled_out",
-        "wrong_formula",
-        "too_few_values",
-        "equilibrium",
-    }  # of a fit that failed
-    assert {*WORDING, *STOCHASTIC_WORDING, *CLASSICAL_WORDING} - set(
-        re.findall(r"`(\w+)`", "".join(rows))
-    ) == only_as_causes
+    only_causes_of_failure = {"unrecorded", "ruled_out", "wrong_formula", "too_few_values", "equilibrium"}
+    documented = set(re.findall(r"`(\w+)`", "".join(rows)))
+    assert {*WORDING, *STOCHASTIC_WORDING, *CLASSICAL_WORDING} - documented == only_causes_of_failure
