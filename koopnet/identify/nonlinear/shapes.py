@@ -12,6 +12,8 @@ from koopnet.dictionary.expressions import TIME, Expression, call, constant, num
 A, B = constant(0), constant(1)
 # Forcing is looked for up to this many cycles over the record.
 CYCLES = 200
+# A swing with a span between these is taken to be in radians. Any other may be in degrees, turns or counts.
+RADIANS = (1.0, 4 * np.pi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +110,8 @@ def _smooth(z: Expression, x: np.ndarray) -> Iterator[Shape]:
     yield _lines("sigmoid", inverse(total(call("exp", _line(z)), number(1))), np.append(steep, -steep), centres)
     if x.min() < span and x.max() > -span:
         yield _shape("tanh", call("tanh", product(A, z)), steep)
-        # An angle in any unit: without a phase to fit, the sine competes with tanh and the bell on equal terms.
-        yield _shape("scaled sin", call("sin", product(A, z)), np.arange(1.5, 8) / span)
+        if not RADIANS[0] < span < RADIANS[1]:  # without a phase to fit, it competes with tanh on equal terms
+            yield _shape("scaled sin", call("sin", product(A, z)), np.arange(1.5, 8) / span)
         yield _shape("bell", call("exp", product(A, power(z, number(2)))), -((steep / 2) ** 2))
 
 
