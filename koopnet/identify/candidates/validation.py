@@ -180,7 +180,7 @@ def _forecasts(
 
 def _by_folds(likelihood: Likelihood, fit: Fit, data: Observations, plan: Plan, past: int) -> Iterator[Beginning]:
     fit, trace, count = replace(fit, around=likelihood.linearized(fit)), likelihood.problem.trace, len(plan.origins)
-    limit = trace.work + REFIT_WORK * trace.allowance
+    limit = trace.work + (0.0 if trace.stopped else REFIT_WORK * trace.allowance)
     anchor, shift = None, np.zeros(len(fit.theta))
     if past:
         around = likelihood.linearized(fit)
