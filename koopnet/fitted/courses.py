@@ -1,6 +1,7 @@
 """The course of one run under a formula that was fitted classically: from its first values and through its doses."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,9 @@ class Course:
     def states(self) -> np.ndarray:
         return self.run.states(self.values)[self.skipped :]
 
+    @cached_property
     def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the states, their derivatives by the fitted parameters, and the variance from the run's own noise."""
+        """The states, their derivatives by the fitted parameters, and the variance from the run's own noise."""
         run, own = self.run, self.source < 0
         states, slopes = (part[0] for part in run.courses(run.constants(self.values[None]), FINE, slopes=True))
         slopes = np.nan_to_num(run.by_parameter(slopes.swapaxes(0, 1), run.run).swapaxes(0, 1))
@@ -52,7 +54,7 @@ class Course:
 
     def _errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the states, their standard errors, and the degrees of freedom of those."""
-        states, slopes, variances = self._linear()
+        states, slopes, variances = self._linear
         gradients = slopes.reshape(states.size, -1)
         errors, freedom = (own(gradients).reshape(states.shape) for own in (self.fitted.errors, self.fitted.freedom))
         return states, np.sqrt(errors**2 + variances), freedom
@@ -107,7 +109,7 @@ def course(fitted: Estimates, past: np.ndarray, times: np.ndarray, inputs: np.nd
             "or ran on another clock. So the first state was estimated from those rows."
         )
         found = _refitted(fitted, replace(found.run, formula=replace(formula, initial=())), found.states[0])
-    if np.isinf(found._linear()[2][:, old.columns]).any():
+    if np.isinf(found._linear[2][:, old.columns]).any():
         names = listing(np.array(found.run.names)[found.source < 0])
         warn(f"the given rows are too few to settle {names}, so the forecast is only a guess. Give more rows.")
     return found

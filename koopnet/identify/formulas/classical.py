@@ -86,9 +86,9 @@ def fit_formula(runs: Runs, spec: Specification, trace: Trace, filtering: Filter
         )
     estimates, verdict, doubts = judged(minima, doubts, inflate=spec.noise is None)
     trace.note("result", "least squares on the solution")
-    result, smoothed = result_of(estimates, spec)
+    result, solution = result_of(estimates, spec)
     exact = findings(estimates).size < NEGLIGIBLE and not (required or result.hidden or varying)
-    return replace(result.judged(verdict, doubts), trace=tuple(trace.lines)), runs if exact else smoothed
+    return replace(result.judged(verdict, doubts), trace=tuple(trace.lines)), runs if exact else solution
 
 
 def _plain(formula: Formula) -> Formula | None:

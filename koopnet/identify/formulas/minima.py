@@ -1,5 +1,6 @@
 """The search for the minima of a classical fit: Levenberg-Marquardt from the user's guesses and from random starts."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
@@ -7,12 +8,12 @@ from itertools import combinations
 import numpy as np
 
 from koopnet.dictionary.expressions import derivative, variable
-from koopnet.experiments.descent import Trials, descended
+from koopnet.experiments.descent import SLIGHT_DAMPING, Trials, descended
 from koopnet.experiments.estimates import Estimates
 from koopnet.experiments.experiment import FINAL, SEARCHING, Experiment, Precision
 from koopnet.experiments.residuals import findings
 from koopnet.fitted.diagnostics import Diagnostic
-from koopnet.identify.formulas.draws import Draws, Scales, peaks
+from koopnet.identify.formulas.draws import FAMILY, Draws, Scales, peaks
 from koopnet.identify.formulas.multistart import plainest
 from koopnet.statespace.trace import Trace
 
@@ -55,7 +56,12 @@ class Minima:
         return self.best is not None and findings(self.best).white
 
     def descended(
-        self, experiment: Experiment, trials: Trials, precision: Precision, iterations: int, damping: float = 1e-3
+        self,
+        experiment: Experiment,
+        trials: Trials,
+        precision: Precision,
+        iterations: int,
+        damping: float = SLIGHT_DAMPING,
     ) -> tuple[Trials, np.ndarray]:
         """Descend within the budget of work."""
 
@@ -149,10 +155,8 @@ class Minima:
         if (own := (whole.index != whole.index[-1]).any(axis=0)).any():
             errors = whole.weighted(trials.values, SEARCHING, slopes=False)[0]
             squares = np.nan_to_num(errors.residuals**2 * errors.variances[:, whole.noise.group], nan=1e100)
-            chosen = np.array([np.bincount(whole.run[whole.seen[0]], row, len(whole.runs)) for row in squares]).argmin(
-                0
-            )
-            for index, trial in zip(whole.index[:, own], chosen, strict=True):
+            by_run = [np.bincount(whole.run[whole.seen[0]], row, len(whole.runs)) for row in squares]
+            for index, trial in zip(whole.index[:, own], np.argmin(by_run, axis=0), strict=True):
                 best.values[0, index[index >= 0]] = trials.values[trial, index[index >= 0]]
             return best
         return best.taken([])
@@ -201,7 +205,7 @@ class Minima:
     def _drawn(self, count: int, *, first: bool) -> Trials:
         """Draw starts. Half are those that fit best, which often lie in one flat region, and half are any."""
         whole, formula = self.experiment, self.experiment.formula
-        draws = Draws(formula, self._scales, self.rng)(-(-DRAWS_PER_START * count // 16) * 16)
+        draws = Draws(formula, self._scales, self.rng)(FAMILY * math.ceil(DRAWS_PER_START * count / FAMILY))
         constants, sizes = np.hsplit(draws, [len(formula.unknowns)])
         for lesser, greater in formula.orders * len(formula.orders):
             constants[:, [lesser, greater]] = np.sort(constants[:, [lesser, greater]])
